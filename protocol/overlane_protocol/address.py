@@ -1,0 +1,27 @@
+"""Addresses as text: `host:port`, or `[host]:port` for IPv6."""
+
+import ipaddress
+from functools import lru_cache
+
+
+@lru_cache(maxsize=4096)
+def split_address(text: str) -> tuple[str, int]:
+    host, colon, port = text.rpartition(":")
+    if host.startswith("[") and host.endswith("]"):
+        host = host[1:-1]
+    elif ":" in host:
+        raise ValueError(f"an IPv6 address needs brackets, as in [::1]:7600; got {text!r}")
+    if not (colon and host and port.isascii() and port.isdigit() and int(port) < 65536):
+        raise ValueError(f"expected host:port, as in 127.0.0.1:7600; got {text!r}")
+    return host, int(port)
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+@lru_cache(maxsize=4096)
+def numeric_address(text: str) -> str:
+    """Refuses host names: resolving one on a peer's word would block the sender."""
+    ipaddress.ip_address(split_address(text)[0])
+    return text

@@ -1,0 +1,131 @@
+"""The sealed envelope around every datagram and channel header.
+
+Each run of an agent draws a random session. It seals under a key derived for that session, with
+a counter as the nonce, so agents that share a cluster key never share a nonce. An envelope names
+its recipient's session too: what was recorded before a restart is worthless after it.
+"""
+
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from overlane_protocol.keyring import Key, Keyring
+
+VERSION = 1
+SESSION_BYTES = 8
+ANYONE = bytes(SESSION_BYTES)
+REPLAY_WINDOW = 8192
+MAX_SESSIONS = 4096
+
+# version, purpose, key id, sender's session, recipient's session, counter
+_HEADER = struct.Struct("!BB4s8s8sQ")
+_NONCE = slice(_HEADER.size - 12, _HEADER.size)
+OVERHEAD = _HEADER.size + 16
+
+
+class Purpose(IntEnum):
+    GOSSIP = 1
+    CHANNEL = 2
+    FLOW = 3
+
+
+class RejectedError(Exception):
+    """Bytes from the network were dropped. `reason` is one of a few words, fit for a metric."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+
+class Opened(NamedTuple):
+    sender: bytes
+    for_me: bool
+    body: bytes
+
+
+class ReplayWindow:
+    """Accepts each counter once, and in any order within the window."""
+
+    _MASK = (1 << REPLAY_WINDOW) - 1
+
+    def __init__(self) -> None:
+        self._highest = 0
+        self._seen = 1
+
+    def accept(self, counter: int) -> bool:
+        behind = self._highest - counter
+        if behind < 0:
+            self._seen = (self._seen << min(-behind, REPLAY_WINDOW) | 1) & self._MASK
+            self._highest = counter
+            return True
+        if behind >= REPLAY_WINDOW or self._seen >> behind & 1:
+            return False
+        self._seen |= 1 << behind
+        return True
+
+
+class _Sender:
+    def __init__(self, key_id: bytes, cipher: AESGCM) -> None:
+        self.key_id = key_id
+        self.cipher = cipher
+        self.window = ReplayWindow()
+
+
+class Sealer:
+    """Seals and opens the envelopes of one purpose."""
+
+    def __init__(self, keyring: Keyring, session: bytes, purpose: Purpose) -> None:
+        self.session = session
+        self._purpose = int(purpose)
+        self._counter = 0
+        self._senders: dict[bytes, _Sender] = {}
+        self.rekey(keyring)
+
+    def rekey(self, keyring: Keyring) -> None:
+        self._keyring = keyring
+        self._key_id = keyring.primary.id
+        self._cipher = self._cipher_for(keyring.primary, self.session)
+
+    def seal(self, recipient: bytes, body: bytes) -> bytes:
+        self._counter += 1
+        header = _HEADER.pack(
+            VERSION, self._purpose, self._key_id, self.session, recipient, self._counter
+        )
+        return header + self._cipher.encrypt(header[_NONCE], body, header)
+
+    def open(self, data: bytes) -> Opened:
+        if len(data) < OVERHEAD:
+            raise RejectedError("malformed")
+        version, purpose, key_id, session, recipient, counter = _HEADER.unpack_from(data)
+        if version != VERSION:
+            raise RejectedError("version")
+        if purpose != self._purpose:
+            raise RejectedError("malformed")
+        key = self._keyring.keys.get(key_id)
+        if key is None:
+            raise RejectedError("unknown_key")
+        sender = self._senders.get(session)
+        if sender is not None and sender.key_id == key_id:
+            cipher = sender.cipher
+        else:
+            cipher = self._cipher_for(key, session)
+        header = data[: _HEADER.size]
+        try:
+            body = cipher.decrypt(header[_NONCE], data[_HEADER.size :], header)
+        except InvalidTag:
+            raise RejectedError("forged") from None
+        # Put back at the end, so that the table forgets the longest silent session first.
+        sender = self._senders.pop(session, None) or _Sender(key_id, cipher)
+        sender.key_id, sender.cipher = key_id, cipher
+        self._senders[session] = sender
+        if len(self._senders) > MAX_SESSIONS:
+            del self._senders[next(iter(self._senders))]
+        if not sender.window.accept(counter):
+            raise RejectedError("replayed")
+        return Opened(session, recipient == self.session, body)
+
+    def _cipher_for(self, key: Key, session: bytes) -> AESGCM:
+        return AESGCM(key.derive(b"envelope " + bytes([self._purpose]) + session))

@@ -1,0 +1,92 @@
+"""What travels on a channel: a sealed header, then frames inside TLS."""
+
+import struct
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Annotated, NamedTuple
+
+from pydantic import Field, TypeAdapter
+
+from overlane_protocol import codec
+from overlane_protocol.envelope import RejectedError
+from overlane_protocol.messages import Name
+
+MAX_PATH_NODES = 32
+MAX_HEADER_BYTES = 4096
+MAX_FRAME_BYTES = 16 * 1024 * 1024
+
+_FRAME = struct.Struct("!BQQI")  # kind, id, offset, length
+_PATH = TypeAdapter(Annotated[tuple[Name, ...], Field(min_length=2, max_length=MAX_PATH_NODES)])
+
+
+def encode_path(path: tuple[str, ...]) -> bytes:
+    return codec.pack([path])
+
+
+def decode_path(body: bytes) -> tuple[str, ...]:
+    fields = codec.unpack(body)
+    try:
+        path: tuple[str, ...] = _PATH.validate_python(fields[0])
+    except (ValueError, TypeError, LookupError):
+        raise RejectedError("malformed") from None
+    if len(set(path)) < len(path):
+        raise RejectedError("bad_value")
+    return path
+
+
+class Kind(IntEnum):
+    CALL = 1  # id: the call; body: [method, arguments]
+    REPLY = 2  # body: the result
+    FAULT = 3  # body: why not
+    BEAT = 4  # keeps an idle channel open
+    OPEN = 5  # id: the stream; offset: how often it has moved; body: the reservation
+    DATA = 6  # offset: of the first byte
+    ACK = 7  # offset: all before it has arrived; body: the offset up to which to send
+    END = 8  # offset: the stream's length
+    RESET = 9
+
+
+class Frame(NamedTuple):
+    kind: int
+    id: int
+    offset: int
+    body: bytes | memoryview
+
+
+def frame_header(kind: int, id: int, offset: int, length: int) -> bytes:
+    return _FRAME.pack(kind, id, offset, length)
+
+
+class FrameReader:
+    """Splits bytes into frames. DATA comes out in pieces as it arrives, without a copy."""
+
+    def __init__(self) -> None:
+        self._pending = bytearray()  # an unfinished header, or the body of any other kind
+        self._header: tuple[int, int, int, int] | None = None
+
+    def feed(self, data: memoryview) -> Iterator[Frame]:
+        while data:
+            if self._header is None:
+                wanted = _FRAME.size - len(self._pending)
+                self._pending += data[:wanted]
+                data = data[wanted:]
+                if len(self._pending) < _FRAME.size:
+                    return
+                self._header = _FRAME.unpack(self._pending)
+                self._pending.clear()
+            kind, id, offset, length = self._header
+            if length > MAX_FRAME_BYTES:
+                raise RejectedError("too_large")
+            piece, data = data[:length], data[length:]
+            left = length - len(piece)
+            if kind == Kind.DATA:
+                self._header = (kind, id, offset + len(piece), left) if left else None
+                yield Frame(kind, id, offset, piece)
+            elif left:
+                self._header = kind, id, offset, left
+                self._pending += piece
+            else:
+                body = bytes(self._pending + piece)
+                self._header = None
+                self._pending.clear()
+                yield Frame(kind, id, offset, body)

@@ -1,0 +1,50 @@
+"""Cluster keys, and everything derived from them."""
+
+import base64
+import binascii
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+KEY_BYTES = 32
+MAX_KEYS = 8
+
+
+@dataclass(frozen=True)
+class Key:
+    secret: bytes = field(repr=False)
+
+    @classmethod
+    def parse(cls, text: str) -> "Key":
+        try:
+            secret = base64.b64decode(text.strip(), altchars=b"-_", validate=True)
+        except (binascii.Error, ValueError):
+            secret = b""
+        if len(secret) != KEY_BYTES:
+            raise ValueError(f"expected {KEY_BYTES} bytes in base64, as `overlane keygen` prints")
+        return cls(secret)
+
+    def reveal(self) -> str:
+        return base64.b64encode(self.secret).decode()
+
+    def derive(self, purpose: bytes) -> bytes:
+        """A key for one purpose, which says nothing about the keys for the others."""
+        return HKDF(SHA256(), KEY_BYTES, None, b"overlane " + purpose).derive(self.secret)
+
+    @cached_property
+    def id(self) -> bytes:
+        """Names the key in the open."""
+        return self.derive(b"key id")[:4]
+
+
+class Keyring:
+    """The key that seals, and all the keys that open. A changed ring is a new one."""
+
+    def __init__(self, primary: Key, others: Iterable[Key] = ()) -> None:
+        self.primary = primary
+        self.keys = {key.id: key for key in (primary, *others)}
+        if len(self.keys) > MAX_KEYS:
+            raise ValueError(f"a keyring holds at most {MAX_KEYS} keys; remove one first")

@@ -1,0 +1,118 @@
+"""What pings say about one direct link, and the record in which a node publishes its links."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from functools import lru_cache
+from statistics import median_low
+from typing import Annotated, NamedTuple
+
+from pydantic import Field, TypeAdapter
+
+from overlane_protocol import codec
+from overlane_protocol.envelope import RejectedError
+
+SECTION = "links"
+RTT_SAMPLES = 5
+LOSS_SAMPLES = 40
+DOWN_AFTER_S = 0.5
+FORGET_AFTER_S = 3.0
+FIRST_TIMEOUT_S = 1.0
+
+
+class Quality(NamedTuple):
+    rtt_ms: float
+    loss: float  # one-way, taking both directions to lose alike
+
+    def differs(self, other: "Quality") -> bool:
+        """Whether the change is worth telling every member."""
+        return abs(self.rtt_ms - other.rtt_ms) > max(1.0, 0.04 * self.rtt_ms) or (
+            abs(self.loss - other.loss) > max(0.02, 0.4 * max(self.loss, other.loss))
+            or self.loss == 0 < other.loss
+        )
+
+
+Links = Mapping[str, Quality | None]  # None: tried, and there is no direct link
+
+_Figures = tuple[Annotated[int, Field(ge=0, le=60_000_000)], Annotated[int, Field(ge=0, le=1000)]]
+_RECORD = TypeAdapter(dict[str, _Figures | None])
+
+
+def encode_links(links: Links) -> bytes:
+    return codec.pack(
+        {name: q and (round(q.rtt_ms * 1000), round(q.loss * 1000)) for name, q in links.items()}
+    )
+
+
+@lru_cache(maxsize=1024)
+def decode_links(payload: bytes) -> Links:
+    try:
+        figures = _RECORD.validate_python(codec.unpack(payload))
+    except ValueError:
+        raise RejectedError("bad_value") from None
+    return {name: f and Quality(f[0] / 1000, f[1] / 1000) for name, f in figures.items()}
+
+
+class Link:
+    def __init__(self, session: bytes) -> None:
+        self.session = session
+        self.up = False
+        self.rtt_ms = math.inf
+        self.misses = 0  # in a row
+        self.pinged_at = -math.inf
+        self.pace = 1.0  # varied, so that agents that started together do not ping together
+        self.answered_at = -math.inf
+        self.clock_offset_ms = 0.0
+        self.unsettled = True  # the next ping would tell us something
+        self._first_miss_at = 0.0
+        self._rtts_ms: deque[float] = deque(maxlen=RTT_SAMPLES)
+        self._answered: dict[int, bool] = {}  # by sequence, so that a late answer is no loss
+
+    @property
+    def down(self) -> bool:
+        return not self.up and self.misses > 0
+
+    @property
+    def quality(self) -> Quality | None:
+        return Quality(self.rtt_ms, 1 - math.sqrt(1 - self._unanswered())) if self.up else None
+
+    @property
+    def timeout_s(self) -> float:
+        return 0.1 + 1.25 * max(self._rtts_ms) / 1000 if self._rtts_ms else FIRST_TIMEOUT_S
+
+    def answered(self, sequence: int, rtt_ms: float, now: float) -> None:
+        if not self.up and now - self.answered_at > FORGET_AFTER_S:
+            # An outage says nothing about the link that follows it.
+            self._answered.clear()
+            self._rtts_ms.clear()
+        self._rtts_ms.append(rtt_ms)
+        self.rtt_ms = median_low(self._rtts_ms)
+        surprise = abs(rtt_ms - self.rtt_ms) > max(3.0, 0.1 * self.rtt_ms)
+        self.unsettled = surprise or len(self._rtts_ms) < RTT_SAMPLES
+        self.up, self.misses, self.answered_at = True, 0, now
+        self._note(sequence, True)
+
+    def missed(self, sequence: int, now: float) -> None:
+        if not self.misses:
+            self._first_miss_at = now
+        self.misses += 1
+        if self.up:
+            self._note(sequence, False)
+            silent = now - self._first_miss_at >= DOWN_AFTER_S
+            self.up = not (silent and self.misses >= self._misses_that_mean_down())
+        self.unsettled = self.misses > 1 if self.up else self.misses < 2
+
+    def _note(self, sequence: int, answered: bool) -> None:
+        self._answered[sequence] = answered
+        if len(self._answered) > LOSS_SAMPLES:
+            del self._answered[next(iter(self._answered))]
+
+    def _unanswered(self) -> float:
+        """The share of pings lost, leaving out the current run of misses: it may be an outage."""
+        lost = max(0, len(self._answered) - sum(self._answered.values()) - self.misses)
+        return lost / max(len(self._answered), LOSS_SAMPLES // 2)
+
+    def _misses_that_mean_down(self) -> int:
+        """So many that this link's usual loss would give them once in a thousand times."""
+        share = min(self._unanswered(), 0.6)
+        return max(4, math.ceil(math.log(1e-3) / math.log(share))) if share else 4

@@ -1,0 +1,83 @@
+"""This node's copy of the shared state: members, their records and the catalog."""
+
+from overlane_protocol.digest import Digest
+from overlane_protocol.messages import Entry, Item, Member, Record
+
+MAX_PRESENT = 2048
+MAX_DEPARTED = 256
+MAX_SECTIONS = 16
+
+
+class Replica:
+    """Stores what is newer, and notes each change.
+
+    Departed members stay out of the digest. Nodes forget them at different times, and would
+    otherwise teach them to each other for ever.
+    """
+
+    def __init__(self, me: Member) -> None:
+        self.name = me.name
+        self.members: dict[str, Member] = {}
+        self.others: dict[str, Member] = {}  # those present, but for this node
+        self.departed: dict[str, Member] = {}  # oldest first
+        self.records: dict[str, dict[str, Record]] = {}
+        self.catalog: dict[str, Entry] = {}
+        self.digest = Digest()
+        self.changes: list[Item] = []
+        self.put_member(me)
+
+    @property
+    def me(self) -> Member:
+        return self.members[self.name]
+
+    def put_member(self, member: Member) -> None:
+        name = member.name
+        held = self.members.get(name)
+        if held is None and len(self.others) >= MAX_PRESENT:
+            return
+        records = self.records.setdefault(name, {})
+        items: list[Item] = [member, *records.values()]
+        new_run = held is not None and held.session != member.session
+        if new_run or not member.present:
+            for item in items:
+                self.digest.discard(item)
+        if new_run:
+            records.clear()
+        self.members[name] = member
+        self.changes.append(member)
+        returned = self.departed.pop(name, None)
+        if member.present:
+            for item in items if returned and not new_run else items[:1]:
+                self.digest.put(item)
+            if name != self.name:
+                self.others[name] = member
+        elif name != self.name:
+            self.others.pop(name, None)
+            self.departed[name] = member
+            if len(self.departed) > MAX_DEPARTED:
+                self._forget(next(iter(self.departed)))
+
+    def put_record(self, record: Record) -> bool:
+        owner = self.members.get(record.name)
+        if owner is None or owner.session != record.session or not owner.present:
+            return False
+        records = self.records[record.name]
+        held = records.get(record.section)
+        if held.counter >= record.counter if held else len(records) >= MAX_SECTIONS:
+            return False
+        records[record.section] = record
+        self.digest.put(record)
+        self.changes.append(record)
+        return True
+
+    def put_entry(self, entry: Entry) -> bool:
+        held = self.catalog.get(entry.key)
+        if held is not None and held.version >= entry.version:
+            return False
+        self.catalog[entry.key] = entry
+        self.digest.put(entry)
+        self.changes.append(entry)
+        return True
+
+    def _forget(self, name: str) -> None:
+        del self.departed[name], self.members[name], self.records[name]

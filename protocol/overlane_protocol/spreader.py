@@ -1,0 +1,72 @@
+"""Pushes a change to every member at once, through neighbours where there is no direct link."""
+
+import math
+from collections.abc import Iterable, Mapping
+from random import Random
+
+from overlane_protocol import codec
+from overlane_protocol.link import SECTION, Link, Links, decode_links
+from overlane_protocol.messages import MAX_PAYLOAD_BYTES, Message, Onward
+from overlane_protocol.outbox import Outbox
+from overlane_protocol.replica import Replica
+
+MAX_HOPS = 8
+NAMES_PER_ONWARD = 32
+MAP_LIFE_S = 0.5
+
+
+class Spreader:
+    def __init__(
+        self, replica: Replica, links: Mapping[str, Link], outbox: Outbox, random: Random
+    ) -> None:
+        self.now = 0.0
+        self._replica = replica
+        self._links = links
+        self._outbox = outbox
+        self._random = random
+        self._first_hops: dict[str, str] = {}
+        self._mapped_at = -math.inf
+
+    def broadcast(self, message: Message) -> None:
+        self.deliver(self._replica.others, message)
+
+    def deliver(self, names: Iterable[str], message: Message, hops_left: int = MAX_HOPS) -> None:
+        others = self._replica.others
+        members = [others[name] for name in names if name in others]
+        self._outbox.send_all((member.peer for member in members), message)
+        detours: dict[str, list[str]] = {}
+        for member in members:
+            link = self._links.get(member.name)
+            if link and link.down and hops_left and (hop := self.first_hop(member.name)):
+                detours.setdefault(hop, []).append(member.name)
+        if detours and len(encoded := codec.encode(message)) <= MAX_PAYLOAD_BYTES:
+            for hop, beyond in detours.items():
+                for start in range(0, len(beyond), NAMES_PER_ONWARD):
+                    some = tuple(beyond[start : start + NAMES_PER_ONWARD])
+                    self._outbox.send(others[hop].peer, Onward(some, hops_left - 1, encoded))
+
+    def first_hop(self, name: str) -> str | None:
+        """The neighbour through which published links lead to a member, if any do."""
+        if self.now - self._mapped_at > MAP_LIFE_S:
+            self._mapped_at = self.now
+            self._first_hops = self._search()
+        hop = self._first_hops.get(name)
+        return hop if hop in self._replica.others else None
+
+    def neighbours(self) -> list[str]:
+        return [name for name, link in self._links.items() if link.up]
+
+    def links_of(self, name: str) -> Links:
+        record = self._replica.records.get(name, {}).get(SECTION)
+        return decode_links(record.payload) if record else {}
+
+    def _search(self) -> dict[str, str]:
+        queue = self.neighbours()
+        self._random.shuffle(queue)
+        first_hops = {name: name for name in queue}
+        for name in queue:
+            for beyond, quality in self.links_of(name).items():
+                if quality and beyond not in first_hops and beyond in self._replica.others:
+                    first_hops[beyond] = first_hops[name]
+                    queue.append(beyond)
+        return first_hops
