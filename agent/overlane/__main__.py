@@ -1,0 +1,3 @@
+from overlane.cli.main import main
+
+main()

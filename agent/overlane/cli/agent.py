@@ -1,0 +1,106 @@
+"""Commands that run an agent, or prepare for one."""
+
+import asyncio
+import base64
+import os
+import resource
+import secrets
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from overlane.cli.output import print_json
+from overlane.cli.target import Json
+
+app = typer.Typer()
+
+
+@app.command()
+def keygen(as_json: Json = False) -> None:
+    """Print a new cluster key."""
+    key = base64.b64encode(secrets.token_bytes(32)).decode()
+    if as_json:
+        print_json({"key": key})
+    else:
+        print(key)
+
+
+@app.command()
+def agent(
+    config: Annotated[
+        Path | None, typer.Option(envvar="OVERLANE_CONFIG", help="A YAML or JSON file.")
+    ] = None,
+    name: Annotated[str | None, typer.Option(help="This node's name.")] = None,
+    role: Annotated[str | None, typer.Option(help="server, relay or edge.")] = None,
+    bind: Annotated[str | None, typer.Option(help="UDP and TCP, between agents.")] = None,
+    advertise: Annotated[str | None, typer.Option(help="Where peers reach this agent.")] = None,
+    api: Annotated[str | None, typer.Option(help="HTTP API, web page and metrics.")] = None,
+    dns: Annotated[str | None, typer.Option(help="Where to answer DNS.")] = None,
+    join: Annotated[list[str] | None, typer.Option(help="A seed; may be repeated.")] = None,
+    driver: Annotated[
+        list[str] | None, typer.Option(help="A driver to allow; may be repeated.")
+    ] = None,
+    key_file: Annotated[Path | None, typer.Option(help="A file with the cluster key.")] = None,
+    data_dir: Annotated[Path | None, typer.Option(help="Where to keep state.")] = None,
+    emulate: Annotated[Path | None, typer.Option(help="A latency file to emulate.")] = None,
+    until_eof: Annotated[bool, typer.Option("--until-eof", hidden=True)] = False,
+) -> None:
+    """Run an agent. Flags override OVERLANE_* variables, which override the config file."""
+    from overlane.config import load_config
+    from overlane.logs import configure_logs
+    from overlane.node import run_agent
+
+    flags = {
+        "name": name,
+        "role": role,
+        "bind": bind,
+        "advertise": advertise,
+        "api": api,
+        "dns": dns,
+        "join": join,
+        "drivers": driver,
+        "key_file": key_file,
+        "data_dir": data_dir,
+        "emulate": emulate,
+    }
+    settings = load_config(config, os.environ, {k: v for k, v in flags.items() if v is not None})
+    configure_logs(settings.name, settings.log.level, settings.log.format)
+    raise_descriptor_limit()
+
+    async def run() -> None:
+        stop = stop_on_signals()
+        if until_eof:  # whoever started this agent holds its input open, and may be killed
+            _stop_at_eof(stop)
+        await run_agent(settings, stop)
+
+    asyncio.run(run())
+
+
+def stop_on_signals() -> asyncio.Event:
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
+
+
+def _stop_at_eof(stop: asyncio.Event) -> None:
+    loop = asyncio.get_running_loop()
+
+    def ended() -> None:
+        loop.remove_reader(sys.stdin)
+        stop.set()
+
+    loop.add_reader(sys.stdin, ended)
+
+
+def raise_descriptor_limit() -> None:
+    """Every lane has a socket of its own."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        wanted = 1 << 20 if hard == resource.RLIM_INFINITY else min(hard, 1 << 20)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

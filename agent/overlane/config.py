@@ -1,0 +1,170 @@
+"""An agent's settings: flags override `OVERLANE_*` variables, which override the file."""
+
+import ipaddress
+import socket
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
+
+from overlane.errors import InputError
+from overlane.model.address import Address
+from overlane.model.base import FilePath, Labels, Model, Name, Positive, Whole, parse
+from overlane.model.files import parse_document, read_document, read_text
+from overlane.model.records import Cost
+from overlane.model.resources import Capacity, Role
+from overlane.model.run import DriverName
+from overlane.policy.selection import NEAREST
+from overlane_protocol.address import split_address
+from overlane_protocol.keyring import Key
+
+PREFIX = "OVERLANE_"
+SECRETS = ("key", "token", "client_token")
+
+
+def _as_list(value: object) -> object:
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _without_scheme(value: object) -> object:
+    """Commands read OVERLANE_API too, and for them it may be a URL."""
+    return value.split("://")[-1].rstrip("/") if isinstance(value, str) else value
+
+
+class PlanConfig(Model):
+    every_s: Positive = 300
+    apply: Literal["manual", "auto"] = "manual"
+    eligible: bool = True
+    """Whether this node may be elected planner."""
+    time_limit_s: Positive = 30
+
+
+class LogConfig(Model):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["auto", "json", "text"] = "auto"
+    """`auto` is text on a terminal, and JSON elsewhere."""
+
+
+class Config(Model):
+    name: Name = Field(default_factory=socket.gethostname)
+    role: Role = "server"
+    bind: Address = "0.0.0.0:7600"
+    """UDP and TCP, between agents."""
+    advertise: Address | None = None
+    """Where other agents reach `bind`."""
+    api: Annotated[Address, BeforeValidator(_without_scheme)] = "127.0.0.1:7601"
+    dns: Address | None = None
+    join: Annotated[tuple[Address, ...], BeforeValidator(_as_list)] = ()
+    key: SecretStr | None = None
+    key_file: FilePath | None = None
+    token: SecretStr | None = None
+    token_file: FilePath | None = None
+    client_token: SecretStr | None = None
+    """May only use lanes and discovery."""
+    client_token_file: FilePath | None = None
+    data_dir: FilePath = Field(Path("data"), validate_default=True)
+    labels: Labels = Field(default_factory=dict)
+    capacity: Capacity = Field(default_factory=Capacity)
+    cost: Cost = Field(default_factory=Cost)
+    drivers: Annotated[tuple[DriverName, ...], BeforeValidator(_as_list)] = ()
+    nearest: Whole = Field(NEAREST, ge=1)
+    """How many of its nearest servers this ingress considers for a lane."""
+    plan: PlanConfig = Field(default_factory=PlanConfig)
+    emulate: FilePath | None = None
+    """A latency file whose delays and losses this agent imposes on its links."""
+    log: LogConfig = Field(default_factory=LogConfig)
+
+    @field_validator("name")
+    @classmethod
+    def _fits_a_url(cls, name: str) -> str:
+        if "/" in name:
+            raise ValueError("expected a name without '/'")
+        return name
+
+    @field_validator("advertise")
+    @classmethod
+    def _reachable(cls, address: str | None) -> str | None:
+        if address and (is_wildcard(split_address(address)[0]) or address.endswith(":0")):
+            raise ValueError(
+                f"expected an address that peers can reach, not the wildcard {address}"
+            )
+        return address
+
+    @field_validator(*SECRETS, mode="before")
+    @classmethod
+    def _as_text(cls, secret: object) -> object:
+        return str(secret) if isinstance(secret, int) else secret
+
+    @model_validator(mode="after")
+    def _secrets_are_sound(self) -> Self:
+        for name in SECRETS:
+            if getattr(self, name) is not None and getattr(self, f"{name}_file"):
+                raise ValueError(f"expected {name} or {name}_file, not both")
+            if self.secret(name) == "":
+                raise ValueError(f"{name}: expected a secret, got nothing")
+        if self.secret("token") and self.secret("token") == self.secret("client_token"):
+            raise ValueError("client_token: expected another secret than token")
+        self.cluster_key()
+        return self
+
+    def secret(self, name: str) -> str | None:
+        given: SecretStr | None = getattr(self, name)
+        path: Path | None = getattr(self, f"{name}_file")
+        if path:
+            return read_text(path).strip()
+        return None if given is None else given.get_secret_value()
+
+    def cluster_key(self) -> Key:
+        text = self.secret("key")
+        if text is None:
+            raise ValueError("key: a cluster key is required; `overlane keygen` prints one")
+        try:
+            return Key.parse(text)
+        except ValueError as error:
+            raise ValueError(f"{'key_file' if self.key_file else 'key'}: {error}") from None
+
+
+def is_wildcard(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_unspecified
+    except ValueError:
+        return False
+
+
+def load_config(path: Path | None, environ: Mapping[str, str], flags: Mapping[str, Any]) -> Config:
+    settings = (read_document(path) or {}) if path else {}
+    if not isinstance(settings, dict):
+        raise InputError(f"{path}: expected keys and values")
+    for layer in (_from_environment(environ), flags):
+        for key, value in layer.items():
+            settings.pop(
+                key.removesuffix("_file") if key.endswith("_file") else f"{key}_file", None
+            )
+            if key.endswith(("_file", "_dir")) or key == "emulate":
+                value = Path(value).expanduser().absolute()  # not relative to the file
+            held = settings.get(key)
+            both_maps = isinstance(held, dict) and isinstance(value, dict)
+            settings[key] = {**(held or {}), **value} if both_maps else value
+    return parse(Config, settings, path or "the agent's settings")
+
+
+def _from_environment(environ: Mapping[str, str]) -> dict[str, Any]:
+    """Other OVERLANE_* names are passed over: Kubernetes sets some for any service so named."""
+    sections = [key for key in Config.model_fields if Config.model_fields[key].default_factory]
+    sections.remove("name")
+    settings: dict[str, Any] = {}
+    for variable, text in sorted(environ.items()):
+        key = variable.removeprefix(PREFIX).lower()
+        if not variable.startswith(PREFIX) or not text:
+            continue
+        section, _, inner = key.partition("_")
+        structured = text.startswith("{") or (text.startswith("[") and text.endswith("]"))
+        value = parse_document(text, variable) if structured and key not in SECRETS else text
+        if key in sections and isinstance(value, str) and "=" in value:
+            settings[key] = dict(pair.strip().partition("=")[::2] for pair in value.split(","))
+        elif key in Config.model_fields:
+            settings[key] = value
+        elif section in sections and isinstance(settings.setdefault(section, {}), dict):
+            settings[section][inner.removeprefix("_")] = value
+    return settings

@@ -1,0 +1,101 @@
+"""This node's answers to claims on its resources, as ingress, relay or host."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable
+
+from overlane.catalog import LiveCatalog
+from overlane.errors import RefusedError
+from overlane.hosting.instances import Instance, Instances
+from overlane.hosting.ledger import Ledger
+from overlane.model.catalog import Service
+from overlane.model.records import Claim, Profile
+from overlane.policy.eligibility import why_not_host
+from overlane.policy.selection import need_at_host
+
+CATCH_UP_S = 2.0
+
+
+class Host:
+    def __init__(
+        self,
+        name: str,
+        profile: Profile,
+        ledger: Ledger,
+        instances: Instances,
+        catalog: LiveCatalog,
+    ) -> None:
+        self.on_change: Callable[[], None] = lambda: None
+        self.on_revoke: Callable[[list[Claim], str], None] = lambda claims, why: None
+        self._name = name
+        self._profile = profile
+        self._ledger = ledger
+        self._instances = instances
+        self._catalog = catalog
+        self._hosted: dict[str, Instance] = {}  # by reservation
+        instances.on_lost = self._instance_lost
+
+    async def reserve(self, claim: Claim) -> None:
+        """Grants the claim or raises RefusedError. A host answers once its instance is ready."""
+        key = f"service/{claim.service}"
+        if self._catalog.stamp_ms(key) < claim.service_stamp_ms:
+            await self._catalog.catch_up(key, claim.service_stamp_ms, CATCH_UP_S)
+        service = self._catalog.services.get(claim.service)
+        if service is None:
+            raise RefusedError("the service is not in its catalog", cause="catalog")
+        if claim.path[-1] == self._name:
+            await self._host(claim, service)
+        else:
+            need = service.client_need if claim.path[0] == self._name else service.relay_need
+            self._ledger.grant(claim, need, time.monotonic())
+            self.on_change()
+
+    def renew(self, ids: Iterable[str]) -> list[str]:
+        return self._ledger.renew(ids, time.monotonic())
+
+    def release(self, id: str, version: int, *, unused: bool = False) -> None:
+        """`unused` says that the lane never opened, so an instance started for it can go."""
+        if self._ledger.release(id, version) is None:
+            return
+        if instance := self._hosted.pop(id, None):
+            instance.lanes.discard(id)
+            instance.idle_since = time.monotonic()
+            instance.served |= not unused
+            if not instance.lanes and not instance.served:
+                self._instances.stop(instance, "the lane that it was started for was refused")
+        self.on_change()
+
+    def address_for(self, id: str, ingress: str) -> str | None:
+        """Where a reservation's traffic goes. Nothing else can be reached through this node."""
+        instance = self._hosted.get(id)
+        if instance is None or self._ledger.holds[id].claim.path[0] != ingress:
+            return None
+        return instance.address
+
+    def sweep(self) -> None:
+        for claim in self._ledger.expired(time.monotonic()):
+            self.release(claim.id, claim.version)
+        self._instances.sweep(lambda service: self._catalog.services.get(service.name) == service)
+
+    async def _host(self, claim: Claim, service: Service) -> None:
+        instance = self._hosted.get(claim.id)
+        if instance is None:
+            if why := why_not_host(service, self._name, self._profile):
+                raise RefusedError(why, cause="ineligible")
+            instance = self._instances.running.get(service.name)
+            self._ledger.require(need_at_host(service, running=instance is not None))
+        self._ledger.grant(claim, service.host_need, time.monotonic())
+        instance = self._hosted[claim.id] = instance or self._instances.start(service)
+        instance.lanes.add(claim.id)
+        self.on_change()
+        try:
+            await instance.ready()
+        except (RefusedError, asyncio.CancelledError):
+            self.release(claim.id, claim.version, unused=True)
+            raise
+
+    def _instance_lost(self, instance: Instance) -> None:
+        claims = [self._ledger.holds[id].claim for id in instance.lanes]
+        for claim in claims:
+            self.release(claim.id, claim.version)
+        self.on_revoke(claims, f"the instance stopped: {instance.error}")

@@ -1,0 +1,1 @@
+"""The ingress: opening, renewing, moving and closing lanes."""

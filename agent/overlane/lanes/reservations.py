@@ -1,0 +1,161 @@
+"""Reserving along a path: all or nothing, and renewed for as long as it is wanted."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Coroutine, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from overlane.errors import OverlaneError, RefusedError
+from overlane.hosting.ledger import HOLD_S
+from overlane.model.catalog import Service
+from overlane.model.records import Claim
+from overlane.tasks import Tasks
+
+RENEW_EVERY_S = HOLD_S / 4
+ANSWER_WITHIN_S = 5.0
+
+
+class Caller(Protocol):
+    async def call(
+        self,
+        node: str,
+        method: str,
+        arguments: object = None,
+        *,
+        path: tuple[str, ...] | None = None,
+        topic: str = "",
+        timeout_s: float = ...,
+    ) -> Any: ...
+
+
+class DeclinedError(RefusedError):
+    """One node of the path said no, or nothing."""
+
+    def __init__(self, node: str, error: OverlaneError) -> None:
+        cause = error.cause if isinstance(error, RefusedError) else "unreachable"
+        super().__init__(str(error), cause=cause)
+        self.node = node
+
+
+@dataclass(eq=False)
+class Reservation:
+    """A place at one host, and bandwidth on a path to it. The path may change."""
+
+    id: str
+    on_lost: Callable[["Reservation", str, str], None]  # told the node, and why
+    path: tuple[str, ...] = ()
+    version: int = 0
+    released: bool = False
+    asked: set[str] = field(default_factory=set)  # every node that may hold something for it
+
+
+class Reservations:
+    def __init__(self, calls: Caller, stamp_ms: Callable[[str], int], tasks: Tasks) -> None:
+        self._calls = calls
+        self._stamp_ms = stamp_ms
+        self._tasks = tasks
+        self._by_node: defaultdict[str, dict[str, Reservation]] = defaultdict(dict)
+        self._renewing: set[str] = set()
+
+    async def reserve(self, held: Reservation, service: Service, path: tuple[str, ...]) -> None:
+        """Moves the reservation to the path, or raises DeclinedError and leaves it as it was."""
+        held.version += 1
+        claim = Claim(
+            id=held.id,
+            version=held.version,
+            service=service.name,
+            service_stamp_ms=self._stamp_ms(service.key),
+            path=path,
+        ).model_dump()
+        held.asked.update(path)
+        for node in path:
+            self._by_node[node][held.id] = held
+        try:
+            # The ingress answers itself at once, so its refusal costs nobody else anything.
+            await self._ask(path[:1], claim, service, hosts=len(path) == 1)
+            await self._ask_all(path, claim, service)
+        except DeclinedError as refusal:
+            silent = {refusal.node} if refusal.cause == "unreachable" else set()
+            self._tasks.spawn(self._let_go(held, silent - set(held.path), unused=True))
+            await self._let_go(held, set(path) - silent - set(held.path), unused=True)
+            raise
+        except asyncio.CancelledError:
+            self._tasks.spawn(self._let_go(held, set(path) - set(held.path), unused=True))
+            raise
+        held.path = path
+        if stale := held.asked - set(path):
+            self._tasks.spawn(self._let_go(held, stale))
+
+    def release(self, held: Reservation) -> asyncio.Task[None]:
+        held.released = True
+        return self._tasks.spawn(self._let_go(held, set(held.asked)))
+
+    def revoked(self, node: str, ids: Iterable[str], why: str) -> None:
+        for id in ids:
+            held = self._by_node.get(node, {}).get(id)
+            if held is not None and node in held.path and not held.released:
+                held.on_lost(held, node, why)
+
+    def renew(self) -> None:
+        for node in self._by_node.keys() - self._renewing:
+            self._renewing.add(node)
+            self._tasks.spawn(self._renew_at(node))
+
+    async def _ask_all(self, path: tuple[str, ...], claim: object, service: Service) -> None:
+        if len(path) == 2:
+            await self._ask(path, claim, service, hosts=True)
+        elif len(path) > 2:
+            asks = [
+                asyncio.create_task(self._ask(path[:end], claim, service, hosts=end == len(path)))
+                for end in range(2, len(path) + 1)
+            ]
+            try:
+                await asyncio.gather(*asks)
+            finally:
+                for ask in asks:
+                    ask.cancel()
+
+    async def _ask(
+        self, path: tuple[str, ...], claim: object, service: Service, *, hosts: bool
+    ) -> None:
+        """The host is asked on the channel that the traffic will take: that warms and proves it."""
+        topic = service.name if hosts else ""
+        timeout_s = ANSWER_WITHIN_S + (service.start_timeout_s if hosts else 0)
+        try:
+            await self._calls.call(
+                path[-1], "reserve", claim, path=path, topic=topic, timeout_s=timeout_s
+            )
+        except OverlaneError as error:
+            raise DeclinedError(path[-1], error) from None
+
+    def _let_go(
+        self, held: Reservation, nodes: set[str], *, unused: bool = False
+    ) -> Coroutine[Any, Any, None]:
+        """Stops renewing now, and returns the work of telling the nodes."""
+        held.asked -= nodes
+        for node in nodes:
+            self._by_node[node].pop(held.id, None)
+            if not self._by_node[node]:
+                del self._by_node[node]
+        return self._tell(nodes, (held.id, held.version, unused))
+
+    async def _tell(self, nodes: set[str], release: tuple[str, int, bool]) -> None:
+        async def tell(node: str) -> None:
+            with suppress(OverlaneError):  # then it expires
+                await self._calls.call(node, "release", release, timeout_s=2)
+
+        await asyncio.gather(*map(tell, sorted(nodes)))
+
+    async def _renew_at(self, node: str) -> None:
+        held = self._by_node.get(node, {})
+        granted = {id: r.version for id, r in held.items() if node in r.path}
+        try:
+            unknown = await self._calls.call(node, "renew", list(held), timeout_s=RENEW_EVERY_S)
+        except OverlaneError:
+            return  # the next round tries again, and learns whether it was too late
+        finally:
+            self._renewing.discard(node)
+        lost = [id for id in unknown if id in held and held[id].version == granted.get(id)]
+        self.revoked(node, lost, "it no longer holds the reservation")

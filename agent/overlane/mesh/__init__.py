@@ -1,0 +1,1 @@
+"""Sockets between agents: gossip, channels, relaying and link emulation."""

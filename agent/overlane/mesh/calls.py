@@ -1,0 +1,127 @@
+"""Requests between agents, over the same channels as clients' traffic."""
+
+import asyncio
+import inspect
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from overlane.errors import (
+    InputError,
+    NotFoundError,
+    OverlaneError,
+    RefusedError,
+    UnreachableError,
+)
+from overlane.mesh.channel import Channel
+from overlane.mesh.switch import Path, Switch
+from overlane.mesh.view import View
+from overlane.tasks import Tasks
+from overlane_protocol import codec
+from overlane_protocol.envelope import RejectedError
+from overlane_protocol.frames import MAX_FRAME_BYTES, Frame, Kind
+
+TIMEOUT_S = 5.0
+MAX_IN_PROGRESS = 20_000
+_FAULTS = {"input": InputError, "not_found": NotFoundError, "unreachable": UnreachableError}
+
+Method = Callable[[str, Any], Any]  # (caller's name, arguments) -> result, or an awaitable of it
+log = logging.getLogger(__name__)
+
+
+class _Call:
+    def __init__(self) -> None:
+        self.answer: asyncio.Future[Frame | str] = asyncio.get_running_loop().create_future()
+
+    def frame(self, frame: Frame) -> None:
+        if not self.answer.done():
+            self.answer.set_result(frame)
+
+    def channel_closed(self, why: str) -> None:
+        if not self.answer.done():
+            self.answer.set_result(why)
+
+
+class Calls:
+    """Arguments and results are plain msgpack values; lists arrive as tuples."""
+
+    def __init__(
+        self, switch: Switch, view: View, next_id: Callable[[], int], tasks: Tasks
+    ) -> None:
+        self.methods: dict[str, Method] = {}
+        self._switch = switch
+        self._view = view
+        self._next_id = next_id
+        self._tasks = tasks
+        self._in_progress = 0
+        switch.handlers[Kind.CALL] = self._called
+
+    async def call(
+        self,
+        node: str,
+        method: str,
+        arguments: object = None,
+        *,
+        path: Path | None = None,
+        topic: str = "",
+        timeout_s: float = TIMEOUT_S,
+    ) -> Any:
+        """Raises what the method raised there, or UnreachableError."""
+        if node == self._view.name:
+            result = self.methods[method](node, arguments)
+            return await result if inspect.isawaitable(result) else result
+        channel = self._switch.channel(path or self._path_to(node), topic)
+        id, call = self._next_id(), _Call()
+        channel.riders[id] = call
+        channel.send(Kind.CALL, id, body=codec.pack((method, arguments)))
+        timer = asyncio.get_running_loop().call_later(
+            timeout_s, call.channel_closed, f"no answer in {timeout_s:g} s"
+        )
+        try:
+            answer = await call.answer
+        finally:
+            timer.cancel()
+            channel.riders.pop(id, None)
+        if isinstance(answer, str):
+            raise UnreachableError(f"cannot reach {node}: {answer}")
+        value = codec.unpack(bytes(answer.body))
+        if answer.kind == Kind.REPLY:
+            return value
+        kind, message, cause, *_ = value
+        if kind == "refused":
+            raise RefusedError(message, cause=cause)
+        raise _FAULTS.get(kind, OverlaneError)(message)
+
+    def _path_to(self, node: str) -> Path:
+        route = self._view.router().route(node)
+        return route.path if route else (self._view.name, node)
+
+    def _called(self, channel: Channel, frame: Frame) -> None:
+        self._in_progress += 1
+        self._tasks.spawn(self._answer(channel, frame))
+
+    async def _answer(self, channel: Channel, frame: Frame) -> None:
+        try:
+            if self._in_progress > MAX_IN_PROGRESS:
+                raise RefusedError(f"{self._view.name} is too busy", cause="busy")
+            name, arguments, *_ = codec.unpack(bytes(frame.body))
+            if name not in self.methods:
+                raise OverlaneError(f"{self._view.name} does not know {name!r}; is it older?")
+            result = self.methods[name](channel.peer, arguments)
+            body = codec.pack(await result if inspect.isawaitable(result) else result)
+            if len(body) > MAX_FRAME_BYTES:
+                raise OverlaneError(f"the answer to {name!r} is over {MAX_FRAME_BYTES} bytes")
+            channel.send(Kind.REPLY, frame.id, body=body)
+        except Exception as error:
+            channel.send(Kind.FAULT, frame.id, body=codec.pack(_fault(error)))
+        finally:
+            self._in_progress -= 1
+
+
+def _fault(error: Exception) -> tuple[str, str, str]:
+    if isinstance(error, RefusedError):
+        return "refused", str(error), error.cause
+    if not isinstance(error, OverlaneError | RejectedError | ValueError):
+        log.error("a request from another agent failed", exc_info=error)
+    kind = next((kind for kind, known in _FAULTS.items() if isinstance(error, known)), "failed")
+    return kind, str(error), ""

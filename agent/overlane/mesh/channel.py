@@ -1,0 +1,161 @@
+"""One end of a channel: frames inside TLS, over a socket that may lead through relays."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable
+from typing import Protocol
+
+from overlane.mesh.certificates import is_certificate_of
+from overlane.mesh.wire import READ_BYTES, Wire
+from overlane_protocol.envelope import RejectedError
+from overlane_protocol.frames import Frame, FrameReader, Kind, frame_header
+
+CONGESTED_BYTES = 256 * 1024
+MAX_BUFFERED_BYTES = 256 * 1024 * 1024
+TLS_RECORD_BYTES = 16 * 1024
+_PLAIN = memoryview(bytearray(READ_BYTES + 2 * TLS_RECORD_BYTES))
+
+
+class Rider(Protocol):
+    """A stream or a call that is using a channel."""
+
+    def frame(self, frame: Frame) -> None: ...
+
+    def channel_closed(self, why: str) -> None: ...
+
+
+class Channel:
+    """Takes frames at once, and sends them when the handshake is done."""
+
+    def __init__(
+        self,
+        sock: socket.socket,
+        path: tuple[str, ...],
+        context: ssl.SSLContext,
+        *,
+        header: bytes | None,
+        on_frame: Callable[["Channel", Frame], None],
+        on_close: Callable[["Channel", str], None],
+    ) -> None:
+        """The end that dials gives the `header`. `on_frame` gets frames that no rider claims."""
+        self.path = path
+        self.dialled = header is not None
+        self.peer = path[-1] if self.dialled else path[0]
+        self.riders: dict[int, Rider] = {}
+        self.on_drain: list[Callable[[], None]] = []
+        self.established = False
+        self.closed = False
+        self._loop = asyncio.get_running_loop()
+        self.heard_at = self.used_at = self._loop.time()
+        self._on_frame = on_frame
+        self._on_close = on_close
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=not self.dialled)
+        self._reader = FrameReader()
+        self._queued: list[bytes] = []
+        self._queued_bytes = 0
+        self._wire = Wire(sock, self)
+        self._wire.read_up_to(READ_BYTES)
+        if header is not None:
+            self._outgoing.write(header)
+            self._loop.call_soon(self._shake_hands)
+
+    @property
+    def congested(self) -> bool:
+        return self._wire.buffered + self._queued_bytes > CONGESTED_BYTES
+
+    def send(self, kind: Kind, id: int = 0, offset: int = 0, body: bytes = b"") -> None:
+        if self.closed:
+            return
+        if not self._queued and self.established:
+            self._loop.call_soon(self._flush)  # one write for all that this turn brings
+        self._queued += frame_header(kind, id, offset, len(body)), body
+        self._queued_bytes += len(body)
+
+    def close(self, why: str) -> None:
+        if self.closed:
+            return
+        self.closed = True
+        self._wire.close()
+        self._queued.clear()
+        self._on_close(self, why)
+        riders, self.riders = self.riders, {}
+        for rider in riders.values():
+            rider.channel_closed(why)
+
+    def received(self, data: memoryview) -> None:
+        self._incoming.write(data)
+        if not self.established:
+            self._shake_hands()
+            if not self.established:
+                return
+        self.heard_at = self._loop.time()
+        try:
+            while not self.closed and (plain := self._decrypt()):
+                for frame in self._reader.feed(plain):
+                    if rider := self.riders.get(frame.id):
+                        rider.frame(frame)
+                    else:
+                        self._on_frame(self, frame)
+        except (ssl.SSLError, RejectedError) as error:
+            self.close(f"it sent something unreadable ({error})")
+
+    def ended(self) -> None:
+        self.close("the connection was closed")
+
+    def failed(self, error: OSError) -> None:
+        self.close(str(error.strerror).lower())
+
+    def drained(self) -> None:
+        waiting, self.on_drain = self.on_drain, []
+        for resume in waiting:
+            resume()
+
+    def _decrypt(self) -> memoryview:
+        filled = 0
+        try:
+            while self._incoming.pending and filled <= len(_PLAIN) - TLS_RECORD_BYTES:
+                # With a buffer, `read` returns a count, whatever its annotation says.
+                count: int = self._tls.read(TLS_RECORD_BYTES, _PLAIN[filled:])  # type: ignore[assignment]
+                if not count:
+                    raise ssl.SSLEOFError
+                filled += count
+        except ssl.SSLWantReadError:
+            pass
+        return _PLAIN[:filled]
+
+    def _shake_hands(self) -> None:
+        try:
+            self._tls.do_handshake()
+        except ssl.SSLWantReadError:
+            self._wire.write(self._outgoing.read())
+        except ssl.SSLError as error:
+            self.close(f"the TLS handshake failed ({error.reason})")
+        else:
+            self.established = is_certificate_of(self._tls, self.peer)
+            if self.established:
+                self._flush()
+            else:
+                self.close(f"the far end is not {self.peer}")
+
+    def _flush(self) -> None:
+        if self.closed:
+            return
+        small: list[bytes] = []
+        for part in self._queued:
+            if len(part) < TLS_RECORD_BYTES:
+                small.append(part)
+            else:  # not worth copying to save one record
+                self._tls.write(b"".join(small))
+                self._tls.write(part)
+                small.clear()
+        if rest := b"".join(small):
+            self._tls.write(rest)
+        self._queued.clear()
+        self._queued_bytes = 0
+        self._wire.write(self._outgoing.read())
+        if self._wire.buffered > MAX_BUFFERED_BYTES:
+            self.close("the far end does not read")
+        elif self.on_drain and not self._wire.buffered:
+            self.drained()

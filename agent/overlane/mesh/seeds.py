@@ -1,0 +1,93 @@
+"""Finding the overlay: knocking at seeds and remembered peers, and choosing our own address."""
+
+import asyncio
+import logging
+import random
+import socket
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from overlane.sockets import host_toward, resolve
+from overlane.store import Store, StoreError
+from overlane_protocol.address import join_address, split_address
+from overlane_protocol.gossip import Gossip
+
+ALONE_RETRY_S = 0.25
+LONGEST_RETRY_S = 5.0
+REMEMBERED_PEERS = 32
+
+log = logging.getLogger(__name__)
+
+
+class Seeds:
+    """Never stops knocking: a seed outside our overlay is the way to another part of it."""
+
+    def __init__(
+        self,
+        seeds: Sequence[str],
+        family: socket.AddressFamily,
+        gossip: Gossip,
+        flush: Callable[[], None],
+        store: Store,
+        *,
+        choose_address: bool,
+    ) -> None:
+        self._seeds = seeds
+        self._family = socket.AF_UNSPEC if family == socket.AF_INET6 else family
+        self._gossip = gossip
+        self._flush = flush
+        self._store = store
+        self._choosing = choose_address
+        self._unresolved: set[str] = set()
+        self._remembered: list[str] = []
+
+    async def run(self) -> None:
+        self._remembered = (await self._store.shelf("mesh")).get("peers", [])
+        started_at = time.monotonic()
+        while True:
+            await asyncio.gather(*map(self._try_seed, self._seeds))
+            others = self._gossip.replica.others
+            if others:
+                self._choose_address(next(iter(others.values())).address)
+                await self._remember()
+            else:
+                self._knock(self._remembered)
+            age_s = time.monotonic() - started_at
+            await asyncio.sleep(min(LONGEST_RETRY_S, max(ALONE_RETRY_S, age_s / 5)))
+
+    async def _try_seed(self, seed: str) -> None:
+        try:
+            addresses = await resolve(seed, self._family)
+        except OSError as error:
+            if seed not in self._unresolved:
+                log.warning("cannot resolve the seed %s, and will keep trying: %s", seed, error)
+            self._unresolved.add(seed)
+        else:
+            self._unresolved.discard(seed)
+            self._knock(addresses)
+
+    def _knock(self, addresses: Sequence[str]) -> None:
+        known = {m.address for m in self._gossip.replica.members.values() if m.present}
+        unknown = [address for address in addresses if address not in known]
+        for address in random.sample(unknown, min(len(unknown), REMEMBERED_PEERS)):
+            if not self._gossip.replica.others:
+                self._choose_address(address, settle=False)
+            self._gossip.hello(address)
+        self._flush()
+
+    def _choose_address(self, toward: str, *, settle: bool = True) -> None:
+        """With a wildcard bind, advertises the interface that reaches the others."""
+        if self._choosing and (host := host_toward(toward)):
+            self._choosing = not settle
+            current = self._gossip.replica.me.address
+            address = join_address(host, split_address(current)[1])
+            if address not in (current, toward):
+                self._gossip.move(address)
+
+    async def _remember(self) -> None:
+        addresses = sorted(member.address for member in self._gossip.replica.others.values())
+        if addresses[:REMEMBERED_PEERS] != self._remembered:
+            self._remembered = addresses[:REMEMBERED_PEERS]
+            with suppress(StoreError):  # the seeds remain
+                await self._store.put("mesh", "peers", self._remembered)

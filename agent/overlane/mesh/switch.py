@@ -1,0 +1,200 @@
+"""The agent's TCP port: dials channels, answers those that end here, and relays the rest."""
+
+import asyncio
+import logging
+import socket
+from collections import Counter
+from collections.abc import Callable
+
+from overlane.errors import UnreachableError
+from overlane.mesh.certificates import tls_contexts
+from overlane.mesh.channel import Channel
+from overlane.mesh.emulation import Emulator
+from overlane.mesh.splice import Splice
+from overlane.mesh.view import View
+from overlane.sockets import Acceptor, start_connecting
+from overlane.tasks import Tasks
+from overlane_protocol.envelope import Purpose, RejectedError, Sealer
+from overlane_protocol.frames import MAX_HEADER_BYTES, Frame, Kind, decode_path, encode_path
+from overlane_protocol.keyring import Keyring
+
+SWEEP_S = 2.0
+HEADER_TIMEOUT_S = 5.0
+SILENCE_S = 10.0
+IDLE_S = 120.0
+MAX_STRANGERS = 256
+MAX_CHANNELS = 4096
+
+Path = tuple[str, ...]
+log = logging.getLogger(__name__)
+
+
+class Switch:
+    def __init__(
+        self,
+        view: View,
+        session: bytes,
+        keyring: Keyring,
+        emulator: Emulator | None,
+        rejected: Counter[str],
+        tasks: Tasks,
+    ) -> None:
+        self.handlers: dict[int, Callable[[Channel, Frame], None]] = {}  # by kind of frame
+        self.channels: set[Channel] = set()
+        self._view = view
+        self._emulator = emulator
+        self._rejected = rejected
+        self._tasks = tasks
+        self._sealer = Sealer(keyring, session, Purpose.CHANNEL)
+        self._dialling, self._answering = tls_contexts(view.name, keyring)
+        self._warm: dict[tuple[Path, str], Channel] = {}
+        self._strangers: dict[socket.socket, asyncio.Task[None]] = {}  # oldest first
+        self._relays: dict[Splice, tuple[int, float]] = {}  # bytes moved, and since when
+        self._relayed_bytes = 0  # by relays that have closed
+
+    @property
+    def relayed_bytes(self) -> int:
+        return self._relayed_bytes + sum(splice.moved_bytes for splice in self._relays)
+
+    def start(self, listener: socket.socket) -> None:
+        self._acceptor = Acceptor(listener, self._accepted)
+        self._tasks.every(SWEEP_S, self._sweep)
+
+    def close(self) -> None:
+        self._acceptor.close()
+        for channel in list(self.channels):
+            channel.close("this agent is stopping")
+        for splice in list(self._relays):
+            splice.reset()
+
+    def rekey(self, keyring: Keyring) -> None:
+        self._sealer.rekey(keyring)
+        self._dialling, self._answering = tls_contexts(self._view.name, keyring)
+
+    def channel(self, path: Path, topic: str = "") -> Channel:
+        """A warm channel along the path. Each topic has its own, so none queues behind another."""
+        channel = self._warm.get((path, topic))
+        if channel is None:
+            try:
+                sock, header = self._dial(path, path[1])
+            except OSError as error:
+                raise UnreachableError(f"cannot reach {path[1]}: {error.strerror}") from None
+            channel = self._warm[path, topic] = self._adopt(sock, path, header)
+        channel.used_at = asyncio.get_running_loop().time()
+        return channel
+
+    def drop_broken(self) -> None:
+        """Closes channels across a link or member that is known to be gone."""
+        for channel in list(self.channels):
+            if why := self._view.why_broken(channel.path):
+                channel.close(why)
+
+    def _dial(self, path: Path, hop: str) -> tuple[socket.socket, bytes]:
+        if not self._view.is_present(hop):
+            raise OSError(0, "it is not a member")
+        if len(self.channels) + len(self._relays) >= MAX_CHANNELS:
+            raise OSError(0, f"this node has its limit of {MAX_CHANNELS} channels")
+        member = self._view.nodes[hop].member
+        sock = start_connecting(member.address)
+        if self._emulator is not None:
+            sock = self._emulator.wrap(hop, sock)
+        sealed = self._sealer.seal(member.session, encode_path(path))
+        return sock, len(sealed).to_bytes(2) + sealed
+
+    def _adopt(self, sock: socket.socket, path: Path, header: bytes | None) -> Channel:
+        context = self._answering if header is None else self._dialling
+        channel = Channel(
+            sock, path, context, header=header, on_frame=self._unclaimed, on_close=self._closed
+        )
+        self.channels.add(channel)
+        return channel
+
+    def _unclaimed(self, channel: Channel, frame: Frame) -> None:
+        if frame.kind == Kind.BEAT and not channel.dialled:
+            channel.send(Kind.BEAT)
+        elif handler := self.handlers.get(frame.kind):
+            handler(channel, frame)
+
+    def _closed(self, channel: Channel, why: str) -> None:
+        log.debug("the channel %s closed: %s", " > ".join(channel.path), why)
+        self.channels.discard(channel)
+        if channel.dialled:
+            self._warm = {key: warm for key, warm in self._warm.items() if warm is not channel}
+
+    def _accepted(self, sock: socket.socket, host: str) -> None:
+        if len(self._strangers) >= MAX_STRANGERS:
+            # The oldest goes, so that idle connections cannot lock members out.
+            self._rejected["too_many"] += 1
+            self._strangers.pop(next(iter(self._strangers))).cancel()
+        task = self._strangers[sock] = self._tasks.spawn(self._greet(sock))
+        task.add_done_callback(lambda _: sock.close() if task.cancelled() else None)
+
+    async def _greet(self, sock: socket.socket) -> None:
+        try:
+            async with asyncio.timeout(HEADER_TIMEOUT_S):
+                path = await self._read_header(sock)
+                if path[-1] == self._view.name:
+                    self._adopt(sock, path, None)
+                else:
+                    await self._relay(sock, path)
+        except RejectedError as error:
+            self._rejected[error.reason] += 1
+            sock.close()
+        except OSError:  # a time-out too
+            sock.close()
+        finally:
+            self._strangers.pop(sock, None)
+
+    async def _read_header(self, sock: socket.socket) -> Path:
+        length = int.from_bytes(await _read_exactly(sock, 2))
+        if length > MAX_HEADER_BYTES:
+            raise RejectedError("malformed")
+        opened = self._sealer.open(await _read_exactly(sock, length))
+        path = decode_path(opened.body)
+        if not opened.for_me or self._view.name not in path[1:]:
+            raise RejectedError("misaddressed")
+        return path
+
+    async def _relay(self, sock: socket.socket, path: Path) -> None:
+        if not self._view.nodes[self._view.name].relays:
+            raise RejectedError("misaddressed")
+        onward, header = self._dial(path, path[path.index(self._view.name) + 1])
+        loop = asyncio.get_running_loop()
+        try:
+            await loop.sock_sendall(onward, header)
+        except BaseException:
+            onward.close()
+            raise
+        self._relays[Splice(sock, onward, self._relay_closed)] = 0, loop.time()
+
+    def _relay_closed(self, splice: Splice) -> None:
+        del self._relays[splice]
+        self._relayed_bytes += splice.moved_bytes
+
+    def _sweep(self) -> None:
+        now = asyncio.get_running_loop().time()
+        for channel in list(self.channels):
+            if channel.riders:
+                channel.used_at = now
+            if now - channel.heard_at > SILENCE_S:
+                channel.close("it fell silent")
+            elif channel.dialled and now - channel.used_at > IDLE_S:
+                channel.close("it was idle")
+            elif channel.dialled:
+                channel.send(Kind.BEAT)
+        for splice, (moved_bytes, since) in list(self._relays.items()):
+            if splice.moved_bytes != moved_bytes:
+                self._relays[splice] = splice.moved_bytes, now
+            elif now - since > 2 * SILENCE_S:
+                splice.reset()
+
+
+async def _read_exactly(sock: socket.socket, count: int) -> bytes:
+    """Reads no further, because what follows the header is spliced or belongs to TLS."""
+    data = b""
+    while len(data) < count:
+        more = await asyncio.get_running_loop().sock_recv(sock, count - len(data))
+        if not more:
+            raise ConnectionResetError
+        data += more
+    return data

@@ -1,0 +1,155 @@
+"""The overlay as this node sees it: gossip, decoded and checked."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence, Set
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from overlane.errors import NotFoundError, suggest
+from overlane.events import Events
+from overlane.model.base import M, from_peer
+from overlane.model.records import Profile, Usage
+from overlane.model.resources import Resources
+from overlane.policy.routing import Graph, Link, Router
+from overlane_protocol import codec, link
+from overlane_protocol.envelope import RejectedError
+from overlane_protocol.gossip import Gossip
+from overlane_protocol.messages import Item, Member, Record, Status
+
+MAX_ROUTERS = 16
+
+
+@dataclass
+class Node:
+    member: Member
+    profile: Profile | None = None  # until its record arrives
+    usage: Usage = field(default_factory=Usage)
+    links: link.Links = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.member.name
+
+    @property
+    def free(self) -> Resources:
+        limits = self.profile.capacity.limits if self.profile else Resources()
+        return limits.minus(Resources(*self.usage.reserved))
+
+    @property
+    def relays(self) -> bool:
+        return self.profile is not None and self.profile.role != "edge"
+
+
+class View:
+    def __init__(self, gossip: Gossip, events: Events) -> None:
+        self.name = gossip.replica.name
+        self.nodes: dict[str, Node] = {}  # the departed too
+        self.on_links: list[Callable[[], None]] = []  # called when the graph may have changed
+        self._gossip = gossip
+        self._events = events
+        self._graph: Graph | None = None
+        self._routers: dict[frozenset[str], Router] = {}
+
+    def present(self) -> Iterator[Node]:
+        return (node for node in self.nodes.values() if node.member.present)
+
+    def is_present(self, name: str) -> bool:
+        return name in self.nodes and self.nodes[name].member.present
+
+    def node(self, name: str) -> Node:
+        if name not in self.nodes:
+            raise NotFoundError(f"There is no node {name!r}{suggest(name, self.nodes) or '.'}")
+        return self.nodes[name]
+
+    def section(self, name: str, section: str, model: type[M]) -> M | None:
+        """A section of a node's record, unless it is absent or unsound."""
+        record = self._gossip.replica.records.get(name, {}).get(section)
+        try:
+            return from_peer(model, codec.unpack(record.payload)) if record else None
+        except (ValueError, RejectedError):
+            self._gossip.rejected["bad_value"] += 1
+            return None
+
+    @property
+    def graph(self) -> Graph:
+        """The usable links: measured by one end at least, and called down by neither."""
+        if self._graph is None:
+            self._graph = self._build_graph()
+        return self._graph
+
+    def router(self, avoid: Set[str] = frozenset()) -> Router:
+        """Routes from this node that relay through none of `avoid`."""
+        key = frozenset(avoid)
+        if key not in self._routers:
+            if len(self._routers) >= MAX_ROUTERS:
+                self._routers.clear()
+            self._routers[key] = Router(
+                self.graph, self.name, lambda name: name not in key and self.nodes[name].relays
+            )
+        return self._routers[key]
+
+    def why_broken(self, path: Sequence[str]) -> str | None:
+        """What is known to be wrong with a path. A link that nobody has tried is not."""
+        for name in path:
+            if name in self.nodes and not self.is_present(name):
+                return f"{name} is gone"
+        for a, b in pairwise(path):
+            for end, other in ((a, b), (b, a)):
+                if end in self.nodes and self.nodes[end].links.get(other, True) is None:
+                    return f"the link from {a} to {b} is down"
+        return None
+
+    def gossiped(self, item: Item) -> None:
+        if isinstance(item, Member):
+            self._member_changed(item)
+        elif isinstance(item, Record) and (node := self.nodes.get(item.name)):
+            if item.section == "usage":
+                node.usage = self.section(item.name, "usage", Usage) or node.usage
+            elif item.section == "profile":
+                node.profile = self.section(item.name, "profile", Profile) or node.profile
+                self.invalidate()
+            elif item.section == link.SECTION:
+                node.links = link.decode_links(item.payload)
+                self.invalidate()
+
+    def invalidate(self) -> None:
+        self._graph = None
+        self._routers.clear()
+        for listener in self.on_links:
+            listener()
+
+    def _member_changed(self, member: Member) -> None:
+        node = self.nodes.get(member.name)
+        before = node.member if node and node.member.session == member.session else None
+        if node and before:
+            node.member = member
+        else:
+            self.nodes[member.name] = Node(member)
+        for forgotten in self.nodes.keys() - self._gossip.replica.members.keys():
+            del self.nodes[forgotten]
+        if before is None or before.present != member.present:
+            self.invalidate()
+        if member.name != self.name and (before is None or before.status != member.status):
+            status = member.status.name.lower()
+            self._events.emit(
+                "member",
+                f"{member.name} {'has' if member.status is Status.LEFT else 'is'} {status}",
+                logging.WARNING if member.status is Status.DEAD else logging.INFO,
+                node=member.name,
+                status=status,
+                address=member.address,
+            )
+
+    def _build_graph(self) -> Graph:
+        claims = {node.name: node.links for node in self.present()}
+        # In a large overlay this node has measured more links than it publishes.
+        measured = {name: x.quality for name, x in self._gossip.prober.links.items() if x.up}
+        claims[self.name] = {**measured, **claims.get(self.name, {})}
+        graph: dict[str, dict[str, Link]] = {name: {} for name in claims}
+        for a, links in claims.items():
+            for b, there in links.items():
+                if there and b in claims and a != b and (back := claims[b].get(a, there)):
+                    # A busy end measures its own delays too, so the lower figure is the truer.
+                    both = Link(min(there.rtt_ms, back.rtt_ms), (there.loss + back.loss) / 2)
+                    graph[a][b] = graph[b][a] = both
+        return graph

@@ -1,0 +1,136 @@
+"""A connected socket on the event loop.
+
+It stands in for asyncio's transports on the data path: it needs no task to set up, reads no more
+than its owner has room for, and tells a reset from an end of file in both directions.
+"""
+
+import asyncio
+import socket
+from collections import deque
+from contextlib import suppress
+from typing import Protocol
+
+from overlane.sockets import reset_on_close
+
+READ_BYTES = 256 * 1024
+_SCRATCH = memoryview(bytearray(READ_BYTES))
+
+
+class WireOwner(Protocol):
+    def received(self, data: memoryview) -> None:
+        """The data is valid only during the call."""
+
+    def ended(self) -> None: ...
+
+    def drained(self) -> None: ...
+
+    def failed(self, error: OSError) -> None: ...
+
+
+class Wire:
+    def __init__(self, sock: socket.socket, owner: WireOwner, *, connecting: bool = False) -> None:
+        self.buffered = 0
+        self.closed = False
+        self._sock = sock
+        self._fd = sock.fileno()
+        self._owner = owner
+        self._loop = asyncio.get_running_loop()
+        self._queue: deque[memoryview] = deque()
+        self._connecting = connecting
+        self._room = 0
+        self._reading = self._writing = self._at_end = self._finishing = False
+
+    def read_up_to(self, room: int) -> None:
+        """Sets how much each read may take. With no room, reading pauses."""
+        self._room = min(room, READ_BYTES)
+        wanted = room > 0 and not self._at_end and not self.closed
+        if wanted and not self._reading:
+            self._loop.add_reader(self._fd, self._read)
+        elif self._reading and not wanted:
+            self._loop.remove_reader(self._fd)
+        self._reading = wanted
+
+    def write(self, data: bytes | memoryview) -> None:
+        if self.closed:
+            return
+        if not self._queue:
+            sent = self._send(data)
+            if sent == len(data) or self.closed:
+                return
+            data = memoryview(data)[sent:]
+        self._queue.append(memoryview(bytes(data)))
+        self.buffered += len(data)
+        self._await_writable()
+
+    def finish(self) -> None:
+        """Half-closes once everything is written."""
+        self._finishing = True
+        if self._connecting and not self.closed:
+            self._await_writable()  # shutting down now would abandon the connection
+        elif not self._queue:
+            with suppress(OSError):
+                self._sock.shutdown(socket.SHUT_WR)
+
+    def close(self, *, reset: bool = False) -> None:
+        if self.closed:
+            return
+        self.closed = True
+        self.read_up_to(0)
+        if self._writing:
+            self._loop.remove_writer(self._fd)
+        with suppress(OSError):
+            reset_on_close(self._sock, reset)
+        self._sock.close()
+        self._queue.clear()
+
+    def _read(self) -> None:
+        try:
+            count = self._sock.recv_into(_SCRATCH, self._room)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self._fail(error)
+            return
+        if count:
+            self._owner.received(_SCRATCH[:count])
+        else:
+            self._at_end = True
+            self.read_up_to(0)
+            self._owner.ended()
+
+    def _send(self, data: bytes | memoryview) -> int:
+        try:
+            sent = self._sock.send(data)
+        except BlockingIOError:
+            return 0
+        except OSError as error:
+            self._fail(error)
+            return 0
+        self._connecting = False
+        return sent
+
+    def _await_writable(self) -> None:
+        if not self._writing:
+            self._writing = True
+            self._loop.add_writer(self._fd, self._flush)
+
+    def _flush(self) -> None:
+        self._connecting = False
+        while self._queue:
+            head = self._queue[0]
+            sent = self._send(head)
+            self.buffered -= sent
+            if sent < len(head):
+                if not self.closed:
+                    self._queue[0] = head[sent:]
+                return
+            self._queue.popleft()
+        self._writing = False
+        self._loop.remove_writer(self._fd)
+        if self._finishing:
+            self.finish()
+        self._owner.drained()
+
+    def _fail(self, error: OSError) -> None:
+        self.close(reset=True)
+        self._owner.failed(error)

@@ -1,0 +1,1 @@
+"""The nouns, and reading them from users' files."""

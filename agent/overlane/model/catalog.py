@@ -1,0 +1,67 @@
+"""The services and leases that the operator declares."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from overlane.model.base import Amount, Model, Name, Positive, Share, Whole, require_unique
+from overlane.model.run import Run
+from overlane.model.service import ServiceTerms
+
+
+def _dns_label(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,62}", name):
+        raise ValueError(f"expected up to 63 letters, digits, '-' and '_', got {name!r:.70}")
+    return name
+
+
+class Service(ServiceTerms):
+    name: Annotated[str, AfterValidator(_dns_label)]
+    run: Run
+    protocol: Literal["tcp", "udp"] = "tcp"
+    min_instances: Whole = 0
+    idle_s: Amount = 60
+    """An instance with no lanes stops after this."""
+    start_timeout_s: Positive = 30
+    """An instance that is not healthy by then has failed."""
+    listen: Annotated[int, Field(ge=1, le=65535)] | None = None
+    """Every ingress offers this port, and each connection is a lane."""
+    charge: Amount | None = None
+    """Earned for each lane admitted."""
+    max_blocking: Share | None = None
+    """The share of lanes that may be refused."""
+
+    @property
+    def key(self) -> str:
+        return f"service/{self.name}"
+
+
+class Lease(Model):
+    between: tuple[Name, Name]
+    capacity_mbps: Amount | None = None
+    """In each direction."""
+    cost_per_mbps_hour: Amount = 0
+    step_mbps: Positive = 1
+    """Capacity is bought in multiples of this."""
+
+    @model_validator(mode="after")
+    def _two_ends(self) -> Self:
+        if self.between[0] == self.between[1]:
+            raise ValueError("between: expected two different nodes")
+        return self
+
+    @property
+    def key(self) -> str:
+        return "lease/" + "/".join(sorted(self.between))
+
+
+class Catalog(Model):
+    services: tuple[Service, ...] = ()
+    leases: tuple[Lease, ...] = ()
+
+    @model_validator(mode="after")
+    def _no_repeats(self) -> Self:
+        require_unique((service.name for service in self.services), "service")
+        require_unique((" - ".join(sorted(lease.between)) for lease in self.leases), "lease")
+        return self

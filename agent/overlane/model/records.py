@@ -1,0 +1,54 @@
+"""What agents tell each other about themselves, and what they ask of each other."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from overlane.model.base import Amount, Labels, Model, Whole
+from overlane.model.resources import Capacity, Resources, Role
+
+Amounts = tuple[Amount, Amount, Amount, Amount]  # the fields of Resources
+
+
+class Cost(Model):
+    per_hour: Amount = 0
+    per_mbps_hour: Amount = 0
+
+
+class Profile(Model):
+    """The record section `profile`: what a node is. It changes only at a restart."""
+
+    role: Role = "server"
+    labels: Labels = Field(default_factory=dict)
+    capacity: Capacity = Field(default_factory=Capacity)
+    cost: Cost = Field(default_factory=Cost)
+    drivers: tuple[str, ...] = ()
+    plans: bool = False  # whether it may be elected planner
+    api: str = ""
+    version: str = ""
+
+
+class InstanceReport(Model):
+    status: Literal["starting", "ready", "failed"]
+    lanes: Whole = 0
+    error: str | None = None
+
+
+class Usage(Model):
+    """The record section `usage`: what a node has granted, and what it measures."""
+
+    reserved: Amounts = Resources()
+    lanes: Whole = 0  # hosted or relayed
+    cpu_share: Amount = 0
+    memory_share: Amount = 0
+    instances: dict[str, InstanceReport] = Field(default_factory=dict)
+
+
+class Claim(Model):
+    """An ingress's request to one node on a lane's path."""
+
+    id: str
+    version: Whole  # rises with each new path, so that a late message undoes nothing
+    service: str
+    service_stamp_ms: int  # the owner waits until its catalog is at least this new
+    path: tuple[str, ...] = Field(min_length=1)

@@ -1,0 +1,50 @@
+"""What a service costs and what it is promised: all that placement needs to know of it."""
+
+from functools import cached_property
+
+from pydantic import Field
+
+from overlane.model.base import Amount, Labels, Model, Name, Positive
+from overlane.model.resources import Resources
+
+
+class InstanceCost(Model):
+    cpu: Amount = 0
+    memory_mib: Amount = 0
+
+
+class LaneCost(Model):
+    cpu: Amount = 0
+    memory_mib: Amount = 0
+    request_mbps: Amount = 0
+    reply_mbps: Amount = 0
+
+
+class ServiceTerms(Model):
+    name: Name
+    priority: Amount = 1
+    """Higher wins."""
+    requires: Labels = Field(default_factory=dict)
+    """Labels that a host must have."""
+    instance: InstanceCost = Field(default_factory=InstanceCost)
+    lane: LaneCost = Field(default_factory=LaneCost)
+    max_rtt_ms: Positive | None = None
+
+    @cached_property
+    def instance_need(self) -> Resources:
+        return Resources(self.instance.cpu, self.instance.memory_mib)
+
+    @cached_property
+    def host_need(self) -> Resources:
+        lane = self.lane
+        return Resources(lane.cpu, lane.memory_mib, lane.request_mbps, lane.reply_mbps)
+
+    @cached_property
+    def relay_need(self) -> Resources:
+        """A relay takes in both directions of a lane, and sends both on."""
+        both_mbps = self.lane.request_mbps + self.lane.reply_mbps
+        return Resources(in_mbps=both_mbps, out_mbps=both_mbps)
+
+    @cached_property
+    def client_need(self) -> Resources:
+        return Resources(in_mbps=self.lane.reply_mbps, out_mbps=self.lane.request_mbps)

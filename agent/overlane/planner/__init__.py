@@ -1,0 +1,1 @@
+"""From live demand to problems, to a child process, to a plan."""

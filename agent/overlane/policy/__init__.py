@@ -1,0 +1,1 @@
+"""Fast, pure decisions, shared by the live agent and the offline heuristics."""

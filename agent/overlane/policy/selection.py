@@ -1,0 +1,47 @@
+"""Which server takes a lane: the placement paper's OSP heuristic (algorithm 2)."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
+
+from overlane.model.resources import Resources
+from overlane.model.service import ServiceTerms
+
+NEAREST = 10
+TOLERANCE = 1e-9  # so that ten lanes of 0.1 cores fit one core
+
+S = TypeVar("S")
+
+
+def rank(nearest: Iterable[S], runs: Callable[[S], bool], lanes: Callable[[S], int]) -> list[S]:
+    """Line 18: servers that run the service, then the busiest. Ties go to the nearer."""
+    return sorted(nearest, key=lambda server: (not runs(server), -lanes(server)))
+
+
+def need_at_host(service: ServiceTerms, running: bool) -> Resources:
+    return service.host_need if running else service.host_need.plus(service.instance_need)
+
+
+def fits(need: Resources, free: Resources) -> bool:
+    """Line 20, as far as resources go."""
+    return (
+        need[0] <= free[0] + TOLERANCE
+        and need[1] <= free[1] + TOLERANCE
+        and need[2] <= free[2] + TOLERANCE
+        and need[3] <= free[3] + TOLERANCE
+    )
+
+
+def shortfall(need: Resources, free: Resources) -> str:
+    """Says what is missing, for a need that does not fit."""
+    missing = [
+        f"{name} (needs {needed:g}, {max(round(left, 6), 0):g} free)"
+        for name, needed, left in zip(Resources._fields, need, free, strict=True)
+        if needed > left + TOLERANCE
+    ]
+    return "not enough " + " or ".join(missing)
+
+
+def missing_labels(service: ServiceTerms, labels: Mapping[str, str]) -> str | None:
+    """Equation 2: whether a server may run a service at all."""
+    missing = [f"{k}={v}" for k, v in service.requires.items() if labels.get(k) != v]
+    return f"lacks the label {', '.join(missing)}" if missing else None

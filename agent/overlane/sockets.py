@@ -1,0 +1,156 @@
+"""Making sockets, with errors that a person can act on."""
+
+import asyncio
+import errno
+import ipaddress
+import logging
+import socket
+import struct
+from collections.abc import Callable
+from contextlib import suppress
+
+import psutil
+
+from overlane.errors import OverlaneError
+from overlane_protocol.address import join_address, split_address
+
+DATAGRAM_BUFFER_BYTES = 4 * 1024 * 1024
+ACCEPTS_PER_TURN = 32
+_LINGER = {True: struct.pack("ii", 1, 0), False: struct.pack("ii", 0, 0)}
+
+log = logging.getLogger(__name__)
+
+
+def family_of(host: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in host else socket.AF_INET
+
+
+def address_of(sock: socket.socket) -> str:
+    return join_address(*sock.getsockname()[:2])
+
+
+def plain_host(host: str) -> str:
+    """A socket that serves both families shows IPv4 peers as ::ffff:a.b.c.d."""
+    return host.removeprefix("::ffff:") if "." in host else host
+
+
+def reset_on_close(sock: socket.socket, reset: bool) -> None:
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _LINGER[reset])
+
+
+def bind(address: str, kind: socket.SocketKind) -> socket.socket:
+    host, port = split_address(address)
+    sock = None
+    try:
+        sock = socket.socket(family_of(host), kind)
+        sock.setblocking(False)
+        if kind == socket.SOCK_DGRAM:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, DATAGRAM_BUFFER_BYTES)
+            sock.bind((host, port))
+        else:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, port != 0)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
+            sock.bind((host, port))
+            sock.listen(1024)
+    except OSError as error:
+        if sock is not None:
+            sock.close()
+        cause = "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror
+        raise OverlaneError(f"Cannot listen on {address}: {cause}.") from None
+    return sock
+
+
+def bind_both(address: str) -> tuple[socket.socket, socket.socket]:
+    """A TCP and a UDP socket on one port. Port 0 takes one that is free for both."""
+    tries_left = 20 if split_address(address)[1] == 0 else 1
+    while True:
+        tcp = bind(address, socket.SOCK_STREAM)
+        try:
+            return tcp, bind(address_of(tcp), socket.SOCK_DGRAM)
+        except OverlaneError:
+            tcp.close()
+            tries_left -= 1
+            if not tries_left:
+                raise
+
+
+def start_connecting(address: str) -> socket.socket:
+    """A failure to connect may show only at the first read or write."""
+    host, port = split_address(address)
+    sock = socket.socket(family_of(host))
+    sock.setblocking(False)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    code = sock.connect_ex((host, port))
+    if code not in (0, errno.EINPROGRESS):
+        sock.close()
+        raise OSError(code, errno.errorcode[code])
+    return sock
+
+
+async def resolve(address: str, family: int = socket.AF_UNSPEC) -> list[str]:
+    host, port = split_address(address)
+    with suppress(ValueError):
+        return [join_address(str(ipaddress.ip_address(host)), port)]
+    try:
+        found = await asyncio.get_running_loop().getaddrinfo(
+            host, port, family=family, type=socket.SOCK_STREAM
+        )
+    except UnicodeError:
+        raise socket.gaierror(socket.EAI_NONAME, "not a host name") from None
+    return list(dict.fromkeys(join_address(str(info[4][0]), port) for info in found))
+
+
+def host_toward(address: str) -> str | None:
+    """The local address from which the kernel would send there. Nothing is sent."""
+    host, port = split_address(address)
+    with suppress(OSError), socket.socket(family_of(host), socket.SOCK_DGRAM) as sock:
+        sock.connect((host, port))
+        return str(sock.getsockname()[0])
+    return None
+
+
+def first_interface(family: socket.AddressFamily) -> str:
+    for addresses in psutil.net_if_addrs().values():
+        for entry in addresses:
+            if entry.family == family:
+                ip = ipaddress.ip_address(entry.address)
+                if not (ip.is_loopback or ip.is_link_local):
+                    return entry.address
+    return "::1" if family == socket.AF_INET6 else "127.0.0.1"
+
+
+class Acceptor:
+    """Hands each connection of a listening socket, and its peer's host, to a callback."""
+
+    def __init__(
+        self, sock: socket.socket, accepted: Callable[[socket.socket, str], object]
+    ) -> None:
+        self.address = address_of(sock)
+        self._sock = sock
+        self._accepted = accepted
+        self._loop = asyncio.get_running_loop()
+        self._watch()
+
+    def close(self) -> None:
+        if self._sock.fileno() >= 0:
+            self._loop.remove_reader(self._sock.fileno())
+            self._sock.close()
+
+    def _watch(self) -> None:
+        if self._sock.fileno() >= 0:
+            self._loop.add_reader(self._sock.fileno(), self._accept)
+
+    def _accept(self) -> None:
+        for _ in range(ACCEPTS_PER_TURN):
+            try:
+                connection, peer = self._sock.accept()
+            except (BlockingIOError, ConnectionAbortedError):
+                return
+            except OSError as error:
+                # Out of descriptors, most likely. The socket stays readable, so stand back.
+                log.error("cannot accept on %s: %s", self.address, error.strerror)
+                self._loop.remove_reader(self._sock.fileno())
+                self._loop.call_later(1, self._watch)
+                return
+            connection.setblocking(False)
+            self._accepted(connection, plain_host(peer[0]))

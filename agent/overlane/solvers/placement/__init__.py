@@ -1,0 +1,1 @@
+"""Which server takes each client's request, and along which path."""

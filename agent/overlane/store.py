@@ -1,0 +1,125 @@
+"""What an agent keeps across restarts: one SQLite file in its data folder."""
+
+import asyncio
+import fcntl
+import os
+import sqlite3
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgpack
+
+from overlane.errors import OverlaneError
+from overlane_protocol.messages import Entry
+
+FILE_NAME = "overlane.db"
+
+# Script N turns format N into format N + 1. Released scripts never change.
+MIGRATIONS = (
+    """
+    CREATE TABLE catalog (
+        key TEXT PRIMARY KEY, stamp_ms INTEGER NOT NULL, writer TEXT NOT NULL, payload BLOB
+    );
+    CREATE TABLE documents (
+        shelf TEXT NOT NULL, key TEXT NOT NULL, value BLOB NOT NULL, PRIMARY KEY (shelf, key)
+    );
+    """,
+)
+FORMAT = len(MIGRATIONS)
+
+_PUT_ENTRY = """
+    INSERT INTO catalog VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE
+    SET stamp_ms = excluded.stamp_ms, writer = excluded.writer, payload = excluded.payload
+    WHERE (excluded.stamp_ms, excluded.writer, ifnull(excluded.payload, x''))
+        > (stamp_ms, writer, ifnull(payload, x''))
+"""
+
+T = TypeVar("T")
+
+
+class StoreError(OverlaneError):
+    """The disk is full, or the store is damaged or in use."""
+
+
+def write_secret(path: Path, text: str) -> None:
+    scratch = path.with_name(f".{path.name}.new")
+    with open(scratch, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    scratch.replace(path)
+
+
+class Store:
+    """Writes happen in order on a thread of their own, and are on disk when they return."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE_NAME
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self.path.touch(mode=0o600)
+            self._lock = (folder / "lock").open("w")
+        except OSError as error:
+            raise StoreError(f"Cannot use the data folder {folder}: {error.strerror}.") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._db = sqlite3.connect(self.path, check_same_thread=False)
+            self._prepare()
+        except BlockingIOError:
+            self._lock.close()
+            raise StoreError(f"Another agent is using the data folder {folder}.") from None
+        except sqlite3.Error as error:
+            self._lock.close()
+            raise StoreError(
+                f"Cannot open {self.path}: {error}. It was left as it is. Restore a backup, or "
+                "move it away and the agent will fetch the catalog from its peers."
+            ) from None
+        self._thread = ThreadPoolExecutor(1, "store")
+
+    async def entries(self) -> list[Entry]:
+        rows = await self._run(lambda: self._db.execute("SELECT * FROM catalog").fetchall())
+        return [Entry(*row) for row in rows]
+
+    async def put_entries(self, entries: Iterable[Entry]) -> None:
+        await self._run(lambda: self._db.executemany(_PUT_ENTRY, entries))
+
+    async def shelf(self, shelf: str) -> dict[str, Any]:
+        query = "SELECT key, value FROM documents WHERE shelf = ? ORDER BY key"
+        rows = await self._run(lambda: self._db.execute(query, (shelf,)).fetchall())
+        return {key: msgpack.unpackb(value) for key, value in rows}
+
+    async def put(self, shelf: str, key: str, value: object) -> None:
+        row = shelf, key, msgpack.packb(value)
+        await self._run(lambda: self._db.execute("REPLACE INTO documents VALUES (?, ?, ?)", row))
+
+    async def delete(self, shelf: str, *keys: str) -> None:
+        query = "DELETE FROM documents WHERE shelf = ? AND key = ?"
+        await self._run(lambda: self._db.executemany(query, [(shelf, key) for key in keys]))
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        self._db.close()
+        self._lock.close()
+
+    def _prepare(self) -> None:
+        (found,) = self._db.execute("PRAGMA user_version").fetchone()
+        if found > FORMAT:
+            raise sqlite3.DatabaseError(f"its format is {found}; this version reads up to {FORMAT}")
+        if self._db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
+            raise sqlite3.DatabaseError("it is damaged")
+        self._db.execute("PRAGMA synchronous = EXTRA")
+        self._db.execute("PRAGMA secure_delete = ON")  # a removed key leaves no trace
+        for number, script in enumerate(MIGRATIONS[found:], found + 1):
+            self._db.executescript(f"BEGIN; {script} PRAGMA user_version = {number}; COMMIT;")
+
+    async def _run(self, work: Callable[[], T]) -> T:
+        def transaction() -> T:
+            try:
+                with self._db:
+                    return work()
+            except sqlite3.Error as error:
+                raise StoreError(f"Cannot use {self.path}: {error}.") from None
+
+        return await asyncio.get_running_loop().run_in_executor(self._thread, transaction)

@@ -1,0 +1,1 @@
+"""Overlays to try things on."""

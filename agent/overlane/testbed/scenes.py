@@ -1,0 +1,114 @@
+"""Picks places from a latency file, and finds in them what the demo can truly show."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from overlane.errors import InputError
+from overlane.model.latency import Latency
+from overlane.policy.routing import Link, Router
+
+MARGIN_MS = 8.0  # on either side of the SLA, for timers and measurement
+SLOWEST_MS = 700.0  # a slower link would make the tour drag
+
+
+@dataclass(frozen=True)
+class Detour:
+    host: str
+    max_rtt_ms: float
+    dispensable: frozenset[str]  # relays without which the SLA can still be met
+
+
+@dataclass(frozen=True)
+class Scenes:
+    names: list[str]  # each has a link to an earlier one
+    rtt_ms: Mapping[str, Mapping[str, float]]
+    loss: Mapping[tuple[str, str], float]
+    detour: Detour | None
+
+    @property
+    def client(self) -> str:
+        return self.names[0]
+
+
+def choose_scenes(latency: Latency, count: int) -> Scenes:
+    links = {
+        a: {
+            b: ms
+            for b, ms in row.items()
+            if 1 not in (latency.loss.get((a, b)), latency.loss.get((b, a)))
+        }
+        for a, row in latency.rtt_ms.items()
+        if "/" not in a
+    }
+    links = {a: {b: ms for b, ms in row.items() if b in links} for a, row in links.items()}
+    if not any(links.values()):
+        raise InputError("The latency file has no link between two places.")
+    names = _spread_out(links, _best_detour(links)[:count], count)
+    rtt_ms = {a: {b: links[a][b] for b in names if b in links[a]} for a in names}
+    loss = {pair: lost for pair, lost in latency.loss.items() if set(pair) <= set(names)}
+    detours = [detour for host in names[1:] if (detour := _detour(rtt_ms, names[0], host))]
+    best = max(
+        detours, key=lambda d: (bool(d.dispensable), d.host in rtt_ms[names[0]]), default=None
+    )
+    return Scenes(names, rtt_ms, loss, best)
+
+
+def _best_detour(links: Mapping[str, Mapping[str, float]]) -> list[str]:
+    """A client, a relay, a host and a second relay, where even the second gains most."""
+    names = [name for name, row in links.items() if row]
+    rtt = np.array([[links[a].get(b, np.inf) for b in names] for a in names])
+    direct = np.where(rtt <= SLOWEST_MS, rtt, 0)
+    best_score, best = -math.inf, names[:1]
+    for client in range(len(names) if len(names) > 2 else 0):
+        via = rtt[client][:, None] + rtt  # by relay and host
+        first, second = np.partition(via, 1, axis=0)[:2]
+        gain, spare_gain = direct[client] - first, direct[client] - second
+        score = np.where(spare_gain > 2 * MARGIN_MS, spare_gain + SLOWEST_MS, gain)
+        host = int(score.argmax())
+        if score[host] > best_score:
+            relays = np.argsort(via[:, host])[:2]
+            chosen = [client, relays[0], host, relays[1]][: 4 if second[host] < np.inf else 3]
+            best_score, best = score[host], [names[i] for i in chosen]
+    return best
+
+
+def _spread_out(
+    links: Mapping[str, Mapping[str, float]], names: list[str], count: int
+) -> list[str]:
+    """Adds places one by one: the best connected and, among those, the farthest from the rest."""
+
+    def merit(name: str) -> tuple[int, float]:
+        rtts = [ms for other in names if (ms := links[name].get(other, math.inf)) <= SLOWEST_MS]
+        return len(rtts), min(rtts, default=0)
+
+    while len(names) < count:
+        # The client only lets traffic in, so the others must reach each other without it.
+        linked = {b for a in names[1:] or names for b in links[a]}
+        if not (choices := sorted(linked - set(names))):
+            break
+        names = [*names, max(choices, key=merit)]
+    return names
+
+
+def _detour(rtt_ms: Mapping[str, Mapping[str, float]], client: str, host: str) -> Detour | None:
+    graph = {a: {b: Link(ms) for b, ms in row.items()} for a, row in rtt_ms.items()}
+
+    def fastest_ms(without: str = "") -> float:
+        route = Router(graph, client, lambda name: name != without).fastest(host)
+        return route.rtt_ms if route else math.inf
+
+    direct_ms = rtt_ms[client].get(host, math.inf)
+    clear_ms = direct_ms - 2 * MARGIN_MS
+    if not fastest_ms() < clear_ms:
+        return None
+    spare = {
+        name: ms for name in graph.keys() - {client, host} if (ms := fastest_ms(name)) < clear_ms
+    }
+    needed_ms = max(spare.values(), default=fastest_ms())
+    max_rtt_ms = round(min((needed_ms + direct_ms) / 2, needed_ms * 1.25 + 3 * MARGIN_MS))
+    on_the_way = Router(graph, client, lambda _: True).route(host, max_rtt_ms)
+    useful = on_the_way is not None and spare.keys() & set(on_the_way.path)
+    return Detour(host, max_rtt_ms, frozenset(spare if useful else ()))

@@ -1,0 +1,40 @@
+import re
+import signal
+
+import psutil
+
+from overlane.model.latency import Latency
+from overlane.testbed.scenes import choose_scenes
+from tests.support import spawn_overlane
+
+
+def working_in(folder):
+    everyone = psutil.process_iter(["cwd"])
+    return [process for process in everyone if (process.info["cwd"] or "").startswith(str(folder))]
+
+
+async def test_the_demo_shows_every_scene_and_leaves_nothing_when_interrupted(tmp_path):
+    demo = await spawn_overlane("demo", env={"TMPDIR": str(tmp_path)})
+    tour = (await demo.stdout.readuntil(b"export OVERLANE_API")).decode()
+    started = working_in(tmp_path)
+    demo.send_signal(signal.SIGINT)
+    await demo.communicate()
+    assert demo.returncode == 0
+    assert len(started) >= 7  # five agents and two instances
+    assert working_in(tmp_path) == []
+    assert "Absent" not in tour
+    direct, relayed = (
+        float(re.search(rf"{w}:.*: ([\d.]+) ms", tour)[1]) for w in ("Direct", "Relayed")
+    )
+    assert relayed < 190 <= direct
+    assert "finds another way" in tour
+
+
+def test_a_scene_that_the_data_lacks_is_not_staged():
+    def scenes(ab_ms):
+        rtt = {"a": {"b": ab_ms, "c": 20}, "b": {"a": ab_ms, "c": 20}, "c": {"a": 20, "b": 20}}
+        return choose_scenes(Latency(rtt), 6)
+
+    assert scenes(30).detour is None
+    assert 40 < scenes(200).detour.max_rtt_ms < 200
+    assert not scenes(200).detour.dispensable

@@ -1,0 +1,41 @@
+import asyncio
+import logging
+
+import pytest
+
+from overlane.testbed.echo import EchoDatagrams, echo_stream
+from overlane.testbed.local import LocalOverlay
+from tests.support import AgentInThisProcess
+
+
+@pytest.fixture
+async def processes(tmp_path):
+    """An overlay whose agents are real processes, which can be killed."""
+    async with LocalOverlay(tmp_path) as overlay:
+        yield overlay
+    for agent in overlay.agents.values():
+        assert "Traceback" not in agent.log, agent.log
+
+
+@pytest.fixture
+async def overlay(tmp_path, caplog):
+    """An overlay of whole agents on real sockets, in this process: they start ten times faster."""
+    async with LocalOverlay(tmp_path, AgentInThisProcess) as overlay:
+        yield overlay
+    crashes = [r for r in caplog.get_records("call") if r.exc_info and r.levelno >= logging.ERROR]
+    assert not crashes, logging.Formatter().format(crashes[0])
+
+
+@pytest.fixture
+async def echo():
+    """The address of an echo server, TCP and UDP, for services with endpoints."""
+    from overlane.sockets import address_of, bind_both
+
+    tcp, udp = bind_both("127.0.0.1:0")
+    server = await asyncio.start_server(echo_stream, sock=tcp, backlog=1024)
+    datagrams, _ = await asyncio.get_running_loop().create_datagram_endpoint(
+        EchoDatagrams, sock=udp
+    )
+    yield address_of(tcp)
+    server.close()
+    datagrams.close()

@@ -1,0 +1,48 @@
+import pytest
+
+from overlane.errors import RefusedError
+from overlane.hosting.ledger import HOLD_S, Ledger
+from overlane.model.records import Claim
+from overlane.model.resources import Resources
+
+TENTH = Resources(cpu=0.1)
+
+
+def claim(id, version=1, path=("a", "host")):
+    return Claim(id=str(id), version=version, service="s", service_stamp_ms=0, path=path)
+
+
+@pytest.fixture
+def ledger():
+    return Ledger("host", Resources(cpu=1))
+
+
+def test_ten_tenths_fit_and_leave_no_crumbs(ledger):
+    for id in range(10):
+        ledger.grant(claim(id), TENTH, 0)
+    with pytest.raises(RefusedError, match="cpu"):
+        ledger.grant(claim(10), TENTH, 0)
+    for id in range(10):
+        ledger.release(str(id), 1)
+    assert (ledger.reserved, ledger.lanes, ledger.neighbours) == (Resources(), 0, {})
+
+
+def test_a_repeated_or_rerouted_claim_costs_once(ledger):
+    for repeat in (claim(1), claim(1), claim(1, 2, ("a", "relay", "host"))):
+        ledger.grant(repeat, TENTH, 0)
+    assert (ledger.reserved, set(ledger.neighbours)) == (TENTH, {"relay"})
+
+
+def test_late_messages_undo_nothing(ledger):
+    ledger.release("1", 1)
+    with pytest.raises(RefusedError, match="out of date"):
+        ledger.grant(claim(1), TENTH, 0)
+    ledger.grant(claim(1, 2), TENTH, 0)
+    assert ledger.release("1", 1) is None
+
+
+def test_a_hold_expires_unless_renewed(ledger):
+    ledger.grant(claim(1), TENTH, 0)
+    ledger.grant(claim(2), TENTH, 0)
+    assert ledger.renew(["2", "3"], HOLD_S / 2) == ["3"]
+    assert ledger.expired(HOLD_S) == [claim(1)]
