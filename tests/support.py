@@ -6,7 +6,7 @@ import sys
 from typing import NamedTuple
 
 from overlane.config import load_config
-from overlane.node import run_agent
+from overlane.node.agent import run_agent
 from overlane.testbed.local import LocalAgent, until
 from overlane_protocol.address import split_address
 

@@ -10,11 +10,12 @@ from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_v
 
 from overlane.errors import InputError
 from overlane.model.address import Address
-from overlane.model.base import FilePath, Labels, Model, Name, Positive, Whole, parse
+from overlane.model.base import FilePath, Labels, Model, Name, Whole, parse
 from overlane.model.files import parse_document, read_document, read_text
 from overlane.model.records import Cost
 from overlane.model.resources import Capacity, Role
 from overlane.model.run import DriverName
+from overlane.planner.settings import PlanConfig
 from overlane.policy.selection import NEAREST
 from overlane_protocol.address import split_address
 from overlane_protocol.keyring import Key
@@ -30,14 +31,6 @@ def _as_list(value: object) -> object:
 def _without_scheme(value: object) -> object:
     """Commands read OVERLANE_API too, and for them it may be a URL."""
     return value.split("://")[-1].rstrip("/") if isinstance(value, str) else value
-
-
-class PlanConfig(Model):
-    every_s: Positive = 300
-    apply: Literal["manual", "auto"] = "manual"
-    eligible: bool = True
-    """Whether this node may be elected planner."""
-    time_limit_s: Positive = 30
 
 
 class LogConfig(Model):

@@ -7,7 +7,8 @@ from overlane.api.routes import route
 from overlane.errors import NotFoundError
 from overlane.mesh.view import Node, View
 from overlane.model.base import Model, Positive, parse
-from overlane.model.records import Cost, InstanceReport, Profile
+from overlane.model.instance import InstanceReport
+from overlane.model.records import Cost, Profile
 from overlane.model.resources import Capacity, Resources
 from overlane.policy.routing import measure
 

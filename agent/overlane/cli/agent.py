@@ -52,7 +52,7 @@ def agent(
     """Run an agent. Flags override OVERLANE_* variables, which override the config file."""
     from overlane.config import load_config
     from overlane.logs import configure_logs
-    from overlane.node import run_agent
+    from overlane.node.agent import run_agent
 
     flags = {
         "name": name,

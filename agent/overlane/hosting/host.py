@@ -75,7 +75,6 @@ class Host:
     def sweep(self) -> None:
         for claim in self._ledger.expired(time.monotonic()):
             self.release(claim.id, claim.version)
-        self._instances.sweep(lambda service: self._catalog.services.get(service.name) == service)
 
     async def _host(self, claim: Claim, service: Service) -> None:
         instance = self._hosted.get(claim.id)

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from overlane.errors import OverlaneError, RefusedError
@@ -11,7 +11,7 @@ from overlane.events import Events
 from overlane.hosting.drivers import Server, start_server
 from overlane.hosting.ledger import Ledger
 from overlane.model.catalog import Service
-from overlane.model.records import InstanceReport
+from overlane.model.instance import InstanceReport
 from overlane.tasks import Tasks
 from overlane_protocol.address import split_address
 
@@ -27,6 +27,10 @@ class Instance:
         self.settled = asyncio.Event()
         self.unwanted = asyncio.Event()
 
+    def use(self) -> tuple[str, Callable[[], None]] | None:
+        """Where a new connection goes, and what to call when it ends. None unless healthy."""
+        return (self.address, lambda: None) if self.address else None
+
     async def ready(self) -> None:
         await self.settled.wait()
         if self.address is None:
@@ -38,10 +42,15 @@ class Instances:
         self.running: dict[str, Instance] = {}
         self.on_change: Callable[[], None] = lambda: None
         self.on_lost: Callable[[Instance], None] = lambda instance: None
+        self.keep: Callable[[Service], bool] = lambda service: False  # even when idle
         self._node = node
         self._ledger = ledger
         self._events = events
         self._tasks = tasks
+
+    def why_not_start(self, service: Service) -> str | None:
+        """Why this node takes no new lanes of the service for now."""
+        return None
 
     def start(self, service: Service) -> Instance:
         instance = Instance(service)
@@ -56,12 +65,14 @@ class Instances:
         instance.error = instance.error or why
         instance.unwanted.set()
 
-    def sweep(self, wanted: Callable[[Service], bool]) -> None:
+    def sweep(self, services: Mapping[str, Service]) -> None:
         now = time.monotonic()
         for instance in list(self.running.values()):
-            if not wanted(instance.service):
+            if services.get(instance.service.name) != instance.service:
                 self.stop(instance, "its service was changed or deleted")
-            elif not instance.lanes and now - instance.idle_since >= instance.service.idle_s:
+            elif instance.lanes or self.keep(instance.service):
+                continue
+            elif now - instance.idle_since >= instance.service.idle_s:
                 self.stop(instance, "it was idle")
 
     def reports(self) -> dict[str, InstanceReport]:

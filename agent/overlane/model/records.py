@@ -1,10 +1,9 @@
 """What agents tell each other about themselves, and what they ask of each other."""
 
-from typing import Literal
-
 from pydantic import Field
 
 from overlane.model.base import Amount, Labels, Model, Whole
+from overlane.model.instance import InstanceReport
 from overlane.model.resources import Capacity, Resources, Role
 
 Amounts = tuple[Amount, Amount, Amount, Amount]  # the fields of Resources
@@ -26,12 +25,6 @@ class Profile(Model):
     plans: bool = False  # whether it may be elected planner
     api: str = ""
     version: str = ""
-
-
-class InstanceReport(Model):
-    status: Literal["starting", "ready", "failed"]
-    lanes: Whole = 0
-    error: str | None = None
 
 
 class Usage(Model):

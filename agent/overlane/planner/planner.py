@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from overlane.catalog import LiveCatalog
-from overlane.config import PlanConfig
 from overlane.errors import OverlaneError, RefusedError
 from overlane.events import Events
 from overlane.lanes.lane import Lane
@@ -18,6 +17,7 @@ from overlane.mesh.view import View
 from overlane.planner.child import GRACE_S, solve_in_child
 from overlane.planner.plans import Plan, Plans
 from overlane.planner.problems import placement_problem
+from overlane.planner.settings import PlanConfig
 
 
 class Planner:

@@ -1,0 +1,5 @@
+"""The command that offers demand to an overlay."""
+
+import typer
+
+app = typer.Typer()

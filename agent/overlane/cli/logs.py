@@ -1,0 +1,5 @@
+"""The command that shows what instances print."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands that work on problem files, with no agent."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands that write and disturb testbeds."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,57 @@
+"""One agent, from start to leave."""
+
+import asyncio
+import json
+import logging
+from contextlib import AsyncExitStack
+
+from overlane.config import Config
+from overlane.errors import OverlaneError
+from overlane.node.api import wire_api
+from overlane.node.ground import Ground
+from overlane.node.hosting import wire_hosting
+from overlane.node.lanes import wire_lanes
+from overlane.node.mesh import Mesh, open_mesh, wire_mesh
+from overlane.node.monitoring import wire_monitoring
+from overlane.node.planner import wire_planner
+from overlane.sockets import address_of
+
+LEAVE_S = 0.3  # for the last datagrams to get out
+
+log = logging.getLogger(__name__)
+
+
+async def run_agent(config: Config, stop: asyncio.Event) -> None:
+    """Runs until `stop` is set, and then leaves the overlay."""
+    async with AsyncExitStack() as stack:
+        ground = Ground(config, stack)
+        mesh = await wire_mesh(ground)
+        hosting = await wire_hosting(ground, mesh)
+        lanes = wire_lanes(ground, mesh, hosting)
+        plans = await wire_planner(ground, mesh, hosting, lanes)
+        wire_monitoring(ground, mesh, hosting, lanes, plans)
+        http = await wire_api(ground, mesh)
+        open_mesh(ground, mesh)
+        stack.push_async_callback(_leave, mesh)
+        stack.push_async_callback(lanes.close)
+        stack.push_async_callback(http.cleanup)
+
+        addresses = {"bind": address_of(ground.udp), "api": mesh.api_url}
+        ground.write("addresses.json", json.dumps(addresses))
+        log.info("%s is up", config.name, extra={"fields": addresses})
+        ends = ground.tasks.spawn(mesh.gossiper.run()), ground.tasks.spawn(stop.wait())
+        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
+        if first := mesh.gossip.identity.lost_to:
+            raise OverlaneError(
+                f"The name {first.name!r} belongs to the agent at {first.address}; choose another."
+            )
+        if not stop.is_set():
+            raise OverlaneError("Gossip has stopped; the log has the cause.")
+
+
+async def _leave(mesh: Mesh) -> None:
+    if mesh.gossip.identity.lost_to is None:
+        mesh.gossip.leave()
+        mesh.gossiper.flush()
+        await asyncio.sleep(LEAVE_S)
+    log.info("%s has left", mesh.view.name)

@@ -1,0 +1,99 @@
+"""Wires gossip, channels and the catalog."""
+
+import random
+import secrets
+import time
+from dataclasses import dataclass
+
+from overlane.api.catalog import CatalogRoutes
+from overlane.api.overlay import OverlayRoutes
+from overlane.catalog import LiveCatalog
+from overlane.config import is_wildcard
+from overlane.errors import InputError
+from overlane.mesh.calls import Calls
+from overlane.mesh.emulation import POLL_S, Emulator
+from overlane.mesh.gossiper import Gossiper
+from overlane.mesh.seeds import Seeds
+from overlane.mesh.switch import Switch
+from overlane.mesh.udp import UdpPort
+from overlane.mesh.view import View
+from overlane.node.ground import Ground
+from overlane.sockets import first_interface, resolve
+from overlane_protocol.address import join_address, split_address
+from overlane_protocol.envelope import SESSION_BYTES
+from overlane_protocol.gossip import Gossip
+from overlane_protocol.keyring import Keyring
+
+
+@dataclass(frozen=True)
+class Mesh:
+    gossip: Gossip
+    gossiper: Gossiper
+    port: UdpPort
+    view: View
+    switch: Switch
+    calls: Calls
+    catalog: LiveCatalog
+    api_url: str
+
+
+async def wire_mesh(ground: Ground) -> Mesh:
+    config, tasks = ground.config, ground.tasks
+    emulator = Emulator(config.name, config.emulate) if config.emulate else None
+    keyring = Keyring(config.cluster_key())
+    session = secrets.token_bytes(SESSION_BYTES)
+    address = await _own_address(ground)
+    gossip = Gossip(config.name, address, session, keyring, random.Random(), time.monotonic())
+    port = UdpPort(ground.udp, emulator)
+    ground.stack.callback(port.close)
+    ground.stack.push_async_callback(tasks.cancel)
+    gossiper = Gossiper(gossip, port)
+    view = View(gossip, ground.events)
+    switch = Switch(view, session, keyring, emulator, gossip.rejected, tasks)
+    view.on_links.append(switch.drop_broken)
+    calls = Calls(switch, view, ground.next_id, tasks)
+    if emulator:
+        tasks.every(POLL_S, emulator.poll)
+
+    catalog = LiveCatalog(gossip, gossiper.flush, ground.store, ground.events)
+    gossiper.listeners += view.gossiped, catalog.gossiped
+    await catalog.load()
+    catalog.on_change.append(lambda: tasks.spawn(catalog.save()))
+    tasks.every(1, catalog.save)
+    ground.stack.push_async_callback(catalog.save)
+
+    ground.sections += OverlayRoutes(view), CatalogRoutes(catalog, view)
+    return Mesh(gossip, gossiper, port, view, switch, calls, catalog, _api_url(ground, address))
+
+
+def open_mesh(ground: Ground, mesh: Mesh) -> None:
+    """Lets other agents in, once every layer is there to answer them."""
+    mesh.port.start()
+    mesh.switch.start(ground.tcp)
+    ground.stack.callback(mesh.switch.close)
+    seeds = Seeds(
+        ground.config.join,
+        ground.udp.family,
+        mesh.gossip,
+        mesh.gossiper.flush,
+        ground.store,
+        choose_address=not ground.config.advertise and is_wildcard(ground.udp.getsockname()[0]),
+    )
+    ground.tasks.spawn(seeds.run())
+
+
+async def _own_address(ground: Ground) -> str:
+    if given := ground.config.advertise:
+        try:
+            return (await resolve(given, ground.udp.family))[0]
+        except OSError as error:
+            raise InputError(f"advertise: cannot resolve {given}: {error.strerror}") from None
+    host, port = ground.udp.getsockname()[:2]
+    return join_address(first_interface(ground.udp.family) if is_wildcard(host) else host, port)
+
+
+def _api_url(ground: Ground, own_address: str) -> str:
+    host, port = ground.http.getsockname()[:2]
+    if is_wildcard(host):
+        host, _ = split_address(own_address)
+    return f"http://{join_address(host, port)}"
