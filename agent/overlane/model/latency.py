@@ -6,7 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean, median
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
+
+from pydantic import PlainSerializer, PlainValidator, ValidationInfo, WithJsonSchema
 
 from overlane.errors import InputError
 from overlane.model.files import parse_document, read_text
@@ -92,3 +94,28 @@ def _table_samples(text: str) -> Iterator[Sample]:
             for target, cell in zip(head[1:], cells, strict=False):
                 if target:
                     yield Sample(label, target, _number(cell))
+
+
+def _latency_of(value: object, info: ValidationInfo) -> Latency:
+    folder = (info.context or {}).get("folder") or Path()
+    if isinstance(value, Latency):
+        return value
+    if isinstance(value, str | Path):
+        return read_latency(folder / value)
+    if not isinstance(value, dict):
+        raise ValueError("expected a path, a nested map, or {file: PATH, unit: s}")
+    if isinstance(value.get("file"), str):
+        read = read_latency(folder / value["file"])
+        scale = 1000 if value.get("unit") == "s" else 1
+        rows = {a: {b: v * scale for b, v in row.items()} for a, row in read.rtt_ms.items()}
+        return Latency(rows, read.loss)
+    places = [Sample(str(place), str(place), None) for place in value]
+    return combine([*places, *nested_samples(value)]) if value else Latency({})
+
+
+LatencyField = Annotated[
+    Latency,
+    PlainValidator(_latency_of),
+    PlainSerializer(lambda latency: latency.rtt_ms),
+    WithJsonSchema({"type": ["string", "object"]}),
+]

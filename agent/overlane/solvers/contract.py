@@ -52,7 +52,8 @@ class Run:
         self.seed = seed
         self.progress = progress
         self.interrupted = False  # set from another thread, to ask for the best so far
-        self._deadline = time.monotonic() + time_limit_s
+        self.started_at = time.monotonic()
+        self._deadline = self.started_at + time_limit_s
 
     @property
     def remaining_s(self) -> float:

@@ -1,0 +1,78 @@
+"""`overlane generate`, whose flags are the fields of the chosen kind's options."""
+
+import argparse
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn, get_args, get_origin
+
+import yaml
+from pydantic.fields import FieldInfo
+
+from overlane.errors import InputError, suggest
+from overlane.solvers.frame import KINDS, generate, kind_named
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{self.prog}: {message}")
+
+
+def generate_from(arguments: Sequence[str]) -> None:
+    kind = _parser(add_help=False, nargs="?").parse_known_args(arguments)[0].kind
+    fields = kind_named(kind).options.model_fields if kind else {}
+    parser = _parser(add_help=True, nargs=None)
+    flags = {f"--{name.replace('_', '-')}": name for name in fields}
+    for flag, name in flags.items():
+        parser.add_argument(flag, default=argparse.SUPPRESS, **_flag_of(fields[name]))
+    given, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        known = [*flags, "--seed", "--json", "--output"]
+        hint = suggest(unknown[0], known) or f"; expected one of {', '.join(known)}"
+        parser.error(f"unknown flag {unknown[0]!r}{hint}")
+    options = {name: value for name, value in vars(given).items() if name in fields}
+    problem = generate(kind, given.seed, **options)
+    if given.output is None:
+        print(_as_text(problem, given.json), end="")
+        return
+    try:
+        given.output.write_text(_as_text(problem, given.output.suffix == ".json"), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{given.output}: cannot write it: {error.strerror}") from None
+    if given.json:
+        print(json.dumps({"file": str(given.output)}))
+
+
+def _parser(*, add_help: bool, nargs: Any) -> _Parser:
+    parser = _Parser(
+        prog="overlane generate",
+        description="Write a random problem. `overlane generate KIND --help` lists its flags.",
+        add_help=add_help,
+        allow_abbrev=False,
+    )
+    parser.add_argument("kind", metavar="KIND", nargs=nargs, help=", ".join(KINDS))
+    parser.add_argument("--seed", type=int, default=0, help="The same seed gives the same file.")
+    parser.add_argument("--json", action="store_true", help="Print JSON instead of YAML.")
+    parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="Write to this file.")
+    return parser
+
+
+def _flag_of(field: FieldInfo) -> dict[str, Any]:
+    """Values stay text here: the options' own model converts and checks them."""
+    default = "" if field.is_required() or field.default is None else f" [{field.default}]"
+    flag = {"help": f"{field.description or ''}{default}".replace("%", "%%")}
+    types = [field.annotation, *get_args(field.annotation)]
+    if bool in types:
+        return flag | {"action": argparse.BooleanOptionalAction}
+    if any(get_origin(each) in (list, tuple) for each in types):
+        return flag | {"type": lambda text: text.split(","), "metavar": "A,B"}
+    return flag
+
+
+def _as_text(problem: dict[str, Any], as_json: bool) -> str:
+    text = json.dumps(problem, allow_nan=False)
+    if as_json:
+        return text + "\n"
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    plain = json.loads(text)  # no tuples, and no shared parts to become aliases
+    return yaml.dump(plain, Dumper=dumper, sort_keys=False, default_flow_style=None, width=100)
