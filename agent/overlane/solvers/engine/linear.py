@@ -1,0 +1,176 @@
+"""Linear and mixed-integer programs, built from arrays and solved under a run's clock.
+
+    program = Program()
+    is_open = program.binaries(sites, cost=rent)
+    sent = program.variables((sites, clients), cost=price)
+    demand = program.rows(clients, lower=wanted)
+    program.add(demand, sent)                             # broadcast: a sum over the sites
+    program.constrain((sent, 1), (is_open[:, None], -wanted), upper=0)  # a row for each element
+    solution = program.solve(run)
+    solution.values[sent]
+
+Variables and rows are plain arrays of indices, so they slice and broadcast like any other.
+"""
+
+import math
+import time
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from overlane.solvers.contract import OPTIMAL_GAP, Run
+from overlane.solvers.engine.arrays import Arrays, Floats, Search, Solution, no_answer
+from overlane.solvers.engine.mathopt import Glop, solve_highs
+from overlane.solvers.engine.scip import solve_scip
+
+__all__ = ["Backend", "Floats", "Indices", "Program", "Solution"]
+
+Backend = Literal["glop", "scip", "highs"]
+Indices = NDArray[np.intp]
+Shape = int | tuple[int, ...]
+
+LONGEST_S = 1e8  # the solvers take no infinite time limit
+
+
+class Program:
+    """It may be changed after a solve and solved again. GLOP then starts from its last basis."""
+
+    def __init__(self, *, maximize: bool = False, offset: float = 0.0) -> None:
+        self.maximize = maximize
+        self.offset = offset  # a constant in the objective
+        # These may be assigned to between solves: `program.upper[columns] = 0`.
+        self.cost: Floats = np.empty(0)
+        self.lower: Floats = np.empty(0)
+        self.upper: Floats = np.empty(0)
+        self.integer: NDArray[np.bool_] = np.empty(0, bool)
+        self.row_lower: Floats = np.empty(0)
+        self.row_upper: Floats = np.empty(0)
+        self._terms: list[tuple[Indices, Indices, Floats]] = []
+        self._matrix = sparse.csr_array((0, 0))
+        self._glop = Glop()
+
+    def variables(
+        self,
+        shape: Shape,
+        *,
+        cost: ArrayLike = 0.0,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = math.inf,
+        integer: ArrayLike = False,
+    ) -> Indices:
+        columns = _next_indices(len(self.cost), shape)
+        self.cost = _extended(self.cost, cost, shape)
+        self.lower = _extended(self.lower, lower, shape)
+        self.upper = _extended(self.upper, upper, shape)
+        self.integer = np.append(self.integer, np.broadcast_to(np.asarray(integer, bool), shape))
+        return columns
+
+    def binaries(self, shape: Shape, *, cost: ArrayLike = 0.0) -> Indices:
+        return self.variables(shape, cost=cost, upper=1.0, integer=True)
+
+    def rows(
+        self, shape: Shape, *, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf
+    ) -> Indices:
+        """Empty rows, for `add` to fill."""
+        rows = _next_indices(len(self.row_lower), shape)
+        self.row_lower = _extended(self.row_lower, lower, shape)
+        self.row_upper = _extended(self.row_upper, upper, shape)
+        return rows
+
+    def add(self, rows: ArrayLike, columns: ArrayLike, coefficients: ArrayLike = 1.0) -> None:
+        """Adds coefficient × variable to each row. The three broadcast, and repeats add up."""
+        at, of, times = np.broadcast_arrays(
+            np.asarray(rows, np.intp), np.asarray(columns, np.intp), np.asarray(coefficients, float)
+        )
+        self._terms.append((at.flatten(), of.flatten(), times.flatten()))
+
+    def add_matrix(
+        self, rows: Indices, columns: Indices, matrix: "sparse.csr_array[np.float64] | Floats"
+    ) -> None:
+        """Adds `matrix @ columns` to the rows."""
+        entries = sparse.coo_array(matrix)
+        self.add(rows.ravel()[entries.row], columns.ravel()[entries.col], entries.data)
+
+    def constrain(
+        self,
+        *terms: tuple[ArrayLike, ArrayLike],
+        lower: ArrayLike = -math.inf,
+        upper: ArrayLike = math.inf,
+    ) -> Indices:
+        """A row for each element of a sum of (variables, coefficients) terms."""
+        shape = np.broadcast_shapes(*(np.shape(part) for term in terms for part in term))
+        rows = self.rows(shape, lower=lower, upper=upper)
+        for columns, coefficients in terms:
+            self.add(rows, columns, coefficients)
+        return rows
+
+    def solve(
+        self,
+        run: Run,
+        backend: Backend | None = None,
+        *,
+        gap: float = OPTIMAL_GAP / 2,
+        time_limit_s: float = math.inf,
+        hint: ArrayLike | None = None,
+        relax: bool = False,
+        progress: bool = False,
+    ) -> Solution:
+        """Solves with GLOP, or with SCIP if some variable is integer, unless told otherwise.
+
+        `hint` has a value for each variable, or NaN. `relax` ignores integrality. `progress` tells
+        the run of the answer and the bound: ask for it when the objective is the problem's own.
+        HiGHS stops only at its time limit, even if the run is interrupted.
+        """
+        deadline = time.monotonic() + min(time_limit_s, LONGEST_S)
+        arrays = Arrays(
+            maximize=self.maximize,
+            offset=self.offset,
+            cost=self.cost.copy(),
+            lower=self.lower.copy(),
+            upper=self.upper.copy(),
+            integer=self.integer & (not relax),
+            row_lower=self.row_lower.copy(),
+            row_upper=self.row_upper.copy(),
+            matrix=self._gather(),
+        )
+        search = Search(
+            run, deadline, gap, None if hint is None else np.asarray(hint, float), progress
+        )
+        if (self.lower > self.upper).any() or (self.row_lower > self.row_upper).any():
+            return Solution("infeasible")
+        if not self.cost.size:
+            if (self.row_lower > 0).any() or (self.row_upper < 0).any():
+                return Solution("infeasible")
+            return Solution(
+                "optimal", self.offset, self.offset, duals=np.zeros(self.row_lower.size)
+            )
+        if not search.remaining_s:
+            return no_answer(arrays)
+        solvers = {"glop": self._glop.solve, "scip": solve_scip, "highs": solve_highs}
+        solution = solvers[backend or ("scip" if arrays.integer.any() else "glop")](arrays, search)
+        if progress and solution.found:
+            run.progress(
+                solution.objective, solution.bound if math.isfinite(solution.bound) else None
+            )
+        return solution
+
+    def _gather(self) -> "sparse.csr_array[np.float64]":
+        shape = (len(self.row_lower), len(self.cost))
+        if self._terms or self._matrix.shape != shape:
+            old = self._matrix.tocoo()
+            parts = zip((old.row, old.col, old.data), *self._terms, strict=True)
+            rows, columns, coefficients = map(np.concatenate, parts)
+            self._matrix = sparse.csr_array((coefficients, (rows, columns)), shape=shape)
+            self._matrix.eliminate_zeros()
+            self._terms.clear()
+        return self._matrix
+
+
+def _next_indices(first: int, shape: Shape) -> Indices:
+    return np.arange(first, first + int(np.prod(shape))).reshape(shape)
+
+
+def _extended(array: Floats, values: ArrayLike, shape: Shape) -> Floats:
+    return np.append(array, np.broadcast_to(np.asarray(values, float), shape))

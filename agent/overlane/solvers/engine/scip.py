@@ -1,0 +1,66 @@
+"""SCIP, by way of MPSolver: the one interface that interrupts it without printing errors."""
+
+import math
+from typing import Any
+
+import numpy as np
+from ortools.linear_solver import linear_solver_pb2, pywraplp  # type: ignore[attr-defined]
+from ortools.linear_solver.python import model_builder_helper
+from scipy import sparse
+
+from overlane.solvers.engine.arrays import Arrays, Search, Solution, answer, no_answer
+
+SCIP_INFINITY = 1e20
+
+
+def solve_scip(arrays: Arrays, search: Search) -> Solution:
+    solver = _load(arrays)
+    if search.hint is not None:
+        known = np.flatnonzero(~np.isnan(search.hint))
+        solver.SetHint([solver.variable(i) for i in known.tolist()], search.hint[known].tolist())
+    parameters = pywraplp.MPSolverParameters()
+    parameters.SetDoubleParam(parameters.RELATIVE_MIP_GAP, search.gap)
+    if not search.remaining_s:
+        return no_answer(arrays)
+    solver.SetTimeLimit(math.ceil(search.remaining_s * 1000))
+    solver.SetSolverSpecificParametersAsString(
+        f"randomization/randomseedshift = {search.run.seed % 2**30}\n"
+        "misc/catchctrlc = FALSE\n"  # Ctrl-C belongs to the caller
+    )
+    with search.stopped_by(solver.InterruptSolve):
+        status = solver.Solve(parameters)
+    if status in (solver.INFEASIBLE, solver.UNBOUNDED):
+        return Solution("infeasible" if status == solver.INFEASIBLE else "unbounded")
+    if status not in (solver.OPTIMAL, solver.FEASIBLE):
+        return no_answer(arrays)
+    response = linear_solver_pb2.MPSolutionResponse()
+    solver.FillSolutionResponseProto(response)
+    bound = response.best_objective_bound
+    return answer(
+        arrays,
+        "optimal" if status == solver.OPTIMAL else "feasible",
+        response.objective_value,
+        bound if abs(bound) < SCIP_INFINITY else math.copysign(math.inf, bound),
+        np.array(response.variable_value),
+    )
+
+
+def _load(arrays: Arrays) -> pywraplp.Solver:
+    model: Any = model_builder_helper.ModelBuilderHelper()
+    model.fill_model_from_sparse_data(
+        arrays.lower,
+        arrays.upper,
+        arrays.cost,
+        arrays.row_lower,
+        arrays.row_upper,
+        sparse.csr_matrix(arrays.matrix),
+    )
+    for column in np.flatnonzero(arrays.integer).tolist():
+        model.set_var_integrality(column, True)
+    model.set_maximize(arrays.maximize)
+    model.set_objective_offset(arrays.offset)
+    solver = pywraplp.Solver.CreateSolver("SCIP")
+    message = model_builder_helper.to_mpmodel_proto(model)  # type: ignore[no-untyped-call]
+    if error := solver.LoadModelFromProto(message):
+        raise ValueError(f"SCIP refused the model: {error}")
+    return solver
