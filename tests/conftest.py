@@ -3,7 +3,8 @@ import logging
 
 import pytest
 
-from overlane.testbed.echo import EchoDatagrams, echo_stream
+from overlane.sockets import address_of, bind_both
+from overlane.testbed.echo import echo_datagrams, echo_stream
 from overlane.testbed.local import LocalOverlay
 from tests.support import AgentInThisProcess
 
@@ -29,13 +30,9 @@ async def overlay(tmp_path, caplog):
 @pytest.fixture
 async def echo():
     """The address of an echo server, TCP and UDP, for services with endpoints."""
-    from overlane.sockets import address_of, bind_both
-
     tcp, udp = bind_both("127.0.0.1:0")
     server = await asyncio.start_server(echo_stream, sock=tcp, backlog=1024)
-    datagrams, _ = await asyncio.get_running_loop().create_datagram_endpoint(
-        EchoDatagrams, sock=udp
-    )
+    datagrams = echo_datagrams(udp)
     yield address_of(tcp)
     server.close()
     datagrams.close()

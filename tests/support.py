@@ -2,11 +2,16 @@
 
 import asyncio
 import os
+import random
+import socket
 import sys
+from contextlib import suppress
 from typing import NamedTuple
 
 from overlane.config import load_config
+from overlane.errors import OverlaneError
 from overlane.node.agent import run_agent
+from overlane.sockets import bind, bind_both
 from overlane.testbed.local import LocalAgent, until
 from overlane_protocol.address import split_address
 
@@ -107,3 +112,24 @@ async def exchange(address, data):
         return await reader.read()
     finally:
         writer.close()
+
+
+async def datagram_echo(address, data, source="127.0.0.1"):
+    """What comes back for one datagram. It is sent again while nothing does, as UDP allows loss."""
+    loop = asyncio.get_running_loop()
+    with bind(f"{source}:0", socket.SOCK_DGRAM) as sock:
+        sock.connect(split_address(address))
+        for _ in range(20):
+            sock.send(data)
+            with suppress(TimeoutError):
+                return await asyncio.wait_for(loop.sock_recv(sock, 65_535), 2)
+    raise AssertionError("no answer")
+
+
+def free_port():
+    """One below the kernel's range for outgoing connections, so that none takes it meanwhile."""
+    while True:
+        with suppress(OverlaneError):
+            tcp, udp = bind_both(f"127.0.0.1:{random.SystemRandom().randrange(10_000, 30_000)}")
+            with tcp, udp:
+                return tcp.getsockname()[1]

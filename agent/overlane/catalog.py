@@ -10,7 +10,7 @@ from typing import Any
 from overlane.errors import InputError, NotFoundError, RefusedError, suggest
 from overlane.events import Events
 from overlane.model.base import Model, compact, from_peer
-from overlane.model.catalog import Lease, Service
+from overlane.model.catalog import Lease, NodeState, Reward, Service
 from overlane.store import Store, StoreError
 from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
@@ -27,6 +27,8 @@ class LiveCatalog:
     ) -> None:
         self.services: dict[str, Service] = {}
         self.leases: dict[str, Lease] = {}  # by the two names, sorted and joined with "/"
+        self.nodes: dict[str, NodeState] = {}
+        self.rewards: dict[str, Reward] = {}  # by service
         self.on_change: list[Callable[[], object]] = []
         self._gossip = gossip
         self._flush = flush
@@ -39,6 +41,8 @@ class LiveCatalog:
         self._tables: dict[str, tuple[type[Model], dict[str, Any]]] = {
             "service": (Service, self.services),
             "lease": (Lease, self.leases),
+            "node": (NodeState, self.nodes),
+            "reward": (Reward, self.rewards),
         }
 
     async def load(self) -> None:

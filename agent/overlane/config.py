@@ -6,7 +6,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    IPvAnyAddress,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
 
 from overlane.errors import InputError
 from overlane.model.address import Address
@@ -48,6 +55,8 @@ class Config(Model):
     """Where other agents reach `bind`."""
     api: Annotated[Address, BeforeValidator(_without_scheme)] = "127.0.0.1:7601"
     dns: Address | None = None
+    listen_host: IPvAnyAddress | None = None
+    """Where services' `listen` ports and remote clients' lanes open; by default, as `bind`."""
     join: Annotated[tuple[Address, ...], BeforeValidator(_as_list)] = ()
     key: SecretStr | None = None
     key_file: FilePath | None = None

@@ -7,6 +7,7 @@ from overlane.api.routes import route
 from overlane.errors import NotFoundError
 from overlane.mesh.view import Node, View
 from overlane.model.base import Model, Positive, parse
+from overlane.model.catalog import NodeState
 from overlane.model.instance import InstanceReport
 from overlane.model.records import Cost, Profile
 from overlane.model.resources import Capacity, Resources
@@ -22,6 +23,9 @@ class MemberAnswer(BaseModel):
     capacity: Capacity
     used: dict[str, float]  # reserved, by the keys of capacity
     measured: dict[str, float]
+    draining: bool
+    standby: bool
+    exhausted: str | None
     lanes: int
     instances: dict[str, InstanceReport]
     cost: Cost
@@ -48,7 +52,10 @@ class OverlayRoutes:
     @route("GET", "/v1/members")
     async def members(self, request: web.Request) -> list[MemberAnswer]:
         """Every member, with its capacity and what it has granted."""
-        return [_describe(node) for _, node in sorted(self._view.nodes.items())]
+        return [
+            _describe(node, self._view.withdrawn.get(name))
+            for name, node in sorted(self._view.nodes.items())
+        ]
 
     @route("GET", "/v1/links")
     async def links(self, request: web.Request) -> list[dict[str, str | float]]:
@@ -80,7 +87,7 @@ class OverlayRoutes:
         )
 
 
-def _describe(node: Node) -> MemberAnswer:
+def _describe(node: Node, state: NodeState | None) -> MemberAnswer:
     profile, usage = node.profile or Profile(), node.usage
     return MemberAnswer(
         name=node.name,
@@ -88,6 +95,9 @@ def _describe(node: Node) -> MemberAnswer:
         address=node.member.address,
         used=Resources(*usage.reserved)._asdict(),
         measured={"cpu_share": usage.cpu_share, "memory_share": usage.memory_share},
+        draining=state is not None and state.draining,
+        standby=state is not None and not state.draining,
+        exhausted=usage.exhausted,
         lanes=usage.lanes,
         instances=usage.instances,
         **{key: value for key, value in profile if key in MemberAnswer.model_fields},

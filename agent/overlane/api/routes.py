@@ -12,6 +12,7 @@ from pydantic_core import to_json
 from overlane.errors import InputError
 
 Access = Literal["public", "client", "operator"]
+ACCESS = web.RequestKey("access", str)  # what the request's token allows
 Handler = Callable[[web.Request], Awaitable[Any]]
 F = TypeVar("F", bound=Callable[..., Awaitable[Any]])
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from aiohttp import web
 
 from overlane.api.openapi import OpenApi
-from overlane.api.routes import Access, Handler, Route, json_response, routes_of
+from overlane.api.routes import ACCESS, Access, Handler, Route, json_response, routes_of
 from overlane.errors import InputError, NotFoundError, OverlaneError, RefusedError
 from overlane.store import StoreError
 
@@ -52,7 +52,7 @@ async def serve_http(
 def _guarded(route: Route, handler: Handler, tokens: Tokens) -> Handler:
     async def guarded(request: web.Request) -> web.StreamResponse:
         if route.access != "public":
-            access = tokens.access(request.headers.get("Authorization", ""))
+            access = request[ACCESS] = tokens.access(request.headers.get("Authorization", ""))
             if access == "public":
                 refusal = json_response({"error": "The token is missing or wrong."}, 401)
                 refusal.headers["WWW-Authenticate"] = "Bearer"

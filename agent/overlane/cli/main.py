@@ -10,11 +10,23 @@ from typing import Annotated
 
 import typer
 
-from overlane.cli import agent, catalog, demo, lanes, load, logs, overlay, plan, solve, testbed
+from overlane.cli import (
+    agent,
+    catalog,
+    demo,
+    drain,
+    lanes,
+    load,
+    logs,
+    overlay,
+    plan,
+    solve,
+    testbed,
+)
 from overlane.errors import InputError, OverlaneError, RefusedError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for commands in (demo, agent, overlay, catalog, logs, lanes, solve, load, testbed):
+for commands in (demo, agent, overlay, catalog, logs, lanes, drain, solve, load, testbed):
     app.add_typer(commands.app)
 app.add_typer(plan.app, name="plan")
 

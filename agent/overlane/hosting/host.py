@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 
 from overlane.catalog import LiveCatalog
 from overlane.errors import RefusedError
+from overlane.hosting.displacer import Displacer
+from overlane.hosting.headcount import Headcount
 from overlane.hosting.instances import Instance, Instances
 from overlane.hosting.ledger import Ledger
 from overlane.model.catalog import Service
@@ -23,15 +25,20 @@ class Host:
         profile: Profile,
         ledger: Ledger,
         instances: Instances,
+        headcount: Headcount,
         catalog: LiveCatalog,
+        exhausted: Callable[[], str | None],
     ) -> None:
         self.on_change: Callable[[], None] = lambda: None
         self.on_revoke: Callable[[list[Claim], str], None] = lambda claims, why: None
+        self.displacer = Displacer(ledger, instances, catalog.services, self._revoke)
         self._name = name
         self._profile = profile
         self._ledger = ledger
         self._instances = instances
+        self._headcount = headcount
         self._catalog = catalog
+        self._exhausted = exhausted
         self._hosted: dict[str, Instance] = {}  # by reservation
         instances.on_lost = self._instance_lost
 
@@ -43,12 +50,19 @@ class Host:
         service = self._catalog.services.get(claim.service)
         if service is None:
             raise RefusedError("the service is not in its catalog", cause="catalog")
-        if claim.path[-1] == self._name:
+        hosts, enters = claim.path[-1] == self._name, claim.path[0] == self._name
+        if claim.id not in self._ledger.holds:
+            self.displacer.check_turn(service)
+            if (hosts or not enters) and (state := self._catalog.nodes.get(self._name)):
+                raise RefusedError(state.why, cause="draining" if state.draining else "standby")
+        if hosts:
             await self._host(claim, service)
-        else:
-            need = service.client_need if claim.path[0] == self._name else service.relay_need
-            self._ledger.grant(claim, need, time.monotonic())
-            self.on_change()
+            return
+        need = service.client_need if enters else service.relay_need
+        if claim.displace:
+            await self.displacer.make_room(service, claim, need)
+        self._ledger.grant(claim, need, time.monotonic())
+        self.on_change()
 
     def renew(self, ids: Iterable[str]) -> list[str]:
         return self._ledger.renew(ids, time.monotonic())
@@ -61,28 +75,35 @@ class Host:
             instance.lanes.discard(id)
             instance.idle_since = time.monotonic()
             instance.served |= not unused
-            if not instance.lanes and not instance.served:
+            if not (instance.lanes or instance.served or self._instances.keep(instance.service)):
                 self._instances.stop(instance, "the lane that it was started for was refused")
         self.on_change()
 
-    def address_for(self, id: str, ingress: str) -> str | None:
+    def use(self, id: str, ingress: str) -> tuple[str, Callable[[], None]] | None:
         """Where a reservation's traffic goes. Nothing else can be reached through this node."""
         instance = self._hosted.get(id)
         if instance is None or self._ledger.holds[id].claim.path[0] != ingress:
             return None
-        return instance.address
+        return instance.use()
+
+    def address_of(self, id: str) -> str | None:
+        instance = self._hosted.get(id)
+        return instance.address if instance else None
 
     def sweep(self) -> None:
         for claim in self._ledger.expired(time.monotonic()):
             self.release(claim.id, claim.version)
 
     async def _host(self, claim: Claim, service: Service) -> None:
-        instance = self._hosted.get(claim.id)
-        if instance is None:
-            if why := why_not_host(service, self._name, self._profile):
-                raise RefusedError(why, cause="ineligible")
-            instance = self._instances.running.get(service.name)
-            self._ledger.require(need_at_host(service, running=instance is not None))
+        if claim.id in self._hosted:  # only the path changes
+            self._ledger.grant(claim, self._ledger.holds[claim.id].need, time.monotonic())
+            self.on_change()
+            return
+        if claim.moving:
+            raise RefusedError("it no longer holds the reservation", cause="stale")
+        await self._admit(claim, service)
+        instance = self._instances.running.get(service.name)
+        self._ledger.require(need_at_host(service, running=instance is not None))
         self._ledger.grant(claim, service.host_need, time.monotonic())
         instance = self._hosted[claim.id] = instance or self._instances.start(service)
         instance.lanes.add(claim.id)
@@ -93,8 +114,28 @@ class Host:
             self.release(claim.id, claim.version, unused=True)
             raise
 
+    async def _admit(self, claim: Claim, service: Service) -> None:
+        """Every check but the ledger's own, which must come after the last wait."""
+        if why := why_not_host(service, self._name, self._profile):
+            raise RefusedError(why, cause="ineligible")
+        if why := self._exhausted():
+            raise RefusedError(why, cause="exhausted")
+        if why := self._instances.why_not_start(service):
+            raise RefusedError(why, cause="instance")
+        running = service.name in self._instances.running
+        need = need_at_host(service, running)
+        if not running:
+            if not claim.displace:
+                self._ledger.require(need)  # a permit that goes unused would keep others waiting
+            await self._headcount.may_start(service)
+        if claim.displace:
+            await self.displacer.make_room(service, claim, need)
+
     def _instance_lost(self, instance: Instance) -> None:
         claims = [self._ledger.holds[id].claim for id in instance.lanes]
+        self._revoke(claims, f"the instance stopped: {instance.error}")
+
+    def _revoke(self, claims: list[Claim], why: str) -> None:
         for claim in claims:
             self.release(claim.id, claim.version)
-        self.on_revoke(claims, f"the instance stopped: {instance.error}")
+        self.on_revoke(claims, why)

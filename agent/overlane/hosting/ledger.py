@@ -22,6 +22,8 @@ class Hold:
     claim: Claim
     need: Resources
     expires_at: float
+    before: str | None  # the neighbours on its path
+    after: str | None
 
 
 class Ledger:
@@ -55,7 +57,7 @@ class Ledger:
         self.require(need.minus(held.need) if held else need)
         if held:
             self._count(held, -1)
-        hold = self.holds[claim.id] = Hold(claim, need, now + HOLD_S)
+        hold = self.holds[claim.id] = Hold(claim, need, now + HOLD_S, *self._around(claim))
         self._count(hold, +1)
 
     def renew(self, ids: Iterable[str], now: float) -> list[str]:
@@ -91,14 +93,17 @@ class Ledger:
     def vacate(self, instance: object) -> None:
         self.reserved = self.reserved.minus(self._allotted.pop(instance, Resources())).rounded()
 
+    def _around(self, claim: Claim) -> tuple[str | None, str | None]:
+        padded = (None, *claim.path, None)
+        here = padded.index(self._name)
+        return padded[here - 1], padded[here + 1]
+
     def _count(self, hold: Hold, sign: int) -> None:
         change = self.reserved.plus if sign > 0 else self.reserved.minus
         self.reserved = change(hold.need).rounded()
-        path = hold.claim.path
-        here = path.index(self._name)
-        if here > 0 or len(path) == 1:
+        if hold.before or not hold.after:
             self.lanes += sign
-        for neighbour in path[max(here - 1, 0) : here] + path[here + 1 : here + 2]:
+        for neighbour in filter(None, (hold.before, hold.after)):
             self.neighbours[neighbour] += sign
             if not self.neighbours[neighbour]:
                 del self.neighbours[neighbour]

@@ -6,10 +6,9 @@ from collections.abc import Callable
 
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
-from overlane.hosting.machine import Machine
+from overlane.hosting.strain import Strain
 from overlane.model.records import Usage
 
-SAMPLE_EVERY_S = 2.0
 WORTH_TELLING = 0.15
 
 
@@ -18,16 +17,15 @@ class UsageReporter:
         self,
         ledger: Ledger,
         instances: Instances,
-        machine: Machine,
+        strain: Strain,
         publish: Callable[[Usage], None],
         members: Callable[[], int],
     ) -> None:
         self._ledger = ledger
         self._instances = instances
-        self._machine = machine
+        self._strain = strain
         self._publish = publish
         self._members = members
-        self._smoothed = self._told = machine.sample()
         self._published: Usage | None = None
         self._published_at = -math.inf
         self._due: asyncio.TimerHandle | None = None
@@ -39,20 +37,21 @@ class UsageReporter:
             loop = asyncio.get_running_loop()
             self._due = loop.call_at(max(self._published_at + spacing_s, loop.time()), self._send)
 
-    def sample(self) -> None:
-        (cpu, _), (cpu_now, memory) = self._smoothed, self._machine.sample()
-        self._smoothed = cpu + (cpu_now - cpu) / 3, memory
-        if max(abs(a - b) for a, b in zip(self._smoothed, self._told, strict=True)) > WORTH_TELLING:
+    async def sample(self) -> None:
+        await self._strain.sample(has_instances=bool(self._instances.running))
+        now, told = self._strain.latest, self._published or Usage()
+        moved = max(abs(now.cpu_share - told.cpu_share), abs(now.memory_share - told.memory_share))
+        if moved > WORTH_TELLING or self._strain.exhausted() != told.exhausted:
             self.changed()
 
     def _send(self) -> None:
         self._due = None
-        self._told = self._smoothed
         usage = Usage(
             reserved=self._ledger.reserved,
             lanes=self._ledger.lanes,
-            cpu_share=round(self._told[0], 2),
-            memory_share=round(self._told[1], 2),
+            cpu_share=round(self._strain.latest.cpu_share, 2),
+            memory_share=round(self._strain.latest.memory_share, 2),
+            exhausted=self._strain.exhausted(),
             instances=self._instances.reports(),
         )
         if usage != self._published:

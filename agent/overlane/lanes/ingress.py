@@ -3,24 +3,28 @@
 import asyncio
 import logging
 import secrets
-import socket
 import time
 from collections import Counter
 from collections.abc import Callable
+from zlib import crc32
 
 from overlane.catalog import LiveCatalog
-from overlane.errors import NotFoundError, OverlaneError, RefusedError
+from overlane.errors import NotFoundError, RefusedError
 from overlane.events import Events
 from overlane.lanes.lane import Lane
-from overlane.lanes.placer import Placer
-from overlane.lanes.reservations import Reservation, Reservations
-from overlane.lanes.tcp import Departures, turn_away
+from overlane.lanes.placer import Placer, Wish
+from overlane.lanes.reservations import Reservations
 from overlane.mesh.view import View
+from overlane.model.catalog import Service
 from overlane.policy.routing import measure
-from overlane.sockets import Acceptor, bind, reset_on_close
-from overlane_protocol.address import join_address
 
 MAX_LANES = 50_000
+TELL_REFUSALS_EVERY_S = 5.0
+
+
+def lane_prefix(ingress: str) -> str:
+    """Lane ids begin with this, so that any agent can tell whose they are."""
+    return f"{crc32(ingress.encode()):08x}"
 
 
 class Ingress:
@@ -30,84 +34,86 @@ class Ingress:
         catalog: LiveCatalog,
         placer: Placer,
         reservations: Reservations,
-        departures: Departures,
         events: Events,
     ) -> None:
         self.lanes: dict[str, Lane] = {}
         self.opened: Counter[str] = Counter()  # by service
         self.refused: Counter[tuple[str, str]] = Counter()  # by service and cause
         self.on_open: list[Callable[[Lane, float], None]] = []  # with the seconds that it took
+        self.on_refuse: list[Callable[[Service, RefusedError], None]] = []
+        self.on_close: list[Callable[[Lane], None]] = []
         self._view = view
         self._catalog = catalog
         self._placer = placer
         self._reservations = reservations
-        self._departures = departures
         self._events = events
+        self._quiet_until: dict[str, float] = {}
 
     def lane(self, id: str) -> Lane:
         if id not in self.lanes:
             raise NotFoundError(f"There is no lane {id!r} at {self._view.name}.")
         return self.lanes[id]
 
-    async def open(self, name: str, ttl_s: float, client: str, local_host: str) -> Lane:
-        """Opens a lane that listens on `local_host`, for `client` alone."""
+    async def open(
+        self, name: str, ttl_s: float, clients: frozenset[str], last_mile_ms: float = 0.0
+    ) -> Lane:
         started_at = time.monotonic()
         service = self._catalog.service(name)
-        id = secrets.token_hex(8)
+        limit_ms = service.max_rtt_ms
         try:
             if len(self.lanes) >= MAX_LANES:
                 raise RefusedError(
                     f"This ingress has its limit of {MAX_LANES} lanes.", cause="busy"
                 )
-            held = await self._placer.place(
-                service, service.max_rtt_ms, lambda *loss: self._lost(id, *loss)
-            )
+            wish = Wish(service, None if limit_ms is None else limit_ms - last_mile_ms, new=True)
+            held = await self._placer.place(wish)
         except RefusedError as error:
-            self.refused[name, error.cause] += 1
+            self._note_refusal(service, error)
             raise
-        lane = self.lanes[id] = Lane(id, service, held, ttl_s, client)
-        try:
-            self._listen(lane, local_host)
-        except OverlaneError:
-            self.close(lane)
-            raise
+        id = lane_prefix(self._view.name) + secrets.token_hex(8)
+        lane = self.lanes[id] = Lane(id, service, held, ttl_s, clients, last_mile_ms)
         route = measure(self._view.graph, lane.path)
-        lane.rtt_ms = route.rtt_ms if route else 0.0
+        lane.rtt_ms = last_mile_ms + (route.rtt_ms if route else 0.0)
         self.opened[name] += 1
         for listener in self.on_open:
             listener(lane, time.monotonic() - started_at)
         return lane
 
-    def close(self, lane: Lane) -> asyncio.Task[None]:
-        """The task ends when the owners have been told."""
-        del self.lanes[lane.id]
-        lane.stop_listening()
+    def close(self, lane: Lane) -> asyncio.Future[None] | None:
+        """The future ends when the owners have been told."""
+        if self.lanes.pop(lane.id, None) is None:
+            return None
+        for step in lane.on_close:
+            step()
         for connection in list(lane.connections):
             connection.reset()
+        for listener in self.on_close:
+            listener(lane)
+        for held in lane.former:
+            self._reservations.release(held)
         return self._reservations.release(lane.reservation)
 
     async def close_all(self) -> None:
-        await asyncio.gather(*map(self.close, list(self.lanes.values())))
+        await asyncio.gather(*filter(None, map(self.close, list(self.lanes.values()))))
 
     def sweep(self) -> None:
         now = time.monotonic()
-        for lane in list(self.lanes.values()):
-            if lane.has_expired(now) or lane.service.name not in self._catalog.services:
-                self.close(lane)
-
-    def _listen(self, lane: Lane, host: str) -> None:
-        def accepted(sock: socket.socket, peer: str) -> None:
-            if peer == lane.client:
-                self._departures.carry(lane, sock)
-            else:
-                turn_away(sock)
-
-        sock = bind(join_address(host, 0), socket.SOCK_STREAM)
-        reset_on_close(sock, True)  # if this agent is killed, no client takes it for an end of file
-        acceptor = Acceptor(sock, accepted)
-        lane.address, lane.stop_listening = acceptor.address, acceptor.close
-
-    def _lost(self, id: str, held: Reservation, node: str, why: str) -> None:
-        if lane := self.lanes.get(id):
-            self._events.emit("lane", f"lane {id} was lost at {node}: {why}", logging.WARNING)
+        for lane in [lane for lane in self.lanes.values() if lane.has_expired(now)]:
             self.close(lane)
+
+    def catalog_changed(self) -> None:
+        for lane in list(self.lanes.values()):
+            service = self._catalog.services.get(lane.service.name)
+            if service is None or service.protocol != lane.service.protocol:
+                self.close(lane)
+            else:
+                lane.service = service
+
+    def _note_refusal(self, service: Service, error: RefusedError) -> None:
+        self.refused[service.name, error.cause] += 1
+        for listener in self.on_refuse:
+            listener(service, error)
+        if (now := time.monotonic()) >= self._quiet_until.get(service.name, 0):
+            self._quiet_until[service.name] = now + TELL_REFUSALS_EVERY_S
+            details = {"service": service.name, "cause": error.cause, "reasons": error.reasons}
+            self._events.emit("refusal", str(error), logging.WARNING, **details)

@@ -1,7 +1,7 @@
 """A lane, as its ingress knows it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -10,7 +10,7 @@ from overlane.model.catalog import Service
 
 
 class Connection(Protocol):
-    """A client's TCP connection or UDP flow. It stays with the host that it began on."""
+    """A client's TCP connection. It stays with the host that it began on."""
 
     reservation: Reservation
 
@@ -26,17 +26,31 @@ class Lane:
     service: Service
     reservation: Reservation
     ttl_s: float
-    client: str  # the only host that may use the address
+    clients: frozenset[str]  # the only hosts that may use the address
+    last_mile_ms: float = 0.0
+    single: bool = False  # it is one TCP connection, and ends with it
     address: str = ""
     rtt_ms: float = 0.0
+    violating: bool = False
     opened_at: float = field(default_factory=time.monotonic)
     used_at: float = field(default_factory=time.monotonic)
     connections: set[Connection] = field(default_factory=set)
-    stop_listening: Callable[[], None] = lambda: None
+    former: list[Reservation] = field(default_factory=list)  # kept for their last connections
+    on_idle: Callable[[], object] = lambda: None
+    on_close: list[Callable[[], object]] = field(default_factory=list)
 
     @property
     def path(self) -> tuple[str, ...]:
         return self.reservation.path
+
+    @property
+    def max_path_ms(self) -> float | None:
+        """What the SLA leaves for the overlay."""
+        limit_ms = self.service.max_rtt_ms
+        return None if limit_ms is None else limit_ms - self.last_mile_ms
+
+    def riding(self, reservation: Reservation) -> Iterator[Connection]:
+        return (each for each in list(self.connections) if each.reservation is reservation)
 
     def touch(self) -> None:
         self.used_at = time.monotonic()
@@ -44,6 +58,8 @@ class Lane:
     def ended(self, connection: Connection) -> None:
         self.connections.discard(connection)
         self.touch()
+        if not self.connections:
+            self.on_idle()
 
     def has_expired(self, now: float) -> bool:
         return not self.connections and now - self.used_at > self.ttl_s

@@ -2,140 +2,169 @@
 
 import secrets
 from collections import Counter
-from collections.abc import Callable, Set
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from overlane.errors import RefusedError
+from overlane.lanes.paths import Paths
 from overlane.lanes.reservations import DeclinedError, Reservation, Reservations
 from overlane.mesh.view import Node, View
 from overlane.model.catalog import Service
 from overlane.policy import selection
 from overlane.policy.eligibility import why_not_host
-from overlane.policy.routing import Route
 
 PATHS_PER_HOST = 4
 LONG_SHOTS = 3  # hosts that look full are asked too, because the view may be stale
 MAX_REASONS = 64
+_REMOTE_CAUSES = ("sla", "standby", "draining", "ineligible")  # the least telling last
+
+
+@dataclass(frozen=True)
+class Wish:
+    service: Service
+    max_rtt_ms: float | None
+    new: bool = False  # only a new lane is priced, and may displace others
+    only: str | None = None  # this host
+    but: str | None = None  # any host but this
+    fastest: bool = False  # the SLA is out of reach: take the fastest host and path, not OSP's
+    displace: bool = False
 
 
 @dataclass
 class _Refusal:
     reasons: dict[str, str] = field(default_factory=dict)
-    causes: Counter[str] = field(default_factory=Counter)
+    causes: dict[str, str] = field(default_factory=dict)
 
     def note(self, node: str, why: str, cause: str) -> None:
-        if node not in self.reasons:
-            self.reasons[node] = why
-            self.causes[cause] += 1
+        self.reasons[node], self.causes[node] = why, cause
 
     def error(self, service: str) -> RefusedError:
-        # What stopped the hosts that came closest says most.
-        telling = [c for c, _ in self.causes.most_common() if c not in ("ineligible", "sla")]
-        cause = next(iter(telling), "sla" if self.causes["sla"] else "ineligible")
+        counts = Counter(self.causes.values())
+        close = [cause for cause, _ in counts.most_common() if cause not in _REMOTE_CAUSES]
+        cause = next(iter(close + [c for c in _REMOTE_CAUSES if c in counts]), "ineligible")
         reasons = dict(list(self.reasons.items())[-MAX_REASONS:])
         message = "No server can take a lane of" if reasons else "The overlay has no server for"
-        return RefusedError(f"{message} {service}.", reasons, cause=cause)
+        tail = ": it would be unprofitable" if cause == "unprofitable" else ""
+        return RefusedError(f"{message} {service}{tail}.", reasons, cause=cause)
 
 
 class Placer:
-    def __init__(self, view: View, reservations: Reservations, nearest: int) -> None:
+    def __init__(
+        self,
+        view: View,
+        services: Mapping[str, Service],
+        paths: Paths,
+        reservations: Reservations,
+        nearest: int,
+    ) -> None:
         self._view = view
+        self._services = services
+        self._paths = paths
         self._reservations = reservations
         self._nearest = nearest
 
-    async def place(
-        self,
-        service: Service,
-        max_rtt_ms: float | None,
-        on_lost: Callable[[Reservation, str, str], None],
-    ) -> Reservation:
+    async def place(self, wish: Wish) -> Reservation:
         """Reserves at the first candidate that agrees, or says what each one lacked."""
         refusal = _Refusal()
-        for node in self._candidates(service, max_rtt_ms, refusal):
-            held = Reservation(secrets.token_hex(8), on_lost)
-            try:
-                await self.reserve_path(held, service, node.name, max_rtt_ms)
-            except RefusedError as error:
-                refusal.note(node.name, str(error), error.cause)
-            else:
-                return held
-        raise refusal.error(service.name)
+        nearest = self._nearest_hosts(wish, refusal)
+        held = await self._try_each(wish, self._worth_asking(wish, nearest, refusal), refusal)
+        if held is None and wish.new and any(map(wish.service.outranks, self._services.values())):
+            full = [node for node in nearest if refusal.causes[node.name] in ("capacity", "lease")]
+            held = await self._try_each(replace(wish, displace=True), full, refusal)
+        if held is None:
+            raise refusal.error(wish.service.name)
+        return held
 
-    async def reserve_path(
-        self, held: Reservation, service: Service, host: str, max_rtt_ms: float | None
-    ) -> None:
-        """Takes the best path to the host whose relays agree."""
-        avoid: set[str] = set()
+    async def reserve_path(self, held: Reservation, wish: Wish, host: str) -> None:
+        """Takes the best path to the host that every owner on it agrees to."""
+        avoid: set[str | frozenset[str]] = set()
         tried: set[tuple[str, ...]] = set()
-        refusal = RefusedError("no path leads there", cause="unreachable")
+        refusal = None
         while len(tried) < PATHS_PER_HOST:
-            route = self.route(service, host, max_rtt_ms, avoid, held.path)
+            route = self._paths.choose(
+                wish.service,
+                host,
+                self._bound_ms(wish, host),
+                avoid=avoid,
+                holding=held.path,
+                priced=wish.new and not wish.displace,
+            )
             if route is None or route.path in tried:
                 break
             tried.add(route.path)
             try:
-                return await self._reservations.reserve(held, service, route.path)
+                await self._reservations.reserve(held, wish.service, route.path, wish.displace)
             except DeclinedError as error:
                 who = "" if error.node == host else f"{error.node}, on the way: "
-                refusal = RefusedError(f"{who}{error}", cause=error.cause)
-                relays = route.path[1:-1]
-                if error.node in relays:
-                    avoid.add(error.node)
-                elif error.cause == "unreachable":
-                    avoid.update(relays)
-                else:
-                    break
-        raise refusal
+                refusal = refusal or RefusedError(f"{who}{error}", cause=error.cause)
+                culprits = self._paths.culprits(route.path, error.node, error.cause)
+                if not culprits and error.cause != "unreachable":
+                    raise RefusedError(f"{who}{error}", cause=error.cause) from None
+                avoid |= culprits
+            else:
+                return
+        raise refusal or RefusedError("no path leads there", cause="unreachable")
 
-    def route(
-        self,
-        service: Service,
-        host: str,
-        max_rtt_ms: float | None,
-        avoid: Set[str] = frozenset(),
-        holding: tuple[str, ...] = (),
-    ) -> Route | None:
-        """Prefers relays that seem to have room. Those in `holding` have granted it already."""
-        route = self._view.router(avoid).route(host, max_rtt_ms)
-        if route is None or len(route.path) <= 2:
-            return route
-        full = {
-            node.name
-            for node in self._view.present()
-            if node.name not in holding and not selection.fits(service.relay_need, node.free)
-        }
-        return self._view.router(avoid | full).route(host, max_rtt_ms) or route
+    async def _try_each(
+        self, wish: Wish, nodes: list[Node], refusal: _Refusal
+    ) -> Reservation | None:
+        for node in nodes:
+            held = Reservation(secrets.token_hex(8))
+            try:
+                await self.reserve_path(held, wish, node.name)
+            except RefusedError as error:
+                refusal.note(node.name, str(error), error.cause)
+            else:
+                return held
+        return None
 
-    def _candidates(
-        self, service: Service, bound_ms: float | None, refusal: _Refusal
-    ) -> list[Node]:
-        router = self._view.router()
-        in_reach: list[tuple[float, str, Node]] = []
+    def _bound_ms(self, wish: Wish, host: str) -> float | None:
+        best = self._view.router().fastest(host) if wish.fastest else None
+        return best.rtt_ms * 1.05 + 1 if best else wish.max_rtt_ms
+
+    def _nearest_hosts(self, wish: Wish, refusal: _Refusal) -> list[Node]:
+        """The N nearest that could host the lane if they had room, in the order to try them."""
+        service, bound_ms, router = wish.service, wish.max_rtt_ms, self._view.router()
+        at_limit = service.max_instances is not None and (
+            len(self._view.holders(service.name)) >= service.max_instances
+        )
+        in_reach: list[tuple[bool, float, str, Node]] = []
         for node in self._view.present():
+            name = node.name
             if node.profile is None or node.profile.role != "server":
                 continue
-            if why := why_not_host(service, node.name, node.profile):
-                refusal.note(node.name, why, "ineligible")
-            elif (route := router.fastest(node.name)) is None:
-                refusal.note(node.name, "no path leads there", "unreachable")
+            if name == wish.but or wish.only not in (None, name):
+                continue
+            if why := why_not_host(service, name, node.profile):
+                refusal.note(name, why, "ineligible")
+            elif (route := router.fastest(name)) is None:
+                refusal.note(name, "no path leads there", "unreachable")
             elif bound_ms is not None and route.rtt_ms > bound_ms:
                 why = f"its best rtt is {route.rtt_ms:.1f} ms, and the SLA allows {bound_ms:g} ms"
-                refusal.note(node.name, why, "sla")
+                refusal.note(name, why, "sla")
+            elif state := self._view.withdrawn.get(name):
+                refusal.note(name, state.why, "draining" if state.draining else "standby")
             else:
-                in_reach.append((route.rtt_ms, node.name, node))
+                # With no instance to spare, those that exist count however far down they are.
+                in_reach.append(
+                    (at_limit and not node.runs(service.name), route.rtt_ms, name, node)
+                )
+        nearest = [node for *_, node in sorted(in_reach)[: self._nearest]]
+        if wish.fastest:
+            return nearest
+        return selection.rank(nearest, lambda n: n.runs(service.name), lambda n: n.usage.lanes)
 
-        def runs(node: Node) -> bool:
-            return service.name in node.usage.instances
-
-        nearest = [node for _, _, node in sorted(in_reach)[: self._nearest]]
+    def _worth_asking(self, wish: Wish, nearest: list[Node], refusal: _Refusal) -> list[Node]:
         likely: list[Node] = []
         long_shots: list[Node] = []
-        for node in selection.rank(nearest, runs, lambda node: node.usage.lanes):
-            need = selection.need_at_host(service, runs(node))
-            if selection.fits(need, node.free):
+        for node in nearest:
+            need = selection.need_at_host(wish.service, node.runs(wish.service.name))
+            if selection.fits(need, node.free) and not node.usage.exhausted:
                 likely.append(node)
             elif len(long_shots) < LONG_SHOTS:
                 long_shots.append(node)
+            elif node.usage.exhausted:
+                refusal.note(node.name, node.usage.exhausted, "exhausted")
             else:
                 refusal.note(node.name, selection.shortfall(need, node.free), "capacity")
         return likely + long_shots

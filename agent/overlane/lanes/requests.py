@@ -29,5 +29,5 @@ def serve_reservations(calls: Calls, host: Host, reservations: Reservations, tas
         "reserve": lambda _, claim: host.reserve(from_peer(Claim, claim)),
         "renew": lambda _, ids: host.renew(ids),
         "release": lambda _, fields: host.release(fields[0], fields[1], unused=fields[2]),
-        "revoke": lambda owner, fields: reservations.revoked(owner, fields[0], fields[1]),
+        "revoke": lambda owner, fields: reservations.revoked(owner, fields[0]),
     }

@@ -44,10 +44,11 @@ class Reservation:
     """A place at one host, and bandwidth on a path to it. The path may change."""
 
     id: str
-    on_lost: Callable[["Reservation", str, str], None]  # told the node, and why
     path: tuple[str, ...] = ()
     version: int = 0
     released: bool = False
+    changing: bool = False
+    lost_at: str | None = None  # a node of the path that took its grant back
     asked: set[str] = field(default_factory=set)  # every node that may hold something for it
 
 
@@ -59,24 +60,23 @@ class Reservations:
         self._by_node: defaultdict[str, dict[str, Reservation]] = defaultdict(dict)
         self._renewing: set[str] = set()
 
-    async def reserve(self, held: Reservation, service: Service, path: tuple[str, ...]) -> None:
+    async def reserve(
+        self, held: Reservation, service: Service, path: tuple[str, ...], displace: bool = False
+    ) -> None:
         """Moves the reservation to the path, or raises DeclinedError and leaves it as it was."""
-        held.version += 1
-        claim = Claim(
-            id=held.id,
-            version=held.version,
-            service=service.name,
-            service_stamp_ms=self._stamp_ms(service.key),
-            path=path,
-        ).model_dump()
+        if held.released:
+            raise DeclinedError(path[0], RefusedError("the lane is closed", cause="stale"))
+        claim = self._claim(held, service, path, displace)
         held.asked.update(path)
         for node in path:
             self._by_node[node][held.id] = held
         try:
             # The ingress answers itself at once, so its refusal costs nobody else anything.
             await self._ask(path[:1], claim, service, hosts=len(path) == 1)
-            await self._ask_all(path, claim, service)
+            await self._ask_all(path, claim, service, in_turn=displace)
         except DeclinedError as refusal:
+            if held.path and not held.released:
+                self._tasks.spawn(self._restate(held, service, set(path) & set(held.path)))
             silent = {refusal.node} if refusal.cause == "unreachable" else set()
             self._tasks.spawn(self._let_go(held, silent - set(held.path), unused=True))
             await self._let_go(held, set(path) - silent - set(held.path), unused=True)
@@ -92,21 +92,51 @@ class Reservations:
         held.released = True
         return self._tasks.spawn(self._let_go(held, set(held.asked)))
 
-    def revoked(self, node: str, ids: Iterable[str], why: str) -> None:
+    def revoked(self, node: str, ids: Iterable[str]) -> None:
         for id in ids:
             held = self._by_node.get(node, {}).get(id)
-            if held is not None and node in held.path and not held.released:
-                held.on_lost(held, node, why)
+            # While it is still being made, the loss is noted for when it is done.
+            if (
+                held is not None
+                and (held.lost_at,) != held.path[-1:]
+                and node in (held.path or held.asked)
+            ):
+                held.lost_at = node
 
     def renew(self) -> None:
         for node in self._by_node.keys() - self._renewing:
             self._renewing.add(node)
             self._tasks.spawn(self._renew_at(node))
 
-    async def _ask_all(self, path: tuple[str, ...], claim: object, service: Service) -> None:
-        if len(path) == 2:
-            await self._ask(path, claim, service, hosts=True)
-        elif len(path) > 2:
+    def _claim(
+        self, held: Reservation, service: Service, path: tuple[str, ...], displace: bool = False
+    ) -> dict[str, Any]:
+        held.version += 1
+        claim = Claim(
+            id=held.id,
+            version=held.version,
+            service=service.name,
+            service_stamp_ms=self._stamp_ms(service.key),
+            path=path,
+            moving=bool(held.path),
+            displace=displace,
+        )
+        return claim.model_dump()
+
+    def _restate(
+        self, held: Reservation, service: Service, nodes: set[str]
+    ) -> Coroutine[Any, Any, None]:
+        """After a failed move, nodes on both paths must go back to the old: datagrams follow it."""
+        return self._tell(nodes, "reserve", self._claim(held, service, held.path))
+
+    async def _ask_all(
+        self, path: tuple[str, ...], claim: object, service: Service, *, in_turn: bool
+    ) -> None:
+        """`in_turn` spares the host's lanes from giving way to one that a relay then declines."""
+        if in_turn or len(path) <= 2:
+            for end in range(2, len(path) + 1):
+                await self._ask(path[:end], claim, service, hosts=end == len(path))
+        else:
             asks = [
                 asyncio.create_task(self._ask(path[:end], claim, service, hosts=end == len(path)))
                 for end in range(2, len(path) + 1)
@@ -139,12 +169,12 @@ class Reservations:
             self._by_node[node].pop(held.id, None)
             if not self._by_node[node]:
                 del self._by_node[node]
-        return self._tell(nodes, (held.id, held.version, unused))
+        return self._tell(nodes, "release", (held.id, held.version, unused))
 
-    async def _tell(self, nodes: set[str], release: tuple[str, int, bool]) -> None:
+    async def _tell(self, nodes: set[str], method: str, arguments: object) -> None:
         async def tell(node: str) -> None:
             with suppress(OverlaneError):  # then it expires
-                await self._calls.call(node, "release", release, timeout_s=2)
+                await self._calls.call(node, method, arguments, timeout_s=2)
 
         await asyncio.gather(*map(tell, sorted(nodes)))
 
@@ -158,4 +188,4 @@ class Reservations:
         finally:
             self._renewing.discard(node)
         lost = [id for id in unknown if id in held and held[id].version == granted.get(id)]
-        self.revoked(node, lost, "it no longer holds the reservation")
+        self.revoked(node, lost)

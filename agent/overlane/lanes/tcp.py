@@ -1,5 +1,6 @@
 """Clients' TCP connections: into streams at the ingress, and out of them at the host."""
 
+import asyncio
 import socket
 from collections import deque
 from collections.abc import Callable
@@ -15,9 +16,11 @@ from overlane.sockets import reset_on_close, start_connecting
 from overlane_protocol.frames import Frame, Kind
 
 MAX_CONNECTIONS_PER_LANE = 4096
+REDIAL_S = 0.25
 REMEMBERED_STREAMS = 16_384
 
-AddressFor = Callable[[str, str], str | None]  # (reservation, ingress) -> the instance's address
+Use = tuple[str, Callable[[], None]]  # an instance's address, and what to call when done with it
+InstanceFor = Callable[[str, str], Use | None]  # given the reservation and the ingress
 
 
 def turn_away(sock: socket.socket) -> None:
@@ -31,11 +34,11 @@ class _Remote:
         self.reservation = lane.reservation
         self._topic = lane.service.name
         self._switch = switch
-        self._stream = Stream(id, sock, lambda _: lane.ended(self))
+        self._stream = Stream(id, sock, lambda _: lane.ended(self), self._redial_soon)
 
     def follow(self) -> None:
         path, channel = self.reservation.path, self._stream.channel
-        if channel is None or channel.path != path:
+        if not self._stream.closed and (channel is None or channel.path != path):
             try:
                 self._stream.open(self._switch.channel(path, self._topic), self.reservation.id)
             except UnreachableError as error:
@@ -45,13 +48,21 @@ class _Remote:
     def reset(self) -> None:
         self._stream.reset()
 
+    def _redial_soon(self) -> None:
+        """The path may be sound, and only the channel broken."""
+        asyncio.get_running_loop().call_later(REDIAL_S, self.follow)
+
 
 class _Local:
     """The ingress is the host."""
 
-    def __init__(self, lane: Lane, sock: socket.socket, address: str) -> None:
+    def __init__(self, lane: Lane, sock: socket.socket, use: Use) -> None:
+        def closed(_: Splice) -> None:
+            use[1]()
+            lane.ended(self)
+
         self.reservation = lane.reservation
-        self._splice = Splice(sock, start_connecting(address), lambda _: lane.ended(self))
+        self._splice = Splice(sock, start_connecting(use[0]), closed)
 
     def follow(self) -> None:
         """There is no path to follow."""
@@ -61,9 +72,11 @@ class _Local:
 
 
 class Departures:
-    def __init__(self, switch: Switch, address_for: AddressFor, next_id: Callable[[], int]) -> None:
+    def __init__(
+        self, switch: Switch, instance_for: InstanceFor, next_id: Callable[[], int]
+    ) -> None:
         self._switch = switch
-        self._address_for = address_for
+        self._instance_for = instance_for
         self._next_id = next_id
 
     def carry(self, lane: Lane, sock: socket.socket) -> None:
@@ -74,18 +87,19 @@ class Departures:
             connection = _Remote(lane, sock, self._next_id(), self._switch)
             lane.connections.add(connection)
             connection.follow()
-        elif address := self._address_for(lane.reservation.id, path[0]):
+        elif use := self._instance_for(lane.reservation.id, path[0]):
             try:
-                lane.connections.add(_Local(lane, sock, address))
+                lane.connections.add(_Local(lane, sock, use))
             except OSError:
+                use[1]()
                 turn_away(sock)
         else:
             turn_away(sock)
 
 
 class Arrivals:
-    def __init__(self, switch: Switch, address_for: AddressFor) -> None:
-        self._address_for = address_for
+    def __init__(self, switch: Switch, instance_for: InstanceFor) -> None:
+        self._instance_for = instance_for
         self._streams: dict[int, Stream] = {}
         self._closed: deque[int] = deque(maxlen=REMEMBERED_STREAMS)
         switch.handlers[Kind.OPEN] = self._open
@@ -101,16 +115,23 @@ class Arrivals:
                 stream.attach(channel, moves)
             return
         # A stream that moves before we saw it is new here. One that we closed must not run twice.
-        address = self._address_for(bytes(frame.body).decode(errors="replace"), channel.peer)
-        if address is not None and not (moves and frame.id in self._closed):
-            with suppress(OSError):
-                stream = Stream(frame.id, start_connecting(address), self._forget, connecting=True)
-        if stream is None:
+        again = moves and frame.id in self._closed
+        reservation = bytes(frame.body).decode(errors="replace")
+        use = None if again else self._instance_for(reservation, channel.peer)
+        if use is None or (stream := self._connect(frame.id, *use)) is None:
             channel.send(Kind.RESET, frame.id)
         else:
             self._streams[frame.id] = stream
             stream.attach(channel, moves)
 
-    def _forget(self, stream: Stream) -> None:
-        del self._streams[stream.id]
-        self._closed.append(stream.id)
+    def _connect(self, id: int, address: str, done: Callable[[], None]) -> Stream | None:
+        def forget(_: Stream) -> None:
+            del self._streams[id]
+            self._closed.append(id)
+            done()
+
+        try:
+            return Stream(id, start_connecting(address), forget, connecting=True)
+        except OSError:
+            done()
+            return None

@@ -87,9 +87,9 @@ class Calls:
         value = codec.unpack(bytes(answer.body))
         if answer.kind == Kind.REPLY:
             return value
-        kind, message, cause, *_ = value
+        kind, message, cause, reasons, *_ = value
         if kind == "refused":
-            raise RefusedError(message, cause=cause)
+            raise RefusedError(message, reasons, cause=cause)
         raise _FAULTS.get(kind, OverlaneError)(message)
 
     def _path_to(self, node: str) -> Path:
@@ -118,10 +118,10 @@ class Calls:
             self._in_progress -= 1
 
 
-def _fault(error: Exception) -> tuple[str, str, str]:
+def _fault(error: Exception) -> tuple[str, str, str, dict[str, str]]:
     if isinstance(error, RefusedError):
-        return "refused", str(error), error.cause
+        return "refused", str(error), error.cause, error.reasons
     if not isinstance(error, OverlaneError | RejectedError | ValueError):
         log.error("a request from another agent failed", exc_info=error)
     kind = next((kind for kind, known in _FAULTS.items() if isinstance(error, known)), "failed")
-    return kind, str(error), ""
+    return kind, str(error), "", {}

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 class Gossiper:
     def __init__(self, gossip: Gossip, port: UdpPort) -> None:
         self.listeners: list[Callable[[Item], None]] = []
-        self.on_lag: Callable[[float], None] = lambda lag_s: None
+        self.on_lag: list[Callable[[float], None]] = []
         self._gossip = gossip
         self._port = port
         self._reported: Counter[str] = Counter()
@@ -35,7 +35,8 @@ class Gossiper:
             slept_at = time.monotonic()
             await asyncio.sleep(TICK_S)
             now = time.monotonic()
-            self.on_lag(max(0.0, now - slept_at - TICK_S))
+            for listener in self.on_lag:
+                listener(max(0.0, now - slept_at - TICK_S))
             self._gossip.tick(now)
             self.flush()
             if now >= self._report_at:

@@ -36,7 +36,7 @@ class Stream:
         self._in = Incoming()
         self._wire = Wire(sock, self, connecting=connecting)
         self._give_up: asyncio.TimerHandle | None = None
-        self._closed = False
+        self.closed = False
 
     @property
     def moved_bytes(self) -> int:
@@ -75,6 +75,7 @@ class Stream:
                 if self._in.wants_acknowledging(self._wire.buffered):
                     self._acknowledge()
             elif frame.kind == Kind.ACK:
+                self._stop_giving_up()
                 self._out.acknowledge(frame.offset, int.from_bytes(frame.body[:8]))
                 self._read_on()
                 self._close_if_done()
@@ -91,7 +92,8 @@ class Stream:
     def channel_closed(self, why: str) -> None:
         self._leave_channel()
         self._wire.read_up_to(0)
-        self._give_up = asyncio.get_running_loop().call_later(RESUME_WITHIN_S, self.reset)
+        loop = asyncio.get_running_loop()
+        self._give_up = self._give_up or loop.call_later(RESUME_WITHIN_S, self.reset)
         self._on_adrift()
 
     # From the local socket
@@ -146,13 +148,17 @@ class Stream:
         if self.channel is not None:
             self.channel.riders.pop(self.id, None)
             self.channel = None
+
+    def _stop_giving_up(self) -> None:
+        """Only a word from the far end proves a new channel. Each end acknowledges a move."""
         if self._give_up is not None:
             self._give_up.cancel()
             self._give_up = None
 
     def _close(self, *, reset: bool) -> None:
-        if not self._closed:
-            self._closed = True
+        if not self.closed:
+            self.closed = True
+            self._stop_giving_up()
             self._leave_channel()
             self._wire.close(reset=reset)
             self._on_close(self)

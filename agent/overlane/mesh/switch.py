@@ -156,7 +156,8 @@ class Switch:
         return path
 
     async def _relay(self, sock: socket.socket, path: Path) -> None:
-        if not self._view.nodes[self._view.name].relays:
+        profile = self._view.nodes[self._view.name].profile
+        if profile is None or profile.role == "edge":
             raise RejectedError("misaddressed")
         onward, header = self._dial(path, path[path.index(self._view.name) + 1])
         loop = asyncio.get_running_loop()

@@ -10,7 +10,7 @@ from overlane.mesh.emulation import Emulator
 from overlane.sockets import plain_host
 from overlane_protocol.address import join_address, split_address
 from overlane_protocol.envelope import Purpose
-from overlane_protocol.messages import Peer
+from overlane_protocol.messages import Member, Peer
 
 READS_PER_TURN = 64
 
@@ -36,7 +36,7 @@ class UdpPort:
         asyncio.get_running_loop().remove_reader(self._sock.fileno())
         self._sock.close()
 
-    def send(self, to: Peer, data: bytes) -> None:
+    def send(self, to: Peer | Member, data: bytes) -> None:
         self.sent_bytes[data[1]] += len(data)
         if self._emulator is None or not to.name:  # a knock on an unknown door carries nothing
             self._transmit(to.address, data)

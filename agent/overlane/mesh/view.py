@@ -1,22 +1,27 @@
 """The overlay as this node sees it: gossip, decoded and checked."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence, Set
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 from overlane.errors import NotFoundError, suggest
 from overlane.events import Events
 from overlane.model.base import M, from_peer
+from overlane.model.catalog import NodeState
 from overlane.model.records import Profile, Usage
 from overlane.model.resources import Resources
-from overlane.policy.routing import Graph, Link, Router
+from overlane.policy.eligibility import standing
+from overlane.policy.routing import Graph, Link, Router, without
 from overlane_protocol import codec, link
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Item, Member, Record, Status
 
 MAX_ROUTERS = 16
+
+Obstacle = str | frozenset[str]  # a relay, or the two ends of a link
 
 
 @dataclass
@@ -35,20 +40,25 @@ class Node:
         limits = self.profile.capacity.limits if self.profile else Resources()
         return limits.minus(Resources(*self.usage.reserved))
 
-    @property
-    def relays(self) -> bool:
-        return self.profile is not None and self.profile.role != "edge"
+    def runs(self, service: str) -> bool:
+        return service in self.usage.instances and not self.failed(service)
+
+    def failed(self, service: str) -> bool:
+        report = self.usage.instances.get(service)
+        return report is not None and report.status == "failed"
 
 
 class View:
     def __init__(self, gossip: Gossip, events: Events) -> None:
         self.name = gossip.replica.name
         self.nodes: dict[str, Node] = {}  # the departed too
+        self.withdrawn: dict[str, NodeState] = {}  # draining, or on standby
         self.on_links: list[Callable[[], None]] = []  # called when the graph may have changed
         self._gossip = gossip
         self._events = events
         self._graph: Graph | None = None
-        self._routers: dict[frozenset[str], Router] = {}
+        self._routers: dict[frozenset[Obstacle], Router] = {}
+        self._deadlines: dict[str, float] = {}
 
     def present(self) -> Iterator[Node]:
         return (node for node in self.nodes.values() if node.member.present)
@@ -60,6 +70,30 @@ class View:
         if name not in self.nodes:
             raise NotFoundError(f"There is no node {name!r}{suggest(name, self.nodes) or '.'}")
         return self.nodes[name]
+
+    def relays(self, name: str) -> bool:
+        profile = self.nodes[name].profile
+        return profile is not None and profile.role != "edge" and name not in self.withdrawn
+
+    def holders(self, service: str) -> list[str]:
+        """The nodes in service that have an instance, in an order that all nodes agree on."""
+        names = (n.name for n in self.present() if n.runs(service) and n.name not in self.withdrawn)
+        return sorted(names, key=lambda name: standing(service, name))
+
+    def withdraw(self, states: Mapping[str, NodeState]) -> None:
+        """Deadlines run on this node's own clock, from when it hears of them."""
+        if states != self.withdrawn:
+            self._deadlines = {
+                name: self._deadlines[name]
+                if self.withdrawn.get(name) == state
+                else time.monotonic() + state.deadline_s
+                for name, state in states.items()
+            }
+            self.withdrawn = dict(states)
+            self.invalidate()
+
+    def past_deadline(self, name: str) -> bool:
+        return name in self._deadlines and time.monotonic() >= self._deadlines[name]
 
     def section(self, name: str, section: str, model: type[M]) -> M | None:
         """A section of a node's record, unless it is absent or unsound."""
@@ -77,15 +111,14 @@ class View:
             self._graph = self._build_graph()
         return self._graph
 
-    def router(self, avoid: Set[str] = frozenset()) -> Router:
-        """Routes from this node that relay through none of `avoid`."""
+    def router(self, avoid: Set[Obstacle] = frozenset()) -> Router:
+        """Routes from this node that use none of `avoid`."""
         key = frozenset(avoid)
         if key not in self._routers:
             if len(self._routers) >= MAX_ROUTERS:
                 self._routers.clear()
-            self._routers[key] = Router(
-                self.graph, self.name, lambda name: name not in key and self.nodes[name].relays
-            )
+            graph = without(self.graph, [link for link in key if isinstance(link, frozenset)])
+            self._routers[key] = Router(graph, self.name, lambda n: n not in key and self.relays(n))
         return self._routers[key]
 
     def why_broken(self, path: Sequence[str]) -> str | None:

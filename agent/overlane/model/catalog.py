@@ -9,6 +9,8 @@ from overlane.model.base import Amount, Model, Name, Positive, Share, Whole, req
 from overlane.model.run import Run
 from overlane.model.service import ServiceTerms
 
+DRAIN_DEADLINE_S = 30.0
+
 
 def _dns_label(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,62}", name):
@@ -21,6 +23,9 @@ class Service(ServiceTerms):
     run: Run
     protocol: Literal["tcp", "udp"] = "tcp"
     min_instances: Whole = 0
+    max_instances: Whole | None = Field(None, ge=1)
+    preemptible: bool = False
+    """Whether its lanes give way to those of a strictly higher priority under overload."""
     idle_s: Amount = 60
     """An instance with no lanes stops after this."""
     start_timeout_s: Positive = 30
@@ -32,9 +37,18 @@ class Service(ServiceTerms):
     max_blocking: Share | None = None
     """The share of lanes that may be refused."""
 
+    @model_validator(mode="after")
+    def _counts_agree(self) -> Self:
+        if self.max_instances is not None and self.min_instances > self.max_instances:
+            raise ValueError("min_instances: expected no more than max_instances")
+        return self
+
     @property
     def key(self) -> str:
         return f"service/{self.name}"
+
+    def outranks(self, other: "Service") -> bool:
+        return other.preemptible and other.priority < self.priority
 
 
 class Lease(Model):
@@ -54,6 +68,23 @@ class Lease(Model):
     @property
     def key(self) -> str:
         return "lease/" + "/".join(sorted(self.between))
+
+
+class NodeState(Model):
+    """A node that takes no new lanes: an operator is draining it, or else it is on standby."""
+
+    draining: bool = False
+    deadline_s: Amount = DRAIN_DEADLINE_S
+
+    @property
+    def why(self) -> str:
+        return "it is draining" if self.draining else "it is on standby"
+
+
+class Reward(Model):
+    """Scales a service's charge when it is weighed against shadow prices."""
+
+    factor: Positive = 1
 
 
 class Catalog(Model):

@@ -34,6 +34,7 @@ class Usage(Model):
     lanes: Whole = 0  # hosted or relayed
     cpu_share: Amount = 0
     memory_share: Amount = 0
+    exhausted: str | None = None  # why it takes no new lanes
     instances: dict[str, InstanceReport] = Field(default_factory=dict)
 
 
@@ -45,3 +46,5 @@ class Claim(Model):
     service: str
     service_stamp_ms: int  # the owner waits until its catalog is at least this new
     path: tuple[str, ...] = Field(min_length=1)
+    moving: bool = False  # the host has granted it before, and only the path changes
+    displace: bool = False  # lanes of lower priority may have to give way

@@ -12,6 +12,8 @@ from overlane.node.mesh import Mesh
 
 async def wire_api(ground: Ground, mesh: Mesh) -> web.AppRunner:
     def why_not_ready() -> str | None:
+        if state := mesh.view.withdrawn.get(mesh.view.name):
+            return f"This node takes no new lanes: {state.why}."
         rival = mesh.gossip.identity.rival
         return f"The agent at {rival.address} may have this one's name." if rival else None
 

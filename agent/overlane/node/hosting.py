@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from importlib.metadata import version
 
+from overlane.hosting.headcount import Headcount
 from overlane.hosting.host import Host
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.machine import Machine
-from overlane.hosting.usage import SAMPLE_EVERY_S, UsageReporter
+from overlane.hosting.strain import SAMPLE_EVERY_S, Strain
+from overlane.hosting.usage import UsageReporter
 from overlane.model.records import Profile
 from overlane.node.ground import SWEEP_S, Ground
 from overlane.node.instances import wire_instances
@@ -37,11 +39,20 @@ async def wire_hosting(ground: Ground, mesh: Mesh) -> Hosting:
     ledger = Ledger(config.name, profile.capacity.limits)
     mesh.gossip.prober.watched = ledger.neighbours.keys()
     instances = await wire_instances(ground, mesh, ledger)
-    host = Host(config.name, profile, ledger, instances, mesh.catalog)
+    headcount = Headcount(
+        mesh.view,
+        mesh.catalog.services,
+        instances,
+        ask=lambda arbiter, service: mesh.calls.call(arbiter, "permit", service, timeout_s=2),
+    )
+    mesh.calls.methods["permit"] = headcount.permit
+    strain = Strain(machine, profile.capacity.limits)
+    mesh.gossiper.on_lag.append(strain.lagged)
+    host = Host(config.name, profile, ledger, instances, headcount, mesh.catalog, strain.exhausted)
     usage = UsageReporter(
         ledger,
         instances,
-        machine,
+        strain,
         publish=lambda record: mesh.gossiper.publish("usage", record),
         members=lambda: len(mesh.gossip.replica.others),
     )
@@ -49,4 +60,5 @@ async def wire_hosting(ground: Ground, mesh: Mesh) -> Hosting:
     usage.changed()
     ground.tasks.every(SAMPLE_EVERY_S, usage.sample)
     ground.tasks.every(SWEEP_S, host.sweep)
+    ground.tasks.every(SWEEP_S, headcount.step)
     return Hosting(ledger, instances, host)

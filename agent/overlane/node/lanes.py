@@ -1,13 +1,19 @@
-"""Wires the ingress, and the host's end of clients' traffic."""
+"""Wires the ingress, and the relay's and host's part in clients' traffic."""
 
 from dataclasses import dataclass
 
 from overlane.api.lanes import LaneRoutes
+from overlane.lanes.desk import Desk
+from overlane.lanes.doors import LaneDoors, ServiceDoors
 from overlane.lanes.ingress import Ingress
+from overlane.lanes.mover import Mover
+from overlane.lanes.paths import Paths
 from overlane.lanes.placer import Placer
 from overlane.lanes.requests import serve_reservations
 from overlane.lanes.reservations import RENEW_EVERY_S, Reservations
+from overlane.lanes.sla import SlaWatch
 from overlane.lanes.tcp import Arrivals, Departures
+from overlane.lanes.udp import Flows
 from overlane.node.ground import SWEEP_S, Ground
 from overlane.node.hosting import Hosting
 from overlane.node.mesh import Mesh
@@ -16,21 +22,44 @@ from overlane.node.mesh import Mesh
 @dataclass(frozen=True)
 class Lanes:
     ingress: Ingress
+    mover: Mover
+    service_doors: ServiceDoors
     arrivals: Arrivals
+    flows: Flows
 
     async def close(self) -> None:
+        self.service_doors.close()
         self.arrivals.close()
+        self.flows.close()
         await self.ingress.close_all()
 
 
 def wire_lanes(ground: Ground, mesh: Mesh, hosting: Hosting) -> Lanes:
-    tasks, host = ground.tasks, hosting.host
-    reservations = Reservations(mesh.calls, mesh.catalog.stamp_ms, tasks)
+    config, tasks, events = ground.config, ground.tasks, ground.events
+    view, catalog, host = mesh.view, mesh.catalog, hosting.host
+
+    reservations = Reservations(mesh.calls, catalog.stamp_ms, tasks)
     serve_reservations(mesh.calls, host, reservations, tasks)
-    placer = Placer(mesh.view, reservations, ground.config.nearest)
-    departures = Departures(mesh.switch, host.address_for, ground.next_id)
-    ingress = Ingress(mesh.view, mesh.catalog, placer, reservations, departures, ground.events)
+    paths = Paths(view)
+    placer = Placer(view, catalog.services, paths, reservations, config.nearest)
+    ingress = Ingress(view, catalog, placer, reservations, events)
+    catalog.on_change.append(ingress.catalog_changed)
+    mover = Mover(ingress.lanes, placer, reservations, events)
+    watch = SlaWatch(view, ingress, paths, mover, tasks)
+
+    holds, rejected = hosting.ledger.holds, mesh.gossip.rejected
+    flows = Flows(view, mesh.port, mesh.flow_sealer, holds, host, rejected)
+    doors = LaneDoors(Departures(mesh.switch, host.use, ground.next_id), flows)
+    listen_host = str(config.listen_host or ground.udp.getsockname()[0])
+    service_doors = ServiceDoors(listen_host, ingress, doors, events, tasks)
+    if config.role != "relay":
+        service_doors.sync(catalog.services)
+        catalog.on_change.append(lambda: service_doors.sync(catalog.services))
+        tasks.every(1, lambda: service_doors.sync(catalog.services))  # a taken port may come free
+    desk = Desk(listen_host, view, catalog, ingress, doors, mesh.calls)
+    ground.sections.append(LaneRoutes(desk, ingress.lanes))
+
     tasks.every(RENEW_EVERY_S, reservations.renew)
-    tasks.every(SWEEP_S, ingress.sweep)
-    ground.sections.append(LaneRoutes(ingress))
-    return Lanes(ingress, Arrivals(mesh.switch, host.address_for))
+    for step in (watch.check, ingress.sweep, flows.sweep):
+        tasks.every(SWEEP_S, step)
+    return Lanes(ingress, mover, service_doors, Arrivals(mesh.switch, host.use), flows)

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass
 
 from overlane.api.catalog import CatalogRoutes
+from overlane.api.drain import DrainRoutes
 from overlane.api.overlay import OverlayRoutes
 from overlane.catalog import LiveCatalog
 from overlane.config import is_wildcard
@@ -20,7 +21,7 @@ from overlane.mesh.view import View
 from overlane.node.ground import Ground
 from overlane.sockets import first_interface, resolve
 from overlane_protocol.address import join_address, split_address
-from overlane_protocol.envelope import SESSION_BYTES
+from overlane_protocol.envelope import SESSION_BYTES, Purpose, Sealer
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.keyring import Keyring
 
@@ -33,6 +34,7 @@ class Mesh:
     view: View
     switch: Switch
     calls: Calls
+    flow_sealer: Sealer
     catalog: LiveCatalog
     api_url: str
 
@@ -57,13 +59,17 @@ async def wire_mesh(ground: Ground) -> Mesh:
 
     catalog = LiveCatalog(gossip, gossiper.flush, ground.store, ground.events)
     gossiper.listeners += view.gossiped, catalog.gossiped
+    catalog.on_change.append(lambda: view.withdraw(catalog.nodes))
     await catalog.load()
     catalog.on_change.append(lambda: tasks.spawn(catalog.save()))
     tasks.every(1, catalog.save)
     ground.stack.push_async_callback(catalog.save)
 
-    ground.sections += OverlayRoutes(view), CatalogRoutes(catalog, view)
-    return Mesh(gossip, gossiper, port, view, switch, calls, catalog, _api_url(ground, address))
+    ground.sections += OverlayRoutes(view), CatalogRoutes(catalog, view), DrainRoutes(catalog, view)
+    flow_sealer = Sealer(keyring, session, Purpose.FLOW)
+    return Mesh(
+        gossip, gossiper, port, view, switch, calls, flow_sealer, catalog, _api_url(ground, address)
+    )
 
 
 def open_mesh(ground: Ground, mesh: Mesh) -> None:

@@ -14,5 +14,5 @@ def wire_monitoring(
     metrics = Metrics(
         mesh.view, mesh.port, mesh.switch, mesh.gossip.rejected, hosting.ledger, lanes.ingress
     )
-    mesh.gossiper.on_lag = metrics.loop_lag.observe
+    mesh.gossiper.on_lag.append(metrics.loop_lag.observe)
     ground.sections.append(metrics)

@@ -1,5 +1,7 @@
 """Whether a live node may host a service, whatever its load."""
 
+from hashlib import blake2b
+
 from overlane.model.catalog import Service
 from overlane.model.records import Profile
 from overlane.policy.selection import missing_labels
@@ -13,3 +15,8 @@ def why_not_host(service: Service, name: str, profile: Profile) -> str | None:
     if service.run.driver and service.run.driver not in profile.drivers:
         return f"its config does not allow the {service.run.driver} driver"
     return missing_labels(service, profile.labels)
+
+
+def standing(service: str, node: str) -> int:
+    """A rank that every node computes alike, and that spreads services over different nodes."""
+    return int.from_bytes(blake2b(f"{service}/{node}".encode(), digest_size=8).digest())

@@ -5,8 +5,8 @@ trip for each node is exact, where Yen's algorithm gives up after K paths.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from itertools import pairwise, permutations
 from typing import NamedTuple
 
 # A path whose links all stay under one of these beats any path whose links do not.
@@ -41,6 +41,14 @@ def measure(graph: Graph, path: Sequence[str]) -> Route | None:
             return None
         rtt_ms, loss = rtt_ms + link.rtt_ms, max(loss, link.loss)
     return Route(tuple(path), rtt_ms, loss)
+
+
+def without(graph: Graph, links: Iterable[Collection[str]]) -> Graph:
+    rest = dict(graph)
+    for ends in links:
+        for a, b in permutations(ends):
+            rest[a] = {other: link for other, link in rest.get(a, {}).items() if other != b}
+    return rest
 
 
 class _Search:

@@ -4,11 +4,14 @@ Run as `python -m overlane.testbed.echo PORT`.
 """
 
 import asyncio
+import socket
 import sys
 import time
 from contextlib import closing, suppress
 from typing import Any
 
+from overlane.datagrams import DatagramPort
+from overlane.sockets import bind_both
 from overlane_protocol.address import split_address
 
 
@@ -39,18 +42,16 @@ async def echo_stream(reader: asyncio.StreamReader, writer: asyncio.StreamWriter
             await writer.drain()
 
 
-class EchoDatagrams(asyncio.DatagramProtocol):
-    def connection_made(self, transport: Any) -> None:
-        self._transport = transport
-
-    def datagram_received(self, data: bytes, address: Any) -> None:
-        self._transport.sendto(data, address)
+def echo_datagrams(sock: socket.socket) -> DatagramPort:
+    port: DatagramPort = DatagramPort(sock, lambda data, sender: port.reply(sender, data))
+    return port
 
 
-async def serve(host: str, port: int) -> None:
-    await asyncio.get_running_loop().create_datagram_endpoint(EchoDatagrams, (host, port))
-    await (await asyncio.start_server(echo_stream, host, port, backlog=1024)).serve_forever()
+async def serve(address: str) -> None:
+    tcp, udp = bind_both(address)
+    echo_datagrams(udp)
+    await (await asyncio.start_server(echo_stream, sock=tcp, backlog=1024)).serve_forever()
 
 
 if __name__ == "__main__":
-    asyncio.run(serve("127.0.0.1", int(sys.argv[1])))
+    asyncio.run(serve(f"127.0.0.1:{sys.argv[1]}"))

@@ -1,0 +1,177 @@
+"""Watches every lane, and repairs it with the smallest change that will do.
+
+trouble                     first                    then            last
+broken, slow or lossy path  another path             another host    the fastest there is
+a draining relay            another path             another host    (at the deadline) likewise
+host gone, draining, unfit                           another host    likewise
+a clearly better path       that path
+"""
+
+import logging
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from overlane.errors import RefusedError
+from overlane.lanes.ingress import Ingress
+from overlane.lanes.lane import Lane
+from overlane.lanes.mover import Mover
+from overlane.lanes.paths import Paths
+from overlane.lanes.placer import Wish
+from overlane.lanes.reservations import Reservation
+from overlane.mesh.view import View
+from overlane.policy import repair
+from overlane.policy.eligibility import why_not_host
+from overlane.policy.repair import Verdict
+from overlane.policy.routing import measure
+from overlane.tasks import Tasks
+
+REPAIRS_AT_ONCE = 512
+IMPROVEMENTS_AT_ONCE = 16
+LONGEST_RETRY_S = 3.0
+
+GONE = Verdict("host_lost", 0)
+BROKEN = Verdict("broken", 0)
+DRAINING_HOST = Verdict("draining", 0)
+DRAINING_RELAY = Verdict("draining_relay", 0)
+UNFIT = Verdict("unfit", 1.0)
+_NEEDS_ANOTHER_HOST = (GONE, DRAINING_HOST, UNFIT)
+
+
+@dataclass
+class _Trouble:
+    verdict: Verdict
+    due_at: float
+    tries: int = 0
+    busy: bool = False
+
+
+class SlaWatch:
+    def __init__(
+        self, view: View, ingress: Ingress, paths: Paths, mover: Mover, tasks: Tasks
+    ) -> None:
+        self._view = view
+        self._ingress = ingress
+        self._paths = paths
+        self._mover = mover
+        self._tasks = tasks
+        self._troubles: dict[Reservation, _Trouble] = {}
+        self._repairs = 0
+
+    def check(self) -> None:
+        now = time.monotonic()
+        known: dict[object, tuple[Verdict | None, float | None]] = {}  # lanes share few paths
+        before, self._troubles = self._troubles, {}
+        for lane in list(self._ingress.lanes.values()):
+            held = lane.reservation
+            key = held.path, held.lost_at, lane.service.name, lane.last_mile_ms
+            verdict, path_ms = known.get(key) or known.setdefault(key, self._examine(lane, held))
+            if path_ms is not None:
+                lane.rtt_ms = lane.last_mile_ms + path_ms
+            if verdict is None:
+                lane.violating = False
+            else:
+                self._attend(lane, held, verdict, before.get(held), now)
+            if lane.former:
+                self._mover.release_unused(lane)
+                for former in list(lane.former):
+                    if verdict := self._damage(former):
+                        self._attend(lane, former, verdict, before.get(former), now)
+
+    def _damage(self, held: Reservation) -> Verdict | None:
+        """What troubles even a reservation that is only kept for its last connections."""
+        host, withdrawn = held.path[-1], self._view.withdrawn
+        if held.lost_at == host or not self._view.is_present(host):
+            return GONE
+        if held.lost_at or self._view.why_broken(held.path):
+            return BROKEN
+        if host in withdrawn:
+            return DRAINING_HOST
+        return DRAINING_RELAY if any(relay in withdrawn for relay in held.path[1:-1]) else None
+
+    def _examine(self, lane: Lane, held: Reservation) -> tuple[Verdict | None, float | None]:
+        current = measure(self._view.graph, held.path)
+        verdict = self._damage(held)
+        if verdict is None and current is not None:
+            host, service = held.path[-1], lane.service
+            best = self._paths.choose(service, host, lane.max_path_ms, holding=held.path)
+            verdict = repair.judge(current, best, lane.max_path_ms)
+            profile = self._view.nodes[host].profile
+            unfit = profile and why_not_host(service, host, profile)
+            surplus = (
+                service.max_instances and self._view.holders(service.name)[service.max_instances :]
+            )
+            if not lane.single and (unfit or host in (surplus or ())):
+                verdict = UNFIT
+        return verdict, current.rtt_ms if current else None
+
+    def _attend(
+        self, lane: Lane, held: Reservation, verdict: Verdict, trouble: _Trouble | None, now: float
+    ) -> None:
+        if trouble is None or (trouble.verdict != verdict and not trouble.busy):
+            trouble = _Trouble(verdict, now + verdict.lasting_s)
+        self._troubles[held] = trouble
+        retiring = lane.single or held is not lane.reservation
+        if verdict is GONE or (verdict is DRAINING_HOST and retiring and self._overdue(held)):
+            for connection in lane.riding(held):
+                connection.reset()
+        limit = IMPROVEMENTS_AT_ONCE if verdict is repair.BETTER else REPAIRS_AT_ONCE
+        if now >= trouble.due_at and not trouble.busy and self._repairs < limit:
+            trouble.busy = True
+            self._repairs += 1
+            self._tasks.spawn(self._repair(lane, held, trouble))
+
+    def _overdue(self, held: Reservation) -> bool:
+        return any(self._view.past_deadline(node) for node in held.path)
+
+    async def _repair(self, lane: Lane, held: Reservation, trouble: _Trouble) -> None:
+        try:
+            if lane.id not in self._ingress.lanes:
+                return
+            mended = await self._mend(lane, held, trouble.verdict)
+            violating = not mended and trouble.verdict in (GONE, BROKEN, repair.SLOW)
+            if held is lane.reservation and violating and not lane.violating:
+                self._mover.tell(lane, "has no way that meets its SLA", logging.WARNING)
+            lane.violating |= violating and held not in lane.former
+        finally:
+            self._repairs -= 1
+            trouble.busy = False
+            trouble.tries += 1
+            pause_s = min(LONGEST_RETRY_S, 0.2 * 2 ** min(trouble.tries, 8))
+            trouble.due_at = time.monotonic() + max(pause_s, trouble.verdict.lasting_s)
+
+    async def _mend(self, lane: Lane, held: Reservation, verdict: Verdict) -> bool:
+        """Whether the lane now has a way within its SLA."""
+        mover, reason, host = self._mover, verdict.reason, held.path[-1]
+        wish = Wish(lane.service, lane.max_path_ms)
+        keeps_host = verdict not in _NEEDS_ANOTHER_HOST
+        best = self._paths.choose(lane.service, host, lane.max_path_ms, holding=held.path)
+        if keeps_host and best and await mover.reroute(lane, held, wish, reason):
+            return True
+        if verdict in (repair.BETTER, repair.LOSING):
+            return True
+        movable = held is lane.reservation and not lane.single
+        # A host that took the reservation back may grant a new one; one that is unfit may not.
+        elsewhere = replace(wish, but=None if verdict is GONE else host)
+        if movable and await self._relocated(lane, elsewhere, reason):
+            return True
+        if verdict is UNFIT or (
+            verdict in (DRAINING_HOST, DRAINING_RELAY) and not self._overdue(held)
+        ):
+            return False
+        under_ms = None
+        if verdict is repair.SLOW:
+            under_ms = repair.clearly_under(lane.rtt_ms - lane.last_mile_ms)
+        fallback = replace(elsewhere, max_rtt_ms=under_ms, fastest=True)
+        fastest = self._view.router().fastest(host) if keeps_host else None
+        if fastest and (under_ms is None or fastest.rtt_ms < under_ms):
+            await mover.reroute(lane, held, fallback, reason)  # later passes try other hosts
+        elif movable:
+            await self._relocated(lane, fallback, reason)
+        return False
+
+    async def _relocated(self, lane: Lane, wish: Wish, reason: str) -> bool:
+        with suppress(RefusedError):
+            await self._mover.relocate(lane, wish, reason)
+            return True
+        return False

@@ -1,0 +1,135 @@
+"""Lanes keep their id and address while their paths and hosts fail."""
+
+import asyncio
+import random
+
+import pytest
+
+from overlane.errors import NotFoundError, RefusedError
+from overlane.testbed.echo import echo_service
+from tests.support import connect, declare, eventually, exchange, holds_nothing, open_lane, overlane
+
+EDGE, RELAY = {"role": "edge"}, {"role": "relay"}
+
+
+async def lane_comes_to(agent, lane, **expected):
+    found = await eventually(
+        lambda: agent.api.get(f"/v1/lanes/{lane['id']}"),
+        lambda found: expected.items() <= found.items(),
+    )
+    assert found["address"] == lane["address"]
+
+
+@pytest.fixture
+async def triangle(overlay, echo):
+    overlay.emulate({"a": {"relay": 20, "b": 10}, "relay": {"b": 20}})
+    await overlay.start_all({"a": EDGE, "relay": RELAY, "b": {}})
+    await overlay.settled()
+    await declare(overlay["a"], "s", run={"endpoints": {"b": echo}}, max_rtt_ms=100)
+    return await open_lane(overlay["a"], "s", ttl_s=600)
+
+
+@pytest.mark.parametrize(
+    ("rtt_ms", "loss"), [(250, 0), (10, 0.3), (10, 1)], ids=["slow", "lossy", "dead"]
+)
+async def test_a_bad_link_is_bypassed_and_an_open_stream_loses_nothing(
+    overlay, triangle, rtt_ms, loss
+):
+    reader, writer = await connect(triangle["address"])
+    sent = bytearray()
+
+    async def chatter():
+        while True:
+            sent.extend(data := random.randbytes(3000))
+            writer.write(data)
+            await asyncio.sleep(0.01)
+
+    sending = asyncio.create_task(chatter())
+    first = await reader.readexactly(3000)
+    overlay.emulate({"a": {"b": rtt_ms}}, {("a", "b"): loss})
+    await lane_comes_to(overlay["a"], triangle, path=["a", "relay", "b"], violating=False)
+    sending.cancel()
+    writer.write_eof()
+    assert first + await reader.read() == sent
+    writer.close()
+
+
+async def test_a_lane_keeps_the_best_there_is_and_returns_when_the_link_recovers(overlay, triangle):
+    overlay.emulate({"a": {"b": 400, "relay": 150}})
+    await lane_comes_to(overlay["a"], triangle, path=["a", "relay", "b"], violating=True)
+    assert await exchange(triangle["address"], b"late") == b"late"
+    overlay.emulate({"a": {"relay": 20}})
+    await lane_comes_to(overlay["a"], triangle, path=["a", "relay", "b"], violating=False)
+    overlay.emulate({"a": {"b": 10}})
+    await lane_comes_to(overlay["a"], triangle, path=["a", "b"])
+    await eventually(lambda: overlay["relay"].api.get("/v1/members"), lambda ms: not ms[2]["lanes"])
+
+
+async def test_a_stream_outlives_its_relay_and_is_reset_when_its_host_dies(processes, echo):
+    links = {"a": {"r1": 10, "r2": 25, "b": 300, "c": 70}, "b": {"r1": 10, "r2": 25}}
+    processes.emulate(links)
+    await processes.start_all({"a": EDGE, "r1": RELAY, "r2": RELAY, "b": {}, "c": {}})
+    await processes.settled()
+    a = processes["a"]
+    await declare(a, "s", run={"endpoints": {"b": echo, "c": echo}}, max_rtt_ms=150)
+    lane = await open_lane(a, "s", ttl_s=600)
+    assert lane["path"] == ["a", "r1", "b"]
+    reader, writer = await connect(lane["address"])
+    data = random.randbytes(20_000_000)
+    writer.write(data)
+    first = await reader.readexactly(1_000_000)
+    await processes["r1"].kill()
+    assert first + await reader.readexactly(len(data) - len(first)) == data
+    await lane_comes_to(a, lane, path=["a", "r2", "b"])
+    await processes["b"].kill()
+    with pytest.raises(ConnectionResetError):
+        await reader.read()
+    await lane_comes_to(a, lane, node="c", violating=False)
+    assert await exchange(lane["address"], b"again") == b"again"
+
+
+async def test_a_higher_priority_displaces_a_lower_one_which_is_placed_again(overlay, echo):
+    one_core = {"capacity": {"cpu": 1}}
+    overlay.emulate({"a": {"near": 4, "far": 30}})
+    await overlay.start_all({"a": EDGE, "near": one_core, "far": one_core})
+    await overlay.settled()
+    a, lane = overlay["a"], {"cpu": 1}
+    both, near = {"endpoints": {"near": echo, "far": echo}}, {"endpoints": {"near": echo}}
+    await declare(a, "low", run=both, lane=lane, preemptible=True)
+    await declare(a, "equal", run=near, lane=lane)
+    await declare(a, "high", run=near, lane=lane, priority=2)
+    await declare(a, "higher", run=near, lane=lane, priority=3)
+    low = await open_lane(a, "low")
+    assert low["node"] == "near"
+    with pytest.raises(RefusedError):
+        await open_lane(a, "equal")
+    assert (await open_lane(a, "high"))["node"] == "near"
+    await lane_comes_to(a, low, node="far", violating=False)
+    with pytest.raises(RefusedError):
+        await open_lane(a, "higher")  # `high` is not preemptible
+
+
+async def test_a_drain_moves_lanes_and_gives_connections_until_the_deadline(overlay):
+    overlay.emulate({"a": {"old": 4, "new": 30}, "old": {"new": 4}})
+    await overlay.start_all({"a": EDGE, "old": {}, "new": {}})
+    await overlay.settled()
+    a = overlay["a"]
+    await declare(a, **echo_service("s", instance={"memory_mib": 32}))
+    lane = await open_lane(a, "s", ttl_s=600)
+    reader, writer = await connect(lane["address"])
+    writer.write(b"1")
+    assert (lane["node"], await reader.read(1)) == ("old", b"1")
+    await a.api.request("POST", "/v1/members/old/drain", {"deadline_s": 600})
+    await lane_comes_to(a, lane, path=["a", "new"])
+    writer.write(b"2")
+    assert await reader.read(1) == b"2"
+    outcome = await overlane("drain", "old", "--deadline-s", 0, agent=a)
+    assert outcome.out.endswith("old is drained.\n")
+    with pytest.raises(ConnectionResetError):
+        await reader.read()
+    await holds_nothing(overlay["old"])
+    assert (await a.api.get("/v1/routes/new", max_rtt_ms=1000))["path"] == ["a", "new"]
+    with pytest.raises(NotFoundError):
+        await a.api.get("/v1/routes/new", max_rtt_ms=25)
+    await a.api.request("DELETE", "/v1/members/old/drain")
+    assert (await a.api.get("/v1/routes/new", max_rtt_ms=25))["path"] == ["a", "old", "new"]
