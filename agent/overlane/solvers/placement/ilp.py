@@ -1,79 +1,125 @@
-"""Equations 2 to 13 of the placement paper, with each host reached by its fewest-hop path."""
+"""The whole problem as one integer program: equations 2 to 23."""
 
-import math
-from collections import defaultdict
-from typing import Any
+from collections.abc import Iterator
 
-from overlane.policy.routing import Link, Router
-from overlane.policy.selection import missing_labels
-from overlane.solvers.contract import Run, status_of
-from overlane.solvers.engine.sat import SatModel, solve_sat
-from overlane.solvers.placement.problem import PlacedLane, Placement, PlacementResult, Refusal
+import numpy as np
 
-SCALE = 10**6
+from overlane.solvers.contract import Run
+from overlane.solvers.placement.network import Path
+from overlane.solvers.placement.paths import minimal_paths
+from overlane.solvers.placement.problem import Placement, PlacementResult
+from overlane.solvers.placement.search import Search
+
+CHOICES_PER_S = 3000  # so that building and presolving leave time to search
+MAX_CHOICES = 300_000
+
+Kind = tuple[int, int]  # a place and a service: such requests have the same paths
 
 
 def ilp(problem: Placement, run: Run) -> PlacementResult:
-    services = {service.name: service for service in problem.services}
-    servers = {server.name: server for server in problem.servers}
-    graph = {a: {b: Link(ms) for b, ms in row.items()} for a, row in problem.latency.items()}
-    requests = [(client, services[name]) for client in problem.clients for name in client.wants]
-    demand = sum(service.priority for _, service in requests) or 1
-    model = SatModel()
-    used = {name: model.new_bool_var("") for name in servers}
-    runs = {(o, s): model.new_bool_var("") for o in servers for s in services}
-    loads: dict[str, list[Any]] = defaultdict(list)
-    for (name, service_name), variable in runs.items():
-        loads[name].append((services[service_name].instance_need, variable))
-    options = []
-    for client, service in requests:
-        router = Router(graph, client.at, lambda name: name in servers)
-        choices = []
-        for server in problem.servers:
-            route = router.route(server.name, service.max_rtt_ms or math.inf)
-            if route and server.role == "server" and not missing_labels(service, server.labels):
-                choices.append(taken := model.new_bool_var(""))
-                path = route.path[1:] or route.path
-                model.add_implication(taken, runs[server.name, service.name])
-                for name in path:
-                    need = service.host_need if name == server.name else service.relay_need
-                    loads[name].append((need, taken))
-                    model.add_implication(taken, used[name])
-                lane = PlacedLane(
-                    client=client.name,
-                    service=service.name,
-                    node=server.name,
-                    path=[client.name, *path],
-                    rtt_ms=route.rtt_ms,
-                )
-                options.append((taken, problem.alpha * service.priority / demand, lane))
-        model.add_at_most_one(choices)
-    for name, load in loads.items():
-        for k, limit in enumerate(servers[name].limits):
-            if limit < math.inf:
-                model.add(sum(round(n[k] * SCALE) * x for n, x in load) <= round(limit * SCALE))
-    server_cost = (1 - problem.alpha) / max(len(servers), 1)
-    model.maximize(sum(gain * x for x, gain, _ in options) - server_cost * sum(used.values()))
-    solver = solve_sat(model, run)
-    if solver is None:
-        return PlacementResult(status="unknown", reason="time ran out")
-    lanes = [lane for x, _, lane in options if solver.value(x)]
-    served = {(lane.client, lane.service) for lane in lanes}
-    # Other paths than those in the model can matter only where a relay is needed.
-    relayed = any(len(lane.path) > 2 for _, _, lane in options)
-    bound = max(problem.alpha - server_cost, 0) if relayed else solver.best_objective_bound
-    return PlacementResult(
-        status=status_of(solver.objective_value, bound),
-        objective=solver.objective_value,
-        bound=bound,
-        lanes=lanes,
-        refused=[
-            Refusal(client=client.name, service=service.name, reason="no server is worth its cost")
-            for client, service in requests
-            if (client.name, service.name) not in served
-        ],
-        instances={
-            node: sorted({lane.service for lane in lanes if lane.node == node})
-            for node in sorted({lane.node for lane in lanes})
-        },
+    search = Search(problem, run)
+    if not search.done:
+        solve_whole(search, search.remaining_s)
+    return search.result()
+
+
+def size_of(search: Search) -> int:
+    """About how many variables the model has before relays multiply them."""
+    hosts = search.case.can_host.sum(axis=1)
+    return sum(int(hosts[s]) * sharing for (_, s), sharing in _kinds(search).items())
+
+
+def solve_whole(search: Search, time_limit_s: float) -> None:
+    """First with relays free of charge, which is smaller and often settles it; then exactly.
+
+    A model with hosts or paths cut, for lack of time, improves the layout but not the bound.
+    """
+    stop_s = search.remaining_s - time_limit_s
+    budget = min(MAX_CHOICES, max(5000, int(CHOICES_PER_S * time_limit_s)))
+    case, kinds = search.case, _kinds(search)
+    size = size_of(search)
+    hosts: dict[Kind, list[int]] = {}
+    direct = all_hosts = True
+    for place, s in kinds:
+        if search.remaining_s <= stop_s:
+            return
+        reach = np.flatnonzero(case.in_reach(place, s))
+        if size > budget and len(reach) > (keep := max(1, budget // sum(kinds.values()))):
+            reach = reach[np.argsort(case.network.fastest_ms(place)[reach])[:keep]]
+            all_hosts = False
+        direct &= bool(case.in_direct_reach(place, s)[reach].all())
+        hosts[place, s] = reach.tolist()
+
+    paths: dict[Kind, tuple[Path, ...]]
+    if direct or all_hosts:
+        paths = {kind: tuple((host,) for host in each) for kind, each in hosts.items()}
+        share = 1 if direct else 0.5
+        proved = _solve(search, paths, share * (search.remaining_s - stop_s), all_hosts)
+        search.exhausted = proved and all_hosts and direct
+        if direct or search.done:
+            return
+
+    paths, all_paths = {}, all_hosts
+    waiting = sum(kinds.values())
+    for kind, each in hosts.items():
+        found: list[Path] = []
+        limit = max(1, 4 * (budget // waiting) // max(len(each), 1))
+        for some, complete in _paths_to(search, kind, each, limit):
+            if search.remaining_s <= stop_s:
+                return
+            found += some
+            all_paths &= complete
+        paths[kind] = tuple(found)
+        budget -= len(found) * kinds[kind]
+        waiting -= kinds[kind]
+    proved = _solve(search, paths, search.remaining_s - stop_s, all_paths)
+    search.exhausted = proved and all_paths
+
+
+def _kinds(search: Search) -> dict[Kind, int]:
+    """For each, into how many groups its requests fall that the model can count together."""
+    case = search.case
+    groups = {
+        (place, s, now, client if client in case.client_limits else None): None
+        for client, s, place, now in map(case.requests.__getitem__, search.requests)
+    }
+    kinds: dict[Kind, int] = {}
+    for place, s, _, _ in groups:
+        kinds[place, s] = kinds.get((place, s), 0) + 1
+    return kinds
+
+
+def _paths_to(
+    search: Search, kind: Kind, hosts: list[int], limit: int
+) -> Iterator[tuple[list[Path], bool]]:
+    case, (place, s) = search.case, kind
+    relays = case.network.relays & (case.limits + 1e-9 >= case.relay_need[s]).all(axis=1)
+    for host in hosts:
+        yield minimal_paths(case.network, place, host, case.bound_ms[s], relays, limit)
+
+
+def _solve(
+    search: Search, paths: dict[Kind, tuple[Path, ...]], time_limit_s: float, bounds_all: bool
+) -> bool:
+    from overlane.solvers.placement.model import best_of  # OR-Tools is slow to load
+
+    choices = {}
+    for r in search.requests:
+        _, s, place, _ = search.case.requests[r]
+        choices[r] = paths[place, s]
+        # The best layout so far must remain possible, whatever was cut.
+        if not bounds_all and (path := search.best.paths.get(r)) and path not in choices[r]:
+            choices[r] += (path,)
+    outcome = best_of(
+        search.best,
+        choices,
+        search.weights,
+        search.run,
+        time_limit_s=min(time_limit_s, search.remaining_s),
+        ceiling=search.bound,
+        bounds_all=bounds_all,
     )
+    search.offer(outcome.layout)
+    if bounds_all:
+        search.tighten(outcome.bound)
+    return outcome.proved

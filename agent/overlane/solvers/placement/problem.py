@@ -1,34 +1,101 @@
 """The placement problem and its result."""
 
-from typing import Literal
+from collections.abc import Collection
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
-from overlane.model.base import Amount, Labels, Model, Name, Share
+from overlane.errors import suggest
+from overlane.model.base import Amount, Labels, Model, Name, Share, Whole, require_unique
+from overlane.model.latency import LatencyField
 from overlane.model.resources import Capacity, Role
 from overlane.model.service import ServiceTerms
+from overlane.policy.selection import NEAREST
 from overlane.solvers.contract import Result
+
+Ignored = Annotated[Any, Field(description="A catalog's key that has no bearing on a placement.")]
+
+
+class PlacedService(ServiceTerms):
+    max_instances: Whole | None = None
+    """At most this many servers run it."""
+    min_instances: Ignored = None
+    protocol: Ignored = None
+    idle_s: Ignored = None
+    start_timeout_s: Ignored = None
+    listen: Ignored = None
+    charge: Ignored = None
+    max_blocking: Ignored = None
 
 
 class Server(Capacity):
     name: Name
+    at: Name | None = None
+    """Its name in `latency`; by default its own."""
     role: Role = "server"
     labels: Labels = Field(default_factory=dict)
+
+    @property
+    def place(self) -> str:
+        return self.at or self.name
 
 
 class Client(Model):
     name: Name
-    at: Name
-    wants: tuple[Name, ...]
+    at: Name | None = None
+    """Its name in `latency`; by default its own."""
+    wants: tuple[Name, ...] = ()
+    in_mbps: Amount | None = None
+    out_mbps: Amount | None = None
+    now: dict[Name, Name] = Field(default_factory=dict)
+    """By service, the server that hosts its lane today."""
+
+    @property
+    def place(self) -> str:
+        return self.at or self.name
 
 
 class Placement(Model):
     kind: Literal["placement"] = "placement"
     alpha: Share = 0.8
-    latency: dict[Name, dict[Name, Amount]]
-    services: tuple[ServiceTerms, ...]
-    servers: tuple[Server, ...]
-    clients: tuple[Client, ...]
+    """The weight of demand served; the rest goes to servers saved."""
+    nearest: Annotated[Whole, Field(ge=1)] = NEAREST
+    """How many servers `osp` considers for a request."""
+    routing: bool = True
+    """Whether lanes may go through relays."""
+    max_moves: Whole | None = None
+    """At most this many lanes get another host than their `now`."""
+    latency: LatencyField
+    services: tuple[PlacedService, ...] = ()
+    servers: tuple[Server, ...] = ()
+    clients: tuple[Client, ...] = ()
+
+    @model_validator(mode="after")
+    def _names_are_defined_once(self) -> Self:
+        require_unique((service.name for service in self.services), "service")
+        require_unique((server.name for server in self.servers), "server")
+        require_unique((client.name for client in self.clients), "client")
+        services = {service.name for service in self.services}
+        servers = {server.name for server in self.servers}
+        places = self.latency.rtt_ms
+        for server in self.servers:
+            _require(server.place, places, f"server {server.name!r} is at", "latency")
+        for client in self.clients:
+            who = f"client {client.name!r}"
+            _require(client.place, places, f"{who} is at", "latency")
+            for index, name in enumerate(client.wants):
+                _require(name, services, f"{who} wants", "services")
+                if name in client.wants[:index]:
+                    raise ValueError(f"{who} wants {name!r} twice; make two clients of it")
+            for name, host in client.now.items():
+                _require(name, client.wants, f"{who} has a `now` for", "its wants")
+                _require(host, servers, f"{who} is now on", "servers")
+        return self
+
+
+def _require(name: str, known: Collection[str], who: str, where: str) -> None:
+    if name not in known:
+        raise ValueError(f"{who} {name!r}, which is not in {where}{suggest(name, known)}")
 
 
 class PlacedLane(BaseModel):
@@ -36,6 +103,7 @@ class PlacedLane(BaseModel):
     service: str
     node: str
     path: list[str]
+    """The client, any relays, and the host."""
     rtt_ms: float
 
 

@@ -1,0 +1,111 @@
+"""A problem as the methods see it: requests, servers and services by index, and arrays."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from overlane.model.resources import Resources
+from overlane.policy.selection import TOLERANCE, fits, missing_labels
+from overlane.solvers.placement.network import ANY_RTT_MS, Floats, Mask, Network
+from overlane.solvers.placement.problem import Placement
+
+
+class Request(NamedTuple):
+    client: int
+    service: int
+    place: int
+    now: int | None  # its host today
+
+
+class Case:
+    def __init__(self, problem: Placement) -> None:
+        self.problem = problem
+        self.services = services = problem.services
+        self.servers = servers = problem.servers
+        self.network = Network(problem)
+        self.limits: Floats = np.array([server.limits for server in servers]).reshape(-1, 4)
+        self.lane_need: Floats = np.array([s.host_need for s in services]).reshape(-1, 4)
+        self.instance_need: Floats = np.array([s.instance_need for s in services]).reshape(-1, 4)
+        self.relay_need: Floats = np.array([s.relay_need for s in services]).reshape(-1, 4)
+        self.bound_ms = [s.max_rtt_ms + TOLERANCE if s.max_rtt_ms else ANY_RTT_MS for s in services]
+        self.max_instances = [_or_no_limit(service.max_instances) for service in services]
+        self.max_moves = _or_no_limit(problem.max_moves)
+        self.may_host = self._capabilities()
+        self.most_lanes = self._most_lanes()
+        self.can_host: Mask = self.most_lanes > 0
+
+        service_index = {service.name: s for s, service in enumerate(services)}
+        server_index = {server.name: o for o, server in enumerate(servers)}
+        self.requests: list[Request] = []
+        self.of_service: list[list[int]] = [[] for _ in services]
+        self.client_limits: dict[int, Resources] = {}  # of those who cannot afford all they want
+        for c, client in enumerate(problem.clients):
+            place = self.network.index[client.place]
+            need = Resources()
+            for name in client.wants:
+                s = service_index[name]
+                self.of_service[s].append(len(self.requests))
+                now = server_index[client.now[name]] if name in client.now else None
+                self.requests.append(Request(c, s, place, now))
+                need = need.plus(services[s].client_need)
+            limits = Resources(0, 0, _or_no_limit(client.in_mbps), _or_no_limit(client.out_mbps))
+            if not fits(need, limits):
+                self.client_limits[c] = limits
+
+        # Equation 13, as what one lane of each service adds and one used server takes away.
+        self.demand = np.array([len(requests) for requests in self.of_service], np.intp)
+        priority = np.array([service.priority for service in services], float)
+        self.gain: Floats = problem.alpha * priority / (float(priority @ self.demand) or 1)
+        self.server_cost = (1 - problem.alpha) / max(len(servers), 1)
+
+    def in_reach(self, place: int, service: int) -> Mask:
+        """The servers that could serve a request if it were the only one."""
+        near = self.network.fastest_ms(place) <= self.bound_ms[service]
+        reach: Mask = self.can_host[service] & near
+        return reach
+
+    def in_direct_reach(self, place: int, service: int) -> Mask:
+        """Equation 12."""
+        near = self.network.direct_ms(place) <= self.bound_ms[service]
+        reach: Mask = self.can_host[service] & near
+        return reach
+
+    def affordable(self, request: Request) -> bool:
+        """Whether the client's own link could carry this lane alone."""
+        limits = self.client_limits.get(request.client)
+        return limits is None or fits(self.services[request.service].client_need, limits)
+
+    def _capabilities(self) -> Mask:
+        """R of equation 2, by service and server."""
+        by_labels: dict[frozenset[tuple[str, str]], list[bool]] = {}
+        may_host = np.zeros((len(self.services), len(self.servers)), bool)
+        for o, server in enumerate(self.servers):
+            if server.role == "server":
+                key = frozenset(server.labels.items())
+                if key not in by_labels:
+                    by_labels[key] = [not missing_labels(s, server.labels) for s in self.services]
+                may_host[:, o] = by_labels[key]
+        return may_host
+
+    def _most_lanes(self) -> Floats:
+        """By service and server, how many lanes fit if nothing else is there."""
+        most = np.zeros(self.may_host.shape)
+        for s, lane in enumerate(self.lane_need):
+            room = self.limits - self.instance_need[s] + TOLERANCE
+            possible = self.may_host[s] & (room >= lane).all(axis=1) & (self.max_instances[s] > 0)
+            most[s, possible] = lanes_within(room[possible], lane)
+        return most
+
+
+def lanes_within(room: Floats, lane: Floats) -> Floats:
+    """How many lanes each row of room holds. A rounding error can only make it too many."""
+    spent = lane > 0
+    with np.errstate(over="ignore"):
+        shares = (room[..., spent] / lane[spent]).min(axis=-1, initial=1e9)
+    lanes: Floats = np.floor(shares * (1 + 1e-12))
+    return lanes
+
+
+def _or_no_limit(limit: float | None) -> float:
+    return math.inf if limit is None else limit

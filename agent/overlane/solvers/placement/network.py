@@ -1,0 +1,111 @@
+"""Round trips as arrays, and `policy.routing`'s search on them, for thousands of servers.
+
+Places and servers are indices. A site is a place with a server; sites come first among the places.
+"""
+
+import math
+from itertools import pairwise, repeat
+
+import numpy as np
+from numpy.typing import NDArray
+
+from overlane.solvers.placement.problem import Placement
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Path = tuple[int, ...]  # the relays, then the host
+
+ANY_RTT_MS = 1e300  # finite, so that a missing link is still too slow
+
+
+class Network:
+    def __init__(self, problem: Placement) -> None:
+        sites = dict.fromkeys(server.place for server in problem.servers)
+        places = sites | dict.fromkeys(client.place for client in problem.clients)
+        self.index = {place: i for i, place in enumerate(places)}
+        self.site = np.array([self.index[server.place] for server in problem.servers], np.intp)
+        self.relays: Mask = np.array(
+            [problem.routing and server.role != "edge" for server in problem.servers], bool
+        )
+        self.link_ms: Floats = np.empty((len(places), len(sites)))  # by place and site
+        for place, i in self.index.items():
+            row = map(problem.latency.rtt_ms[place].get, sites, repeat(math.inf))
+            self.link_ms[i] = np.fromiter(row, float, len(sites))
+        for pair, loss in problem.latency.loss.items():
+            for a, b in (pair, pair[::-1]):
+                if loss >= 1 and a in places and b in sites:
+                    self.link_ms[self.index[a], self.index[b]] = math.inf
+        np.fill_diagonal(self.link_ms[: len(sites)], 0)
+        self._relay_sites = self.sites_of(self.relays)
+        self._fastest: dict[int, Floats] = {}
+
+    def sites_of(self, servers: Mask) -> Mask:
+        sites = np.zeros(self.link_ms.shape[1], bool)
+        sites[self.site[servers]] = True
+        return sites
+
+    def direct_ms(self, place: int) -> Floats:
+        """To each server."""
+        rtt_ms: Floats = self.link_ms[place][self.site]
+        return rtt_ms
+
+    def fastest_ms(self, place: int) -> Floats:
+        """To each server, if every relay had bandwidth to spare."""
+        if place not in self._fastest:
+            self._fastest[place] = self.layers(place, self._relay_sites, ANY_RTT_MS)[-1]
+        return self._fastest[place][self.site]
+
+    def searched(self, place: int) -> bool:
+        """Whether `fastest_ms` costs nothing."""
+        return place in self._fastest or not self.relays.any()
+
+    def nearest(self, place: int, among: Indices, count: int) -> list[tuple[float, int]]:
+        """The servers with the fastest paths, nearest first, each after its round trip."""
+        sites = self.site[among]
+        radius_ms = ANY_RTT_MS
+        if len(among) > count:
+            # A path to one of the nearest never strays farther than the last of them.
+            radius_ms = np.partition(self.link_ms[place][sites], count - 1)[count - 1]
+        rtt_ms = self.layers(place, self._relay_sites, radius_ms)[-1][sites]
+        near = np.flatnonzero(rtt_ms <= radius_ms)
+        near = near[np.argsort(rtt_ms[near], kind="stable")[:count]]
+        return list(zip(rtt_ms[near].tolist(), among[near].tolist(), strict=True))
+
+    def layers(self, place: int, relay_sites: Mask, bound_ms: float) -> list[Floats]:
+        """Bellman-Ford: item k has each site's best round trip through at most k relays."""
+        layers = [self.link_ms[place]]
+        improved = relay_sites
+        while len(via := np.flatnonzero(improved & (layers[-1] < bound_ms))):
+            best_ms = layers[-1]
+            onward_ms = self.link_ms[via]
+            onward_ms += best_ms[via, None]
+            layers.append(np.minimum(best_ms, onward_ms.min(axis=0)))
+            improved = relay_sites & (layers[-1] < best_ms)
+        return layers
+
+    def route(self, place: int, host: int, bound_ms: float, relays: Mask) -> Path | None:
+        """The fewest hops within the bound, then the lowest round trip."""
+        target = int(self.site[host])
+        if self.link_ms[place, target] <= bound_ms:
+            return (host,)
+        relay_sites = self.sites_of(relays)
+        layers = [self.link_ms[place]]
+        if not (relay_sites & (layers[0] + self.link_ms[target] <= bound_ms)).any():
+            layers = self.layers(place, relay_sites, bound_ms)
+            needed = next((k for k, ms in enumerate(layers) if ms[target] <= bound_ms), None)
+            if needed is None:
+                return None
+            layers = layers[:needed]
+        path = [host]
+        for best_ms in reversed(layers):
+            target = int(np.where(relay_sites, best_ms + self.link_ms[target], math.inf).argmin())
+            path.append(int((relays & (self.site == target)).argmax()))
+        return tuple(reversed(path))
+
+    def rtt_ms(self, place: int, path: Path) -> float:
+        """Equation 17."""
+        total_ms = 0.0
+        for a, b in pairwise([place, *(self.site[server] for server in path)]):
+            total_ms += self.link_ms[a, b]
+        return float(total_ms)
