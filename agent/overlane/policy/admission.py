@@ -1,0 +1,140 @@
+"""Whether a lane pays for the circuits it takes: the adaptation paper's MDPD model.
+
+Rates and holding times may use any one unit of time. Prices are in the unit of the rewards.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from itertools import accumulate, pairwise
+from typing import NamedTuple, Self
+
+from overlane.policy.erlang import erlang_b
+
+_KNOTS = 40  # of a gossiped price curve
+
+
+class Offer(NamedTuple):
+    """One class of traffic as one link sees it, refused calls included."""
+
+    rate: float
+    holding: float
+    circuits: int
+    reward: float  # this link's share, from `split_reward`
+
+
+def split_reward(reward: float, costs: Sequence[float]) -> list[float]:
+    """Equation 3: each link's share goes by its cost a circuit, or evenly if all are free."""
+    total = sum(costs)
+    return [reward * (cost / total if total > 0 else 1 / len(costs)) for cost in costs]
+
+
+class ShadowPrices:
+    """Equation 5: the reward that a link expects to lose later by giving up circuits now."""
+
+    __slots__ = ("_knots", "_worth", "capacity", "holding")
+
+    def __init__(
+        self,
+        capacity: int,
+        holding: float,
+        worth: Sequence[float],
+        knots: Sequence[int] | None = None,
+    ) -> None:
+        self.capacity = capacity
+        self.holding = holding  # of the average call, which the prices are for
+        self._worth = worth  # of having 0, 1, 2, ... circuits free, or as many as `knots` says
+        self._knots = knots
+
+    @classmethod
+    def of(cls, capacity: int, offers: Iterable[Offer]) -> Self:
+        """Takes O(capacity) steps.
+
+        Calls of one width and holding time get the exact price, r·B(capacity)/B(busy). A mix
+        is treated as calls of one width with the same mean and variance of load (Hayward).
+        """
+        live = [offer for offer in offers if offer.rate * offer.holding * offer.circuits > 0]
+        if not live:
+            return cls(capacity, 1.0, [0.0] * (capacity + 1))
+        work = sum(o.rate * o.holding * o.circuits for o in live)
+        width = sum(o.rate * o.holding * o.circuits**2 for o in live) / work
+        holding = work / sum(o.rate * o.circuits for o in live)
+        reward = sum(o.rate * o.reward for o in live) * holding / work  # for one circuit
+        spare = capacity % math.gcd(*(o.circuits for o in live))  # which no call can use
+        ratios = _blocking_ratios(work / width, (capacity - spare) / width)
+        each = [reward * ratios[int((free + 0.5) / width)] for free in range(capacity - spare)]
+        return cls(capacity, holding, [0.0] * spare + list(accumulate(each, initial=0.0)))
+
+    def price(self, busy: int, circuits: int = 1, holding: float | None = None) -> float:
+        """What taking `circuits` costs while `busy` are in use; infinite if they do not fit.
+
+        A call that is known to stay for `holding` pays in proportion.
+        """
+        free = self.capacity - busy
+        if circuits > free:
+            return math.inf
+        if self._knots is None:
+            price = self._worth[free] - self._worth[free - circuits]
+        else:
+            price = max(0.0, self._worth_of(free) - self._worth_of(free - circuits))
+        return price if holding is None else price * holding / self.holding
+
+    def compact(self) -> list[float]:
+        """At most 42 floats, exact where few circuits are free and prices change fastest."""
+        return [float(self.capacity), self.holding, *map(self._worth_of, _knots(self.capacity))]
+
+    @classmethod
+    def from_compact(cls, floats: Sequence[float]) -> Self:
+        """Raises ValueError unless `floats` could have come from `compact`."""
+        if len(floats) < 3 or not all(0 <= value < math.inf for value in floats):
+            raise ValueError("expected a capacity, a holding time and prices, all finite")
+        capacity, holding, *worth = floats
+        knots = _knots(int(capacity))
+        if holding == 0 or len(worth) != len(knots) or any(a > b for a, b in pairwise(worth)):
+            raise ValueError(f"these are not the prices of a link of {capacity:g} circuits")
+        return cls(int(capacity), holding, worth, knots)
+
+    def _worth_of(self, free: int) -> float:
+        knots, worth = self._knots, self._worth
+        if knots is None:
+            return worth[free]
+        above = bisect_left(knots, free)
+        if knots[above] == free:
+            return worth[above]
+        part = (free - knots[above - 1]) / (knots[above] - knots[above - 1])
+        return worth[above - 1] + part * (worth[above] - worth[above - 1])
+
+
+def _blocking_ratios(load: float, size: float) -> list[float]:
+    """B(size)/B(size - 1), B(size)/B(size - 2), ..., as products that cannot overflow."""
+    whole = math.floor(size)
+    lowest = size - whole
+    blocking = erlang_b(load, lowest)
+    steps = [blocking]  # against an empty link, for the fraction left at the bottom
+    for count in range(1, whole + 1):
+        step = load / (lowest + count + load * blocking)
+        blocking *= step
+        steps.append(step)
+    return list(accumulate(reversed(steps), lambda product, step: product * step))
+
+
+@lru_cache(maxsize=1024)
+def _knots(capacity: int) -> tuple[int, ...]:
+    knots = [0]
+    while (last := knots[-1]) < capacity:
+        growth = (capacity / max(last, 1)) ** (1 / (_KNOTS - len(knots)))
+        knots.append(min(capacity, max(last + 1, round(last * growth))))
+    return tuple(knots)
+
+
+def best_path(reward: float, prices: Iterable[float]) -> tuple[int | None, float]:
+    """Equation 6: the path of greatest positive net gain, given each path's summed prices.
+
+    Returns its place, or None to refuse, and the greatest gain. Ties go to the earlier path.
+    """
+    best, lowest = None, math.inf
+    for place, price in enumerate(prices):
+        if price < lowest:
+            best, lowest = place, price
+    return (best if reward > lowest else None), reward - lowest
