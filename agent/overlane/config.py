@@ -46,6 +46,11 @@ class LogConfig(Model):
     """`auto` is text on a terminal, and JSON elsewhere."""
 
 
+class TlsConfig(Model):
+    cert_file: FilePath
+    key_file: FilePath
+
+
 class Config(Model):
     name: Name = Field(default_factory=socket.gethostname)
     role: Role = "server"
@@ -54,6 +59,8 @@ class Config(Model):
     advertise: Address | None = None
     """Where other agents reach `bind`."""
     api: Annotated[Address, BeforeValidator(_without_scheme)] = "127.0.0.1:7601"
+    api_tls: TlsConfig | None = None
+    """Serves the API over HTTPS."""
     dns: Address | None = None
     listen_host: IPvAnyAddress | None = None
     """Where services' `listen` ports and remote clients' lanes open; by default, as `bind`."""
@@ -153,20 +160,19 @@ def load_config(path: Path | None, environ: Mapping[str, str], flags: Mapping[st
 
 def _from_environment(environ: Mapping[str, str]) -> dict[str, Any]:
     """Other OVERLANE_* names are passed over: Kubernetes sets some for any service so named."""
-    sections = [key for key in Config.model_fields if Config.model_fields[key].default_factory]
-    sections.remove("name")
+    sections = ("api_tls", "capacity", "cost", "labels", "log", "plan")
     settings: dict[str, Any] = {}
     for variable, text in sorted(environ.items()):
         key = variable.removeprefix(PREFIX).lower()
         if not variable.startswith(PREFIX) or not text:
             continue
-        section, _, inner = key.partition("_")
+        section = next((name for name in sections if key.startswith(f"{name}_")), None)
         structured = text.startswith("{") or (text.startswith("[") and text.endswith("]"))
         value = parse_document(text, variable) if structured and key not in SECRETS else text
         if key in sections and isinstance(value, str) and "=" in value:
             settings[key] = dict(pair.strip().partition("=")[::2] for pair in value.split(","))
         elif key in Config.model_fields:
             settings[key] = value
-        elif section in sections and isinstance(settings.setdefault(section, {}), dict):
-            settings[section][inner.removeprefix("_")] = value
+        elif section and isinstance(settings.setdefault(section, {}), dict):
+            settings[section][key.removeprefix(section).lstrip("_")] = value
     return settings

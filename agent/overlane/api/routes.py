@@ -1,5 +1,6 @@
 """Declaring a route once, for the router, the token check and the OpenAPI document alike."""
 
+import asyncio
 import inspect
 import json
 from collections.abc import Awaitable, Callable, Iterator, Mapping
@@ -10,6 +11,8 @@ from aiohttp import web
 from pydantic_core import to_json
 
 from overlane.errors import InputError
+
+BODY_WITHIN_S = 30
 
 Access = Literal["public", "client", "operator"]
 ACCESS = web.RequestKey("access", str)  # what the request's token allows
@@ -50,7 +53,10 @@ def json_response(value: object, status: int = 200) -> web.Response:
 
 async def json_body(request: web.Request) -> Any:
     try:
-        return json.loads(await request.read() or b"{}")
+        async with asyncio.timeout(BODY_WITHIN_S):
+            return json.loads(await request.read() or b"{}")
+    except TimeoutError:
+        raise InputError(f"the request: its body did not arrive in {BODY_WITHIN_S} s") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"the request: expected JSON: {error}") from None
 

@@ -3,20 +3,27 @@
 import hmac
 import logging
 import socket
+import ssl
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 from aiohttp import web
 
+from overlane.api.limits import Porch, RateLimit
 from overlane.api.openapi import OpenApi
 from overlane.api.routes import ACCESS, Access, Handler, Route, json_response, routes_of
 from overlane.errors import InputError, NotFoundError, OverlaneError, RefusedError
 from overlane.store import StoreError
+from overlane.tasks import Tasks
 
 MAX_BODY_BYTES = 4 * 1024 * 1024
+REQUESTS_PER_S = {"public": 100, "client": 2500}  # from one address; the operator has no limit
 _STATUSES = ((InputError, 400), (NotFoundError, 404), (StoreError, 507))
 
 log = logging.getLogger(__name__)
+# aiohttp logs each malformed request with its text, which strangers choose and tokens may be in.
+_QUIET = logging.Logger("http", logging.CRITICAL)
 
 
 @dataclass(frozen=True)
@@ -34,37 +41,50 @@ class Tokens:
         return "public"
 
 
-async def serve_http(
-    sock: socket.socket, sections: Iterable[object], tokens: Tokens
-) -> web.AppRunner:
-    routes = [pair for section in sections for pair in routes_of(section)]
-    routes += routes_of(OpenApi(routes))
-    app = web.Application(client_max_size=MAX_BODY_BYTES, middlewares=[_errors_as_json])
-    for route, handler in routes:
-        pattern = route.path.replace("}", ":[^/]+}")  # by default a name could hold no braces
-        app.router.add_route(route.method, pattern, _guarded(route, handler, tokens))
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2, handler_cancellation=True)
-    await runner.setup()
-    await web.SockSite(runner, sock, backlog=1024).start()
-    return runner
+class HttpServer:
+    def __init__(self, sections: Iterable[object], tokens: Tokens) -> None:
+        self._tokens = tokens
+        self._limits = {access: RateLimit(per_s) for access, per_s in REQUESTS_PER_S.items()}
+        routes = [pair for section in sections for pair in routes_of(section)]
+        routes += routes_of(OpenApi(routes))
+        app = web.Application(client_max_size=MAX_BODY_BYTES, middlewares=[_errors_as_json])
+        for route, handler in routes:
+            pattern = route.path.replace("}", ":[^/]+}")  # by default a name could hold no braces
+            app.router.add_route(route.method, pattern, partial(self._guarded, route, handler))
+        self._runner = web.AppRunner(
+            app, access_log=None, logger=_QUIET, shutdown_timeout=0.2, handler_cancellation=True
+        )
 
+    async def start(self, sock: socket.socket, tls: ssl.SSLContext | None, tasks: Tasks) -> None:
+        await self._runner.setup()
+        assert self._runner.server is not None
+        self._porch = Porch(sock, self._runner.server, tls, tasks)
 
-def _guarded(route: Route, handler: Handler, tokens: Tokens) -> Handler:
-    async def guarded(request: web.Request) -> web.StreamResponse:
-        if route.access != "public":
-            access = request[ACCESS] = tokens.access(request.headers.get("Authorization", ""))
-            if access == "public":
-                refusal = json_response({"error": "The token is missing or wrong."}, 401)
-                refusal.headers["WWW-Authenticate"] = "Bearer"
-                return refusal
-            if access == "client" and route.access == "operator":
-                return json_response({"error": "A client token cannot do this."}, 403)
+    async def cleanup(self) -> None:
+        self._porch.close()
+        await self._runner.cleanup()
+
+    async def _guarded(
+        self, route: Route, handler: Handler, request: web.Request
+    ) -> web.StreamResponse:
+        access = request[ACCESS] = self._tokens.access(request.headers.get("Authorization", ""))
+        self._porch.asked(request.transport, with_token=access != "public")
+        if access in self._limits and not self._limits[access].allows(request.remote or ""):
+            return _refusal(429, "Too many requests from this address.", {"Retry-After": "1"})
+        if access == "public" and route.access != "public":
+            return _refusal(401, "The token is missing or wrong.", {"WWW-Authenticate": "Bearer"})
+        if access == "client" and route.access == "operator":
+            return _refusal(403, "A client token cannot do this.", {})
         answer = await handler(request)
         if isinstance(answer, web.StreamResponse):
             return answer
         return json_response(answer, route.status)
 
-    return guarded
+
+def _refusal(status: int, sentence: str, headers: dict[str, str]) -> web.Response:
+    response = json_response({"error": sentence}, status)
+    response.headers.update(headers)
+    return response
 
 
 @web.middleware

@@ -92,6 +92,21 @@ class Calls:
             raise RefusedError(message, reasons, cause=cause)
         raise _FAULTS.get(kind, OverlaneError)(message)
 
+    async def call_all(
+        self, method: str, arguments: object = None, *, timeout_s: float = TIMEOUT_S
+    ) -> tuple[dict[str, Any], dict[str, str]]:
+        """Asks every present member, this one too. Returns the answers, and why not the rest."""
+        answers, failures = {}, {}
+
+        async def ask(name: str) -> None:
+            try:
+                answers[name] = await self.call(name, method, arguments, timeout_s=timeout_s)
+            except (OverlaneError, ValueError) as error:
+                failures[name] = str(error)
+
+        await asyncio.gather(*(ask(node.name) for node in self._view.present()))
+        return answers, failures
+
     def _path_to(self, node: str) -> Path:
         route = self._view.router().route(node)
         return route.path if route else (self._view.name, node)

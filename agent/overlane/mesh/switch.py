@@ -21,6 +21,7 @@ from overlane_protocol.keyring import Keyring
 SWEEP_S = 2.0
 HEADER_TIMEOUT_S = 5.0
 SILENCE_S = 10.0
+REKEY_GRACE_S = 3.0
 IDLE_S = 120.0
 MAX_STRANGERS = 256
 MAX_CHANNELS = 4096
@@ -47,6 +48,7 @@ class Switch:
         self._tasks = tasks
         self._sealer = Sealer(keyring, session, Purpose.CHANNEL)
         self._dialling, self._answering = tls_contexts(view.name, keyring)
+        self._key_ids = set(keyring.keys)
         self._warm: dict[tuple[Path, str], Channel] = {}
         self._strangers: dict[socket.socket, asyncio.Task[None]] = {}  # oldest first
         self._relays: dict[Splice, tuple[int, float]] = {}  # bytes moved, and since when
@@ -68,6 +70,14 @@ class Switch:
             splice.reset()
 
     def rekey(self, keyring: Keyring) -> None:
+        if self._key_ids - keyring.keys.keys():
+            # A holder of the removed key must not stay on a channel. Streams move unaided.
+            self._warm.clear()
+            for channel in self.channels:
+                asyncio.get_running_loop().call_later(
+                    REKEY_GRACE_S, channel.close, "a key was removed"
+                )
+        self._key_ids = set(keyring.keys)
         self._sealer.rekey(keyring)
         self._dialling, self._answering = tls_contexts(self._view.name, keyring)
 

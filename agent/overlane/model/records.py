@@ -24,6 +24,7 @@ class Profile(Model):
     drivers: tuple[str, ...] = ()
     plans: bool = False  # whether it may be elected planner
     api: str = ""
+    listen_host: str = ""  # where its `listen` ports are, if not at its member address
     version: str = ""
 
 

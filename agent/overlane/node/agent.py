@@ -10,6 +10,7 @@ from overlane.errors import OverlaneError
 from overlane.node.api import wire_api
 from overlane.node.ground import Ground
 from overlane.node.hosting import wire_hosting
+from overlane.node.http import wire_http
 from overlane.node.lanes import wire_lanes
 from overlane.node.mesh import Mesh, open_mesh, wire_mesh
 from overlane.node.monitoring import wire_monitoring
@@ -30,7 +31,8 @@ async def run_agent(config: Config, stop: asyncio.Event) -> None:
         lanes = wire_lanes(ground, mesh, hosting)
         plans = await wire_planner(ground, mesh, hosting, lanes)
         wire_monitoring(ground, mesh, hosting, lanes, plans)
-        http = await wire_api(ground, mesh)
+        await wire_api(ground, mesh, hosting, lanes, plans)
+        http = await wire_http(ground)
         open_mesh(ground, mesh)
         stack.push_async_callback(_leave, mesh)
         stack.push_async_callback(lanes.close)

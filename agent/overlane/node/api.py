@@ -1,16 +1,16 @@
-"""Wires the HTTP server."""
-
-import secrets
-
-from aiohttp import web
+"""Wires what tells people and programs about the overlay."""
 
 from overlane.api.health import HealthRoutes
-from overlane.api.server import Tokens, serve_http
 from overlane.node.ground import Ground
+from overlane.node.hosting import Hosting
+from overlane.node.lanes import Lanes
 from overlane.node.mesh import Mesh
+from overlane.planner.plans import Plans
 
 
-async def wire_api(ground: Ground, mesh: Mesh) -> web.AppRunner:
+async def wire_api(
+    ground: Ground, mesh: Mesh, hosting: Hosting, lanes: Lanes, plans: Plans
+) -> None:
     def why_not_ready() -> str | None:
         if state := mesh.view.withdrawn.get(mesh.view.name):
             return f"This node takes no new lanes: {state.why}."
@@ -18,14 +18,3 @@ async def wire_api(ground: Ground, mesh: Mesh) -> web.AppRunner:
         return f"The agent at {rival.address} may have this one's name." if rival else None
 
     ground.sections.append(HealthRoutes(why_not_ready, ground.events))
-    tokens = Tokens(_token(ground), ground.config.secret("client_token"))
-    return await serve_http(ground.http, ground.sections, tokens)
-
-
-def _token(ground: Ground) -> str:
-    if given := ground.config.secret("token"):
-        return given
-    path = ground.config.data_dir / "token"
-    if not path.exists() or not path.read_text().strip():
-        ground.write("token", secrets.token_urlsafe(32) + "\n")
-    return path.read_text().strip()

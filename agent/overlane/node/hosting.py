@@ -33,6 +33,9 @@ async def wire_hosting(ground: Ground, mesh: Mesh) -> Hosting:
         drivers=config.drivers,
         plans=config.plan.eligible,
         api=mesh.api_url,
+        listen_host=str(given)
+        if (given := config.listen_host) and not given.is_unspecified
+        else "",
         version=version("overlane"),
     )
     mesh.gossiper.publish("profile", profile)

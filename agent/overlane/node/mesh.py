@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from overlane.api.catalog import CatalogRoutes
 from overlane.api.drain import DrainRoutes
+from overlane.api.keys import KeyRoutes
 from overlane.api.overlay import OverlayRoutes
 from overlane.catalog import LiveCatalog
 from overlane.config import is_wildcard
@@ -14,6 +15,7 @@ from overlane.errors import InputError
 from overlane.mesh.calls import Calls
 from overlane.mesh.emulation import POLL_S, Emulator
 from overlane.mesh.gossiper import Gossiper
+from overlane.mesh.keys import Keys, load_keyring
 from overlane.mesh.seeds import Seeds
 from overlane.mesh.switch import Switch
 from overlane.mesh.udp import UdpPort
@@ -23,7 +25,6 @@ from overlane.sockets import first_interface, resolve
 from overlane_protocol.address import join_address, split_address
 from overlane_protocol.envelope import SESSION_BYTES, Purpose, Sealer
 from overlane_protocol.gossip import Gossip
-from overlane_protocol.keyring import Keyring
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Mesh:
 async def wire_mesh(ground: Ground) -> Mesh:
     config, tasks = ground.config, ground.tasks
     emulator = Emulator(config.name, config.emulate) if config.emulate else None
-    keyring = Keyring(config.cluster_key())
+    keyring = await load_keyring(ground.store, config.cluster_key())
     session = secrets.token_bytes(SESSION_BYTES)
     address = await _own_address(ground)
     gossip = Gossip(config.name, address, session, keyring, random.Random(), time.monotonic())
@@ -67,6 +68,9 @@ async def wire_mesh(ground: Ground) -> Mesh:
 
     ground.sections += OverlayRoutes(view), CatalogRoutes(catalog, view), DrainRoutes(catalog, view)
     flow_sealer = Sealer(keyring, session, Purpose.FLOW)
+    keys = Keys(keyring, config.cluster_key(), calls, ground.store, ground.events)
+    keys.on_change += gossip.sealer.rekey, flow_sealer.rekey, switch.rekey
+    ground.sections.append(KeyRoutes(keys))
     return Mesh(
         gossip, gossiper, port, view, switch, calls, flow_sealer, catalog, _api_url(ground, address)
     )
@@ -102,4 +106,5 @@ def _api_url(ground: Ground, own_address: str) -> str:
     host, port = ground.http.getsockname()[:2]
     if is_wildcard(host):
         host, _ = split_address(own_address)
-    return f"http://{join_address(host, port)}"
+    scheme = "https" if ground.config.api_tls else "http"
+    return f"{scheme}://{join_address(host, port)}"

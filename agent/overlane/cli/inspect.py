@@ -1,0 +1,5 @@
+"""Commands that tell how an agent is doing."""
+
+import typer
+
+app = typer.Typer()

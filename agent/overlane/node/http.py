@@ -1,0 +1,48 @@
+"""Wires the HTTP server, with its tokens and its TLS."""
+
+import ipaddress
+import logging
+import secrets
+import ssl
+
+from overlane.api.server import HttpServer, Tokens
+from overlane.config import TlsConfig
+from overlane.errors import InputError
+from overlane.node.ground import Ground
+
+log = logging.getLogger(__name__)
+
+
+async def wire_http(ground: Ground) -> HttpServer:
+    config = ground.config
+    tls = _tls_context(config.api_tls) if config.api_tls else None
+    if tls is None and not ipaddress.ip_address(ground.http.getsockname()[0]).is_loopback:
+        log.warning("the API listens beyond loopback without TLS, so tokens travel in the clear")
+    server = HttpServer(ground.sections, Tokens(_token(ground), config.secret("client_token")))
+    await server.start(ground.http, tls, ground.tasks)
+    return server
+
+
+def _tls_context(files: TlsConfig) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(files.cert_file, files.key_file, password="")
+    except OSError as error:
+        cause = (
+            "expected a certificate and its key in PEM"
+            if isinstance(error, ssl.SSLError)
+            else error.strerror
+        )
+        raise InputError(
+            f"api_tls: cannot use {files.cert_file} and {files.key_file}: {cause}"
+        ) from None
+    return context
+
+
+def _token(ground: Ground) -> str:
+    if given := ground.config.secret("token"):
+        return given
+    path = ground.config.data_dir / "token"
+    if not path.exists() or not path.read_text().strip():
+        ground.write("token", secrets.token_urlsafe(32) + "\n")
+    return path.read_text().strip()
