@@ -15,7 +15,10 @@ from overlane.cli import (
     catalog,
     demo,
     drain,
+    inspect,
+    keys,
     lanes,
+    leases,
     load,
     logs,
     overlay,
@@ -26,8 +29,22 @@ from overlane.cli import (
 from overlane.errors import InputError, OverlaneError, RefusedError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for commands in (demo, agent, overlay, catalog, logs, lanes, drain, solve, load, testbed):
+for commands in (
+    demo,
+    agent,
+    overlay,
+    inspect,
+    catalog,
+    leases,
+    logs,
+    lanes,
+    drain,
+    solve,
+    load,
+    testbed,
+):
     app.add_typer(commands.app)
+app.add_typer(keys.app, name="keys")
 app.add_typer(plan.app, name="plan")
 
 
