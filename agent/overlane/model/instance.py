@@ -2,10 +2,19 @@
 
 from typing import Literal
 
-from overlane.model.base import Model, Whole
+from overlane.model.base import Amount, Model, Whole
 
 
 class InstanceReport(Model):
     status: Literal["starting", "ready", "failed"]
     lanes: Whole = 0
     error: str | None = None
+    """Why it failed or is restarting; if it is ready, why a change has not rolled out."""
+
+
+class LogLine(Model):
+    node: str
+    time: Amount
+    """Seconds since 1970, by that node's clock."""
+    source: Literal["instance", "agent"]
+    text: str

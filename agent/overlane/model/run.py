@@ -1,27 +1,107 @@
-"""How the instances of a service come to exist."""
+"""How the instances of a service come to exist, and how to tell that they work."""
 
-from typing import Literal, Self
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from overlane.model.address import Address
-from overlane.model.base import Model, Name, Text
+from overlane.model.base import Amount, FilePath, Model, Name, Positive, Text, Whole
 
 DriverName = Literal["process", "docker"]
 
 
+def _matching(pattern: str, expected: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"expected {expected}")
+        return text
+
+    return AfterValidator(check)
+
+
+Word = Annotated[Text, _matching(r"[^\0]*", "text without a NUL character")]
+Command = Annotated[tuple[Word, ...], Field(min_length=1)]
+Variable = Annotated[Text, _matching(r"[^\0=]+", "a variable's name, without '='")]
+Image = Annotated[str, _matching(r"[A-Za-z0-9\[][\w.:/@+\[\]-]*", "an image, such as redis:7")]
+UrlPath = Annotated[str, _matching(r"/[!-~]*", "a path, such as /healthz")]
+
+
+class Health(Model):
+    """With neither `http` nor `command`, a server is healthy while it listens on its port."""
+
+    http: UrlPath | None = None
+    """Healthy if a GET of this path has a status below 400."""
+    command: Command | None = None
+    """Healthy if the server listens and this exits with 0. It runs where the server does."""
+    every_s: Annotated[Positive, Field(ge=0.05)] = 1
+    timeout_s: Positive = 2
+    failures: Annotated[Whole, Field(ge=1)] = 3
+    """This many failed checks in a row make a healthy server unhealthy."""
+
+    @model_validator(mode="after")
+    def _one_check(self) -> Self:
+        if self.http and self.command:
+            raise ValueError("expected http or command, not both")
+        return self
+
+
 class Run(Model):
-    command: tuple[Text, ...] | None = Field(None, min_length=1)
-    """Started on demand. `{port}` stands for the port on 127.0.0.1 where it must listen."""
+    command: Command | None = None
+    """A process, or with `image` the container's command. `{port}` is where it must listen."""
+    image: Image | None = None
+    """A container. It is pulled if the node lacks it."""
     endpoints: dict[Name, Address] | None = Field(None, min_length=1)
     """Servers that already run, by the node that reaches each."""
+    port: Annotated[Whole, Field(ge=1, le=65535)] | None = None
+    """Where the server listens. A process that names none is given a free one."""
+    env: dict[Variable, Word] | None = None
+    workdir: FilePath | None = None
+    user: Name | None = None
+    health: Health | None = None
+    drain_s: Amount | None = None
+    """How long the connections of a replaced server may take to finish; 30 if left out."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _place_workdir(cls, data: Any, info: ValidationInfo) -> Any:
+        """A command that names a file beside its catalog runs in that folder."""
+        if not isinstance(data, dict):
+            return data
+        workdir, command = data.get("workdir"), data.get("command")
+        folder = info.context.get("folder") if info.context else None
+        if isinstance(workdir, str) and "\0" in workdir:
+            raise ValueError("workdir: expected a path without a NUL character")
+        if data.get("image"):
+            if isinstance(workdir, str) and not workdir.startswith("/"):
+                raise ValueError("workdir: expected an absolute path inside the container")
+        elif folder and workdir is None and isinstance(command, list):
+            words = [str(word) for i, word in enumerate(command) if i or "/" in str(word)]
+            if any(_is_file_in(folder, word) for word in words):
+                return data | {"workdir": "."}
+        return data
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
-        if (self.command is None) == (self.endpoints is None):
-            raise ValueError("expected exactly one of command and endpoints")
+        if bool(self.command or self.image) == bool(self.endpoints):
+            raise ValueError("expected exactly one of command, image and endpoints")
+        if self.image and self.port is None:
+            raise ValueError("port: an image needs the port on which its container listens")
+        for key in ("port", "env", "workdir", "user") if self.endpoints else ():
+            if getattr(self, key) is not None:
+                raise ValueError(f"{key}: endpoints already run, so this would have no effect")
         return self
 
     @property
     def driver(self) -> DriverName | None:
-        return None if self.endpoints else "process"
+        """What a node must allow. A health command is a process too, even for an endpoint."""
+        if self.image:
+            return "docker"
+        return "process" if self.command or (self.health and self.health.command) else None
+
+
+def _is_file_in(folder: Path, word: str) -> bool:
+    # Unlike Path.is_file, this takes a word too long to be a file's name, such as a script.
+    return not word.startswith("/") and os.path.isfile(folder / word)  # noqa: PTH113

@@ -1,5 +1,7 @@
 """Wires the running of instances."""
 
+from overlane.api.logs import LogRoutes
+from overlane.hosting.drivers import Drivers
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
 from overlane.node.ground import SWEEP_S, Ground
@@ -7,6 +9,11 @@ from overlane.node.mesh import Mesh
 
 
 async def wire_instances(ground: Ground, mesh: Mesh, ledger: Ledger) -> Instances:
-    instances = Instances(ground.config.name, ledger, ground.events, ground.tasks)
+    drivers = Drivers(ground.config.name, ground.config.drivers, ground.store, ground.tasks)
+    if count := await drivers.stop_leftovers():
+        ground.events.emit("instance", f"processes left by an earlier run were stopped: {count}")
+    instances = Instances(drivers, ledger, ground.events, ground.tasks)
+    ground.stack.push_async_callback(instances.close)  # before the tasks are cancelled
     ground.tasks.every(SWEEP_S, lambda: instances.sweep(mesh.catalog.services))
+    ground.sections.append(LogRoutes(instances.logs, mesh.catalog, mesh.view, mesh.calls))
     return instances

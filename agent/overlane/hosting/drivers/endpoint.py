@@ -1,0 +1,36 @@
+"""A server that already runs, and is not ours to start or stop."""
+
+from collections.abc import Sequence
+
+from overlane.errors import OverlaneError
+from overlane.hosting.drivers.group import run_once
+from overlane.hosting.drivers.server import Server, with_port
+from overlane.hosting.logs import Output
+from overlane.model.catalog import Service
+from overlane.sockets import resolve
+from overlane_protocol.address import split_address
+
+
+class Endpoint(Server):
+    def __init__(self, service: Service, output: Output, declared: str) -> None:
+        super().__init__(service, output)
+        self.delay = f"{declared} does not answer"
+        self._declared = declared
+
+    async def start(self) -> None:
+        try:
+            addresses = await resolve(self._declared)
+        except OSError as error:
+            raise OverlaneError(f"cannot resolve {self._declared}: {error.strerror}") from None
+        # A name such as localhost has an address in each family, and the server may use only one.
+        for self.address in addresses:
+            if len(addresses) == 1 or await self.why_not_listening() is None:
+                return
+
+    async def stop(self) -> None:
+        return
+
+    async def execute(self, command: Sequence[str]) -> tuple[int, str]:
+        host, port = split_address(self.address)
+        env = {"HOST": host, "PORT": str(port)}
+        return await run_once(with_port(command, port), self._run, env)

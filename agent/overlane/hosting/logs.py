@@ -1,0 +1,84 @@
+"""What instances print: the latest of it, in memory, for each service."""
+
+import asyncio
+import time
+from collections import deque
+from typing import Literal, NamedTuple
+
+KEPT_BYTES = 512 * 1024
+ENTRY_OVERHEAD_BYTES = 160
+MAX_LINE_BYTES = 8 * 1024
+PACE_BYTES_PER_S = 16e6
+
+Source = Literal["instance", "agent"]
+
+
+class Line(NamedTuple):
+    stamp_ns: int  # rises with each write, so it also says where a reader has got to
+    source: Source
+    text: str
+
+
+class Log:
+    """Lines are split only when read, so a chatty server costs the agent little."""
+
+    def __init__(self) -> None:
+        self._entries: deque[tuple[int, Source, bytes]] = deque()
+        self._bytes = 0
+        self._stamp_ns = 0
+
+    def add(self, source: Source, lines: bytes) -> None:
+        self._stamp_ns = max(time.time_ns(), self._stamp_ns + 1)
+        self._entries.append((self._stamp_ns, source, lines))
+        self._bytes += len(lines) + ENTRY_OVERHEAD_BYTES
+        while self._bytes > KEPT_BYTES:
+            self._bytes -= len(self._entries.popleft()[2]) + ENTRY_OVERHEAD_BYTES
+
+    def tail(self, count: int, after_ns: int = 0) -> list[Line]:
+        found: list[Line] = []
+        for stamp_ns, source, lines in reversed(self._entries):
+            room = count - len(found)
+            if stamp_ns <= after_ns or room <= 0:
+                break
+            for line in reversed(lines.rsplit(b"\n", room)[-room:]):
+                found.append(Line(stamp_ns, source, _text(line)))
+        return found[::-1]
+
+
+class Output:
+    """One server's way into its service's log."""
+
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self._unfinished = b""
+        self._last = b""
+
+    @property
+    def last_line(self) -> str:
+        return _text(self._last.rstrip().rpartition(b"\n")[2]).strip()
+
+    async def write(self, data: bytes) -> None:
+        lines, newline, self._unfinished = (self._unfinished + data).rpartition(b"\n")
+        if newline:
+            self._add(lines)
+        if len(self._unfinished) > MAX_LINE_BYTES:
+            self.flush()
+        # A server that prints without end is slowed down, and the agent's loop is not.
+        await asyncio.sleep(len(data) / PACE_BYTES_PER_S if len(data) > MAX_LINE_BYTES else 0)
+
+    def flush(self) -> None:
+        if self._unfinished:
+            self._add(self._unfinished)
+            self._unfinished = b""
+
+    def note(self, message: str) -> None:
+        self._log.add("agent", message.encode(errors="replace"))
+
+    def _add(self, lines: bytes) -> None:
+        self._log.add("instance", lines)
+        if lines.strip():
+            self._last = lines
+
+
+def _text(line: bytes) -> str:
+    return line[:MAX_LINE_BYTES].removesuffix(b"\r").decode(errors="replace")

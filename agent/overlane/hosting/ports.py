@@ -1,0 +1,83 @@
+"""Choosing a port for a server, and finding out whether anything listens on one."""
+
+import asyncio
+import ipaddress
+import random
+import socket
+import struct
+from contextlib import closing, suppress
+from pathlib import Path
+
+from overlane.errors import OverlaneError
+from overlane.sockets import bind_both, family_of
+from overlane_protocol.address import split_address
+
+LOOPBACK = "127.0.0.1"
+# Below the range from which kernels hand out ports, so that none is taken while a server starts.
+SERVER_PORTS = range(20_000, 30_000)
+REFUSAL_WAIT_S = 0.3
+_TCP_LISTEN = "0A"
+
+
+def free_port() -> int:
+    for port in random.sample(SERVER_PORTS, 100):
+        with suppress(OverlaneError):
+            for sock in bind_both(f"{LOOPBACK}:{port}"):
+                sock.close()
+            return port
+    raise OverlaneError(f"no port from {SERVER_PORTS[0]} to {SERVER_PORTS[-1]} is free")
+
+
+def listening_hosts(protocol: str, port: int, pid: int | str = "self") -> set[str]:
+    """The addresses with a listener on the port, in a process's network. Empty without /proc."""
+    hosts = set()
+    for table in (protocol, f"{protocol}6"):
+        with suppress(OSError), Path(f"/proc/{pid}/net/{table}").open() as rows:
+            next(rows, None)
+            for row in rows:
+                _, local, _, state, _ = row.split(maxsplit=4)
+                if protocol == "tcp" and state != _TCP_LISTEN:
+                    break  # listeners come first, and connections can be very many
+                if local.endswith(f":{port:04X}"):
+                    hosts.add(_host(local.partition(":")[0]))
+    return hosts
+
+
+async def why_not_listening(protocol: str, address: str) -> str | None:
+    """Asks the kernel first, since a connection that says nothing upsets some servers."""
+    host, port = split_address(address)
+    if host == LOOPBACK and {host, "0.0.0.0"} & await asyncio.to_thread(
+        listening_hosts, protocol, port
+    ):
+        return None
+    return await probe(protocol, address)
+
+
+async def probe(protocol: str, address: str, *, proxied: bool = False) -> str | None:
+    """A proxy accepts whatever is behind it, and UDP accepts nothing: both can only refuse."""
+    loop = asyncio.get_running_loop()
+    host, port = split_address(address)
+    kind = socket.SOCK_STREAM if protocol == "tcp" else socket.SOCK_DGRAM
+    try:
+        with closing(socket.socket(family_of(host), kind)) as sock:
+            sock.setblocking(False)
+            await loop.sock_connect(sock, (host, port))
+            if protocol == "udp":
+                sock.send(b"")
+            if protocol == "udp" or proxied:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(REFUSAL_WAIT_S):
+                        if not await loop.sock_recv(sock, 1) and protocol == "tcp":
+                            raise ConnectionResetError
+    except ConnectionError:
+        return f"nothing listens on {address}"
+    except OSError as error:
+        return f"cannot reach {address}: {error.strerror}"
+    return None
+
+
+def _host(digits: str) -> str:
+    """The kernel prints an address as 32-bit words in the machine's byte order."""
+    words = [int(digits[i : i + 8], 16) for i in range(0, len(digits), 8)]
+    address = ipaddress.ip_address(struct.pack(f"={len(words)}I", *words))
+    return str(getattr(address, "ipv4_mapped", None) or address)

@@ -1,0 +1,104 @@
+"""One node's instances, with real servers and no overlay around them."""
+
+import asyncio
+import socket
+import sys
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import psutil
+
+from overlane.events import Events
+from overlane.hosting.drivers import Drivers
+from overlane.hosting.instances import Instances
+from overlane.hosting.ledger import Ledger
+from overlane.model.base import parse
+from overlane.model.catalog import Service
+from overlane.model.resources import Resources
+from overlane.store import Store
+from overlane.tasks import Tasks
+from overlane_protocol.address import split_address
+from tests.support import exchange
+
+SERVER = Path(__file__).with_name("server.py")
+COMMAND = [sys.executable, "-IS", "-u", str(SERVER)]
+
+
+def server(**env):
+    return {"command": COMMAND, "env": {name: str(value) for name, value in env.items()}}
+
+
+async def soon(holds):
+    async with asyncio.timeout(40):
+        while not (answer := holds()):
+            await asyncio.sleep(0.01)
+    return answer
+
+
+async def ask(address):
+    """The version and pid of the server there."""
+    version, pid, _ = (await exchange(address, b"hi\n")).split()
+    return version.decode(), int(pid)
+
+
+async def ask_by_udp(address):
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.setblocking(False)
+        sock.connect(split_address(address))
+        sock.send(b"hi")
+        return await asyncio.wait_for(asyncio.get_running_loop().sock_recv(sock, 100), 20)
+
+
+def alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+class Rig:
+    def __init__(self, folder, drivers):
+        self.store, self.tasks, self.events = Store(folder), Tasks(), Events()
+        self.ledger = Ledger("here", Resources(4, 1000))
+        self.drivers = Drivers("here", drivers, self.store, self.tasks)
+        self.instances = Instances(self.drivers, self.ledger, self.events, self.tasks)
+        self.services, self.lost = {}, []
+        self.instances.on_lost = self.lost.append
+        self.tasks.every(0.02, lambda: self.instances.sweep(self.services))
+
+    def declare(self, run, **terms):
+        terms = {"name": "s", "run": run, "instance": {"memory_mib": 100}} | terms
+        self.services["s"] = parse(Service, terms, "the test")
+        return self.services["s"]
+
+    async def start(self, run, **terms):
+        instance = self.instances.start(self.declare(run, **terms))
+        await instance.ready()
+        return instance
+
+    @property
+    def report(self):
+        return self.instances.reports().get("s")
+
+    @property
+    def printed(self):
+        return [x.text for x in self.instances.logs["s"].tail(1000) if x.source == "instance"]
+
+
+@asynccontextmanager
+async def rigged(folder, drivers=("process",)):
+    """Whatever a test does, nothing may be left of it."""
+    me = psutil.Process()
+    children, descriptors = set(me.children()), me.num_fds()
+    rig = Rig(folder, drivers)
+    try:
+        yield rig
+    finally:
+        await rig.instances.close()
+        await rig.tasks.cancel()
+        roster = await rig.store.shelf("processes")
+        rig.store.close()
+    assert not roster
+    assert not any(rig.ledger.reserved)
+    assert set(me.children()) <= children
+    await soon(lambda: me.num_fds() <= descriptors)

@@ -1,0 +1,81 @@
+import asyncio
+
+import pytest
+
+from overlane.errors import RefusedError
+from overlane.hosting.ports import free_port, probe
+from tests.hosting.rig import ask, ask_by_udp, server, soon
+
+QUICK = {"every_s": 0.05, "failures": 2, "timeout_s": 20}
+
+
+async def test_the_default_check_does_not_trouble_the_server(rig):
+    instance = await rig.start(server() | {"health": QUICK})
+    await ask(instance.address)
+    rig.instances.stop(instance, "enough")
+    await soon(lambda: rig.lost)
+    assert rig.printed == ["version 1", "accepted"]
+
+
+async def test_a_udp_server_is_healthy_once_it_has_its_port(rig, tmp_path):
+    service = rig.declare(server(UDP=1, GATE=tmp_path / "gate"), protocol="udp")
+    instance = rig.instances.start(service)
+    await soon(lambda: rig.printed)
+    assert instance.use() is None
+    (tmp_path / "gate").touch()
+    await instance.ready()
+    assert (await ask_by_udp(instance.address)).endswith(b"hi")
+
+
+@pytest.mark.parametrize("protocol", ["tcp", "udp"])
+async def test_a_probe_tells_a_listener_from_none(protocol, echo):
+    assert await probe(protocol, echo) is None
+    assert "nothing listens" in await probe(protocol, f"127.0.0.1:{free_port()}")
+
+
+async def test_a_proxy_that_hangs_up_has_nothing_behind_it():
+    async with await asyncio.start_server(lambda _, w: w.close(), "127.0.0.1", 0) as proxy:
+        address = f"127.0.0.1:{proxy.sockets[0].getsockname()[1]}"
+        assert "nothing listens" in await probe("tcp", address, proxied=True)
+
+
+@pytest.mark.parametrize(
+    ("check", "cause"),
+    [
+        ({"http": "/healthz"}, "GET /healthz answered 500"),
+        ({"command": ["sh", "-c", 'echo ill; test ! -e "$SICK"']}, "with status 1: ill"),
+    ],
+)
+async def test_a_server_that_turns_unhealthy_is_replaced(rig, tmp_path, check, cause):
+    sick = tmp_path / "sick"
+    instance = await rig.start(server(SICK=sick) | {"health": QUICK | check})
+    _, first = await ask(instance.address)
+    sick.touch()
+    assert cause in await soon(lambda: rig.report.error)
+    assert instance.use() is None
+    sick.unlink()
+    await instance.ready()
+    assert (await ask(instance.address))[1] != first
+    assert rig.report.error is None
+
+
+async def test_a_health_command_that_hangs_is_killed(rig, echo):
+    health = {"command": ["sleep", "60"], "timeout_s": 0.3}
+    with pytest.raises(RefusedError, match=r"its health check had no answer in 0\.3 s"):
+        await rig.start({"endpoints": {"here": echo}, "health": health})
+
+
+async def test_an_endpoint_that_goes_away_is_lost_and_can_come_back(rig):
+    async def listen():
+        return await asyncio.start_server(lambda _, w: w.close(), "127.0.0.1", port)
+
+    port = free_port()
+    run = {"endpoints": {"here": f"localhost:{port}"}, "health": QUICK}
+    async with await listen():
+        instance = await rig.start(run)
+    assert await soon(lambda: rig.lost) == [instance]
+    assert "nothing listens" in rig.report.error
+    async with await listen():
+        assert rig.instances.why_not_start(rig.services["s"]) is None
+        await rig.start(run)
+        assert rig.report.error is None

@@ -1,0 +1,114 @@
+import asyncio
+import json
+import os
+import pwd
+import subprocess
+
+import psutil
+import pytest
+
+from overlane.errors import RefusedError
+from overlane.hosting.drivers import process
+from overlane.hosting.drivers.roster import MARK, SHELF, Roster
+from tests.hosting.rig import COMMAND, alive, ask, server, soon
+
+
+async def test_a_process_gets_its_env_and_folder_and_none_of_the_agents(rig, tmp_path, monkeypatch):
+    monkeypatch.setenv("OVERLANE_KEY", "secret")
+    monkeypatch.setenv("CLOUD_PASSWORD", "secret")
+    show = "import os, json; print(json.dumps([os.getcwd(), dict(os.environ)]))"
+    command = ["sh", "-c", '"$1" -c "$0"; exec "$@"', show, *COMMAND]
+    env = {"URL": "http://x:{port}", "DEBUG": True}
+    run = {"command": command, "env": env, "workdir": str(tmp_path)}
+    instance = await rig.start(run)
+    folder, seen = json.loads((await soon(lambda: rig.printed))[0])
+    port = instance.address.split(":")[1]
+    assert folder == str(tmp_path)
+    assert (seen["URL"], seen["PORT"], seen["DEBUG"]) == (f"http://x:{port}", port, "true")
+    assert "secret" not in seen.values()
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can start a process as another user")
+async def test_a_process_runs_as_its_user_without_the_agents_groups(rig):
+    command = ["sh", "-c", "echo $(id -u) $(id -G) $USER; sleep 60"]
+    rig.instances.start(rig.declare({"command": command, "user": "nobody"}))
+    nobody = pwd.getpwnam("nobody")
+    assert await soon(lambda: rig.printed) == [f"{nobody.pw_uid} {nobody.pw_gid} nobody"]
+
+
+@pytest.mark.parametrize(
+    ("run", "cause"),
+    [
+        ({"command": ["no-such-program"]}, "cannot run 'no-such-program': No such file"),
+        ({"command": ["true"], "workdir": "/no/such"}, "cannot enter the workdir /no/such"),
+        ({"command": ["true"], "user": "no-such-user"}, "there is no user 'no-such-user'"),
+        ({"command": ["sh", "-c", "printf oops >&2; exit 7"]}, "status 7; its last output: oops"),
+        ({"command": ["sh", "-c", "kill -9 $$"]}, "ended by signal 9"),
+    ],
+)
+async def test_a_failed_start_gives_its_cause(rig, run, cause):
+    with pytest.raises(RefusedError, match=cause):
+        await rig.start(run)
+    assert rig.report.status == "failed"
+    assert cause in rig.report.error
+    assert not any(rig.ledger.reserved)
+
+
+async def test_a_port_that_another_program_holds_is_not_taken_for_the_server(rig, echo):
+    with pytest.raises(RefusedError, match="is in use"):
+        await rig.start(server() | {"port": int(echo.split(":")[1])})
+
+
+async def test_the_whole_group_is_stopped_even_if_it_ignores_the_signal(rig, monkeypatch):
+    monkeypatch.setattr(process, "STOP_GRACE_S", 0.1)
+    script = 'trap "" TERM; sleep 60 & echo $!; exec "$@"'
+    instance = await rig.start({"command": ["sh", "-c", script, "sh", *COMMAND]})
+    pids = [int(rig.printed[0]), (await ask(instance.address))[1]]
+    rig.instances.stop(instance, "enough")
+    await soon(lambda: rig.lost and not any(map(alive, pids)))
+
+
+@pytest.mark.parametrize("turns", [0, 1, 3, 10, 300])
+async def test_a_stop_at_any_point_of_a_start_leaves_nothing(rig, turns):
+    instance = rig.instances.start(rig.declare(server(GATE="/no/such")))
+    for _ in range(turns):
+        await asyncio.sleep(0)
+    rig.instances.stop(instance, "enough")
+    with pytest.raises(RefusedError, match="enough"):
+        await instance.ready()
+    assert rig.lost == [instance]
+    assert rig.report is None
+
+
+async def test_cancelled_tasks_still_stop_their_servers(rig):
+    _, pid = await ask((await rig.start(server())).address)
+    await rig.tasks.cancel()
+    assert not alive(pid)
+
+
+async def test_only_the_agents_own_leftovers_are_stopped(rig):
+    def sleeper(**env):
+        return subprocess.Popen(["sleep", "60"], env=os.environ | env, start_new_session=True)
+
+    roster = Roster(rig.store)
+    sleepers = ours, marked, reused, copied = (
+        sleeper(),
+        sleeper(**{MARK: "b"}),
+        sleeper(),
+        sleeper(),
+    )
+    try:
+        for mark, pid in {"a": ours.pid, "b": None, "c": reused.pid, "d": copied.pid}.items():
+            await roster.enter(mark, pid)
+        entries = await rig.store.shelf(SHELF)
+        entries["d"]["agent"] = list(entries["c"]["leader"])  # an agent that still runs
+        entries["c"]["leader"][-1] -= 1  # an earlier process had this pid
+        for mark, entry in entries.items():
+            await rig.store.put(SHELF, mark, entry)
+        await soon(lambda: MARK in psutil.Process(marked.pid).environ())
+        assert await roster.stop_leftovers() == 2
+        assert [alive(x.pid) for x in sleepers] == [False, False, True, True]
+    finally:
+        for x in sleepers:
+            x.kill()
+            x.wait()
