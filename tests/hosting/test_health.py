@@ -1,9 +1,10 @@
 import asyncio
+import socket
 
 import pytest
 
 from overlane.errors import RefusedError
-from overlane.hosting.ports import free_port, probe
+from overlane.hosting.ports import free_port, probe, why_not_listening
 from tests.hosting.rig import ask, ask_by_udp, server, soon
 
 QUICK = {"every_s": 0.05, "failures": 2, "timeout_s": 20}
@@ -31,6 +32,17 @@ async def test_a_udp_server_is_healthy_once_it_has_its_port(rig, tmp_path):
 async def test_a_probe_tells_a_listener_from_none(protocol, echo):
     assert await probe(protocol, echo) is None
     assert "nothing listens" in await probe(protocol, f"127.0.0.1:{free_port()}")
+
+
+@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="this machine has no IPv6")
+@pytest.mark.parametrize("both", [True, False])
+async def test_an_ipv6_listener_counts_only_if_it_takes_ipv4_too(both):
+    with socket.socket(socket.AF_INET6) as sock:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, not both)
+        sock.bind(("::", port := free_port()))
+        sock.listen()
+        fault = await why_not_listening("tcp", f"127.0.0.1:{port}", local=True)
+    assert (fault is None) == both
 
 
 async def test_a_proxy_that_hangs_up_has_nothing_behind_it():

@@ -6,6 +6,7 @@ import random
 import socket
 import struct
 from contextlib import closing, suppress
+from functools import cache
 from pathlib import Path
 
 from overlane.errors import OverlaneError
@@ -17,6 +18,7 @@ LOOPBACK = "127.0.0.1"
 SERVER_PORTS = range(20_000, 30_000)
 REFUSAL_WAIT_S = 0.3
 _TCP_LISTEN = "0A"
+_KINDS = {"tcp": socket.SOCK_STREAM, "udp": socket.SOCK_DGRAM}
 
 
 def free_port() -> int:
@@ -43,13 +45,18 @@ def listening_hosts(protocol: str, port: int, pid: int | str = "self") -> set[st
     return hosts
 
 
-async def why_not_listening(protocol: str, address: str) -> str | None:
-    """Asks the kernel first, since a connection that says nothing upsets some servers."""
+async def why_not_listening(protocol: str, address: str, *, local: bool = False) -> str | None:
+    """Asks the kernel first, since a connection that says nothing upsets some servers.
+
+    `local` says that the server is a process here. Any other may be behind address translation.
+    """
     host, port = split_address(address)
-    if host == LOOPBACK and {host, "0.0.0.0"} & await asyncio.to_thread(
-        listening_hosts, protocol, port
-    ):
-        return None
+    if host == LOOPBACK and _tables_work():
+        hosts = await asyncio.to_thread(listening_hosts, protocol, port)
+        if hosts & {LOOPBACK, "0.0.0.0"} or ("::" in hosts and _holds_ipv4_too(protocol, port)):
+            return None
+        if local:
+            return f"nothing listens on {address}"
     return await probe(protocol, address)
 
 
@@ -57,9 +64,8 @@ async def probe(protocol: str, address: str, *, proxied: bool = False) -> str | 
     """A proxy accepts whatever is behind it, and UDP accepts nothing: both can only refuse."""
     loop = asyncio.get_running_loop()
     host, port = split_address(address)
-    kind = socket.SOCK_STREAM if protocol == "tcp" else socket.SOCK_DGRAM
     try:
-        with closing(socket.socket(family_of(host), kind)) as sock:
+        with closing(socket.socket(family_of(host), _KINDS[protocol])) as sock:
             sock.setblocking(False)
             await loop.sock_connect(sock, (host, port))
             if protocol == "udp":
@@ -74,6 +80,27 @@ async def probe(protocol: str, address: str, *, proxied: bool = False) -> str | 
     except OSError as error:
         return f"cannot reach {address}: {error.strerror}"
     return None
+
+
+@cache
+def _tables_work() -> bool:
+    """Whether a new listener is found despite an older connection. Sandboxes imitate /proc."""
+    with (
+        suppress(OSError),
+        socket.create_server((LOOPBACK, 0)) as older,
+        socket.create_connection(older.getsockname(), timeout=1),
+        socket.create_server((LOOPBACK, 0)) as newer,
+    ):
+        return LOOPBACK in listening_hosts("tcp", newer.getsockname()[1])
+    return False
+
+
+def _holds_ipv4_too(protocol: str, port: int) -> bool:
+    """The tables do not say whether a listener on :: is for IPv6 only."""
+    with suppress(OSError), socket.socket(type=_KINDS[protocol]) as sock:
+        sock.bind((LOOPBACK, port))
+        return False
+    return True
 
 
 def _host(digits: str) -> str:

@@ -37,7 +37,8 @@ class Server(ABC):
         return await asyncio.Future()
 
     async def why_not_listening(self) -> str | None:
-        return await why_not_listening(self._service.protocol, self.address)
+        local = not self._run.endpoints
+        return await why_not_listening(self._service.protocol, self.address, local=local)
 
     async def allow_for(self, lanes: int) -> None:
         """Raises the server's limits, if it has any, to suit this many lanes."""
