@@ -1,10 +1,11 @@
 """The base of every model that users write, and how its errors are worded."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -19,8 +20,11 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from overlane.errors import InputError, suggest
+from overlane.model.lines import LineFinder
 
 MAX_ERRORS_SHOWN = 10
+
+_UNITS = {"ms": "ms", "s": "s|sec", "mib": "MiB", "mbps": "Mbps|Mb/s|Mbit/s"}
 
 
 class Model(BaseModel):
@@ -39,9 +43,11 @@ class Model(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, data: Any, info: ValidationInfo) -> Any:
-        known = _keys_of(cls)
-        if not isinstance(data, dict) or data.keys() <= known:
+        if not isinstance(data, dict):
             return data
+        known = _keys_of(cls)
+        if data.keys() <= known:
+            return _as_meant(cls, data)
         if info.context and info.context.get("from_peer"):
             return {key: value for key, value in data.items() if key in known}
         key = str(next(key for key in data if key not in known))
@@ -58,14 +64,42 @@ def _keys_of(model: type[BaseModel]) -> frozenset[str]:
     return frozenset([*fields, *(field.alias for field in fields.values() if field.alias)])
 
 
+@cache
+def _lenient_keys(model: type[BaseModel]) -> tuple[frozenset[str], dict[str, re.Pattern[str]]]:
+    """The keys whose default is an empty list or section, and those that end in a unit."""
+    sections, quantities = set(), {}
+    for name, field in model.model_fields.items():
+        optional = type(None) in get_args(field.annotation)
+        if (field.default_factory or field.default == ()) and not optional:
+            sections.add(field.alias or name)
+        if "_" in name and "_per_" not in name and (unit := _UNITS.get(name.split("_")[-1])):
+            quantities[name] = re.compile(rf"([0-9.]+)\s*(?:{unit})")
+    return frozenset(sections), quantities
+
+
+def _as_meant(model: type[BaseModel], data: dict[str, Any]) -> dict[str, Any]:
+    """`labels:` with nothing under it is left out, and `max_rtt_ms: 80 ms` is 80."""
+    sections, quantities = _lenient_keys(model)
+    if None in data.values():
+        data = {k: value for k, value in data.items() if value is not None or k not in sections}
+    for key, quantity in quantities.items():
+        if isinstance(text := data.get(key), str) and (found := quantity.fullmatch(text)):
+            data = data | {key: found[1]}
+    return data
+
+
 def parse(model: type[M], data: object, source: str | Path) -> M:
     """Checks what a user wrote. Relative paths in it are relative to `source`, if a file."""
     folder = source.parent if isinstance(source, Path) else None
     try:
         return model.model_validate(data, context={"folder": folder})
     except ValidationError as error:
-        lines = [f"{source}: {_describe(e, data)}" for e in error.errors()[:MAX_ERRORS_SHOWN]]
-        raise InputError("\n".join(dict.fromkeys(lines))) from None
+        finder = LineFinder(source, data)
+        faults = []
+        for fault in _first_causes(error.errors(include_url=False)):
+            line = finder.line_of(fault["loc"], fault["msg"])
+            faults.append(f"{source}: {_describe(fault, data)}{f' (line {line})' if line else ''}")
+        raise InputError("\n".join(dict.fromkeys(faults))) from None
 
 
 def from_peer(model: type[M], data: object) -> M:
@@ -84,6 +118,13 @@ def require_unique(names: Iterable[str], what: str) -> None:
             raise ValueError(f"{what} {name!r} is defined {count} times")
 
 
+def _first_causes(errors: list[ErrorDetails]) -> list[ErrorDetails]:
+    """pydantic also calls a list too short when it is only its items that are wrong."""
+    shown = errors[:MAX_ERRORS_SHOWN]
+    around = {error["loc"][:n] for error in shown for n in range(len(error["loc"]))}
+    return [e for e in shown if e["type"] != "too_short" or e["loc"] not in around]
+
+
 def _describe(error: ErrorDetails, data: object) -> str:
     where = ""
     for step in error["loc"]:
@@ -93,7 +134,7 @@ def _describe(error: ErrorDetails, data: object) -> str:
             where += f"[{name if isinstance(name, str) and name.isprintable() else step}]"
         else:
             data = data.get(step) if isinstance(data, dict) else None
-            where += f".{step}"
+            where += f".{step}" if str(step).isprintable() else f".{step!r}"
     if error["type"] == "missing":
         what = "this key is required"
     elif error["type"] == "value_error":
@@ -103,6 +144,8 @@ def _describe(error: ErrorDetails, data: object) -> str:
     else:
         what = error["msg"].replace("Input should be", "expected").replace("a valid ", "a ")
         what = what[0].lower() + what[1:].replace("a tuple", "a list").replace("a int", "an int")
+        what = what.replace(" after validation", "").replace("tuple should", "list should")
+        what = what.partition(", unable to ")[0]
         secret = any(word in where for word in ("key", "token", "env"))
         if not secret and isinstance(error["input"], str | int | float):
             what += f", got {error['input']!r:.60}"
@@ -115,8 +158,17 @@ def _check_name(name: str) -> str:
     return name
 
 
-def _label_text(value: object) -> object:
+def _truth_as_text(value: object) -> object:
     return str(value).lower() if isinstance(value, bool) else value
+
+
+def _number_as_text(value: object) -> object:
+    return str(_truth_as_text(value)) if isinstance(value, int | float) else value
+
+
+def _label_value(value: object) -> object:
+    """`gpu: True` must match `gpu: true`."""
+    return str(value).lower() if value in ("True", "TRUE", "False", "FALSE") else value
 
 
 def _not_a_truth_value(value: object) -> object:
@@ -127,14 +179,17 @@ def _not_a_truth_value(value: object) -> object:
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
     folder = info.context.get("folder") if info.context else None
-    return ((folder or Path()) / path.expanduser()).absolute()
+    try:
+        return ((folder or Path()) / path.expanduser()).absolute()
+    except RuntimeError:
+        raise ValueError(f"{path.parts[0]} is nobody's home folder") from None
 
 
-Name = Annotated[str, AfterValidator(_check_name)]
-Text = Annotated[str, BeforeValidator(_label_text)]
-Labels = Annotated[dict[Text, Text], Field(max_length=64)]
+Name = Annotated[str, AfterValidator(_check_name), BeforeValidator(_truth_as_text)]
+Text = Annotated[str, BeforeValidator(_truth_as_text)]
+Labels = Annotated[dict[Text, Annotated[Text, BeforeValidator(_label_value)]], Field(max_length=64)]
 Amount = Annotated[float, Field(ge=0, le=1e15), BeforeValidator(_not_a_truth_value)]
 Positive = Annotated[float, Field(gt=0, le=1e15), BeforeValidator(_not_a_truth_value)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_not_a_truth_value)]
 Whole = Annotated[int, Field(ge=0, le=10**9), BeforeValidator(_not_a_truth_value)]
-FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
+FilePath = Annotated[Path, AfterValidator(_beside_the_file), BeforeValidator(_number_as_text)]

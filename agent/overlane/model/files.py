@@ -3,29 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from overlane.errors import InputError
 from overlane.model.base import M, parse
+from overlane.model.documents import parse_document
+from overlane.model.text import decode, read_bytes
+
+__all__ = ["parse_document", "read_document", "read_model", "read_text"]
 
 
 def read_text(path: Path) -> str:
-    try:
-        return path.read_text(encoding="utf-8-sig")
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: expected text in UTF-8") from None
-
-
-def parse_document(text: str, source: str | Path) -> Any:
-    try:
-        return yaml.safe_load(text)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"{source}: line {line}: {error.problem}") from None
-    except yaml.YAMLError as error:
-        raise InputError(f"{source}: {error}") from None
+    return decode(read_bytes(path), path)
 
 
 def read_document(path: Path) -> Any:

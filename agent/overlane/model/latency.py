@@ -1,121 +1,135 @@
 """Round-trip times between places, from the four forms in which people publish them."""
 
-import csv
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
-from statistics import fmean, median
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, Literal
 
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo, WithJsonSchema
 
 from overlane.errors import InputError
+from overlane.model.base import FilePath, Model
 from overlane.model.files import parse_document, read_text
+from overlane.model.latency_tables import read_sheet
+from overlane.model.lines import LineFinder
+from overlane.model.samples import Latency, Samples
+from overlane.model.tables import parse_table
 
-_COLUMNS = {
-    "from": ("from", "src", "source", "src_region"),
-    "to": ("to", "dst", "destination", "target", "dst_region"),
-    "rtt": ("rtt_ms", "rtt", "avg_rtt", "latency_ms", "latency"),
-}
-
-
-@dataclass(frozen=True)
-class Latency:
-    rtt_ms: Mapping[str, Mapping[str, float]]  # symmetric; every place is a key
-    loss: Mapping[tuple[str, str], float] = field(default_factory=dict)  # one-way
-    warnings: tuple[str, ...] = ()
+__all__ = ["Latency", "LatencyField", "read_latency"]
 
 
-class Sample(NamedTuple):
-    source: str
-    target: str
-    rtt_ms: float | None
-    loss: float | None = None
+class _LatencyFile(Model):
+    file: FilePath
+    unit: Literal["ms", "s", "us"] | None = None
 
 
-def read_latency(path: Path) -> Latency:
-    text = read_text(path)
-    try:
-        if path.suffix in (".json", ".yaml", ".yml"):
-            return combine(nested_samples(parse_document(text, path)))
-        return combine(_table_samples(text))
-    except InputError:
-        raise
-    except (ValueError, IndexError, AttributeError, TypeError) as error:
-        raise InputError(f"{path}: not a latency file: {error}") from None
+class _EntryError(ValueError):
+    def __init__(self, keys: list[str], cause: object) -> None:
+        super().__init__(f"{' to '.join(repr(key)[:60] for key in keys[-2:])}: {cause}")
+        self.keys = keys
 
 
-def nested_samples(rows: Mapping[str, Mapping[str, float | None]]) -> Iterator[Sample]:
-    for source, row in rows.items():
-        for target, value in row.items():
-            if isinstance(value, dict):
-                yield from nested_samples({target: value})
-            else:
-                yield Sample(str(source), str(target), _number(value))
-
-
-def combine(samples: Iterable[Sample]) -> Latency:
-    """Repeats give their median, and the two directions their mean."""
-    rtt_ms: dict[str, dict[str, float]] = defaultdict(dict)
-    repeats = defaultdict(list)
-    loss = {}
-    for source, target, value, lost in samples:
-        rtt_ms[source], rtt_ms[target]
-        if source != target and value is not None and value > 0:
-            repeats[source, target].append(value)
-        if lost:
-            loss[source, target] = lost
-    for a, b in repeats:
-        directions = [median(repeats[pair]) for pair in ((a, b), (b, a)) if pair in repeats]
-        rtt_ms[a][b] = rtt_ms[b][a] = fmean(directions)
-    if not rtt_ms:
-        raise ValueError("it holds no places")
-    return Latency(dict(rtt_ms), loss)
-
-
-def _number(cell: object) -> float | None:
-    return None if cell in (None, "") else float(str(cell))
-
-
-def _table_samples(text: str) -> Iterator[Sample]:
-    lines = [line for line in text.splitlines() if line.strip()]
-    head, *body = rows = list(csv.reader(lines, delimiter="\t" if "\t" in lines[0] else ","))
-    found = [next((head.index(n) for n in names if n in head), -1) for names in _COLUMNS.values()]
-    if min(found) >= 0:
-        for row in body:
-            loss = _number(row[head.index("loss")]) if "loss" in head else None
-            yield Sample(row[found[0]], row[found[1]], _number(row[found[2]]), loss)
-    elif head[0].replace(".", "").isdigit():
-        for i, row in enumerate(rows):
-            yield from (Sample(f"n{i}", f"n{j}", _number(c)) for j, c in enumerate(row) if c)
+def read_latency(path: Path, unit: str | None = None) -> Latency:
+    """`unit` is that of values that name none: ms unless told."""
+    text, samples = read_text(path), Samples(path, unit)
+    if path.suffix.lower() in (".json", ".yaml", ".yml") or text.lstrip().startswith("{"):
+        document = parse_document(text, path)
+        if not isinstance(document, dict):
+            raise InputError(f"{path}: expected a nested map, as in `paris: {{london: 8}}`")
+        try:
+            _read_map(document, samples, [])
+        except _EntryError as error:
+            line = LineFinder(path, document).line_of(error.keys, "")
+            raise InputError(f"{path}: {f'line {line}: ' if line else ''}{error}") from None
     else:
-        for label, *cells in body:
-            for target, cell in zip(head[1:], cells, strict=False):
-                if target:
-                    yield Sample(label, target, _number(cell))
+        read_sheet(parse_table(text, path), samples)
+    latency = samples.combined()
+    if not latency.rtt_ms:
+        raise InputError(f"{path}: it names no places")
+    return latency
+
+
+def _read_map(rows: dict[Any, Any], samples: Samples, above: list[str]) -> None:
+    if (wrapper := _wrapper(rows)) is not None:
+        _read_map(rows[wrapper], samples, [*above, wrapper])
+        return
+    keys = above
+    try:
+        for source, row in rows.items():
+            keys = [*above, source]
+            a = samples.add_place(str(source))
+            if not isinstance(row, dict | None):
+                raise ValueError("expected round trips by place, as in `paris: {london: 8}`")
+            for target, value in (row or {}).items():
+                keys = [*above, source, target]
+                b = samples.add_place(str(target))
+                for repeat in value if isinstance(value, list) else (value,):
+                    samples.add_rtt(a, b, repeat)
+    except ValueError as error:
+        raise _EntryError(keys, error) from None
+
+
+def _wrapper(rows: dict[Any, Any]) -> Any:
+    """The key that holds all the places, as in `{"data": {...}, "updated": "..."}`."""
+    found = [key for key, row in rows.items() if _holds_only_maps(row)]
+    if len(found) != 1:
+        return None
+    inside = rows[found[0]]
+    places = {*found, *inside, *(place for row in inside.values() for place in row or ())}
+    others = (row for key, row in rows.items() if key != found[0] and isinstance(row, dict))
+    return None if any(places & row.keys() for row in others) else found[0]
+
+
+def _holds_only_maps(row: object) -> bool:
+    if not isinstance(row, dict) or not all(isinstance(x, dict | None) for x in row.values()):
+        return False
+    return any(row.values())
 
 
 def _latency_of(value: object, info: ValidationInfo) -> Latency:
-    folder = (info.context or {}).get("folder") or Path()
-    if isinstance(value, Latency):
-        return value
     if isinstance(value, str | Path):
-        return read_latency(folder / value)
+        value = {"file": value}
+    if isinstance(value, Latency):
+        return _without_cuts(value)
     if not isinstance(value, dict):
         raise ValueError("expected a path, a nested map, or {file: PATH, unit: s}")
-    if isinstance(value.get("file"), str):
-        read = read_latency(folder / value["file"])
-        scale = 1000 if value.get("unit") == "s" else 1
-        rows = {a: {b: v * scale for b, v in row.items()} for a, row in read.rtt_ms.items()}
-        return Latency(rows, read.loss)
-    places = [Sample(str(place), str(place), None) for place in value]
-    return combine([*places, *nested_samples(value)]) if value else Latency({})
+    if any(isinstance(value.get(key), str | Path) for key in ("file", "path")) or (
+        value and all(isinstance(each, str) for each in value.values())
+    ):
+        named = _LatencyFile.model_validate(value, context=info.context)
+        return _without_cuts(read_latency(named.file, named.unit))
+    samples = Samples("latency", None)
+    _read_map(value, samples, [])
+    return samples.combined()
 
+
+def _without_cuts(latency: Latency) -> Latency:
+    """No round trip completes over a link that is cut in either direction."""
+    cut = {ends for pair, loss in latency.loss.items() if loss == 1 for ends in (pair, pair[::-1])}
+    if not cut:
+        return latency
+    rows = latency.rtt_ms.items()
+    whole = {a: {b: ms for b, ms in row.items() if (a, b) not in cut} for a, row in rows}
+    return replace(latency, rtt_ms=whole)
+
+
+_SCHEMA = {
+    "description": "Round trips in ms: a file's path, a nested map, or {file: PATH, unit: s}.",
+    "anyOf": [
+        {"type": "string"},
+        {
+            "type": "object",
+            "properties": {"file": {"type": "string"}, "unit": {"enum": ["ms", "s", "us"]}},
+            "required": ["file"],
+            "additionalProperties": False,
+        },
+        {"type": "object", "additionalProperties": {"type": ["object", "null"]}},
+    ],
+}
 
 LatencyField = Annotated[
     Latency,
     PlainValidator(_latency_of),
     PlainSerializer(lambda latency: latency.rtt_ms),
-    WithJsonSchema({"type": ["string", "object"]}),
+    WithJsonSchema(_SCHEMA),
 ]
+"""A problem's `latency` key."""
