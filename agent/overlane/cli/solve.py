@@ -5,6 +5,9 @@ from typing import Annotated
 
 import typer
 
+from overlane.cli.output import print_json
+from overlane.errors import InputError, suggest
+
 app = typer.Typer()
 
 
@@ -15,26 +18,17 @@ def solve(
     time_limit: Annotated[
         float, typer.Option(metavar="SECONDS", help="For the whole solve, reading included.")
     ] = 60,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write a page with plots.")
+    ] = None,
     seed: Annotated[int, typer.Option(help="For methods that draw at random.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole result.")] = False,
 ) -> None:
     """Solve a problem file. Ctrl-C gives the best answer so far."""
-    from overlane.cli.output import print_table
-    from overlane.solvers import frame
+    from overlane.cli.solving import solve_file
+    from overlane.cli.waiting import Watch
 
-    run = frame.start(time_limit, seed, lambda best, bound: None)
-    kind, problem = frame.load(file)
-    result = frame.checked_result(kind, problem, method, run)
-    if as_json:
-        print(result.model_dump_json(indent=2))
-    else:
-        print(result.status, result.reason or result.objective)
-        for block in kind.summary(problem, result) if result.objective is not None else ():
-            if isinstance(block, str):
-                print(block)
-            else:
-                print_table(block.columns, block.rows)
-    raise typer.Exit({"infeasible": 3, "unknown": 1}.get(result.status, 0))
+    raise typer.Exit(solve_file(file, method, Watch(time_limit, seed), report, as_json))
 
 
 @app.command(
@@ -46,3 +40,26 @@ def generate(context: typer.Context) -> None:
     from overlane.cli.generate import generate_from
 
     generate_from(context.args)
+
+
+@app.command()
+def schema(
+    name: Annotated[str, typer.Argument(help="A kind of problem, `catalog` or `config`.")],
+    _: Annotated[bool, typer.Option("--json", hidden=True)] = False,
+) -> None:
+    """Print the JSON Schema of a kind of file, for an editor."""
+    from overlane.config import Config
+    from overlane.model.base import Model
+    from overlane.model.catalog import Catalog
+    from overlane.model.schema import json_schema
+    from overlane.solvers.frame import KINDS, kind_named
+
+    models: dict[str, type[Model]] = {"catalog": Catalog, "config": Config}
+    if name in models:
+        print_json(json_schema(models[name]))
+    elif name in KINDS:
+        found = json_schema(kind_named(name).problem)
+        print_json(found | {"required": sorted({"kind", *found.get("required", ())})})
+    else:
+        known = [*KINDS, *models]
+        raise InputError(f"No schema {name!r} (there are {', '.join(known)}){suggest(name, known)}")

@@ -3,24 +3,21 @@
 import json
 import os
 import sys
-import time
 
-from overlane.model.base import parse
-from overlane.solvers.contract import Run, relative_gap
-from overlane.solvers.placement.problem import Placement
+from overlane.errors import OverlaneError
+from overlane.solvers import solve
+from overlane.solvers.stdout import stdout_reserved
 
 
 def main() -> None:
-    os.nice(19)
-    from overlane.solvers.placement.ilp import ilp  # loading OR-Tools is work too
-
+    os.nice(19)  # before `solve` loads OR-Tools, which is work too
     job = json.load(sys.stdin)
-    started_at = time.monotonic()
-    result = ilp(parse(Placement, job["problem"], "the problem"), Run(job["time_limit_s"]))
-    result.kind, result.method, result.seconds = "placement", "ilp", time.monotonic() - started_at
-    if result.objective is not None and result.bound is not None:
-        result.gap = relative_gap(result.objective, result.bound)
-    print(result.model_dump_json())
+    try:
+        with stdout_reserved():
+            result = solve(job["problem"], time_limit_s=job["time_limit_s"])
+    except OverlaneError as error:
+        sys.exit(str(error).replace("\n", "; "))  # the planner reports the last line
+    print(result.model_dump_json(by_alias=True), flush=True)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,10 @@ class Result(BaseModel):
     reason: str | None = None
     """Why there is no answer."""
 
+    @property
+    def answered(self) -> bool:
+        return self.status in ("optimal", "feasible")
+
 
 def relative_gap(objective: float, bound: float) -> float:
     return abs(bound - objective) / max(abs(objective), abs(bound), 1e-9)

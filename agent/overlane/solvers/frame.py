@@ -1,5 +1,6 @@
 """What is the same for every kind: finding it, reading its problem, and vouching for its result."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -21,6 +22,8 @@ MAX_FAULTS_SHOWN = 5
 
 Source = str | PathLike[str] | Mapping[str, Any] | Model
 
+log = logging.getLogger(__name__)
+
 
 def solve(
     problem: Source,
@@ -32,7 +35,10 @@ def solve(
 ) -> Result:
     """Solves a problem file, its content or its model. `progress` hears (best value, bound)."""
     run = start(time_limit_s, seed, progress)
-    return checked_result(*load(problem), method, run)
+    kind, model = load(problem)
+    for warning in warnings_of(model):
+        log.warning("%s", warning)
+    return checked_result(kind, model, method, run)
 
 
 def generate(kind: str, seed: int = 0, **options: object) -> dict[str, Any]:
@@ -95,8 +101,7 @@ def checked_result(kind: Kind[Any, Any], problem: Model, method: str, run: Run) 
         result.bound = None
     if result.objective is not None and result.bound is not None:
         result.gap = relative_gap(result.objective, result.bound)
-    answered = result.status in ("optimal", "feasible")
-    if answered and (faults := _false_claims(result) or kind.check(problem, result)):
+    if result.answered and (faults := _false_claims(result) or kind.check(problem, result)):
         raise OverlaneError(
             f"The answer of {method} failed its check and is withheld. This is a fault in "
             f"Overlane, not in the problem: {'; '.join(faults[:MAX_FAULTS_SHOWN])}"

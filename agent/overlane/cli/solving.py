@@ -1,0 +1,121 @@
+"""What `overlane solve` does: solve, print, and write the report."""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+from overlane.cli.output import print_json, print_table
+from overlane.cli.waiting import Watch
+from overlane.errors import InputError
+from overlane.model.base import Model
+from overlane.solvers import frame
+from overlane.solvers.contract import Kind, Result, Run
+from overlane.solvers.page import facts_of, render_page
+from overlane.solvers.stdout import stdout_reserved
+
+MAX_ROWS_SHOWN = 25
+
+_EXIT_STATUS = {"optimal": 0, "feasible": 0, "unknown": 1, "infeasible": 3}
+
+
+class _Solved(NamedTuple):
+    kind: Kind[Any, Any]
+    problem: Model
+    result: Result
+
+
+def solve_file(file: Path, method: str, watch: Watch, report: Path | None, as_json: bool) -> int:
+    """Returns the exit status."""
+    if report:
+        _check_writable(report, file)
+    kind_name = ""
+
+    def work() -> _Solved:
+        nonlocal kind_name
+        kind, problem = frame.load(file)
+        kind_name = kind.name
+        for warning in frame.warnings_of(problem):
+            watch.warn(warning)
+        return _Solved(kind, problem, frame.checked_result(kind, problem, method, watch.run))
+
+    with stdout_reserved():
+        solved = watch.wait_for("solving", work)
+    if solved is None:
+        _print(frame.stamped(Result(status="unknown"), kind_name, method, watch.run), as_json)
+        _abandon()
+    _print(solved.result, as_json)
+    if solved.result.answered and not as_json:
+        _print_summary(solved)
+    sys.stdout.flush()
+    if report and not _write_report(report, file, solved, watch):
+        return 1
+    return _EXIT_STATUS[solved.result.status]
+
+
+def _check_writable(report: Path, file: Path) -> None:
+    """Before the solve, so that a slip costs no wait."""
+    try:
+        existed = report.exists()
+        if existed and file.exists() and report.samefile(file):
+            raise InputError(f"{report}: the report would overwrite the problem")
+        report.open("a").close()
+        if not existed:
+            report.resolve().unlink()
+    except OSError as error:
+        raise InputError(f"{report}: cannot write it: {error.strerror}") from None
+
+
+def _print(result: Result, as_json: bool) -> None:
+    if as_json:
+        print_json(json.loads(result.model_dump_json(by_alias=True)))  # infinities become null
+        return
+    facts = facts_of(result)
+    status, method, time = (facts.pop(name) for name in ("Status", "Method", "Time"))
+    print(f"{result.kind or 'problem'}: {status}, by {method} in {time}")
+    if facts:
+        print(", ".join(f"{name.lower()} {value}" for name, value in facts.items()))
+    if result.reason:
+        print(result.reason)
+
+
+def _print_summary(solved: _Solved) -> None:
+    after_prose = False
+    for block in solved.kind.summary(solved.problem, solved.result):
+        if isinstance(block, str):
+            print(block if after_prose else f"\n{block}")
+        elif block.rows:
+            print(f"\n{block.title}")
+            print_table(block.columns, block.rows[:MAX_ROWS_SHOWN])
+            if (more := len(block.rows) - MAX_ROWS_SHOWN) > 0:
+                print(f"... and {more:,} more; --json has them all")
+        after_prose = isinstance(block, str)
+
+
+def _write_report(report: Path, file: Path, solved: _Solved, watch: Watch) -> bool:
+    """The result is already out, so a failure here must not print a second document."""
+    page = watch.wait_for("drawing the report", lambda: _page(file, solved, watch.run), timed=False)
+    if page is None:
+        print(f"{report}: not written, because of Ctrl-C", file=sys.stderr)
+        _abandon()
+    try:
+        report.write_text(page, encoding="utf-8", errors="replace")
+    except OSError as error:
+        print(f"{report}: cannot write it: {error.strerror}", file=sys.stderr)
+        return False
+    return True
+
+
+def _page(file: Path, solved: _Solved, run: Run) -> str:
+    kind, problem, result = solved
+    notes = [f"Warning: {warning}" for warning in frame.warnings_of(problem)]
+    blocks = kind.report(problem, result, run) if result.answered else [result.reason or ""]
+    return render_page(f"{file.name}: {kind.name}", [*notes, *blocks], facts_of(result))
+
+
+def _abandon() -> NoReturn:
+    """An orderly exit would tear the interpreter down under a native solver that still runs."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(1)
