@@ -1,0 +1,88 @@
+"""The master problem (equations 12 to 16): the cheapest plan that the cuts so far allow."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from overlane.solvers.cdn.instance import Flags, Floats
+from overlane.solvers.cdn.recourse import Cuts, Evaluation
+from overlane.solvers.contract import Run
+from overlane.solvers.engine.linear import Program
+
+FEASIBILITY_CUTS = 10  # from one evaluation
+COST_UNITS = 1e4  # in the best cost so far: solvers' tolerances are absolute
+
+
+@dataclass(frozen=True)
+class Proposal:
+    plan: Floats | None
+    bound: float
+
+
+class Master:
+    def __init__(self, install_cost: Floats, part_of_period: NDArray[np.intp]) -> None:
+        """The periods of one part share a θ."""
+        self._install_cost = install_cost
+        self._part_of_period = part_of_period
+        self._parts = int(part_of_period.max(initial=0)) + 1
+        self._optimality = self._feasibility = Cuts(np.empty(0), np.empty((0, len(install_cost))))
+        self._part_of_cut = np.empty(0, np.intp)
+
+    def learn(self, plan: Floats | Flags, evaluation: Evaluation) -> None:
+        cuts = Cuts(np.zeros(self._parts), np.zeros((self._parts, len(plan))))
+        np.add.at(cuts.level, self._part_of_period, evaluation.optimality.level)
+        np.add.at(cuts.slope, self._part_of_period, evaluation.optimality.slope)
+        new = np.flatnonzero(cuts.at(plan) > self._theta(plan) + 1e-9 * cuts.level)
+        self._optimality = _joined(self._optimality, cuts.level[new], cuts.slope[new])
+        self._part_of_cut = np.append(self._part_of_cut, new)
+
+        short = np.flatnonzero(evaluation.shortfall_mbps)
+        slope = evaluation.feasibility.slope[short] / evaluation.feasibility.level[short, None]
+        slope = slope[np.argsort(slope @ plan)]
+        # Periods often fall short in the same way. The worst of each way is enough.
+        first = np.sort(np.unique(slope > 0, axis=0, return_index=True)[1])[:FEASIBILITY_CUTS]
+        self._feasibility = _joined(self._feasibility, np.ones(len(first)), slope[first])
+
+    def exclude(self, plan: Flags) -> None:
+        """Rules out this one plan, whose cost is known."""
+        level = np.array([1.0 - plan.sum()])
+        self._feasibility = _joined(self._feasibility, level, np.where(plan, -1.0, 1.0)[None])
+
+    def forget_slack(self, plan: Floats) -> None:
+        """Drops the optimality cuts that do not bind here. They are found again if needed."""
+        cuts, part = self._optimality, self._part_of_cut
+        kept = cuts.at(plan) >= self._theta(plan)[part] - 1e-6 * cuts.level
+        self._optimality, self._part_of_cut = Cuts(cuts.level[kept], cuts.slope[kept]), part[kept]
+
+    def propose(
+        self, best: Flags, best_cost: float, run: Run, *, gap: float = 0.0, relax: bool = False
+    ) -> Proposal:
+        unit = best_cost / COST_UNITS
+        affordable = self._install_cost <= best_cost
+        program = Program()
+        plan = program.binaries(len(best), cost=self._install_cost * affordable / unit)
+        program.upper[plan] = affordable
+        theta = program.variables(self._parts, cost=1.0)
+        rows = program.rows(len(self._part_of_cut), lower=self._optimality.level / unit)
+        program.add(rows, theta[self._part_of_cut])
+        program.add_matrix(rows, plan, self._optimality.slope / unit)
+        rows = program.rows(len(self._feasibility.level), lower=self._feasibility.level)
+        program.add_matrix(rows, plan, self._feasibility.slope)
+        hint = np.append(best, self._theta(best) / unit)
+        solution = program.solve(run, gap=gap, relax=relax, hint=hint)
+        if solution.status == "infeasible":
+            return Proposal(None, 0.0 if relax else math.inf)
+        # The last digits are noise, and so is a bound far below the unit of cost.
+        bound = float(f"{solution.bound * unit:.12g}") if solution.bound >= 1 else 0.0
+        return Proposal(solution.values[plan].clip(0, 1) if solution.found else None, bound)
+
+    def _theta(self, plan: Floats | Flags) -> Floats:
+        theta = np.zeros(self._parts)
+        np.maximum.at(theta, self._part_of_cut, self._optimality.at(plan))
+        return theta
+
+
+def _joined(cuts: Cuts, level: Floats, slope: Floats) -> Cuts:
+    return Cuts(np.append(cuts.level, level), np.vstack([cuts.slope, slope]))

@@ -1,0 +1,142 @@
+"""A `cdn` problem file."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from overlane.errors import suggest
+from overlane.model.base import Amount, Model, Name, Share, require_unique
+from overlane.model.latency import Latency, LatencyField
+from overlane.solvers.cdn.forecast import read_forecast
+
+PROBABILITY_TOLERANCE = 1e-5  # so that a third may be written 0.333333
+MAX_WARNINGS = 10
+
+
+class Site(Model):
+    name: Name
+    at: Name | None = None
+    """Its name in `latency`, if not its own."""
+    capacity_mbps: Amount | None = None
+
+    @property
+    def place(self) -> str:
+        return self.at or self.name
+
+
+class PhysicalSite(Site):
+    cost: Amount = 0.0
+    """Paid once, if it is installed."""
+
+
+class VirtualSite(Site):
+    cost_per_mbps: Amount = 0.0
+    """Paid in each slot, on what it serves."""
+
+
+class Scenario(Model):
+    name: Name
+    probability: Share = 1.0
+    demand_mbps: dict[Name, tuple[Amount, ...]] = Field(default_factory=dict)
+    """For each consumer, a figure for each slot. Or the path of a CSV file."""
+
+    @field_validator("demand_mbps", mode="before")
+    @classmethod
+    def _read_file(cls, value: Any, info: ValidationInfo) -> Any:
+        if not isinstance(value, str | Path):
+            return value
+        folder = (info.context or {}).get("folder") or Path()
+        return read_forecast(folder / Path(value).expanduser(), info.data.get("name", ""))
+
+
+class Cdn(Model):
+    kind: Literal["cdn"] = "cdn"
+    max_rtt_ms: Amount | None = None
+    """A site is near a consumer up to this round trip."""
+    service_level: Share = 0.0
+    """The share of all consumers' demand that near sites serve, in every scenario and slot."""
+    physical: tuple[PhysicalSite, ...] = ()
+    virtual: tuple[VirtualSite, ...] = ()
+    scenarios: tuple[Scenario, ...]
+    routing: bool = False
+    """Whether the result lists every flow."""
+    latency: LatencyField = Field(default_factory=lambda: Latency({}), validate_default=True)
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        return (*self.physical, *self.virtual)
+
+    @property
+    def consumers(self) -> list[str]:
+        return _consumers(self.scenarios)
+
+    @property
+    def slots(self) -> int:
+        return next((len(row) for s in self.scenarios for row in s.demand_mbps.values()), 0)
+
+    def is_near(self, site: Site, consumer: str) -> bool:
+        if self.max_rtt_ms is None or site.place == consumer:
+            return True
+        return self.latency.rtt_ms.get(site.place, {}).get(consumer, math.inf) <= self.max_rtt_ms
+
+    @field_validator("scenarios")
+    @classmethod
+    def _check_scenarios(cls, scenarios: tuple[Scenario, ...]) -> tuple[Scenario, ...]:
+        if not scenarios:
+            raise ValueError("expected at least one scenario")
+        require_unique((scenario.name for scenario in scenarios), "scenario")
+        total = math.fsum(scenario.probability for scenario in scenarios)
+        if abs(total - 1) > PROBABILITY_TOLERANCE:
+            raise ValueError(f"each has a probability, and they must sum to 1, not {total:.6g}")
+        with_length: dict[int, str] = {}
+        for scenario in scenarios:
+            for consumer, row in scenario.demand_mbps.items():
+                with_length.setdefault(len(row), f"{consumer!r} in scenario {scenario.name!r}")
+        if len(with_length) > 1:
+            found = ", but ".join(f"{who} has {n}" for n, who in list(with_length.items())[:2])
+            raise ValueError(f"demand_mbps needs the same number of time slots everywhere: {found}")
+        return scenarios
+
+    @field_validator("latency")
+    @classmethod
+    def _add_warnings(cls, latency: Latency, info: ValidationInfo) -> Latency:
+        """`latency` is the last field, so that this sees the others."""
+        given = info.data
+        if given.get("max_rtt_ms") is None:
+            return latency
+        places = [site.place for site in (*given.get("physical", ()), *given.get("virtual", ()))]
+        doubts = list(_doubtful_names(latency, places, _consumers(given.get("scenarios", ()))))
+        if len(doubts) > MAX_WARNINGS:
+            doubts[MAX_WARNINGS:] = [f"{len(doubts) - MAX_WARNINGS} more names are in doubt."]
+        if not given.get("service_level"):
+            doubts.append("max_rtt_ms binds nothing until service_level is above 0.")
+        return replace(latency, warnings=(*latency.warnings, *doubts))
+
+    @model_validator(mode="after")
+    def _check_sites(self) -> Self:
+        require_unique((site.name for site in self.sites), "site")
+        return self
+
+
+def _consumers(scenarios: Sequence[Scenario]) -> list[str]:
+    return list(dict.fromkeys(name for scenario in scenarios for name in scenario.demand_mbps))
+
+
+def _doubtful_names(latency: Latency, places: list[str], consumers: list[str]) -> Iterator[str]:
+    """A missing pair is allowed, so a slip of the pen would otherwise only change the answer."""
+    rows = latency.rtt_ms
+    unused = sorted(rows.keys() - {*places, *consumers})
+    for what, names, others in (("site", places, consumers), ("consumer", consumers, places)):
+        for name in dict.fromkeys(names):
+            if name not in rows:
+                hint = suggest(name, unused) or "."
+                yield f"The {what} {name!r} is not in latency, so its pairs count as too far{hint}"
+            elif missing := set(others) - rows[name].keys() - {name}:
+                # Another spelling of the name would hold the pairs that this one lacks.
+                fillers = [other for other in unused if missing >= rows[other].keys()]
+                if hint := suggest(name, fillers):
+                    yield f"The {what} {name!r} lacks pairs that an unused name has{hint}"

@@ -1,0 +1,162 @@
+"""A result in words, tables and plots."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from overlane.solvers.cdn.clock import Allowance
+from overlane.solvers.cdn.instance import Instance
+from overlane.solvers.cdn.lshaped import auto
+from overlane.solvers.cdn.problem import Cdn
+from overlane.solvers.cdn.result import CdnResult
+from overlane.solvers.cdn.search import search_with
+from overlane.solvers.contract import Block, Plot, Run, Table, status_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PRICE_FACTORS = (1, 0.1, 10, 0.3, 3, 0.03, 30)  # the most telling first, should time run out
+MAX_LABELS = 12
+
+
+class PricePoint(NamedTuple):
+    factor: float
+    mean_price: float
+    cost: float
+    physical_cost: float
+    installed: int
+    status: str
+
+
+def summary(problem: Cdn, result: CdnResult) -> list[str | Table]:
+    if result.objective is None:
+        return []
+    cost = result.objective
+    rows: list[list[str | float | None]] = [["this plan", len(result.installed), cost, None, None]]
+    notes = []
+    for title, other in (
+        ("physical sites alone", result.physical_only),
+        ("virtual sites alone", result.virtual_only),
+        ("planned for mean demand", result.mean_demand),
+    ):
+        if other is None:
+            continue
+        if other.cost is None:
+            outcome = "falls short" if other.status == "infeasible" else "unknown"
+            rows.append([title, None, outcome, None, None])
+        else:
+            share = f"{1 - cost / other.cost:.1%}" if other.cost else None
+            rows.append([title, len(other.installed), other.cost, other.saving, share])
+        if other.reason:
+            notes.append(f"{title.capitalize()}. {other.reason}")
+    return [
+        f"Install {', '.join(result.installed) or 'no physical site'}. That costs "
+        f"{_amount(result.physical_cost)}, and virtual sites are expected to cost "
+        f"{_amount(result.expected_virtual_cost)} more.",
+        Table("Alternatives", ["plan", "physical sites", "cost", "saving", "share saved"], rows),
+        *notes,
+    ]
+
+
+def report(problem: Cdn, result: CdnResult, run: Run) -> list[Block]:
+    instance = Instance.of(problem)
+    blocks: list[Block] = [*summary(problem, result)]
+    if instance.demand_mbps.size:
+        draw = partial(_draw_demand, problem, instance, result)
+        blocks.append(Plot("Demand against installed capacity", draw))
+    if result.objective is None:
+        return blocks
+    blocks.append(_site_table(problem, result))
+    if not instance.price.any():
+        return blocks
+    points = sweep_price(instance, run)
+    if points:
+        title = "Cost against the virtual price"
+        columns = ["× price", "mean price", "cost", "physical cost", "physical sites", "status"]
+        blocks += [
+            Plot(title, partial(_draw_prices, points, result)),
+            Table(title, columns, points),
+        ]
+    if missing := len(PRICE_FACTORS) - len(points):
+        blocks.append(f"The time limit cut {missing} prices from the sweep of the virtual price.")
+    return blocks
+
+
+def sweep_price(instance: Instance, run: Run) -> list[PricePoint]:
+    """The best plan with every virtual price multiplied by each factor."""
+    points = []
+    for done, factor in enumerate(PRICE_FACTORS):
+        priced = replace(instance, price=instance.price * factor)
+        allowance = Allowance(run, run.remaining_s / (len(PRICE_FACTORS) - done + 1))
+        if search := search_with(auto, priced, allowance):
+            point = PricePoint(
+                factor=factor,
+                mean_price=float(priced.price.mean()),
+                cost=search.best.cost,
+                physical_cost=float(instance.install_cost @ search.plan),
+                installed=int(search.plan.sum()),
+                status=status_of(search.best.cost, search.bound),
+            )
+            points.append(point)
+    return sorted(points)
+
+
+def _site_table(problem: Cdn, result: CdnResult) -> Table:
+    loads: dict[str, dict[tuple[str, int], float]] = defaultdict(lambda: defaultdict(float))
+    for flow in result.flows or ():
+        loads[flow.site][flow.scenario, flow.slot] += flow.mbps
+    weight = {s.name: s.probability / max(1, problem.slots) for s in problem.scenarios}
+    rows = [
+        (
+            site.name,
+            "physical" if site.name in result.installed else "virtual",
+            site.capacity_mbps,
+            sum(weight[scenario] * mbps for (scenario, _), mbps in loads[site.name].items()),
+            max(loads[site.name].values()),
+        )
+        for site in problem.sites
+        if site.name in loads
+    ]
+    return Table("Sites in use", ["site", "type", "capacity Mb/s", "mean Mb/s", "peak Mb/s"], rows)
+
+
+def _draw_demand(problem: Cdn, instance: Instance, result: CdnResult, figure: "Figure") -> None:
+    axes = figure.subplots()
+    edges = np.arange(instance.slots + 1) + 0.5
+    for scenario, table in zip(problem.scenarios, instance.demand_mbps, strict=True):
+        # Matplotlib would read a name's dollar signs as mathematics.
+        label = scenario.name.replace("$", r"\$") if len(problem.scenarios) <= MAX_LABELS else None
+        axes.stairs(table.sum(axis=1), edges, baseline=None, label=label, linewidth=1.3)
+    chosen = [result.objective is None or s.name in result.installed for s in problem.physical]
+    physical_mbps = instance.capacity_mbps[np.flatnonzero(chosen)].sum()
+    all_mbps = physical_mbps + instance.capacity_mbps[instance.physical :].sum()
+    title = "all physical sites" if result.objective is None else "installed"
+    for mbps, label, style in ((physical_mbps, title, "-"), (all_mbps, "with virtual", "--")):
+        if np.isfinite(mbps):
+            axes.axhline(mbps, color="black", linestyle=style, label=label)
+        else:
+            axes.plot([], [], " ", label=f"{label}: no limit")
+    axes.set(xlabel="slot", ylabel="Mb/s", ylim=(0, None))
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def _draw_prices(points: Sequence[PricePoint], result: CdnResult, figure: "Figure") -> None:
+    axes = figure.subplots()
+    prices = [point.mean_price for point in points]
+    axes.plot(prices, [point.cost for point in points], "o-", label="best plan")
+    axes.plot(prices, [point.physical_cost for point in points], ".:", label="its physical sites")
+    if result.physical_only and result.physical_only.cost is not None:
+        axes.axhline(result.physical_only.cost, color="black", label="physical sites alone")
+    axes.axvline(prices[0] / points[0].factor, color="grey", linestyle="--", label="your price")
+    axes.set(xscale="log", xlabel="mean virtual price of a Mb/s for a slot", ylabel="cost")
+    axes.set_ylim(bottom=0)
+    axes.legend(frameon=False)
+
+
+def _amount(value: float | None) -> str:
+    return f"{value:,.0f}" if value and value >= 1e4 else f"{value or 0:.6g}"

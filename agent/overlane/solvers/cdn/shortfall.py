@@ -1,0 +1,49 @@
+"""Says where a plan falls short, and why."""
+
+import numpy as np
+
+from overlane.solvers.cdn.instance import Flags, Instance
+from overlane.solvers.cdn.problem import Cdn
+from overlane.solvers.cdn.recourse import NEGLIGIBLE, Evaluation
+from overlane.solvers.cdn.result import Shortfall
+
+MAX_NAMES = 5
+
+
+def worst_shortfall(problem: Cdn, evaluation: Evaluation) -> Shortfall:
+    period = int(evaluation.shortfall_mbps.argmax())
+    scenario, slot = divmod(period, problem.slots)
+    mbps = float(f"{evaluation.shortfall_mbps[period]:.10g}")
+    return Shortfall(scenario=problem.scenarios[scenario].name, slot=slot + 1, mbps=mbps)
+
+
+def explain(problem: Cdn, instance: Instance, plan: Flags, evaluation: Evaluation) -> str:
+    """The end of a sentence."""
+    worst = worst_shortfall(problem, evaluation)
+    demand_mbps = instance.periods_mbps[evaluation.shortfall_mbps.argmax()]
+    present = np.append(plan, np.ones(len(instance.price), bool))
+    total_mbps, capacity_mbps = demand_mbps.sum(), instance.capacity_mbps[present].sum()
+    text = (
+        f"scenario {worst.scenario!r} falls short by {_mbps(worst.mbps)} "
+        f"in slot {worst.slot} of {instance.slots}: "
+    )
+    if total_mbps - capacity_mbps >= worst.mbps - NEGLIGIBLE * total_mbps:
+        text += f"the demand is {_mbps(total_mbps)} and the capacity {_mbps(capacity_mbps)}."
+    else:
+        needed_mbps = instance.service_level * total_mbps
+        text += (
+            f"the service level needs {_mbps(needed_mbps)} served within {problem.max_rtt_ms:g} "
+            f"ms, and near sites can serve {_mbps(max(0, needed_mbps - worst.mbps))}."
+        )
+        stranded = np.flatnonzero(~instance.near[present].any(axis=0) & (demand_mbps > 0))
+        if stranded.size:
+            names = ", ".join(repr(problem.consumers[index]) for index in stranded[:MAX_NAMES])
+            more = f" and {stranded.size - MAX_NAMES} more" if stranded.size > MAX_NAMES else ""
+            text += f" No site is near {names}{more}."
+    if (count := np.count_nonzero(evaluation.shortfall_mbps)) > 1:
+        text += f" That is the worst of {count} slots that fall short."
+    return text
+
+
+def _mbps(value: float) -> str:
+    return f"{value:.8g} Mb/s"
