@@ -45,10 +45,15 @@ class Glop:
         parameters = parameters_pb2.SolveParametersProto()
         parameters.lp_algorithm = parameters_pb2.LP_ALGORITHM_DUAL_SIMPLEX
         start = model_parameters_pb2.ModelSolveParametersProto()
-        if self._basis is not None:
+        if warm := self._basis is not None:
             self._restore_basis(start.initial_basis, arrays)
             parameters.presolve = parameters_pb2.EMPHASIS_OFF  # it would discard the basis
+            if len(arrays.cost) > len(self._basis[0]):  # new columns keep the basis feasible
+                parameters.lp_algorithm = parameters_pb2.LP_ALGORITHM_PRIMAL_SIMPLEX
         result = _solve(parameters_pb2.SOLVER_TYPE_GLOP, arrays, search, parameters, start)
+        if warm and result.termination.reason not in _OUTCOMES and search.remaining_s:
+            self._basis = None  # numerical trouble, which a fresh start usually avoids
+            return self.solve(arrays, search)
         if result.termination.reason == result_pb2.TERMINATION_REASON_OPTIMAL:
             basis = result.solutions[0].basis
             self._basis = (

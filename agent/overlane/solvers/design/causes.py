@@ -1,0 +1,128 @@
+"""Why a problem has no design, in words that say what to change."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from overlane.solvers.contract import Run
+from overlane.solvers.design.auto import Part, solve_by_structure
+from overlane.solvers.design.choices import compact_choices
+from overlane.solvers.design.master import Master
+from overlane.solvers.design.network import ROUNDING, Network, exceeds, totals
+from overlane.solvers.design.paths import option_costs, trees_over
+
+MOST_NAMED = 5
+
+
+def plain_cause(network: Network) -> str | None:
+    """What can be seen without solving. For profit, serving nobody is always possible."""
+    if network.for_profit:
+        return None
+    return _user_without_sites(network) or _destination_without_egress(network) or _cut_off(network)
+
+
+def deep_cause(network: Network, run: Run) -> str:
+    """Of a problem that is proved infeasible and has no plain cause."""
+    if network.problem.budget is None:
+        return _capacity_cause(network, run)
+    unlimited = Network(network.problem.model_copy(update={"budget": None}))
+    cheapest = solve_by_structure(unlimited, Part(run, 0.5)).result()
+    if cheapest.status == "infeasible":
+        return _capacity_cause(unlimited, run)
+    reason = f"Not every user can be served within the budget of {network.budget:.10g}"
+    if cheapest.cost is None:
+        return f"{reason} and the capacities."
+    found = "" if cheapest.status == "optimal" else " found"
+    return f"{reason}: the cheapest design{found} costs {cheapest.cost:.10g}."
+
+
+def _user_without_sites(network: Network) -> str | None:
+    users = network.problem.users
+    if stranded := [repr(user.name) for user in users if not user.access]:
+        return f"There is no site in the access of user {_listed(stranded)}."
+    for user in users:
+        if len(user.access) < network.homes:
+            return (
+                f"User {user.name!r} needs {network.homes} homes, but has access to only "
+                f"{_listed(map(repr, user.access))}."
+            )
+    return None
+
+
+def _destination_without_egress(network: Network) -> str | None:
+    capacity = totals(network.head, network.capacity_mbps, len(network.names))[network.sites :]
+    wanted = network.demand_mbps.sum(axis=0) * network.homes
+    for k in np.flatnonzero(exceeds(wanted, capacity)):
+        destination = network.problem.destinations[k]
+        senders = _user_names(network, np.flatnonzero(network.demand_mbps[:, k]))
+        has = f"only {capacity[k]:.10g} Mb/s of egress" if destination.egress else "no egress"
+        return (
+            f"Destination {destination.name!r} has {has}, and must take {wanted[k]:.10g} Mb/s "
+            f"from {senders}."
+        )
+    return None
+
+
+def _cut_off(network: Network) -> str | None:
+    everywhere = np.ones(network.sites, bool)
+    possible = np.isfinite(option_costs(network, everywhere))
+    options = np.bincount(network.option_user[possible], minlength=network.users)
+    for i in np.flatnonzero(options < network.homes):
+        distance = trees_over(network, everywhere).distance
+        faults = []
+        for site in network.option_site[(network.option_user == i) & ~possible]:
+            name = network.names[site]
+            lost = np.flatnonzero(np.isinf(distance[:, site]) & (network.demand_mbps[i] > 0))
+            faults.append(
+                f"{name!r} has no path to destination {network.names[network.sites + lost[0]]!r}"
+                if lost.size
+                else f"{name!r} has only {network.access_mbps[site]:.10g} Mb/s of access"
+            )
+        return (
+            f"User {network.problem.users[i].name!r} has too few sites that can carry its "
+            f"{network.user_mbps[i]:.10g} Mb/s: {_listed(faults)}."
+        )
+    return None
+
+
+def _capacity_cause(network: Network, run: Run) -> str:
+    """Homes as many users as access allows. If that is all, then routing must fall short."""
+    choices = compact_choices(network, option_costs(network, np.ones(network.sites, bool)))
+    program = choices.program
+    program.cost[:] = 0
+    program.cost[choices.served], program.lower[choices.served] = -1, 0
+    solution = program.solve(Part(run, 0.5))
+    if solution.found and (left_out := np.flatnonzero(solution.values[choices.served] == 0)).size:
+        if solution.status == "optimal":
+            sites = np.unique(network.option_site[np.isin(network.option_user, left_out)])
+            limits = (
+                f"{network.names[j]!r} ({network.access_mbps[j]:.10g} Mb/s)"
+                for j in sites
+                if np.isfinite(network.access_mbps[j])
+            )
+            return (
+                f"The sites' access has room for only {network.users - left_out.size} of "
+                f"{network.users} users: there is none for {_user_names(network, left_out)} "
+                f"at {_listed(limits)}."
+            )
+    elif solution.found:
+        short_mbps, arcs = Master(network, run).shortfall(solution.values[choices.homed] > 0.5)
+        if arcs.size:
+            limits = (f"{network.arc_name(a)} ({network.capacity_mbps[a]:.10g} Mb/s)" for a in arcs)
+            users = _user_names(network, np.flatnonzero(short_mbps > ROUNDING * network.user_mbps))
+            return (
+                f"No choice of homes fits the capacities. In one, {short_mbps.sum():.6g} Mb/s "
+                f"from {users} finds no room on {_listed(limits)}."
+            )
+    return "The capacities cannot carry every user's demand; time ran out before finding which."
+
+
+def _user_names(network: Network, users: Iterable[int]) -> str:
+    return _listed(repr(network.problem.users[i].name) for i in users)
+
+
+def _listed(items: Iterable[str]) -> str:
+    *first, last = shown = list(items) or ["none"]
+    if len(shown) > MOST_NAMED:
+        first, last = shown[:MOST_NAMED], f"{len(shown) - MOST_NAMED} more"
+    return f"{', '.join(first)} and {last}" if first else last

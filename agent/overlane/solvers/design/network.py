@@ -1,0 +1,106 @@
+"""A problem as arrays.
+
+Sites are nodes 0 to n - 1 and destinations follow them, so links and egresses are both arcs.
+An option is a user with one site that it can reach.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from overlane.solvers.design.problem import Design, Pipe
+from overlane.solvers.engine.linear import Floats, Indices
+
+Mask = NDArray[np.bool_]
+
+ROUNDING = 1e-9  # relative: what adding up floats may put a load above its limit
+
+
+class Network:
+    def __init__(self, problem: Design) -> None:
+        self.problem = problem
+        self.homes = problem.homes
+        self.for_profit = problem.goal == "max-profit"
+        self.budget = math.inf if problem.budget is None else problem.budget
+        self.sites = len(problem.sites)
+        self.users = len(problem.users)
+        self.destinations = len(problem.destinations)
+        self.names = [node.name for node in problem.sites] + [d.name for d in problem.destinations]
+        site_at = {site.name: j for j, site in enumerate(problem.sites)}
+        destination_at = {destination.name: k for k, destination in enumerate(problem.destinations)}
+
+        self.install_cost = np.array([site.install_cost for site in problem.sites], float)
+        self.access_mbps = _limits(site.access_mbps for site in problem.sites)
+
+        tails = [site_at[link.source] for link in problem.links]
+        heads = [site_at[link.target] for link in problem.links]
+        pipes: list[Pipe] = list(problem.links)
+        for k, destination in enumerate(problem.destinations):
+            tails += [site_at[name] for name in destination.egress]
+            heads += [self.sites + k] * len(destination.egress)
+            pipes += destination.egress.values()
+        self.links = len(problem.links)  # they are the first arcs
+        self.tail: Indices = np.array(tails, np.intp)
+        self.head: Indices = np.array(heads, np.intp)
+        self.arc_cost = np.array([pipe.cost for pipe in pipes], float)
+        self.capacity_mbps = _limits(pipe.capacity_mbps for pipe in pipes)
+
+        self.demand_mbps = np.zeros((self.users, self.destinations))
+        for i, user in enumerate(problem.users):
+            for name, mbps in user.demand_mbps.items():
+                self.demand_mbps[i, destination_at[name]] = mbps
+        self.user_mbps: Floats = self.demand_mbps.sum(axis=1)
+        self.revenue = self.user_mbps * [user.price for user in problem.users]
+
+        access = [user.access for user in problem.users]
+        self.option_user: Indices = np.array([i for i, a in enumerate(access) for _ in a], np.intp)
+        self.option_site: Indices = np.array([site_at[s] for a in access for s in a], np.intp)
+        self.option_mbps = self.user_mbps[self.option_user]
+        self.option_cost = self.option_mbps * [cost for a in access for cost in a.values()]
+
+    @cached_property
+    def arc_at(self) -> Indices:
+        """By tail and head."""
+        table = np.full((self.sites, self.sites + self.destinations), -1, np.intp)
+        table[self.tail, self.head] = np.arange(len(self.tail))
+        return table
+
+    @cached_property
+    def lengths(self) -> Floats:
+        return self.matrix_of(self.arc_cost)
+
+    def matrix_of(self, weights: Floats) -> Floats:
+        """Arcs' weights by tail and head; infinite where nothing can be sent."""
+        matrix = np.full((self.sites, self.sites + self.destinations), math.inf)
+        matrix[self.tail, self.head] = np.where(self.capacity_mbps > 0, weights, math.inf)
+        return matrix
+
+    @cached_property
+    def given(self) -> Mask:
+        """The sites that need no decision: they are free, or every design has them."""
+        given: Mask = self.install_cost == 0
+        if not self.for_profit:
+            options = np.bincount(self.option_user, minlength=self.users)
+            given[self.option_site[options[self.option_user] == self.homes]] = True
+            exits = np.isfinite(self.lengths[:, self.sites :]) & self.demand_mbps.any(axis=0)
+            given |= exits[:, exits.sum(axis=0) == 1].any(axis=1)
+        return given
+
+    def arc_name(self, arc: int) -> str:
+        what = "link" if arc < self.links else "egress"
+        return f"the {what} from {self.names[self.tail[arc]]!r} to {self.names[self.head[arc]]!r}"
+
+
+def totals(index: Indices, amounts: Floats, size: int) -> Floats:
+    return np.bincount(index, amounts, size).astype(float)
+
+
+def exceeds(load: Floats | float, limit: Floats | float) -> Mask:
+    return np.asarray(load > limit * (1 + ROUNDING))
+
+
+def _limits(limits: Iterable[float | None]) -> Floats:
+    return np.array([math.inf if limit is None else limit for limit in limits], float)

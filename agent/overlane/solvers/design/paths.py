@@ -1,0 +1,82 @@
+"""Cheapest paths to many destinations at once."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from overlane.solvers.design.network import Mask, Network, exceeds
+from overlane.solvers.design.plan import Plan
+from overlane.solvers.engine.linear import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Trees:
+    """By tree and site: how far the tree's destination is, and the next node on the way."""
+
+    distance: Floats
+    toward: Indices
+
+    def follow(self, network: Network, tree: Indices, start: Indices) -> tuple[Indices, Indices]:
+        """Every step of the paths from the starts, as (which path, which arc)."""
+        path = np.arange(len(start))
+        paths, arcs = [path[:0]], [path[:0]]
+        while path.size:
+            after = self.toward[tree[path], start]
+            paths.append(path)
+            arcs.append(network.arc_at[start, after])
+            path, start = path[after < network.sites], after[after < network.sites]
+        return np.concatenate(paths), np.concatenate(arcs)
+
+
+def cheapest_trees(
+    lengths: Floats, usable: Mask, destinations: Indices, tolls: Floats | None = None
+) -> Trees:
+    """Dijkstra's method, on all trees in step. `tolls`, by tree and site, are paid on the way."""
+    sites = np.flatnonzero(usable)
+    trees = np.arange(len(destinations))
+    roots = len(usable) + destinations
+    into = np.ascontiguousarray(lengths[sites][:, sites].T)
+    toll = np.zeros((len(trees), len(sites))) if tolls is None else tolls.take(sites, axis=1)
+    tentative = np.ascontiguousarray(lengths[sites][:, roots].T) + toll
+    toward = np.repeat(roots[:, None], len(sites), axis=1)
+    distance = np.full((len(trees), len(usable)), math.inf)
+    for _ in sites:
+        nearest = tentative.argmin(axis=1)
+        reach, site = tentative[trees, nearest], sites[nearest]
+        distance[trees, site] = np.minimum(distance[trees, site], reach)
+        tentative[trees, nearest] = toll[trees, nearest] = math.inf  # settled for good
+        through = into[nearest]
+        through += toll
+        through += reach[:, None]
+        np.copyto(toward, site[:, None], where=through < tentative)
+        np.minimum(tentative, through, out=tentative)
+    everywhere = np.full(distance.shape, -1, np.intp)
+    everywhere[:, sites] = toward
+    return Trees(distance, everywhere)
+
+
+def trees_over(network: Network, usable: Mask) -> Trees:
+    return cheapest_trees(network.lengths, usable, np.arange(network.destinations))
+
+
+def option_costs(network: Network, usable: Mask) -> Floats:
+    """Of access and of the cheapest paths, if links were never full. Infinite if it cannot work."""
+    distance = trees_over(network, usable).distance.T
+    demand = network.demand_mbps[network.option_user]
+    routing = (np.where(demand > 0, distance[network.option_site], 0.0) * demand).sum(axis=1)
+    too_big = exceeds(network.option_mbps, network.access_mbps[network.option_site])
+    return np.where(usable[network.option_site] & ~too_big, network.option_cost + routing, math.inf)
+
+
+def route_cheapest(network: Network, homed: Mask, usable: Mask) -> Plan | None:
+    """Everything on its cheapest path, if that fits."""
+    entering = np.zeros((network.sites, network.destinations))
+    np.add.at(entering, network.option_site[homed], network.demand_mbps[network.option_user[homed]])
+    site, destination = np.nonzero(entering)
+    trees = trees_over(network, usable)
+    if np.isinf(trees.distance[destination, site]).any():
+        return None
+    path, arc = trees.follow(network, destination, site)
+    plan = Plan(network, homed, arc, destination[path], entering[site, destination][path])
+    return None if exceeds(plan.load_mbps, network.capacity_mbps).any() else plan

@@ -1,0 +1,110 @@
+"""A network design problem as users write it, and its result."""
+
+from collections.abc import Collection, Iterable
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from overlane.errors import suggest
+from overlane.model.base import Amount, Model, Name, Whole, require_unique
+from overlane.solvers.contract import Result
+
+Goal = Literal["min-cost", "max-profit"]
+Homes = Annotated[Whole, Field(ge=1)]
+
+
+class Site(Model):
+    name: Name
+    install_cost: Amount = 0.0
+    access_mbps: Amount | None = None
+    """The most that its users may send in all."""
+
+
+class Pipe(Model):
+    cost: Amount = 0.0
+    """Per Mb/s."""
+    capacity_mbps: Amount | None = None
+
+
+class Link(Pipe):
+    source: Name = Field(alias="from")
+    target: Name = Field(alias="to")
+
+
+class User(Model):
+    name: Name
+    price: Amount = 0.0
+    """Paid per Mb/s of demand, once, however many homes carry it."""
+    demand_mbps: dict[Name, Amount] = Field(default_factory=dict)
+    access: dict[Name, Amount] = Field(default_factory=dict)
+    """The sites that it can reach, with the cost per Mb/s."""
+
+
+class Destination(Model):
+    name: Name
+    egress: dict[Name, Pipe] = Field(default_factory=dict)
+
+
+class Design(Model):
+    kind: Literal["design"] = "design"
+    goal: Goal = "min-cost"
+    budget: Amount | None = None
+    homes: Homes = 1
+    """How many sites serve each user. Each is sized for the user's whole demand."""
+    sites: tuple[Site, ...] = ()
+    links: tuple[Link, ...] = ()
+    users: tuple[User, ...] = ()
+    destinations: tuple[Destination, ...] = ()
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        require_unique((site.name for site in self.sites), "site")
+        require_unique((user.name for user in self.users), "user")
+        require_unique((destination.name for destination in self.destinations), "destination")
+        sites = {site.name for site in self.sites}
+        destinations = {destination.name for destination in self.destinations}
+        seen = set()
+        for link in self.links:
+            ends = (link.source, link.target)
+            if ends in seen or link.source == link.target or not sites.issuperset(ends):
+                title = f"the link from {link.source!r} to {link.target!r}"
+                _require_known(ends, sites, "site", title)
+                raise ValueError(f"{title} is {'defined twice' if ends in seen else 'a loop'}")
+            seen.add(ends)
+        for user in self.users:
+            _require_known(user.access, sites, "site", f"user {user.name!r}")
+            _require_known(user.demand_mbps, destinations, "destination", f"user {user.name!r}")
+        for destination in self.destinations:
+            _require_known(destination.egress, sites, "site", f"destination {destination.name!r}")
+        return self
+
+
+def _require_known(names: Iterable[str], known: Collection[str], what: str, owner: str) -> None:
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{owner} names an unknown {what} {name!r}{suggest(name, known)}")
+
+
+class Flow(BaseModel):
+    model_config = ConfigDict(validate_by_name=True, serialize_by_alias=True)
+
+    source: str = Field(alias="from")
+    target: str = Field(alias="to")
+    destination: str
+    mbps: float
+
+
+class Egress(BaseModel):
+    site: str
+    destination: str
+    mbps: float
+
+
+class DesignResult(Result):
+    installed: list[str] = Field(default_factory=list)
+    assignment: dict[str, list[str]] = Field(default_factory=dict)
+    """The homes of each user that is served."""
+    flows: list[Flow] = Field(default_factory=list)
+    egress: list[Egress] = Field(default_factory=list)
+    cost: float | None = None
+    profit: float | None = None
