@@ -57,6 +57,11 @@ class LiveCatalog:
             )
         return self.services[name]
 
+    def reward(self, service: Service) -> float:
+        """The charge, as it is weighed against shadow prices."""
+        scaled = self.rewards.get(service.name)
+        return (service.charge or 0) * (scaled.factor if scaled else 1)
+
     def stamp_ms(self, key: str) -> int:
         entry = self._gossip.replica.catalog.get(key)
         return entry.stamp_ms if entry else 0

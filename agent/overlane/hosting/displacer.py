@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import reduce
 
 from overlane.errors import RefusedError
 from overlane.hosting.instances import Instance, Instances
@@ -40,8 +41,9 @@ class Displacer:
 
     async def make_room(self, service: Service, claim: Claim, need: Resources) -> None:
         """Displaces nobody unless that makes room enough."""
+        links = self._ledger.links_of(claim, service.lane)
         victims = fewest_victims(
-            self._candidates(service), lambda victims: self._enough(victims, claim, need)
+            self._candidates(service), lambda victims: self._enough(victims, need, links)
         )
         if not victims:
             return
@@ -74,7 +76,9 @@ class Displacer:
                 candidates.append(instance)
         return candidates[:MAX_VICTIMS]
 
-    def _enough(self, victims: Sequence[Hold | Instance], claim: Claim, need: Resources) -> bool:
+    def _enough(
+        self, victims: Sequence[Hold | Instance], need: Resources, links: Mapping[str, Resources]
+    ) -> bool:
         holds = [victim for victim in victims if isinstance(victim, Hold)]
         ids = {hold.claim.id for hold in holds}
         free = self._ledger.free
@@ -83,4 +87,8 @@ class Displacer:
                 free = free.plus(victim.need)
             elif victim.lanes <= ids:
                 free = free.plus(victim.service.instance_need)
+        for peer, link in links.items():
+            freed = (hold.links[peer] for hold in holds if peer in hold.links)
+            if not fits(link, reduce(Resources.plus, freed, self._ledger.free_on(peer))):
+                return False
         return fits(need, free)

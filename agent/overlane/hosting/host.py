@@ -61,7 +61,7 @@ class Host:
         need = service.client_need if enters else service.relay_need
         if claim.displace:
             await self.displacer.make_room(service, claim, need)
-        self._ledger.grant(claim, need, time.monotonic())
+        self._ledger.grant(claim, need, service.lane, time.monotonic())
         self.on_change()
 
     def renew(self, ids: Iterable[str]) -> list[str]:
@@ -96,7 +96,9 @@ class Host:
 
     async def _host(self, claim: Claim, service: Service) -> None:
         if claim.id in self._hosted:  # only the path changes
-            self._ledger.grant(claim, self._ledger.holds[claim.id].need, time.monotonic())
+            self._ledger.grant(
+                claim, self._ledger.holds[claim.id].need, service.lane, time.monotonic()
+            )
             self.on_change()
             return
         if claim.moving:
@@ -104,7 +106,7 @@ class Host:
         await self._admit(claim, service)
         instance = self._instances.running.get(service.name)
         self._ledger.require(need_at_host(service, running=instance is not None))
-        self._ledger.grant(claim, service.host_need, time.monotonic())
+        self._ledger.grant(claim, service.host_need, service.lane, time.monotonic())
         instance = self._hosted[claim.id] = instance or self._instances.start(service)
         instance.lanes.add(claim.id)
         self.on_change()

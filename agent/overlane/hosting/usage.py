@@ -20,12 +20,14 @@ class UsageReporter:
         strain: Strain,
         publish: Callable[[Usage], None],
         members: Callable[[], int],
+        owns: Callable[[str], bool],
     ) -> None:
         self._ledger = ledger
         self._instances = instances
         self._strain = strain
         self._publish = publish
         self._members = members
+        self._owns = owns
         self._published: Usage | None = None
         self._published_at = -math.inf
         self._due: asyncio.TimerHandle | None = None
@@ -52,6 +54,11 @@ class UsageReporter:
             cpu_share=round(self._strain.latest.cpu_share, 2),
             memory_share=round(self._strain.latest.memory_share, 2),
             exhausted=self._strain.exhausted(),
+            leases={
+                peer: (used.out_mbps, used.in_mbps)
+                for peer, used in self._ledger.links.items()
+                if self._owns(peer)
+            },
             instances=self._instances.reports(),
         )
         if usage != self._published:

@@ -5,14 +5,15 @@ import logging
 import secrets
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 from zlib import crc32
 
 from overlane.catalog import LiveCatalog
 from overlane.errors import NotFoundError, RefusedError
 from overlane.events import Events
 from overlane.lanes.lane import Lane
-from overlane.lanes.placer import Placer, Wish
+from overlane.lanes.placer import NoPlaceError, Placer, Wish
 from overlane.lanes.reservations import Reservations
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
@@ -25,6 +26,13 @@ TELL_REFUSALS_EVERY_S = 5.0
 def lane_prefix(ingress: str) -> str:
     """Lane ids begin with this, so that any agent can tell whose they are."""
     return f"{crc32(ingress.encode()):08x}"
+
+
+class Refusal(NamedTuple):
+    service: Service
+    cause: str
+    causes: Mapping[str, str]  # by server
+    path: tuple[str, ...]  # that it would have taken, if a lease's room or price stopped it
 
 
 class Ingress:
@@ -40,7 +48,7 @@ class Ingress:
         self.opened: Counter[str] = Counter()  # by service
         self.refused: Counter[tuple[str, str]] = Counter()  # by service and cause
         self.on_open: list[Callable[[Lane, float], None]] = []  # with the seconds that it took
-        self.on_refuse: list[Callable[[Service, RefusedError], None]] = []
+        self.on_refuse: list[Callable[[Refusal], None]] = []
         self.on_close: list[Callable[[Lane], None]] = []
         self._view = view
         self._catalog = catalog
@@ -111,8 +119,11 @@ class Ingress:
 
     def _note_refusal(self, service: Service, error: RefusedError) -> None:
         self.refused[service.name, error.cause] += 1
+        causes = error.causes if isinstance(error, NoPlaceError) else {}
+        host = next((n for n, cause in causes.items() if cause in ("lease", "unprofitable")), None)
+        route = self._view.router().route(host, service.max_rtt_ms) if host else None
         for listener in self.on_refuse:
-            listener(service, error)
+            listener(Refusal(service, error.cause, causes, route.path if route else ()))
         if (now := time.monotonic()) >= self._quiet_until.get(service.name, 0):
             self._quiet_until[service.name] = now + TELL_REFUSALS_EVERY_S
             details = {"service": service.name, "cause": error.cause, "reasons": error.reasons}

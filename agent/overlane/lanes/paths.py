@@ -1,16 +1,34 @@
 """The path that a lane should take to a host, given what gossip says of relays and leases."""
 
-from collections.abc import Set
+import math
+from collections.abc import Callable, Set
+from itertools import pairwise
 
+from overlane.errors import RefusedError
+from overlane.lanes.market import Crossing, Market
 from overlane.mesh.view import Obstacle, View
 from overlane.model.catalog import Service
+from overlane.policy.admission import best_path
 from overlane.policy.routing import Route
 from overlane.policy.selection import fits
 
+MAX_SEARCHES = 48
+MAX_REMEMBERED = 1024
+NEGLIGIBLE = 1e-3  # of the reward: no lane takes a detour to save less
+
+Options = list[tuple[Route, list[Crossing]]]
+
 
 class Paths:
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, market: Market, reward: Callable[[Service], float]) -> None:
         self._view = view
+        self._market = market
+        self._reward = reward
+        self._remembered: dict[object, Options] = {}
+
+    def forget(self) -> None:
+        """Links or leases have changed."""
+        self._remembered.clear()
 
     def choose(
         self,
@@ -22,20 +40,66 @@ class Paths:
         holding: tuple[str, ...] = (),
         priced: bool = False,
     ) -> Route | None:
-        """Prefers what seems to have room. The nodes of `holding` have granted it already."""
-        route = self._view.router(avoid).route(host, max_rtt_ms)
-        if route is None or len(route.path) <= 2:
-            return route
-        full = {
-            node.name
-            for node in self._view.present()
-            if node.name not in holding and not fits(service.relay_need, node.free)
-        }
-        return self._view.router(avoid | full).route(host, max_rtt_ms) or route
+        """Prefers what seems to have room; if nothing does, the owners may know better.
 
-    def culprits(self, path: tuple[str, ...], node: str, cause: str) -> set[Obstacle]:
-        """What to steer clear of after a node of the path declined."""
-        relays = path[1:-1]
-        if node in relays:
-            return {node}
-        return set(relays) if cause == "unreachable" else set()
+        The path `holding` is granted already. If `priced`, raises RefusedError where no path pays.
+        """
+        first = self._view.router(avoid).route(host, max_rtt_ms)
+        if first is None or first.path == holding:
+            return first
+        options = self._options(host, max_rtt_ms, frozenset(avoid))
+        if full := self._full_relays(service, options, holding):
+            options = self._options(host, max_rtt_ms, frozenset(avoid | full))
+        held = set(map(frozenset, pairwise(holding)))
+        prices = [
+            sum(self._market.price(x, service) for x in crossings if not held or x.link not in held)
+            for _, crossings in options
+        ]
+        roomy = [
+            route for (route, _), price in zip(options, prices, strict=True) if price < math.inf
+        ]
+        reward = self._reward(service) if priced else 0
+        if not (roomy and reward):
+            return roomy[0] if roomy else first
+        place, gain = best_path(reward, [p if p > NEGLIGIBLE * reward else 0 for p in prices])
+        if place is None:
+            why = (
+                f"unprofitable: it earns {reward:.4g}, and the lowest shadow price of a path there"
+            )
+            raise RefusedError(f"{why} is {reward - gain:.4g}", cause="unprofitable")
+        return options[place][0]
+
+    def _full_relays(
+        self, service: Service, options: Options, holding: tuple[str, ...]
+    ) -> set[str]:
+        """All that look full, if any of them is in the way."""
+        nodes = self._view.nodes
+
+        def is_full(name: str) -> bool:
+            return name not in holding and not fits(service.relay_need, nodes[name].free)
+
+        relays = {name for route, _ in options for name in route.path[1:-1]}
+        limited = service.relay_need.in_mbps and any(map(is_full, relays))
+        return set(filter(is_full, nodes)) if limited else set()
+
+    def _options(self, host: str, max_rtt_ms: float | None, avoid: frozenset[Obstacle]) -> Options:
+        """The best path, then the best without each of its leases, and so on.
+
+        Any path crosses all the leases of one of these, so whatever the prices, the cheapest is
+        among them, unless there are more than the searches allowed.
+        """
+        key = host, max_rtt_ms, avoid
+        if key not in self._remembered:
+            if len(self._remembered) >= MAX_REMEMBERED:
+                self.forget()
+            found: dict[Route, list[Crossing]] = {}
+            queue = [avoid]
+            for obstacles in queue:
+                if route := self._view.router(obstacles).route(host, max_rtt_ms):
+                    found[route] = self._market.crossings(route.path)
+                    more = (obstacles | {crossing.link} for crossing in found[route])
+                    queue += [each for each in more if each not in queue][
+                        : MAX_SEARCHES - len(queue)
+                    ]
+            self._remembered[key] = list(found.items())
+        return self._remembered[key]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from overlane.errors import RefusedError
 from overlane.lanes.paths import Paths
 from overlane.lanes.reservations import DeclinedError, Reservation, Reservations
-from overlane.mesh.view import Node, View
+from overlane.mesh.view import Node, Obstacle, View
 from overlane.model.catalog import Service
 from overlane.policy import selection
 from overlane.policy.eligibility import why_not_host
@@ -30,6 +30,10 @@ class Wish:
     displace: bool = False
 
 
+class NoPlaceError(RefusedError):
+    causes: Mapping[str, str]  # by server, in the order in which they were tried
+
+
 @dataclass
 class _Refusal:
     reasons: dict[str, str] = field(default_factory=dict)
@@ -38,14 +42,16 @@ class _Refusal:
     def note(self, node: str, why: str, cause: str) -> None:
         self.reasons[node], self.causes[node] = why, cause
 
-    def error(self, service: str) -> RefusedError:
+    def error(self, service: str) -> NoPlaceError:
         counts = Counter(self.causes.values())
         close = [cause for cause, _ in counts.most_common() if cause not in _REMOTE_CAUSES]
         cause = next(iter(close + [c for c in _REMOTE_CAUSES if c in counts]), "ineligible")
         reasons = dict(list(self.reasons.items())[-MAX_REASONS:])
         message = "No server can take a lane of" if reasons else "The overlay has no server for"
         tail = ": it would be unprofitable" if cause == "unprofitable" else ""
-        return RefusedError(f"{message} {service}{tail}.", reasons, cause=cause)
+        error = NoPlaceError(f"{message} {service}{tail}.", reasons, cause=cause)
+        error.causes = self.causes
+        return error
 
 
 class Placer:
@@ -77,7 +83,7 @@ class Placer:
 
     async def reserve_path(self, held: Reservation, wish: Wish, host: str) -> None:
         """Takes the best path to the host that every owner on it agrees to."""
-        avoid: set[str | frozenset[str]] = set()
+        avoid: set[Obstacle] = set()
         tried: set[tuple[str, ...]] = set()
         refusal = None
         while len(tried) < PATHS_PER_HOST:
@@ -97,7 +103,7 @@ class Placer:
             except DeclinedError as error:
                 who = "" if error.node == host else f"{error.node}, on the way: "
                 refusal = refusal or RefusedError(f"{who}{error}", cause=error.cause)
-                culprits = self._paths.culprits(route.path, error.node, error.cause)
+                culprits = _culprits(route.path, error)
                 if not culprits and error.cause != "unreachable":
                     raise RefusedError(f"{who}{error}", cause=error.cause) from None
                 avoid |= culprits
@@ -168,3 +174,13 @@ class Placer:
             else:
                 refusal.note(node.name, selection.shortfall(need, node.free), "capacity")
         return likely + long_shots
+
+
+def _culprits(path: tuple[str, ...], error: DeclinedError) -> set[Obstacle]:
+    """What to steer clear of after a node of the path declined."""
+    relays = path[1:-1]
+    if error.lease_to:
+        return {frozenset((error.node, error.lease_to))}
+    if error.node in relays:
+        return {error.node}
+    return set(relays) if error.cause == "unreachable" else set()

@@ -37,6 +37,7 @@ class DeclinedError(RefusedError):
         cause = error.cause if isinstance(error, RefusedError) else "unreachable"
         super().__init__(str(error), cause=cause)
         self.node = node
+        self.lease_to = next(iter(error.reasons), None) if isinstance(error, RefusedError) else None
 
 
 @dataclass(eq=False)

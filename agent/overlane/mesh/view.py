@@ -19,7 +19,7 @@ from overlane_protocol.envelope import RejectedError
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Item, Member, Record, Status
 
-MAX_ROUTERS = 16
+MAX_ROUTERS = 64
 
 Obstacle = str | frozenset[str]  # a relay, or the two ends of a link
 

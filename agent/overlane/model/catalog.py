@@ -1,5 +1,6 @@
 """The services and leases that the operator declares."""
 
+import math
 import re
 from typing import Annotated, Literal, Self
 
@@ -63,7 +64,13 @@ class Lease(Model):
     def _two_ends(self) -> Self:
         if self.between[0] == self.between[1]:
             raise ValueError("between: expected two different nodes")
+        if any("/" in name for name in self.between):
+            raise ValueError("between: expected names without '/'")
         return self
+
+    @property
+    def limit_mbps(self) -> float:
+        return math.inf if self.capacity_mbps is None else self.capacity_mbps
 
     @property
     def key(self) -> str:

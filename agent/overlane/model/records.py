@@ -36,6 +36,7 @@ class Usage(Model):
     cpu_share: Amount = 0
     memory_share: Amount = 0
     exhausted: str | None = None  # why it takes no new lanes
+    leases: dict[str, tuple[Amount, Amount]] = Field(default_factory=dict)  # Mb/s out and in
     instances: dict[str, InstanceReport] = Field(default_factory=dict)
 
 

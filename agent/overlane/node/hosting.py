@@ -1,11 +1,13 @@
 """Wires what this node grants."""
 
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 
 from overlane.hosting.headcount import Headcount
 from overlane.hosting.host import Host
 from overlane.hosting.instances import Instances
+from overlane.hosting.leases import OwnedLeases
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.machine import Machine
 from overlane.hosting.strain import SAMPLE_EVERY_S, Strain
@@ -21,6 +23,7 @@ class Hosting:
     ledger: Ledger
     instances: Instances
     host: Host
+    leases: OwnedLeases
 
 
 async def wire_hosting(ground: Ground, mesh: Mesh) -> Hosting:
@@ -52,16 +55,22 @@ async def wire_hosting(ground: Ground, mesh: Mesh) -> Hosting:
     strain = Strain(machine, profile.capacity.limits)
     mesh.gossiper.on_lag.append(strain.lagged)
     host = Host(config.name, profile, ledger, instances, headcount, mesh.catalog, strain.exhausted)
+    leases = OwnedLeases(config.name, mesh.catalog, partial(mesh.gossiper.publish, "leases"))
+    ledger.lease_mbps, ledger.on_cross = leases.capacity_mbps, leases.crossed
+    mesh.calls.methods["lease.offered"] = lambda _, reports: leases.offered(reports)
+    ground.tasks.every(1, leases.review)
     usage = UsageReporter(
         ledger,
         instances,
         strain,
-        publish=lambda record: mesh.gossiper.publish("usage", record),
+        publish=partial(mesh.gossiper.publish, "usage"),
         members=lambda: len(mesh.gossip.replica.others),
+        owns=leases.owns,
     )
     host.on_change = instances.on_change = usage.changed
+    mesh.catalog.on_change.append(usage.changed)
     usage.changed()
     ground.tasks.every(SAMPLE_EVERY_S, usage.sample)
     ground.tasks.every(SWEEP_S, host.sweep)
     ground.tasks.every(SWEEP_S, headcount.step)
-    return Hosting(ledger, instances, host)
+    return Hosting(ledger, instances, host, leases)

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 from overlane.api.lanes import LaneRoutes
+from overlane.api.leases import LeaseRoutes
 from overlane.lanes.desk import Desk
 from overlane.lanes.doors import LaneDoors, ServiceDoors
 from overlane.lanes.ingress import Ingress
+from overlane.lanes.market import Market
 from overlane.lanes.mover import Mover
 from overlane.lanes.paths import Paths
 from overlane.lanes.placer import Placer
@@ -23,6 +25,7 @@ from overlane.node.mesh import Mesh
 class Lanes:
     ingress: Ingress
     mover: Mover
+    market: Market
     service_doors: ServiceDoors
     arrivals: Arrivals
     flows: Flows
@@ -40,10 +43,16 @@ def wire_lanes(ground: Ground, mesh: Mesh, hosting: Hosting) -> Lanes:
 
     reservations = Reservations(mesh.calls, catalog.stamp_ms, tasks)
     serve_reservations(mesh.calls, host, reservations, tasks)
-    paths = Paths(view)
+    market = Market(view, catalog, mesh.calls, tasks)
+    mesh.gossiper.listeners.append(market.gossiped)
+    paths = Paths(view, market, catalog.reward)
+    view.on_links.append(paths.forget)
+    catalog.on_change.append(paths.forget)
     placer = Placer(view, catalog.services, paths, reservations, config.nearest)
     ingress = Ingress(view, catalog, placer, reservations, events)
     catalog.on_change.append(ingress.catalog_changed)
+    ingress.on_open.append(lambda lane, _: market.note(lane.service, lane.path, admitted=True))
+    ingress.on_refuse.append(lambda no: market.note(no.service, no.path, admitted=False))
     mover = Mover(ingress.lanes, placer, reservations, events)
     watch = SlaWatch(view, ingress, paths, mover, tasks)
 
@@ -57,9 +66,9 @@ def wire_lanes(ground: Ground, mesh: Mesh, hosting: Hosting) -> Lanes:
         catalog.on_change.append(lambda: service_doors.sync(catalog.services))
         tasks.every(1, lambda: service_doors.sync(catalog.services))  # a taken port may come free
     desk = Desk(listen_host, view, catalog, ingress, doors, mesh.calls)
-    ground.sections.append(LaneRoutes(desk, ingress.lanes))
+    ground.sections.extend((LaneRoutes(desk, ingress.lanes), LeaseRoutes(catalog, market)))
 
     tasks.every(RENEW_EVERY_S, reservations.renew)
-    for step in (watch.check, ingress.sweep, flows.sweep):
+    for step in (watch.check, ingress.sweep, flows.sweep, market.report):
         tasks.every(SWEEP_S, step)
-    return Lanes(ingress, mover, service_doors, Arrivals(mesh.switch, host.use), flows)
+    return Lanes(ingress, mover, market, service_doors, Arrivals(mesh.switch, host.use), flows)
