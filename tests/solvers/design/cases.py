@@ -54,7 +54,9 @@ def tight(seed):
                 "name": f"u{i}",
                 "price": draw.uniform(2, 16) * homes,
                 "demand_mbps": {d: draw.choice([0, 1, 2, 3.5]) for d in destinations},
-                "access": {s: draw.randint(0, 3) for s in draw.sample(sites, draw.randint(homes, 3))},
+                "access": {
+                    s: draw.randint(0, 3) for s in draw.sample(sites, draw.randint(homes, 3))
+                },
             }
             for i in range(draw.randint(2, 6))
         ],

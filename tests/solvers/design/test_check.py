@@ -46,7 +46,10 @@ def test_a_false_answer_is_caught(answer, lie, words):
     [
         ({"links": [link | {"capacity_mbps": 4} for link in fork()["links"]]}, "link in via"),
         ({"sites": [site | {"access_mbps": 7} for site in fork()["sites"]]}, "access in carries"),
-        ({"destinations": [{"name": "sink", "egress": {"out": {"capacity_mbps": 9}}}]}, "egress out"),
+        (
+            {"destinations": [{"name": "sink", "egress": {"out": {"capacity_mbps": 9}}}]},
+            "egress out",
+        ),
         ({"budget": 72}, "above the budget"),
         ({"homes": 2}, "needs 2 homes"),
     ],

@@ -47,7 +47,9 @@ def test_each_home_carries_the_whole_demand_and_the_user_pays_once(method):
 
 @both
 @pytest.mark.parametrize("goal", ["min-cost", "max-profit"])
-@pytest.mark.parametrize("parts", [{}, {"sites": [{"name": "a"}]}, {"destinations": [{"name": "d"}]}])
+@pytest.mark.parametrize(
+    "parts", [{}, {"sites": [{"name": "a"}]}, {"destinations": [{"name": "d"}]}]
+)
 def test_nothing_to_serve_costs_nothing(method, goal, parts):
     result = solve({"kind": "design", "goal": goal} | parts, method)
     assert (result.status, result.objective, result.installed) == ("optimal", 0, [])

@@ -67,7 +67,10 @@ class _Search:
         program.lower[wanted] = network.demand_mbps.any(axis=0) & (not network.for_profit)
         has_egress = program.constrain((wanted, -1), lower=0)
         egresses = slice(network.links, None)
-        program.add(has_egress[network.head[egresses] - network.sites], choices.opened[network.tail[egresses]])
+        program.add(
+            has_egress[network.head[egresses] - network.sites],
+            choices.opened[network.tail[egresses]],
+        )
 
         share = 0.7 if network.given.all() else 0.1
         solution = program.solve(Part(self._run, share), gap=SEARCH_GAP)

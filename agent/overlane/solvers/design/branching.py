@@ -41,13 +41,15 @@ class Tree:
         while (node or self._waiting) and not run.over and not self._best.settled:
             node = self._visit(node or heapq.heappop(self._waiting)[2])
             waiting = self._waiting[0][0] if self._waiting else math.inf
-            self._best.raise_bound(min(self._least_closed, waiting, node.bound if node else math.inf))
+            self._best.raise_bound(
+                min(self._least_closed, waiting, node.bound if node else math.inf)
+            )
 
     def _visit(self, node: Node) -> Node | None:
         """Returns the child to plunge into."""
         master, best = self._master, self._best
         if node.bound >= best.cutoff:
-            return self._close(node.bound)
+            return self._closed(node.bound)
         lower, upper = master.lower.copy(), master.upper.copy()
         for column, value in node.fixed:
             lower[column] = upper[column] = value
@@ -59,14 +61,14 @@ class Tree:
             self._rise[value, column] += (reached - node.bound) / max(node.moved, 0.01)
             self._tries[value, column] += 1
         if (solution := relaxation.solution) is None:
-            return self._close(bound)
+            return self._closed(bound)
         if (column := self._branching_column(solution)) < 0:
             best.offer(master.plan_of(solution))
-            return self._close(bound)
+            return self._closed(bound)
         if self._visited.bit_count() == 1:  # ever more rarely
             self._inspire(solution.values[master.choices.opened])
         if bound >= best.cutoff:
-            return self._close(bound)
+            return self._closed(bound)
         fixed = (*node.fixed, *self._fixed_by_reduced_cost(solution, bound, lower < upper))
         share = float(solution.values[column])
         down, up = (Node(bound, (*fixed, (column, v)), abs(v - share)) for v in (0, 1))
@@ -74,8 +76,9 @@ class Tree:
         heapq.heappush(self._waiting, (bound, next(self._order), second))
         return first
 
-    def _close(self, bound: float) -> None:
+    def _closed(self, bound: float) -> Node | None:
         self._least_closed = min(self._least_closed, bound)
+        return None
 
     def _branching_column(self, solution: Solution) -> int:
         """A site or a user before a home; -1 if all are whole."""

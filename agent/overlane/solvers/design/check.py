@@ -36,7 +36,9 @@ def _unknown_parts(problem: Design, result: DesignResult) -> Iterator[str]:
     for out in result.egress:
         if out.site not in egress.get(out.destination, ()):
             yield f"{out.site} has no egress to {out.destination}"
-    if not all(0 < m < math.inf for m in [f.mbps for f in result.flows] + [e.mbps for e in result.egress]):
+    if not all(
+        0 < m < math.inf for m in [f.mbps for f in result.flows] + [e.mbps for e in result.egress]
+    ):
         yield "a flow is not positive"
 
 

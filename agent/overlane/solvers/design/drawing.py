@@ -49,7 +49,9 @@ def draw_network(figure: "Figure", sites: Sequence[str], loads: Sequence[Load]) 
             x, y = (start + end) / 2 + 0.05 * (end - start)[::-1] * [1, -1]  # the arc's middle
             limit = "" if link.capacity_mbps is None else f" of {link.capacity_mbps:g}"
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-            axes.text(x, y, f"{link.mbps:.4g}{limit}", color=colour, ha="center", va="center", bbox=box)
+            axes.text(
+                x, y, f"{link.mbps:.4g}{limit}", color=colour, ha="center", va="center", bbox=box
+            )
     homes = {load.target for load in loads if load.part == "access"}
     exits = {load.source for load in loads if load.part == "egress"}
     for site, (x, y) in place.items():
@@ -92,7 +94,7 @@ def _ring(sites: Sequence[str], links: Sequence[Load]) -> Floats:
         traffic[at[link.source or ""], at[link.target]] = link.mbps
     rank = np.arange(len(sites))
     if len(sites) > 3:
-        vectors = np.linalg.eigh(laplacian(traffic + traffic.T, normed=True))[1]
+        vectors = np.linalg.eigh(np.asarray(laplacian(traffic + traffic.T, normed=True)))[1]
         rank = np.arctan2(vectors[:, 1], vectors[:, 2]).argsort().argsort()
     angle = np.pi - 2 * np.pi * rank / len(sites)
     return np.column_stack([np.cos(angle), np.sin(angle)])

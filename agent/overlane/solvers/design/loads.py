@@ -48,6 +48,13 @@ def loads_of(problem: Design, result: DesignResult) -> list[Load]:
     for out in result.egress:
         pipe = egress[out.destination][out.site]
         loads.append(
-            Load("egress", out.site, out.destination, out.mbps, pipe.capacity_mbps, out.mbps * pipe.cost)
+            Load(
+                "egress",
+                out.site,
+                out.destination,
+                out.mbps,
+                pipe.capacity_mbps,
+                out.mbps * pipe.cost,
+            )
         )
     return sorted(loads, key=lambda load: -load.mbps)

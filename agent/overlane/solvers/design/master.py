@@ -56,7 +56,7 @@ class Master:
         )
         self._fixed_cost = program.cost.copy()
 
-        self._pass_row = np.full((len(self._leader), network.sites), -1, np.int32)
+        self._pass_row = np.full((len(self._leader), network.sites), -1)
         self._capacity_row = np.full(len(network.tail), -1)
         self._path_strand = self._step_path = self._step_arc = np.empty(0, np.intp)
         self._path_cost = np.empty(0)
@@ -90,7 +90,9 @@ class Master:
     def shortfall(self, homed: Mask) -> tuple[Floats, Indices]:
         """The Mb/s that each user cannot send from these homes, and the arcs in the way."""
         network, program, columns = self._network, self._program, self.choices.columns
-        program.lower[columns], program.upper[columns] = self._fixed(homed, self.upper[self.choices.opened] > 0)
+        program.lower[columns], program.upper[columns] = self._fixed(
+            homed, self.upper[self.choices.opened] > 0
+        )
         program.upper[self._short] = math.inf
         solution = self._converge(math.inf, costs_count=False).solution
         if solution is None:
@@ -143,15 +145,19 @@ class Master:
             if bound >= cutoff:
                 return Relaxation(bound)
             grown = self._limit_overloads(solution)
-            grown |= self._add_paths(trees, np.flatnonzero(gain > NOTHING * solution.duals[self._carry_row].clip(0)))
+            grown |= self._add_paths(
+                trees, np.flatnonzero(gain > NOTHING * solution.duals[self._carry_row].clip(0))
+            )
             if not grown:
                 return Relaxation(bound, solution)
 
     def _priced_trees(self, solution: Solution, costs_count: bool) -> Trees | None:
-        """For each bundle, the cheapest paths at the prices that the duals put on arcs and sites."""
+        """Each bundle's cheapest paths, at the prices that the duals put on arcs and sites."""
         network = self._network
-        weight = costs_count + max(0.0, -solution.duals[self.choices.budget_row])
-        lengths = network.matrix_of(weight * network.arc_cost + _prices(solution, self._capacity_row))
+        weight = costs_count + _prices(solution, self.choices.budget_row)
+        lengths = network.matrix_of(
+            weight * network.arc_cost + _prices(solution, self._capacity_row)
+        )
         usable = self._program.upper[self.choices.opened] > 0
         tolls = _prices(solution, self._pass_row) / self._mbps[self._leader, None]
         destination = self._destination[self._leader]
@@ -190,14 +196,18 @@ class Master:
 
         limited = self._capacity_row[arc] >= 0
         program.add(
-            self._capacity_row[arc[limited]], columns[path[limited]], self._mbps[strands[path[limited]]]
+            self._capacity_row[arc[limited]],
+            columns[path[limited]],
+            self._mbps[strands[path[limited]]],
         )
         optional = ~network.given[network.tail[arc]]
         path, site = path[optional], network.tail[arc[optional]]
         cell = self._bundle[strands[path]] * network.sites + site
         pass_row = self._pass_row.reshape(-1)
         missing = np.unique(cell[pass_row[cell] < 0])
-        pass_row[missing] = program.constrain((self.choices.opened[missing % network.sites], -1), upper=0)
+        pass_row[missing] = program.constrain(
+            (self.choices.opened[missing % network.sites], -1), upper=0
+        )
         program.add(pass_row[cell], columns[path])
         return True
 

@@ -43,7 +43,9 @@ def literal_model(network: Network) -> tuple[Choices, Indices, Indices, Indices]
     used = program.binaries(len(network.tail))  # y for a link, w for an egress
 
     balance = program.rows((sites, network.destinations), lower=0, upper=0)  # (4)
-    program.add(balance[network.option_site], homed[:, None], network.demand_mbps[network.option_user])
+    program.add(
+        balance[network.option_site], homed[:, None], network.demand_mbps[network.option_user]
+    )
     program.add(balance[network.tail[arc], destination], flow, -1)
     program.add(balance[network.head[link], link_destination], flow[: len(link)])
 
@@ -59,7 +61,9 @@ def literal_model(network: Network) -> tuple[Choices, Indices, Indices, Indices]
     return choices, flow, arc, destination
 
 
-def _tidied(network: Network, homed: Mask, arc: Indices, destination: Indices, mbps: Floats) -> Plan:
+def _tidied(
+    network: Network, homed: Mask, arc: Indices, destination: Indices, mbps: Floats
+) -> Plan:
     """The solver's flows without their rounding errors, and without circles on free links."""
     flows: list[tuple[int, int, float]] = []
     for k, demand in enumerate(network.demand_mbps.T):
@@ -76,7 +80,9 @@ def _tidied(network: Network, homed: Mask, arc: Indices, destination: Indices, m
                 waiting[head] += share
                 flows.append((network.arc_at[tail, head], k, share))
     table = np.array(flows).reshape(-1, 3)
-    return Plan(network, homed, table[:, 0].astype(np.intp), table[:, 1].astype(np.intp), table[:, 2])
+    return Plan(
+        network, homed, table[:, 0].astype(np.intp), table[:, 1].astype(np.intp), table[:, 2]
+    )
 
 
 def _without_circles(onward: dict[int, dict[int, float]]) -> list[int]:

@@ -117,9 +117,13 @@ class Best:
         keys, key_of = np.unique(
             plan.arc * network.destinations + plan.destination, return_inverse=True
         )
-        for key, mbps in zip(keys.tolist(), map(_rounded, np.bincount(key_of, plan.mbps)), strict=True):
+        for key, mbps in zip(
+            keys.tolist(), map(_rounded, np.bincount(key_of, plan.mbps)), strict=True
+        ):
             arc, k = divmod(key, network.destinations)
-            tail, head, to = (names[j] for j in (network.tail[arc], network.head[arc], network.sites + k))
+            tail, head, to = (
+                names[j] for j in (network.tail[arc], network.head[arc], network.sites + k)
+            )
             if arc < network.links:
                 result.flows.append(Flow(source=tail, target=head, destination=to, mbps=mbps))
             else:

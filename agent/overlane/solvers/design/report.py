@@ -34,7 +34,9 @@ def report(problem: Design, result: DesignResult, run: Run) -> list[Block]:
     loads = loads_of(problem, result)
     blocks: list[Block] = [_headline(problem, result, loads)]
     if result.installed:
-        blocks.append(Plot("The network", partial(draw_network, sites=result.installed, loads=loads)))
+        blocks.append(
+            Plot("The network", partial(draw_network, sites=result.installed, loads=loads))
+        )
     full, left_out = _full(loads), _left_out(problem, result)
     links = _load_table("Links", [load for load in loads if load.part == "link"])
     return [
@@ -77,7 +79,9 @@ def _sites(result: DesignResult, loads: Sequence[Load]) -> Table:
     leaving = dict.fromkeys(result.installed, 0.0)
     for out in result.egress:
         leaving[out.site] += out.mbps
-    rows = [(site, entering.get(site, 0.0), leaving[site], ", ".join(users[site])) for site in users]
+    rows = [
+        (site, entering.get(site, 0.0), leaving[site], ", ".join(users[site])) for site in users
+    ]
     return Table("Installed sites", ("Site", "Access Mb/s", "Egress Mb/s", "Users"), rows)
 
 
@@ -106,7 +110,9 @@ def _left_out(problem: Design, result: DesignResult) -> Table:
                     why = f"its traffic costs at least {cheapest.sum():.6g}"
                 else:
                     why = "not worth the sites, capacity or budget that it needs"
-                rows.append((user.name, float(network.user_mbps[i]), float(network.revenue[i]), why))
+                rows.append(
+                    (user.name, float(network.user_mbps[i]), float(network.revenue[i]), why)
+                )
     return Table("Users left out", ("User", "Mb/s", "Would pay", "Why"), rows)
 
 
