@@ -1,0 +1,175 @@
+"""The exact model: a Markov chain whose state counts the calls on every route."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array, diags_array
+from scipy.sparse.linalg import bicgstab, lgmres, splu
+
+from overlane.errors import OverlaneError
+from overlane.policy.admission import ShadowPrices
+from overlane.solvers.contract import Run
+from overlane.solvers.teletraffic.bounds import listed
+from overlane.solvers.teletraffic.moves import branch
+from overlane.solvers.teletraffic.network import Array, Network
+
+REFUSE = -1  # in a policy, which otherwise names a route for each stream (a row) and state
+_MAX_IMPROVEMENTS = 50
+
+
+class IntractableError(OverlaneError):
+    """The exact model is out of reach."""
+
+
+class OutOfTimeError(Exception):
+    pass
+
+
+def _kinds(network: Network) -> tuple[list[tuple[tuple[int, ...], int, float]], Array]:
+    """Calls with the same links, width and holding time need only one count between them."""
+    found: dict[tuple[tuple[int, ...], int, float], int] = {}
+    streams = [network.streams[stream] for stream in network.route_stream]
+    of_route = [
+        found.setdefault((tuple(sorted(route)), stream.circuits, stream.holding), len(found))
+        for route, stream in zip(network.routes, streams, strict=True)
+    ]
+    return list(found), np.array(of_route)
+
+
+def states_of(network: Network, capacity: Array, most: int) -> tuple[Array, Array]:
+    """The calls of each kind and the free circuits on each link, with a column for each state."""
+    calls, free = np.zeros((0, 1), dtype=int), capacity[:, None]
+    for links, width, _ in _kinds(network)[0]:
+        counts = free[list(links)].min(axis=0) // width + 1
+        if counts.sum() > most or counts.sum() * (len(calls) + len(free)) > 50 * most:
+            raise IntractableError(
+                f"the exact model has too many states: links "
+                f"{listed([link.name for link in network.links])}, with {capacity.sum():,} "
+                f"circuits, outgrow its limit of {most:,}; use the method mdpd or auto"
+            )
+        parents, count = branch(counts)
+        calls, free = np.vstack([calls[:, parents], count]), free[:, parents]
+        free[list(links)] -= count * width
+    return calls, free
+
+
+class Chain:
+    def __init__(self, network: Network, capacity: Array, most: int, run: Run) -> None:
+        self._network, self._run = network, run
+        kinds, kind_of_route = _kinds(network)
+        calls, free = states_of(network, capacity, most)
+        self._busy = capacity[:, None] - free
+        self._size = size = calls.shape[1]
+        self._flat = np.count_nonzero(calls.any(axis=1)) <= 2
+        # States are found by a hash that is linear in the counts, and wraps round at 64 bits.
+        weights = np.random.default_rng(0).integers(2**62, size=len(kinds))
+        keys = weights @ calls
+        order = keys.argsort()
+        after = np.full(calls.shape, REFUSE)
+        endings = []
+        for kind, (links, width, holding) in enumerate(kinds):
+            fits = np.flatnonzero(free[list(links)].min(axis=0) >= width)
+            fuller = order[keys[order].searchsorted(keys[fits] + weights[kind])]
+            after[kind, fits] = fuller
+            endings.append((calls[kind, fuller] / holding, fuller, fits))
+        rates, source, target = map(np.concatenate, zip(*endings, strict=True))
+        self._endings = csr_array((rates, (source, target)), shape=(size, size))
+        self._after = after[kind_of_route]  # the state that a call on each route leads to
+
+    def optimal_policy(self, rewards: Array) -> Array:
+        """Howard's policy iteration, from first fit."""
+        network = self._network
+        rewards = rewards / (rewards.max() or 1)
+        policy = self._greedy(rewards, np.zeros(self._after.shape))
+        values, gain = np.zeros(self._size), -np.inf
+        for _ in range(_MAX_IMPROVEMENTS):
+            earning = (network.rate * rewards) @ (policy != REFUSE)
+            values = self._solve(self._balance(policy), -earning / network.rate.sum(), values)
+            if values[0] <= gain + 1e-8 * abs(values[0]):
+                break
+            gain = values[0]
+            improved = self._greedy(rewards, values - values[self._after])
+            if (improved == policy).all():
+                break
+            policy = improved
+        return policy
+
+    def priced_policy(self, rewards: Array, prices: Sequence[ShadowPrices]) -> Array:
+        """Equation 6 in every state."""
+        network = self._network
+        totals = np.zeros(self._after.shape)
+        levels = [np.unique(busy, return_inverse=True) for busy in self._busy]
+        for route, links in enumerate(network.routes):
+            stream = network.streams[network.route_stream[route]]
+            for link in links:
+                busy, level = levels[link]
+                each = [
+                    prices[link].price(n, stream.circuits, stream.holding) for n in busy.tolist()
+                ]
+                totals[route] += np.array(each)[level]
+        return self._greedy(rewards, totals)
+
+    def carried(self, policy: Array) -> Array:
+        """The share of its stream that each route carries in the long run."""
+        first = np.zeros(self._size)
+        first[0] = -1
+        time = self._solve(self._balance(policy).T, first, np.full(self._size, 1 / self._size))
+        time = np.maximum(time, 0) / np.maximum(time, 0).sum()
+        routes = np.arange(len(self._after))[:, None]
+        return np.asarray((policy[self._network.route_stream] == routes) @ time)
+
+    def _greedy(self, rewards: Array, prices: Array) -> Array:
+        prices = np.where(self._after == REFUSE, np.inf, prices)
+        policy = np.empty((len(rewards), self._size), dtype=int)
+        for stream, routes in enumerate(self._network.routes_of):
+            own = prices[routes.start : routes.stop]
+            pays = (own.min(axis=0) < rewards[stream]) & (rewards[stream] > 0)
+            policy[stream] = np.where(pays, routes.start + own.argmin(axis=0), REFUSE)
+        return policy
+
+    def _balance(self, policy: Array) -> csr_array:
+        """The generator less 1 down its first column, which makes it invertible.
+
+        Solving with it gives relative values, the first being the gain. Solving with its
+        transpose gives the share of time in each state.
+        """
+        rate, size = self._network.rate, self._size
+        stream, state = np.nonzero(policy != REFUSE)
+        target = self._after[policy[stream, state], state]
+        moves = csr_array((rate[stream], (state, target)), shape=(size, size)) + self._endings
+        anchor = csr_array((np.ones(size), np.zeros(size, int), np.arange(size + 1)), (size, size))
+        return csr_array((moves - diags_array(moves.sum(axis=1))) / rate.sum() - anchor)
+
+    def _solve(self, matrix: csr_array | csc_array, right: Array, guess: Array) -> Array:
+        self._watch_the_clock()
+        # Factors fill in fast with each kind of call, so beyond two iterating wins.
+        if self._size > 400 and not self._flat:
+            scaling = diags_array(1 / matrix.diagonal())
+            for method, rounds in ((bicgstab, 1000), (lgmres, 200)):
+                with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                    found, _ = method(
+                        matrix,
+                        right,
+                        guess,
+                        rtol=1e-11,
+                        maxiter=rounds,
+                        M=scaling,
+                        callback=self._watch_the_clock,
+                    )
+                    if np.linalg.norm(matrix @ found - right) <= 1e-9 * np.linalg.norm(right):
+                        return np.asarray(found)
+            if self._size > 5000:
+                raise IntractableError(
+                    "the exact model did not converge, as when holding times lie very far "
+                    "apart; use the method mdpd or auto"
+                )
+        if isinstance(matrix, csc_array):  # a full column is cheap to factor, and a full row is not
+            factors: Any = splu(csc_array(matrix.T))  # the stubs omit `trans`
+            return np.asarray(factors.solve(right, trans="T"))
+        return np.asarray(splu(csc_array(matrix)).solve(right))
+
+    def _watch_the_clock(self, _: object = None) -> None:
+        if self._run.over:
+            raise OutOfTimeError

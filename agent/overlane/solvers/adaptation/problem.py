@@ -1,0 +1,64 @@
+"""An adaptation problem, and its result."""
+
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from overlane.model.base import Positive, Whole
+from overlane.solvers.contract import Result
+from overlane.solvers.teletraffic.traffic import Limit, Link, Traffic
+
+Evaluation = Literal["exact", "fixed-point", "simulation"]
+
+
+class LeasedLink(Link):
+    capacity: Whole = 0
+    """Today's circuits, where the steps start."""
+
+
+class Adaptation(Traffic):
+    kind: Literal["adaptation"] = "adaptation"
+    links: tuple[LeasedLink, ...] = ()
+    max_blocking: Limit | None = None
+    """The share of all calls that may be refused."""
+    damping: Positive = Field(1, le=2)
+    """The share of each step that is taken."""
+    min_change: Whole = 0
+    """The threshold of importance: a link changes only by more circuits than this."""
+
+
+class Step(BaseModel):
+    capacity: dict[str, int]
+    blocking: dict[str, float]
+    network_blocking: float
+    profit: float
+    reward_factor: float
+    evaluation: Evaluation
+
+
+class Margins(BaseModel):
+    """Half of each simulated figure's 95% confidence interval."""
+
+    profit: float
+    network_blocking: float
+    blocking: dict[str, float]
+
+
+class Adapted(Result):
+    capacity: dict[str, int] = Field(default_factory=dict)
+    blocking: dict[str, float] = Field(default_factory=dict)
+    network_blocking: float | None = None
+    cost: float | None = None
+    profit: float | None = None
+    """At the real charges, whatever the rewards."""
+    reward_factor: float | None = None
+    """By which all rewards were scaled to meet the network's limit."""
+    rewards: dict[str, float] = Field(default_factory=dict)
+    """What admission counts each stream's calls as worth."""
+    carried: dict[str, list[float]] = Field(default_factory=dict)
+    """The share of each stream on each of its routes."""
+    evaluation: Evaluation | None = None
+    margins: Margins | None = None
+    steps: list[Step] = Field(default_factory=list)
+    """From today's capacities to the answer."""
+    notes: list[str] = Field(default_factory=list)

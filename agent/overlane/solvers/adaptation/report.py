@@ -1,0 +1,83 @@
+"""A result in words, tables and plots."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from overlane.solvers.adaptation.problem import Adaptation, Adapted, Step
+from overlane.solvers.contract import Block, Plot, Run, Table
+from overlane.solvers.teletraffic.network import Network
+from overlane.solvers.teletraffic.sweep import profit_against_capacity
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_EVALUATIONS = {
+    "exact": "The figures are exact, from the Markov chain of all calls in progress.",
+    "fixed-point": "The figures are approximate: they come from the Erlang fixed point, "
+    "in which calls take the first route that has room.",
+    "simulation": "The figures come from a simulation of shadow-price admission; "
+    "± gives the 95% confidence interval.",
+}
+
+
+def summary(problem: Adaptation, result: Adapted) -> list[str | Table]:
+    if result.evaluation is None:
+        return []
+    today, margins = result.steps[0], result.margins
+    profit = f"{result.profit:,.5g}" + (f" ± {margins.profit:.2g}" if margins else "")
+    blocked = f"{result.network_blocking:.2%}" + (
+        f" ± {margins.network_blocking:.2%}" if margins else ""
+    )
+    links = [(link.name, link.capacity, result.capacity[link.name]) for link in problem.links]
+    streams = [
+        (s.name, today.blocking[s.name], result.blocking[s.name], s.charge, result.rewards[s.name])
+        for s in problem.streams
+    ]
+    return [
+        f"Profit {profit} for each unit of time, with {blocked} of calls blocked.",
+        _EVALUATIONS[result.evaluation],
+        f"Today's capacities make {today.profit:,.5g} and block {today.network_blocking:.2%} "
+        f"({today.evaluation}).",
+        *result.notes,
+        Table("Links", ("link", "today", "capacity"), links),
+        Table("Streams", ("stream", "blocking today", "blocking", "charge", "reward"), streams),
+    ]
+
+
+def report(problem: Adaptation, result: Adapted, run: Run) -> list[Block]:
+    if result.evaluation is None:
+        return []
+    network = Network(problem.links, problem.streams, problem.max_blocking)
+    capacity = np.array([result.capacity[link.name] for link in problem.links], dtype=int)
+    rows = [
+        (
+            count,
+            sum(s.capacity.values()),
+            s.profit,
+            s.network_blocking,
+            s.reward_factor,
+            s.evaluation,
+        )
+        for count, s in enumerate(result.steps)
+    ]
+    columns = ("step", "circuits", "profit", "network blocking", "reward factor", "evaluation")
+    return [
+        *summary(problem, result),
+        Plot("Convergence", partial(_draw_steps, result.steps)),
+        *profit_against_capacity(network, capacity, run),
+        Table("Steps", columns, rows),
+    ]
+
+
+def _draw_steps(steps: list[Step], figure: "Figure") -> None:
+    circuits, profit, blocking = figure.subplots(1, 3)
+    for name in steps[0].capacity:
+        circuits.plot([step.capacity[name] for step in steps], marker=".")
+    profit.plot([step.profit for step in steps], marker=".")
+    blocking.plot([100 * step.network_blocking for step in steps], marker=".")
+    titles = ("circuits on each link", "profit", "network blocking, %")
+    for axes, title in zip((circuits, profit, blocking), titles, strict=True):
+        axes.set(title=title, xlabel="step")
+        axes.locator_params(axis="x", integer=True)

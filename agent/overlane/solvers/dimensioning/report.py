@@ -1,0 +1,72 @@
+"""A result in words, tables and plots."""
+
+import numpy as np
+
+from overlane.solvers.contract import Block, Run, Table
+from overlane.solvers.dimensioning.problem import Dimensioning, Dimensions
+from overlane.solvers.teletraffic.deadline import Stage
+from overlane.solvers.teletraffic.network import Array, Network
+from overlane.solvers.teletraffic.simulation import calls_needed, simulate
+from overlane.solvers.teletraffic.sweep import profit_against_capacity
+
+_EVALUATIONS = {
+    "exact": "Blocking is exact: no call takes more than one link.",
+    "fixed-point": "Blocking is approximate: it comes from the Erlang fixed point.",
+}
+_AGREEMENT = {
+    True: "At today's charges the two goals agree: the cheapest capacities also earn the most.",
+    False: "At today's charges the two goals disagree: the cheapest capacities earn less.",
+}
+
+
+def summary(problem: Dimensioning, result: Dimensions) -> list[str | Table]:
+    if result.evaluation is None:
+        return []
+    links = [
+        (link.name, circuits := result.capacity[link.name], circuits * link.cost)
+        for link in problem.links
+    ]
+    streams = [
+        (s.name, result.blocking[s.name], s.max_blocking, s.charge, result.threshold_charge[s.name])
+        for s in problem.streams
+    ]
+    return [
+        f"Cost {result.cost:,.6g} and profit {result.profit:,.6g} for each unit of time.",
+        _AGREEMENT[bool(result.goals_agree)],
+        _EVALUATIONS[result.evaluation],
+        *result.notes,
+        Table("Links", ("link", "capacity", "cost"), links),
+        Table("Streams", ("stream", "blocking", "limit", "charge", "threshold charge"), streams),
+    ]
+
+
+def report(problem: Dimensioning, result: Dimensions, run: Run) -> list[Block]:
+    if result.evaluation is None:
+        return []
+    network = Network(problem.links, problem.streams)
+    capacity = np.array([result.capacity[link.name] for link in problem.links], dtype=int)
+    blocks: list[Block] = [*summary(problem, result)]
+    blocks += profit_against_capacity(network, capacity, Stage(run, 0.5))
+    if result.evaluation == "fixed-point":
+        blocks += _beside_simulation(network, capacity, result, run)
+    return blocks
+
+
+def _beside_simulation(
+    network: Network, capacity: Array, result: Dimensions, run: Run
+) -> list[Block]:
+    calls = max(300_000, calls_needed(network))
+    found = simulate(network, capacity, "first-fit", int(calls), run) if calls <= 2e6 else None
+    if found is None:
+        return ["A simulation long enough to test the fixed point did not fit in the time."]
+    rows = [
+        (stream.name, result.blocking[stream.name], float(mean), float(margin))
+        for stream, mean, margin in zip(
+            network.streams, found.blocking, found.blocking_margin, strict=True
+        )
+    ]
+    return [
+        f"In a simulation of {calls:,.0f} calls the profit is {found.profit:,.6g} and the network "
+        f"blocks {found.network_blocking:.2%}, at 95% confidence.",
+        Table("Blocking beside the simulation", ("stream", "predicted", "simulated", "±"), rows),
+    ]

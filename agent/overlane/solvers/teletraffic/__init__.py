@@ -1,0 +1,1 @@
+"""Loss networks: what dimensioning and adaptation share."""

@@ -1,0 +1,82 @@
+"""The blocking of many single links at once. `policy.erlang` has the plain forms."""
+
+import numpy as np
+from scipy import fft, special
+
+from overlane.solvers.teletraffic.network import Array
+
+_POINTS_AT_ONCE = 1 << 16
+
+
+def erlang_b(load: Array, circuits: Array) -> Array:
+    """Erlang B for whole or fractional circuits, as a Poisson term over its cumulative sum."""
+    load, circuits = np.broadcast_arrays(np.maximum(load, 1e-300), circuits)
+    size = np.maximum(circuits, 1e-9)
+    # log(n!) - n log n + n, by Stirling's series where the subtraction would lose digits.
+    stirling = np.where(
+        size > 500,
+        0.5 * np.log(2 * np.pi * size) + (1 - 1 / (30 * size**2)) / (12 * size),
+        special.gammaln(size + 1) - size * np.log(size) + size,
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        term = np.exp(size * np.log(load / size) - (load - size) - stirling)
+        below = special.gammaincc(size + 1, load)
+        blocking = np.asarray(term / below)
+    swamped = below < 1e-100
+    if swamped.any():
+        blocking[swamped] = _swamped(load[swamped], size[swamped])
+    return np.where(circuits > 0, np.minimum(blocking, 1.0), 1.0)
+
+
+def _swamped(load: Array, size: Array) -> Array:
+    """Legendre's continued fraction, which converges fast where the Poisson sum underflows."""
+    tail = np.zeros_like(load)
+    for step in range(8, 0, -1):
+        tail = step * (size + 1 - step) / (load - size + 2 * step + tail)
+    return np.asarray((load - size + tail) / load)
+
+
+def kaufman_roberts(loads: Array, widths: Array, capacity: Array) -> Array:
+    """The blocking of each width (a column of `loads`) on each link (a row).
+
+    The recursion's weights are those of a compound Poisson variable, so an inverse FFT gives
+    the ones near the capacity without visiting every circuit below it.
+    """
+    fits = widths <= capacity[:, None]
+    loads = loads * fits
+    widest = ((loads > 0) * widths).max(axis=1)
+    tilt = _tilt(loads, widths, capacity)
+    loads = loads * np.exp(tilt[:, None] * widths)
+    mean, spread = loads @ widths, np.sqrt(loads @ widths**2)
+    low = np.maximum(mean - 8 * spread, 0).astype(int)
+    sizes = 2 ** np.ceil(np.log2(mean + 8 * spread + 9 * widest + 2 - low)).astype(int)
+    blocking = np.empty(loads.shape)
+    for size in np.unique(sizes):
+        back = np.arange(size)
+        waves = np.expm1(-2j * np.pi / size * (np.outer(widths, back[: size // 2 + 1]) % size))
+        alike = np.flatnonzero(sizes == size)
+        at_once = max(1, _POINTS_AT_ONCE // size)
+        for rows in np.split(alike, range(at_once, len(alike), at_once)):
+            top = np.minimum(capacity[rows], low[rows] + size - 1)[:, None]
+            wrapped = np.maximum(fft.irfft(np.exp(loads[rows] @ waves), size), 0)
+            # The weights of 0, 1, 2, ... circuits free, with the tilt undone.
+            weights = np.take_along_axis(wrapped, (top - back) & (size - 1), axis=1)
+            weights *= np.exp(tilt[rows, None] * back) * (back <= top - low[rows, None])
+            total = weights.cumsum(axis=1)
+            blocking[rows] = total[:, np.minimum(widths, size) - 1] / total[:, -1:]
+    return np.where(fits, blocking, 1.0)
+
+
+def _tilt(loads: Array, widths: Array, capacity: Array) -> Array:
+    """The exponent that moves an overloaded link's mean down to its capacity, clear of rounding."""
+    tilt = np.zeros(len(loads))
+    over = loads @ widths > capacity
+    work, room, found = loads[over] * widths, capacity[over], tilt[over]
+    for _ in range(50):  # Newton's method on a convex function
+        tilted = work * np.exp(found[:, None] * widths)
+        mean = tilted.sum(axis=1)
+        if (mean <= room + 0.1 * np.sqrt(room)).all():
+            break
+        found -= np.log(mean / room) * mean / (tilted @ widths)
+    tilt[over] = found
+    return tilt
