@@ -1,7 +1,9 @@
 """The Docker driver against a real engine. $PYTHON_IMAGE names a local image with `python`."""
 
 import asyncio
+import gc
 import json
+import logging
 import os
 import shutil
 import subprocess
@@ -12,7 +14,7 @@ from overlane.errors import RefusedError
 from overlane.hosting.drivers import container
 from overlane.hosting.ports import free_port
 from tests.hosting.rig import SERVER, ask, ask_by_udp, rigged, soon
-from tests.support import declare, open_lane
+from tests.support import declare, eventually, holds_nothing, open_lane
 
 IMAGE = os.environ.get("PYTHON_IMAGE")
 # As process 1, Python would ignore SIGTERM.
@@ -52,9 +54,12 @@ def engine():
 
 
 @pytest.fixture
-async def rig(tmp_path):
+async def rig(tmp_path, caplog):
     async with rigged(tmp_path, ["docker"]) as rig:
         yield rig
+    gc.collect()  # a task's lost exception is logged only then
+    records = caplog.get_records("call") + caplog.records
+    assert not [r.getMessage() for r in records if r.levelno >= logging.ERROR]
 
 
 async def test_a_container_is_limited_private_and_set_up_as_asked(rig):
@@ -125,6 +130,22 @@ async def test_an_engine_that_is_down_is_named(rig, tmp_path, monkeypatch):
         patch.setenv("DOCKER_HOST", f"unix://{tmp_path}/none.sock")
         with pytest.raises(RefusedError, match=r"none\.sock"):
             await rig.start(image())
+
+
+async def test_a_refusal_names_an_image_that_cannot_be_pulled_or_never_listens(overlay):
+    agent = await overlay.start("solo", drivers=["docker"])
+    for cause, run in {
+        "cannot pull": image() | {"image": f"127.0.0.1:{free_port()}/absent"},
+        "not healthy within 2 s": image("import time; time.sleep(60)"),
+    }.items():
+        await declare(agent, "s", run=run, instance={"memory_mib": 64}, start_timeout_s=2)
+        with pytest.raises(RefusedError) as refusal:
+            await open_lane(agent, "s")
+        assert cause in refusal.value.reasons["solo"]
+        await holds_nothing(agent)
+        await eventually(
+            lambda: agent.api.get("/v1/services/s"), lambda s, c=cause: c in str(s["instances"])
+        )
 
 
 async def test_a_stop_during_a_start_leaves_no_container(rig):

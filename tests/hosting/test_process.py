@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from overlane.errors import RefusedError
-from overlane.hosting.drivers import process
+from overlane.hosting import attempt
 from overlane.hosting.drivers.roster import MARK, SHELF, Roster
 from tests.hosting.rig import COMMAND, alive, ask, server, soon
 
@@ -60,7 +60,7 @@ async def test_a_port_that_another_program_holds_is_not_taken_for_the_server(rig
 
 
 async def test_the_whole_group_is_stopped_even_if_it_ignores_the_signal(rig, monkeypatch):
-    monkeypatch.setattr(process, "STOP_GRACE_S", 0.1)
+    monkeypatch.setattr(attempt, "STOP_GRACE_S", 0.1)
     script = 'trap "" TERM; sleep 60 & echo $!; exec "$@"'
     instance = await rig.start({"command": ["sh", "-c", script, "sh", *COMMAND]})
     pids = [int(rig.printed[0]), (await ask(instance.address))[1]]
@@ -112,3 +112,9 @@ async def test_only_the_agents_own_leftovers_are_stopped(rig):
         for x in sleepers:
             x.kill()
             x.wait()
+
+
+async def test_a_server_that_prints_without_end_still_starts_and_stops(rig):
+    instance = await rig.start({"command": ["sh", "-c", 'yes & exec "$@"', "sh", *COMMAND]})
+    await soon(lambda: rig.printed.count("y") > 900)
+    assert (await ask(instance.address))[0] == "1"

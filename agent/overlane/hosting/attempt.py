@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from overlane.errors import OverlaneError
-from overlane.hosting.drivers.server import Server
+from overlane.hosting.drivers.server import STOP_GRACE_S, Server
 from overlane.hosting.health import Checker
 from overlane.hosting.logs import Output
 from overlane.model.catalog import Service
@@ -16,6 +16,7 @@ from overlane.model.run import Health
 
 MAX_CAUSE_CHARS = 400  # every node is told the cause
 MAX_QUOTE_CHARS = 200
+UNUSED_GRACE_S = 1.0  # the cause must reach a waiting lane before its ingress stops listening
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +70,7 @@ class Attempt:
                 for task in running:
                     task.cancel()
                 await asyncio.wait(running, timeout=1)
-            await self.server.stop()
+            await self.server.stop(STOP_GRACE_S if self.healthy_at else UNUSED_GRACE_S)
         self._output.note(f"failed: {cause}" if cause else "stopped")
         return cause and self._with_last_line(cause)
 

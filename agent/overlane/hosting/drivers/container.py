@@ -30,6 +30,8 @@ from overlane.model.catalog import Service
 LEAST_CPU = 0.01
 LEAST_MEMORY_MIB = 6
 
+RESIZE_WITHIN_S = 3.0  # a lane is waiting
+
 log = logging.getLogger(__name__)
 
 
@@ -59,6 +61,7 @@ class Container(Server):
         self._creating: asyncio.Task[DockerContainer] | None = None
         self._copying: asyncio.Task[None] | None = None
         self._pid: int | None = None  # if its sockets can be seen from here
+        self._grace_s = STOP_GRACE_S
         self._cores = 1
         self._lanes = 0  # the most that it has had: memory once used cannot be taken back
         self._limits: dict[str, int] | None = None  # once it runs
@@ -89,8 +92,8 @@ class Container(Server):
         self.address, self._limits = f"{LOOPBACK}:{port}", first_limits
         await self.allow_for(self._lanes)
 
-    async def stop(self) -> None:
-        self._limits = None
+    async def stop(self, grace_s: float) -> None:
+        self._limits, self._grace_s = None, grace_s
         await self._undo.aclose()
 
     async def execute(self, command: Sequence[str]) -> tuple[int, str]:
@@ -129,7 +132,7 @@ class Container(Server):
                 return
             try:
                 with doing(f"raise the limits of {self._service.name}"):
-                    async with asyncio.timeout(STOP_GRACE_S):
+                    async with asyncio.timeout(RESIZE_WITHIN_S):
                         # The client has no method for this route.
                         path = f"containers/{self._container.id}/update"
                         await self._docker._query_json(path, "POST", data=wanted)
@@ -174,7 +177,7 @@ class Container(Server):
                 async with asyncio.timeout(ANSWER_WITHIN_S):
                     with suppress(DockerError):
                         if self._creating is not None:
-                            await (await self._creating).stop(t=round(STOP_GRACE_S))
+                            await (await self._creating).stop(t=math.ceil(self._grace_s))
                     if self._copying is not None:
                         await asyncio.wait([self._copying], timeout=LAST_OUTPUT_S)
                     await remove(self._docker, name)

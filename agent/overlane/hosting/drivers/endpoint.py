@@ -27,7 +27,7 @@ class Endpoint(Server):
             if len(addresses) == 1 or await self.why_not_listening() is None:
                 return
 
-    async def stop(self) -> None:
+    async def stop(self, grace_s: float) -> None:
         return
 
     async def execute(self, command: Sequence[str]) -> tuple[int, str]:

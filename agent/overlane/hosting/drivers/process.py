@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from overlane.errors import OverlaneError
 from overlane.hosting.drivers.group import Group, run_once
 from overlane.hosting.drivers.roster import MARK, Roster
-from overlane.hosting.drivers.server import STOP_GRACE_S, Server, variables, with_port
+from overlane.hosting.drivers.server import Server, variables, with_port
 from overlane.hosting.logs import Output
 from overlane.hosting.ports import LOOPBACK, free_port
 from overlane.model.catalog import Service
@@ -31,9 +31,9 @@ class Process(Server):
         self._group = Group(command, self._run, self._variables(), self._output)
         await self._roster.enter(self._mark, self._group.pid)
 
-    async def stop(self) -> None:
+    async def stop(self, grace_s: float) -> None:
         if self._group is not None:
-            await self._group.stop(STOP_GRACE_S)
+            await self._group.stop(grace_s)
         await self._roster.strike(self._mark)
 
     async def execute(self, command: Sequence[str]) -> tuple[int, str]:

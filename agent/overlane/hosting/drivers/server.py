@@ -25,7 +25,7 @@ class Server(ABC):
         """Raises OverlaneError with the cause. It may be cancelled."""
 
     @abstractmethod
-    async def stop(self) -> None:
+    async def stop(self, grace_s: float) -> None:
         """Removes whatever `start` made, however far it got."""
 
     @abstractmethod
