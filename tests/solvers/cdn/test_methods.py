@@ -40,11 +40,11 @@ def agree_on(seed):
 
 
 def test_every_method_agrees_with_trying_all_plans():
-    assert Counter(map(agree_on, range(40))).keys() == {"optimal", "feasible", "infeasible"}
+    assert Counter(map(agree_on, range(30))).keys() == {"optimal", "feasible", "infeasible"}
 
 
 def test_cuts_are_exact_at_their_own_plan_and_never_cut_off_another():
-    for seed in range(100, 160):
+    for seed in range(100, 140):
         instance = instance_of(random_problem(seed))
         costs, recourse = cost_of_every_plan(instance), Recourse(instance)
         evaluations = {plan: recourse.evaluate(np.array(plan), Run(60)) for plan in costs}

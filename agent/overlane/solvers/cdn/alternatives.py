@@ -8,36 +8,39 @@ from overlane.solvers.cdn.clock import Allowance
 from overlane.solvers.cdn.instance import Flags, Instance
 from overlane.solvers.cdn.lshaped import auto
 from overlane.solvers.cdn.problem import Cdn
-from overlane.solvers.cdn.recourse import Evaluation, OutOfTimeError, Recourse
+from overlane.solvers.cdn.recourse import Evaluation, OutOfTimeError
 from overlane.solvers.cdn.result import Alternative
-from overlane.solvers.cdn.search import search_with
+from overlane.solvers.cdn.search import Search, search_with
 from overlane.solvers.cdn.shortfall import explain
 from overlane.solvers.contract import OPTIMAL_GAP, Run
 
 
-def virtual_only(problem: Cdn, instance: Instance, run: Run) -> Alternative:
-    plan = np.zeros(instance.physical, bool)
+def virtual_only(problem: Cdn, best: Search, run: Run) -> Alternative:
+    plan = np.zeros(best.instance.physical, bool)
     with suppress(OutOfTimeError):
-        return _judged(problem, instance, plan, Recourse(instance).evaluate(plan, run), 0.0)
+        return _judged(problem, best.instance, plan, best.recourse.evaluate(plan, run), 0.0)
     return _cut_short()
 
 
-def physical_only(problem: Cdn, instance: Instance, run: Run) -> Alternative:
-    instance = instance.without_virtual()
-    if search := search_with(auto, instance, run):
-        return _judged(problem, instance, search.plan, search.best, search.gap)
+def physical_only(problem: Cdn, best: Search, run: Run) -> Alternative:
+    if search := _variant(best, best.instance.without_virtual(), run, same=not problem.virtual):
+        return _judged(problem, search.instance, search.plan, search.best, search.gap)
     return _cut_short()
 
 
-def mean_demand(problem: Cdn, instance: Instance, run: Run) -> Alternative:
+def mean_demand(problem: Cdn, best: Search, run: Run) -> Alternative:
     """The best plan for the mean of the scenarios, put to each of them."""
-    search = search_with(auto, instance.at_mean_demand(), Allowance(run, 0.8 * run.remaining_s))
+    mean, planning = best.instance.at_mean_demand(), Allowance(run, 0.8 * run.remaining_s)
     with suppress(OutOfTimeError):
-        if search:
-            evaluation = Recourse(instance).evaluate(search.plan, run)
+        if search := _variant(best, mean, planning, same=len(problem.scenarios) == 1):
+            evaluation = best.recourse.evaluate(search.plan, run)
             if evaluation.feasible or search.gap <= OPTIMAL_GAP:
-                return _judged(problem, instance, search.plan, evaluation, search.gap)
+                return _judged(problem, best.instance, search.plan, evaluation, search.gap)
     return _cut_short()
+
+
+def _variant(best: Search, instance: Instance, run: Run, *, same: bool) -> Search | None:
+    return best if same and best.gap <= OPTIMAL_GAP else search_with(auto, instance, run)
 
 
 def installed_names(problem: Cdn, plan: Flags) -> list[str]:

@@ -8,7 +8,7 @@ from overlane.solvers.cdn import alternatives
 from overlane.solvers.cdn.clock import Allowance
 from overlane.solvers.cdn.instance import Flags, Instance
 from overlane.solvers.cdn.problem import Cdn
-from overlane.solvers.cdn.result import Alternative, CdnResult, Flow
+from overlane.solvers.cdn.result import CdnResult, Flow
 from overlane.solvers.cdn.routing import Router
 from overlane.solvers.cdn.search import Method, search_with
 from overlane.solvers.cdn.shortfall import explain, worst_shortfall
@@ -48,16 +48,12 @@ def answer(method: Method, problem: Cdn, run: Run) -> CdnResult:
     result.attach(flows, listed=problem.routing)
     spent_s = time_limit_s - run.remaining_s
     comparing = Allowance(searching, max(ALTERNATIVES_SHARE * time_limit_s, spent_s))
-    result.virtual_only, result.mean_demand, result.physical_only = (
-        _with_saving(
-            ask(problem, instance, Allowance(comparing, share * comparing.remaining_s)), cost
-        )
-        for ask, share in (
-            (alternatives.virtual_only, 1),
-            (alternatives.mean_demand, 0.5),
-            (alternatives.physical_only, 1),
-        )
-    )
+    result.virtual_only = alternatives.virtual_only(problem, search, comparing)
+    half = Allowance(comparing, comparing.remaining_s / 2)
+    result.mean_demand = alternatives.mean_demand(problem, search, half)
+    result.physical_only = alternatives.physical_only(problem, search, comparing)
+    for other in (result.virtual_only, result.mean_demand, result.physical_only):
+        other.saving = None if other.cost is None else other.cost - cost
     return result
 
 
@@ -89,9 +85,3 @@ def _route(problem: Cdn, instance: Instance, plan: Flags) -> tuple[list[Flow], F
                 )
             ]
     return flows, used[: instance.physical]
-
-
-def _with_saving(alternative: Alternative, cost: float) -> Alternative:
-    if alternative.cost is not None:
-        alternative.saving = alternative.cost - cost
-    return alternative

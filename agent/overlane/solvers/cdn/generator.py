@@ -13,7 +13,9 @@ LINK_MS = (1.0, 5.0)  # the paper gives the mean, 3 ms
 INSTALL_COST = (8_000, 12_000)
 SCENARIO_SCALE = (0.8, 1.2)
 GROWTH = 1.9  # over the whole horizon: about 24% a year for three years
-LAST_DEMAND_MBPS = (1_000, 7_000)  # of a consumer in the last slot, before the scenario's scale
+# Of a consumer in the last slot, before the scenario's scale. As in the paper, 20 physical sites
+# then carry 50 consumers, and with 15 or 50 virtual sites 100 or 150.
+LAST_DEMAND_MBPS = (500, 5_100)
 NOISE = 0.1  # of each figure, so that the scenarios differ in shape too
 MOST_DEMAND_MBPS = 20_000
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from overlane.solvers.cdn.instance import Flags, Floats
+from overlane.solvers.cdn.instance import Floats
 from overlane.solvers.cdn.master import Master
+from overlane.solvers.cdn.polish import polish
 from overlane.solvers.cdn.search import Search
 from overlane.solvers.contract import OPTIMAL_GAP
 
 PARTS = 24
-RELAXED_ROUNDS = 100
+RELAXED_ROUNDS = 50
 RELAXED_GAP = 1e-3
 
 
@@ -28,8 +29,8 @@ def multicut(search: Search) -> None:
 def auto(search: Search) -> None:
     master = master_by_load(search)
     if (shares := relax(search, master)) is not None:
-        _repair(search, master, shares >= 0.5)
-    _close_gap(search, master, repair=True)
+        polish(search, master, shares >= 0.5)
+    _close_gap(search, master, polishing=True)
 
 
 def master_by_load(search: Search) -> Master:
@@ -46,22 +47,23 @@ def relax(search: Search, master: Master, rounds: int = RELAXED_ROUNDS) -> Float
         if search.gap <= OPTIMAL_GAP:
             break
         proposal = master.propose(search.plan, search.best.cost, search.run, relax=True)
+        stalled = shares is not None and proposal.bound <= search.bound * (1 + RELAXED_GAP)
         search.raise_bound(proposal.bound)
         if proposal.plan is None:
             break
         shares = proposal.plan
-        if search.bound >= ceiling * (1 - RELAXED_GAP):
+        if ceiling - search.bound <= RELAXED_GAP * search.best.cost:
             break
         # The master's own plans swing widely. Cuts from halfway to a feasible one go deeper.
-        halfway = (shares + inside) / 2
-        if (evaluation := search.attempt(halfway, master)).feasible:
-            inside, ceiling = halfway, min(ceiling, evaluation.cost)
+        probe = shares if stalled else (shares + inside) / 2
+        if (evaluation := search.attempt(probe, master)).feasible:
+            inside, ceiling = probe, min(ceiling, evaluation.cost)
     if shares is not None:
         master.forget_slack(shares)
     return shares
 
 
-def _close_gap(search: Search, master: Master, *, repair: bool = False) -> None:
+def _close_gap(search: Search, master: Master, *, polishing: bool = False) -> None:
     tried: set[bytes] = set()
     while search.gap > OPTIMAL_GAP:
         # An exact answer is wasted on a master that still lacks cuts.
@@ -74,21 +76,7 @@ def _close_gap(search: Search, master: Master, *, repair: bool = False) -> None:
         if plan.tobytes() in tried:  # its cuts fell within the solver's tolerance
             master.exclude(plan)
         tried.add(plan.tobytes())
-        if repair:
-            _repair(search, master, plan)
+        if polishing:
+            polish(search, master, plan)
         else:
             search.attempt(plan, master)
-
-
-def _repair(search: Search, master: Master, plan: Flags) -> None:
-    """Adds the sites that make up most of the shortfall for their cost, until none is left."""
-    plan, install_cost = plan.copy(), search.instance.install_cost
-    while not (evaluation := search.attempt(plan, master)).feasible:
-        made_up = np.minimum(evaluation.feasibility.slope, evaluation.shortfall_mbps[:, None])
-        gain = made_up.sum(axis=0) * ~plan
-        helpful = np.flatnonzero(gain)
-        if not helpful.size:
-            return
-        plan[helpful[np.argmin(install_cost[helpful] / gain[helpful])]] = True
-        if install_cost @ plan >= search.best.cost:
-            return

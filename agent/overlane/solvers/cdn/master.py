@@ -56,6 +56,17 @@ class Master:
         kept = cuts.at(plan) >= self._theta(plan)[part] - 1e-6 * cuts.level
         self._optimality, self._part_of_cut = Cuts(cuts.level[kept], cuts.slope[kept]), part[kept]
 
+    def estimate(self, plans: Flags) -> Floats:
+        """The least that each of these plans can cost, infinite if it is known to fall short."""
+        allowed = (plans @ self._feasibility.slope.T >= self._feasibility.level - 1e-9).all(axis=1)
+        order = self._part_of_cut.argsort()
+        starts = np.unique(self._part_of_cut[order], return_index=True)[1]
+        values = self._optimality.level - plans[allowed] @ self._optimality.slope.T
+        theta = np.maximum.reduceat(values[:, order], starts, axis=1).clip(0)
+        estimates = np.full(len(plans), math.inf)
+        estimates[allowed] = plans[allowed] @ self._install_cost + theta.sum(axis=1)
+        return estimates
+
     def propose(
         self, best: Flags, best_cost: float, run: Run, *, gap: float = 0.0, relax: bool = False
     ) -> Proposal:
