@@ -2,6 +2,7 @@ import pytest
 
 from overlane_protocol.keyring import Key, Keyring
 from overlane_protocol.messages import Status
+from overlane_protocol.replica import MAX_DEPARTED
 from tests.simulation.world import World
 
 SEEDS = range(3)
@@ -149,3 +150,44 @@ def test_a_seed_replays():
         return world.sent_bytes
 
     assert run() == run()
+
+
+def test_a_mapped_port_does_not_unsettle_membership():
+    world = World(10)
+    world.form(3)
+    mapped = world.start("mapped")
+    mapped.source = "127.9.9.9:40000"
+    world.machines[mapped.source] = mapped
+    world.until(world.converged, 5)
+    world.run(20)
+    assert world["n0"].gossip.replica.members["mapped"] == mapped.gossip.replica.me
+    assert mapped.gossip.replica.me.incarnation == 0
+
+
+def test_a_member_back_from_a_long_pause_revives_no_dead_one():
+    world = World(11)
+    _, _, doomed, sleeper = world.form(4)
+    sleeper.paused_until = world.now + 120
+    doomed.running = False
+    world.run(60)
+    seen = []
+    world.on_change = lambda machine, item: seen.append((machine.name, *item[:1], *item[4:5]))
+    world.run(60)
+    world.until(world.converged, 10)
+    assert ("n0", "n2", Status.ALIVE) not in seen
+
+
+def test_a_thousand_come_and_go_and_leave_little_behind():
+    world = World(12, span_ms=1)
+    stayer, _ = world.form(2)
+    for number in range(1000):
+        visitor = world.start(f"visitor{number}", seeds=[stayer.address])
+        world.until(lambda name=visitor.name: name in stayer.gossip.replica.others, 2)
+        visitor.gossip.leave()
+        world.flush(visitor)
+        del world.machines[visitor.address]
+        visitor.running = False
+    world.until(world.converged, 30)
+    replica = stayer.gossip.replica
+    assert len(replica.members) == len(replica.records) == 2 + MAX_DEPARTED
+    assert list(stayer.gossip.prober.links) == ["n1"]

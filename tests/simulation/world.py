@@ -18,6 +18,7 @@ class Machine:
     def __init__(self, world, name, address, seeds, keyring):
         self.name = name
         self.address = address
+        self.source = address  # what others see, which differs behind a port mapping
         self.seeds = seeds
         self.place = (world.random.random(), world.random.random())
         self.clock_error_ms = 0
@@ -52,7 +53,7 @@ class World:
         return next(m for m in self.running() if m.name == name)
 
     def running(self):
-        return [machine for machine in self.machines.values() if machine.running]
+        return [machine for machine in dict.fromkeys(self.machines.values()) if machine.running]
 
     def start(self, name, *, address=None, seeds=None, keyring=KEYRING):
         number = next(self._hosts)
@@ -120,7 +121,7 @@ class World:
             assert len(data) <= MAX_DATAGRAM_BYTES
             self.sent_bytes[machine.name] += len(data) + IP_AND_UDP_HEADER_BYTES
             if receiver := self.machines.get(to.address):
-                self.carry(machine, receiver, self._receive, receiver, data, machine.address)
+                self.carry(machine, receiver, self._receive, receiver, data, machine.source)
         for item in machine.gossip.take_changes():
             if isinstance(item, Member) and item.status is Status.DEAD:
                 self.verdicts.append((self.now, machine.name, item.name))

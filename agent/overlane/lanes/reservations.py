@@ -105,7 +105,7 @@ class Reservations:
                 held.lost_at = node
 
     def renew(self) -> None:
-        for node in self._by_node.keys() - self._renewing:
+        for node in sorted(self._by_node.keys() - self._renewing):
             self._renewing.add(node)
             self._tasks.spawn(self._renew_at(node))
 

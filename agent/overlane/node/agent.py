@@ -39,7 +39,10 @@ async def run_agent(config: Config, stop: asyncio.Event) -> None:
         stack.push_async_callback(http.cleanup)
 
         addresses = {"bind": address_of(ground.udp), "api": mesh.api_url}
-        ground.write("addresses.json", json.dumps(addresses))
+        try:
+            ground.write("addresses.json", json.dumps(addresses))
+        except OverlaneError as error:  # only a convenience, and a full disk must not stop lanes
+            log.warning("%s", error)
         log.info("%s is up", config.name, extra={"fields": addresses})
         ends = ground.tasks.spawn(mesh.gossiper.run()), ground.tasks.spawn(stop.wait())
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)

@@ -1,0 +1,28 @@
+from random import Random
+
+from overlane.policy.repair import BETTER, LOSING, SLOW, judge
+from overlane.policy.routing import Route
+
+DIRECT, VIA_X, VIA_Y = ("a", "b"), ("a", "x", "b"), ("a", "y", "b")
+
+
+def test_nearly_equal_jittery_paths_move_nothing():
+    random = Random(0)
+    for bound_ms in (None, 200) * 500:
+        current, best = (
+            Route(p, random.uniform(55, 70), random.uniform(0, 0.03)) for p in (VIA_X, VIA_Y)
+        )
+        assert judge(current, best, bound_ms) is None
+
+
+def test_a_clear_gain_moves_a_lane():
+    assert judge(Route(DIRECT, 120), None, 100) is SLOW
+    assert judge(Route(DIRECT, 240), Route(VIA_X, 70), None) is SLOW
+    assert judge(Route(DIRECT, 10, 0.2), Route(VIA_X, 70), 100) is LOSING
+    assert judge(Route(VIA_X, 90), Route(VIA_Y, 40), 100) is BETTER
+    assert judge(Route(VIA_X, 70), Route(DIRECT, 80), 100) is BETTER
+
+
+def test_a_lane_does_not_go_back_to_a_link_that_is_barely_fit():
+    assert judge(Route(VIA_X, 70), Route(DIRECT, 99), 100) is None
+    assert judge(Route(VIA_X, 70), Route(DIRECT, 10, 0.035), 100) is None

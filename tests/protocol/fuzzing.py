@@ -1,0 +1,86 @@
+"""Seeded fuzzing of what comes from the network, sealed so that it gets past the cipher."""
+
+import math
+from contextlib import suppress
+from random import Random
+
+import msgpack
+
+from overlane_protocol.envelope import Purpose, RejectedError, Sealer
+from overlane_protocol.flows import Cutter, Joiner, read_piece
+from overlane_protocol.frames import FrameReader, decode_path, encode_path, frame_header
+from overlane_protocol.messages import KINDS
+from tests.simulation.world import KEYRING, World
+
+ODD = [None, True, -1, 0, 1, 2**61, 2**64 - 1, math.nan, math.inf, "", "n0", "n1", "x" * 300, b""]
+
+
+def mangle(random, data):
+    data = bytearray(data)
+    for _ in range(random.randint(1, 4)):
+        at = random.randrange(len(data) + 1)
+        data[at : at + random.choice([0, 1, 1, 8, 999])] = random.randbytes(
+            random.choice([0, 1, 1, 4])
+        )
+    return bytes(data)
+
+
+def odd_value(random, depth=0):
+    shape = random.randrange(8 if depth < 3 else 5)
+    if shape < 5:
+        return random.choice(ODD)
+    values = [odd_value(random, depth + 1) for _ in range(random.randrange(4))]
+    return [values, dict(zip(["n0", "n1", "a"], values, strict=False)), msgpack.packb(values)][
+        shape - 5
+    ]
+
+
+def fuzz_gossip(seed, rounds):
+    """Replays real messages with bytes or fields changed, and keeps the victim running."""
+    world = World(seed)
+    random, bodies = world.random, []
+    victim, peer = world.start("n0"), world.start("n1")
+    seal = peer.gossip.sealer.seal
+    peer.gossip.sealer.seal = lambda to, body: bodies.append(body) or seal(to, body)
+    world.until(world.converged, 10)
+    world.write(peer, "service/s", random.randbytes(2000))
+    world.run(1)
+    samples = [message for body in bodies for message in msgpack.unpackb(body)[1:]]
+    forger = Sealer(KEYRING, random.randbytes(8), Purpose.GOSSIP)
+    for _ in range(rounds):
+        message = list(random.choice(samples))
+        if random.random() < 0.3:
+            message = [random.choice(list(KINDS)), *(odd_value(random) for _ in range(3))]
+        message[random.randrange(len(message))] = odd_value(random)
+        body = random.choice(
+            [msgpack.packb(["n1", message]), mangle(random, random.choice(bodies))]
+        )
+        data = forger.seal(victim.gossip.sealer.session, body)
+        data = mangle(random, data) if random.random() < 0.1 else data
+        victim.gossip.receive(data, peer.address, world.now, world.wall_ms(victim))
+        world.flush(victim)
+        world.run(0.002)
+    return victim.gossip.rejected
+
+
+def fuzz_channels(seed, rounds):
+    """Headers, frames and the pieces of UDP lanes. Returns how many were rejected."""
+    random, joiner, rejected = Random(seed), Joiner(), 0
+    frames = b"".join(frame_header(kind, 1, 0, 5) + b"hello" for kind in range(12))
+    pieces = Cutter().cut(True, bytes(8), 1, bytes(3000))
+    decoders = [
+        (decode_path, lambda: mangle(random, encode_path(("a", "b", "c")))),
+        (decode_path, lambda: msgpack.packb(odd_value(random))),
+        (lambda data: list(FrameReader().feed(memoryview(data))), lambda: mangle(random, frames)),
+        (
+            lambda data: joiner.join(read_piece(data), data),
+            lambda: mangle(random, random.choice(pieces)[:24]),
+        ),
+    ]
+    for _ in range(rounds):
+        decode, make = random.choice(decoders)
+        rejected += 1
+        with suppress(RejectedError):
+            decode(make())
+            rejected -= 1
+    return rejected
