@@ -77,7 +77,7 @@ class Config(Model):
     capacity: Capacity = Field(default_factory=Capacity)
     cost: Cost = Field(default_factory=Cost)
     drivers: Annotated[tuple[DriverName, ...], BeforeValidator(_as_list)] = ()
-    nearest: Whole = Field(NEAREST, ge=1)
+    nearest: Annotated[Whole, Field(ge=1)] = NEAREST
     """How many of its nearest servers this ingress considers for a lane."""
     plan: PlanConfig = Field(default_factory=PlanConfig)
     emulate: FilePath | None = None

@@ -4,7 +4,7 @@ import asyncio
 import ipaddress
 import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
@@ -34,7 +34,7 @@ class RemoteClient(Model):
 
 class LaneRequest(Model):
     service: str
-    ttl_s: Positive = Field(30, le=86_400)
+    ttl_s: Annotated[Positive, Field(le=86_400)] = 30
     """An idle lane expires after this."""
     client: RemoteClient | None = None
 

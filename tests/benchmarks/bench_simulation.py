@@ -1,0 +1,64 @@
+from concurrent.futures import ProcessPoolExecutor
+
+from tests.protocol.fuzzing import fuzz_channels, fuzz_gossip
+from tests.simulation import chaos
+from tests.simulation.world import World
+
+
+def _fails(seed):
+    try:
+        chaos.run(seed)
+    except AssertionError:
+        return True
+    return False
+
+
+def bench_chaos(board):
+    """1,000 seeds of loss, partitions, crashes and clock jumps."""
+    with ProcessPoolExecutor() as pool:
+        failed = [
+            seed for seed, bad in enumerate(pool.map(_fails, range(1000), chunksize=10)) if bad
+        ]
+    board.figure("seeds that break an invariant", len(failed), at_most=0)
+    for seed in failed:
+        board.note(f"replay: python -m tests.simulation.chaos {seed}")
+
+
+def bench_loss(board):
+    """16 nodes for 10 simulated minutes, at 20% loss and round trips of up to 280 ms."""
+    world = World(0, jitter_ms=5)
+    world.form(16)
+    world.loss = 0.2
+    world.run(600)
+    board.figure("false deaths", len(world.verdicts), at_most=0)
+
+
+def bench_large(board):
+    """500 simulated nodes with round trips of up to 280 ms, from a minute after the last joined."""
+    world = World(0)
+    for number in range(500):
+        world.start(f"node-{number}")
+        world.run(0.02)
+    world.until(lambda: all(len(m.gossip.replica.others) == 499 for m in world.running()), 60)
+    world.run(60)
+    world.sent_bytes.clear()
+    world.run(60)  # a whole turn of the rotating sample
+    rates = [sent / 60 / 1000 for sent in world.sent_bytes.values()]
+    board.figure("idle traffic, mean", sum(rates) / len(rates), "kB/s")
+    board.figure("idle traffic, most", max(rates), "kB/s", at_most=20)
+    for loss in (0, 0.05):
+        world.loss = loss
+        key = world.write(world["node-7"], f"service/{loss}", b"x").key
+        took_s = world.until(
+            lambda k=key: all(k in m.gossip.replica.catalog for m in world.running()), 60
+        )
+        board.figure(f"a change reaches all at {loss:.0%} loss", took_s, "s", at_most=3)
+    board.figure("false deaths", len(world.verdicts), at_most=0)
+
+
+def bench_fuzz(board):
+    """A longer run of the fuzzers; a crash ends the benchmark."""
+    rejected = sum(
+        fuzz_gossip(seed, 5000).total() + fuzz_channels(seed, 20_000) for seed in range(20)
+    )
+    board.figure("inputs rejected of 500,000, with no crash", rejected)
