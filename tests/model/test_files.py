@@ -73,6 +73,7 @@ def test_numbers_are_numbers(catalog, word, value):
     "retype",
     [
         lambda text: text.replace("  ", "\t"),
+        lambda text: text.replace("    name: api", "\tname: api"),
         lambda text: text.replace("  ", "\xa0\xa0").replace(": ", ":\xa0"),
         lambda text: text.replace("paris", "“paris”"),
         lambda text: f"---\n{text}\t\n---\n",
@@ -97,7 +98,8 @@ def test_a_retyped_file_means_the_same(catalog, retype):
         ("max_rtt_ms", "max_rt_ms", ".* did you mean 'max_rtt_ms'.*line 8"),
         ("leases", "lease", "unknown key 'lease'; did you mean 'leases'.*line 9"),
         ("between: [paris, oslo]", "step_mbps: 1", ".*between: this key is required.*line 10"),
-        ("    name: api", "\tname: api", "line 7: .* indent with spaces"),
+        ("requires: {gpu: true}", "requires:\n\tgpu: x", "line 6: .* indent with spaces"),
+        ("serve,", "@serve,", "line 4: text that starts with '@' needs quotes"),
         ("{gpu: true}", "{cpu: 1,5}", "line 5: .* write 1.5, not 1,5"),
         ('"{port}"', r'"C:\Users"', "line 4: .* use single quotes"),
         ("*web", "*wbe", r"line 6: the alias \*wbe names nothing"),

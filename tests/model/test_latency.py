@@ -19,6 +19,9 @@ FORMS = {
     "triangle.csv": ",n0,n1,n2\nn0\nn1,10.5\nn2,,30\n",
     "at-b3.csv": 'Round trips,,,\n,,,\n,#,n1,n2\n,n0,"10,5",\n,n1,,30\n,,,\nFrom ping,,,\n',
     "german.csv": "sep=;\nMessung, Mai\n;n1;n2\nn0;10,500;\nn1;;30\n",
+    "remarks.csv": ",n1,n2,Total,Remarks\nn0,10.5,,10.5,checked\nn1,,30,30,\nTotal,10.5,30,,\n",
+    "labels-last.csv": "n1,n0,site\n10.5,0,n0\n0,,n1\n30,,n2\n",
+    "units.csv": ",n1,n2\n,(ms),-\nn0,10.5,\nn1,,30\n",
     "bare.tsv": "0\t10.5\t0\n10.5\t0\t30\n0\t30\t0\n",
     "bare.txt": "# by ping\n  0.0 1.05e+01  0\n 10.5   0  30\n  0  30   0\n",
     "bare-commas.txt": "0 10,5 0\n10,5 0 30\n0 30 0\n",
@@ -81,6 +84,11 @@ def test_a_repeated_label_gives_the_median_and_a_warning(read):
     assert "line 3: the label 'a' is repeated" in latency.warnings[0]
 
 
+def test_names_that_nearly_match(read):
+    assert read("from,to,rtt\nZürich,b,2\nb,Zu\u0308rich,4\n").rtt_ms["b"] == {"Zürich": 3}
+    assert "'Oslo' and 'OSLO'" in read("from,to,rtt\nOslo,b,2\nb,OSLO,4\n").warnings[0]
+
+
 def test_loss_is_one_way_and_needs_no_round_trip(read):
     latency = read("from,to,rtt_ms,loss\na,b,10,\nb,a,,1\na,c,20,5%\nc,a,20,0\n")
     assert latency.loss == {("b", "a"): 1, ("a", "c"): 0.05}
@@ -109,6 +117,7 @@ def test_a_problem_has_no_link_that_is_cut(read):
         ("from,to,rtt\na,b\n", "line 2: expected 3 cells, got 2"),
         ("from,to,rtt\n,b,3\n", "line 2: expected the name of a place"),
         ("from,to,rtt,RTT\na,b,1,2\n", "line 1: the column 'rtt' is repeated"),
+        ("to,rtt_ms\na,3\n", "line 1: expected the columns from, to and rtt_ms"),
         ("from,to,km\na,b,340\n", "line 1: expected the columns from, to and rtt_ms"),
         ("from,to,rtt,loss\na,b,1,5\n", "line 2: expected a loss from 0 to 1"),
         ('from,to,rtt\na,b,"1,234"\n', "line 2: '1,234' could be 1.2340 or 1234"),
@@ -155,14 +164,20 @@ def test_a_problem_survives_json():
     assert parse(Problem, json.loads(problem.model_dump_json()), "a test") == problem
 
 
+@pytest.mark.parametrize("piece", ["1", "1,", ",", "\t", '"', "1.000", " "])
+def test_a_very_long_line_does_not_hang(read, piece):
+    with pytest.raises(InputError):
+        read(f"a,b{piece * 30_000}x\n")
+
+
 def test_damaged_files_are_read_soundly_or_refused(tmp_path, damaged):
     read = 0
     for name, text in FORMS.items():
-        for data in damaged(text, 50):
+        for data in damaged(text, 40):
             (tmp_path / name).write_bytes(data)
             with suppress(InputError):
                 rtt_ms = read_latency(tmp_path / name).rtt_ms
                 read += 1
                 for a, row in rtt_ms.items():
                     assert all(a != b and 0 < x == rtt_ms[b][a] <= 1e9 for b, x in row.items())
-    assert 100 < read < 50 * len(FORMS)
+    assert 100 < read < 40 * len(FORMS)

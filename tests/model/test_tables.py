@@ -15,7 +15,13 @@ def test_encodings_and_line_ends(encoding):
 
 @pytest.mark.parametrize(
     ("word", "encoding"),
-    [("Москва", "cp1251"), ("Łódź", "cp1250"), ("Montréal", "mac-roman"), ("Zürich", "cp850")],
+    [
+        ("Москва", "cp1251"),
+        ("Łódź", "cp1250"),
+        ("Montréal", "mac-roman"),
+        ("Zürich", "cp850"),
+        ("뺙왓룔", "cp949"),
+    ],
 )
 def test_another_code_page_is_not_guessed(word, encoding):
     with pytest.raises(InputError, match=r"line 2: .* save the file as UTF-8"):

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
+from unicodedata import normalize
 
 from pydantic import (
     AfterValidator,
@@ -155,7 +156,7 @@ def _describe(error: ErrorDetails, data: object) -> str:
 def _check_name(name: str) -> str:
     if not name.isprintable() or name != name.strip() or not 0 < len(name.encode()) <= 100:
         raise ValueError("expected a name of 1 to 100 printable bytes, with no outer spaces")
-    return name
+    return normalize("NFC", name)  # macOS writes ü as two characters
 
 
 def _truth_as_text(value: object) -> object:

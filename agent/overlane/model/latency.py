@@ -9,9 +9,9 @@ from pydantic import PlainSerializer, PlainValidator, ValidationInfo, WithJsonSc
 from overlane.errors import InputError
 from overlane.model.base import FilePath, Model
 from overlane.model.files import parse_document, read_text
+from overlane.model.latency_samples import Latency, Samples
 from overlane.model.latency_tables import read_sheet
 from overlane.model.lines import LineFinder
-from overlane.model.samples import Latency, Samples
 from overlane.model.tables import parse_table
 
 __all__ = ["Latency", "LatencyField", "read_latency"]

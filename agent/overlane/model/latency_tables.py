@@ -1,11 +1,15 @@
-"""Latency as a table: long form, a labelled matrix, or a bare one."""
+"""Latency as a table: long form, with its columns' many names, or else a matrix."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import filterfalse
 
-from overlane.model.samples import NO_ANSWER, Samples
-from overlane.model.tables import MAX_TITLE_ROWS, Row, Sheet, is_blank, is_number
+from overlane.model.latency_matrix import SUMS, is_units, is_value, label_column, read_matrix
+from overlane.model.latency_samples import Samples
+from overlane.model.tables import MAX_TITLE_ROWS, Row, Sheet
+
+MAX_COLUMNS_SEARCHED = 200
 
 _PLACE = r"(region|node|site|city|host|name|id|location|dc|zone|server|ip)"
 _RTT = r"(rtt|latency|ping|delay|roundtrip(time)?)"
@@ -39,12 +43,15 @@ def read_sheet(sheet: Sheet, samples: Samples) -> None:
         if {"from", "to", "rtt"} <= columns.keys():
             return _read_long(sheet, row, sheet.rows[index + 1 :], columns, samples)
     head, *body = sheet.rows
-    if _names_two_places(body or [head]):
-        if len(head.cells) == 3 and _is_value(head.cells[2]):
+    heads_a_column = any(
+        re.fullmatch(_RTT + _UNIT, _plain(cell)) for cell in head.cells[1:MAX_COLUMNS_SEARCHED]
+    )
+    if _names_two_places(body or [head]) or (heads_a_column and label_column(sheet) is None):
+        if len(head.cells) == 3 and is_value(head.cells[2]):
             return _read_long(sheet, None, sheet.rows, {"from": 0, "to": 1, "rtt": 2}, samples)
         got = ", ".join(head.cells)
         raise sheet.error(head.line, f"expected the columns from, to and rtt_ms, got {got!r:.100}")
-    return _read_matrix(sheet, samples)
+    return read_matrix(sheet, samples)
 
 
 def _plain(heading: str) -> str:
@@ -58,8 +65,13 @@ def _match(role: str, heading: str) -> tuple[int, re.Match[str]] | None:
 
 def _columns(sheet: Sheet, head: Row) -> dict[str, int]:
     columns = {}
+    words = [
+        (i, cell)
+        for i, cell in enumerate(head.cells[:MAX_COLUMNS_SEARCHED])
+        if not cell[:1].isdigit()
+    ]
     for role in _HEADINGS:
-        fits = [(fit[0], i) for i, cell in enumerate(head.cells) if (fit := _match(role, cell))]
+        fits = [(fit[0], i) for i, cell in words if (fit := _match(role, cell))]
         if fits:
             columns[role] = min(fits, key=lambda fit: (fit[0], len(head.cells[fit[1]])))[1]
     if len(columns.keys() - {"loss"}) == 3:
@@ -83,8 +95,9 @@ def _read_long(
     if not samples.unit and said["unit"] and not said["unit"].startswith(("ms", "milli")):
         samples.unit = "s" if said["unit"][0] == "s" else "us"
     needed = max(columns["from"], columns["to"], columns["rtt"]) + 1
-    for line, cells in body:
-        if head and cells == head.cells:  # files joined end to end
+    for line, cells in filterfalse(is_units, body):
+        joined = head and cells == head.cells  # files put end to end
+        if joined or (cells[0].lower() in SUMS and not all(cells[: needed - 1])):
             continue
         if len(cells) > len(headings) or sheet.widths[line] < needed:
             raise sheet.error(line, f"expected {len(headings)} cells, got {len(cells)}")
@@ -100,98 +113,5 @@ def _read_long(
             raise sheet.error(line, str(error)) from None
 
 
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_blank(cell) or cell.lower() in NO_ANSWER
-
-
 def _names_two_places(rows: Sequence[Row]) -> bool:
-    return all(len(cells) > 1 and not any(map(_is_value, cells[:2])) for _, cells in rows)
-
-
-def _labels(sheet: Sheet, samples: Samples) -> tuple[list[str], list[Row], int]:
-    """The columns' labels; the rows, each led by its own; and how many columns held those."""
-    head, *body = rows = sheet.rows
-    firsts = [row.cells[0] for row in body]
-    if _is_bare(sheet, samples):
-        return _named([f"n{i}" for i in range(len(rows))], rows)
-    named = not any(map(_is_value, [head.cells[0], *firsts]))
-    if named and head.cells[1:] and all(map(_is_value, head.cells[1:])):
-        if len(head.cells) - 1 > len(rows) or not any(map(is_number, head.cells[1:])):
-            raise sheet.error(head.line, "expected a header, or a row and a column for each place")
-        return [row.cells[0] for row in rows], rows, 1
-    unlabelled = len(body) == len(head.cells) and all(map(_is_value, firsts))
-    if unlabelled and not any(map(_is_value, head.cells)):
-        return _named(head.cells, body)
-    return head.cells if head.cells[0] in firsts else head.cells[1:], body, 1
-
-
-def _named(names: list[str], rows: list[Row]) -> tuple[list[str], list[Row], int]:
-    return names, [Row(r.line, [name, *r.cells]) for name, r in zip(names, rows, strict=True)], 0
-
-
-def _is_bare(sheet: Sheet, samples: Samples) -> bool:
-    """With numbers for labels, only the corner and the diagonal tell the two matrices apart."""
-    head, *body = sheet.rows
-    corner, *labels = head.cells
-    firsts = [row.cells[0] for row in body]
-    if is_number(corner):
-        return not set(labels) & {first for first in firsts if not _is_value(first)}
-    if not all(map(_is_value, [*head.cells, *firsts])):
-        return False
-    could_label = all(re.fullmatch(r"\d+", label) for label in labels + firsts)
-    if not could_label or len(set(labels)) < len(labels) or len(set(firsts)) < len(firsts):
-        return True
-    diagonal = [cell for i, row in enumerate(body, 1) for cell in row.cells[i : i + 1]]
-    counted = [str(i) for i in range(len(labels) + 1)]
-    if not all(map(is_blank, diagonal)) or len(labels) != len(firsts) or "0" in labels:
-        return False
-    if labels == firsts:
-        as_labels = len(labels) > 1 and labels == counted[1:]
-        samples.warnings.append(
-            f"{sheet.source}: line {head.line}: these numbers could be labels or round trips, and "
-            f"were read as {'labels' if as_labels else 'round trips'}; to be clear, put a word "
-            "in the first cell for labels, or 0 for round trips"
-        )
-        return not as_labels
-    return True
-
-
-def _read_matrix(sheet: Sheet, samples: Samples) -> None:
-    labels, rows, margin = _labels(sheet, samples)
-    line, column = sheet.rows[0].line, ""
-    try:
-        if not labels or not rows:
-            raise ValueError("expected a matrix, or the columns from, to and rtt_ms")
-        labels = [label and samples.add_place(label) for label in _as_in_rows(labels, rows)]
-        _warn_of_repeats(samples, [(line, label) for label in labels if label])
-        _warn_of_repeats(samples, [(row.line, row.cells[0]) for row in rows])
-        triangular = all(len(row.cells) <= i + 2 for i, row in enumerate(rows))
-        for line, (name, *cells) in rows:
-            column, a = "", samples.add_place(name)
-            left_out = labels[sheet.widths[line] - margin :]
-            if len(cells) > len(labels) or (left_out not in ([], [a]) and not triangular):
-                got = max(len(cells), min(sheet.widths[line] - margin, len(labels)))
-                raise ValueError(f"expected {len(labels)} values, one for each place, got {got}")
-            for column, cell in zip(labels, cells, strict=False):
-                if cell and not column:
-                    raise ValueError(f"{cell!r:.60} is in a column with no label")
-                samples.add_rtt(a, column, cell, sheet.decimal_mark)
-    except ValueError as error:
-        raise sheet.error(line, f"column {column}: {error}" if column else str(error)) from None
-
-
-def _as_in_rows(labels: list[str], rows: list[Row]) -> list[str]:
-    """A header may spell the rows' names in another letter case."""
-    names = {row.cells[0] for row in rows}
-    by_folded = {name.casefold(): name for name in sorted(names - set(labels))}
-    return [x if x in names else by_folded.get(x.casefold(), x) for x in labels]
-
-
-def _warn_of_repeats(samples: Samples, labels: list[tuple[int, str]]) -> None:
-    seen = set()
-    for line, label in labels:
-        if label in seen:
-            cause = f"the label {label!r} is repeated; its values give their median"
-            samples.warnings.append(f"{samples.source}: line {line}: {cause}")
-            return
-        seen.add(label)
+    return all(len(cells) > 1 and not any(map(is_value, cells[:2])) for _, cells in rows)

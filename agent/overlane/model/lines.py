@@ -37,8 +37,9 @@ class LineFinder:
         for name in reversed(re.findall(r"'([^']+)'", message.partition("; ")[0])):
             if (id(written), name) in self._lines:
                 return self._lines[id(written), name]
-            if len(found := set(self._mentions(name, written))) == 1:
-                return found.pop()
+            found = set(self._mentions(name, written))
+            if len(found) == 1 or (found and "did you mean" in message):
+                return min(found)
         return line
 
     def _mentions(self, name: str, within: Any) -> Iterator[int]:

@@ -10,14 +10,16 @@ from functools import cached_property
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from overlane.errors import InputError
 from overlane.model.files import read_text
-from overlane.model.scalars import MAX_NUMBER_LENGTH
+from overlane.model.yaml_scalars import MAX_NUMBER_LENGTH
 
 MAX_CELLS = 10_000_000
 MAX_TITLE_ROWS = 10
 LINES_SAMPLED = 50
+CHARACTERS_SAMPLED = 1000  # of each
 
 _BLANKS = frozenset(
     {"", "-", "--", "---", "–", "—", "?", "*", "n/a", "n.a.", "na", "#n/a", "nan", "null", "none"}
@@ -78,12 +80,13 @@ def parse_table(text: str, source: str | Path) -> Sheet:
     if text.count(delimiter) + text.count("\n") > MAX_CELLS:
         raise InputError(f"{source}: a table may have at most {MAX_CELLS:,} cells")
     rows, widths = [], {}
-    for line, cells in _records(text, delimiter, source):
-        widths[line] = len(cells)
+    for line, cells in _records(normalize("NFC", text), delimiter, source):
+        width = len(cells)
         while cells and not cells[-1]:
             cells.pop()
         if cells and not _is_comment(cells):
             rows.append(Row(line, cells))
+            widths[line] = width
     if not rows:
         raise InputError(f"{source}: the file is empty")
     rows = _without_notes(rows)
@@ -137,16 +140,19 @@ def _plain_digits(digits: str, decimal_mark: str | None) -> str:
 
 def _decimal_mark(cell: str) -> str | None:
     """The mark in a number such as 1,5 or 1,234.5; but 1,234 and 1.234 prove nothing."""
-    found = re.match(r"[+-]?(?:\d{1,3}(?:[., '’]\d{3})+|\d*)([.,])\d+(?![\d.,])", cell)
+    found = re.match(
+        r"[+-]?(?:\d{1,3}(?:[., '’]\d{3})+|\d*)([.,])\d+(?![\d.,])", cell[:MAX_NUMBER_LENGTH]
+    )
     return found[1] if found and not _GROUPS.fullmatch(found[0]) else None
 
 
 def _delimiter(text: str) -> str:
     """The first that splits most lines. A comma may be a decimal mark, so it comes late."""
-    lines = (re.sub(r'"[^"]*"', "x", line).strip(" \n") for line in io.StringIO(text))
+    starts = (line[:CHARACTERS_SAMPLED] for line in io.StringIO(text) if not line.isspace())
+    lines = (re.sub(r'"[^"]*"', "x", start).strip(" \n") for start in starts)
     sample = list(islice((x for x in lines if x.strip() and x[:2] != "# "), LINES_SAMPLED))
     # A tab beside another delimiter, or at the end of such a line, is only padding.
-    padded = [x for x in sample if re.search(r"[,;]\t|\t[,;]|^[^\t]*[,;][^\t]*\t+$", x)]
+    padded = [x for x in sample if re.search(r"[,;]\t|\t[,;]|^[^\t,;]*[,;][^\t]*\t+$", x)]
     counts = {d: sum(d in line for line in sample) for d in "\t;|,"}
     counts["\t"] -= len(padded)
     most = max(counts.values())
@@ -171,7 +177,8 @@ def _records(text: str, delimiter: str, source: str | Path) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > line and any(delimiter in c for c in cells if "\n" in c):
                 raise csv.Error("a cell runs on into the next line")
-            yield Row(line, [cell.strip() for cell in cells])
+            if cells:
+                yield Row(line, [cell.strip() for cell in cells])
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{source}: line {line}: {error}; is a quote left open?") from None
@@ -186,7 +193,7 @@ def _margin(rows: list[Row]) -> int:
 
 def _is_comment(cells: list[str]) -> bool:
     """But `#` may head a column, and `#1` name a row."""
-    return cells[0].startswith("# ") or (cells[0].startswith("#") and len(cells) == 1)
+    return cells[0].startswith("# ") or (cells[0].startswith(("#", "```")) and len(cells) == 1)
 
 
 def _without_notes(rows: list[Row]) -> list[Row]:

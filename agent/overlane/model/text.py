@@ -24,7 +24,8 @@ _NOT_TEXT = {
 # accents, or signs and capitals in the middle of a word.
 _SIGN = "[†‡ˆ‰‹›˜ƒ‚¢-¬¯±³¶¸¹¼-¾÷Ÿ]"
 _GARBLED = re.compile(
-    rf"\ufffd|[À-ÿ]{{4}}|\b[À-ÿ]{{3}}\b|[^\W\d]{_SIGN}|{_SIGN}[^\W\d]|[a-z][À-ÞŽŠŒ]|[ÂÃ][^\0-\x7fÀ-ÿ]"
+    rf"\ufffd|[À-ÿ]{{4}}|\b[À-ÿ]{{3}}\b|[¡-ÿ]{{5}}|[^\W\d]{_SIGN}|{_SIGN}[^\W\d]"
+    r"|[a-z][À-ÞŽŠŒ]|[ÂÃ][^\0-\x7fÀ-ÿ]|[À-ÿ][¡¿]|[¡-¿]{3}"
 )
 
 

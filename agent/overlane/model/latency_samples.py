@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
+from unicodedata import normalize
 
 from overlane.model.tables import parse_number
 
@@ -34,9 +35,9 @@ class Samples:
         self._losses: dict[tuple[str, str], list[float]] = defaultdict(list)
 
     def add_place(self, name: str) -> str:
-        """The name with plain single spaces, as it is known from here on."""
+        """The name, tidied, as it is known from here on."""
         if name not in self._rtts_ms:
-            name = " ".join(name.split()) if not name.isprintable() else name.strip()
+            name = normalize("NFC", name.strip() if name.isprintable() else " ".join(name.split()))
             if not name.isprintable() or not 0 < len(name) <= MAX_NAME_LENGTH:
                 raise ValueError(f"expected the name of a place, got {name!r:.60}")
             self._rtts_ms.setdefault(name, {})
@@ -70,7 +71,7 @@ class Samples:
             for b, rtt_ms in row.items():
                 both[a][b] = both[b][a] = (rtt_ms + one_way[b].get(a, rtt_ms)) / 2
         losses = {pair: loss for pair, each in self._losses.items() if (loss := median(each))}
-        return Latency(both, losses, (*self.warnings, *self._unit_warning()))
+        return Latency(both, losses, (*self.warnings, *self._unit_warning(), *self._name_warning()))
 
     def _in_ms(self, value: object, decimal_mark: str | None) -> float | None:
         scale = MS_PER_UNIT[self.unit or "ms"]
@@ -88,6 +89,14 @@ class Samples:
         if isinstance(value, int):
             value = max(0, min(value, 2**63))  # a float cannot hold every integer
         return None if value is None else value * scale
+
+    def _name_warning(self) -> list[str]:
+        seen: dict[str, str] = {}
+        for name in self._rtts_ms:
+            alike = "".join(normalize("NFKC", name).casefold().split()).rstrip(".")
+            if (first := seen.setdefault(alike, name)) != name:
+                return [f"{self.source}: {first!r} and {name!r} are taken to be different places"]
+        return []
 
     def _unit_warning(self) -> list[str]:
         values = [value for row in self._rtts_ms.values() for value in row.values()]

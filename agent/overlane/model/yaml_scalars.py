@@ -12,7 +12,7 @@ MAX_NUMBER_LENGTH = 100
 _NOTHING = frozenset({"", "~", "null", "Null", "NULL"})
 _TRUTHS = {"true": True, "false": False}
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
-_NUMBER = re.compile(
+NUMBER = re.compile(
     rf"(?P<whole>[-+]?{_DIGITS})|(?P<hex>0x[0-9a-fA-F]+)"
     rf"|[-+]?(?:{_DIGITS}\.?|(?:{_DIGITS})?\.{_DIGITS})(?:[eE][-+]?[0-9]+)?"
 )
@@ -42,7 +42,7 @@ class _SpelledFloat(_Spelled, float):
 def scalar(text: str) -> object:
     if text in _NOTHING:
         return None
-    found = _NUMBER.fullmatch(text) if len(text) <= MAX_NUMBER_LENGTH else None
+    found = NUMBER.fullmatch(text) if len(text) <= MAX_NUMBER_LENGTH else None
     if not found:
         return _TRUTHS.get(text, text)
     if not found.lastgroup:
