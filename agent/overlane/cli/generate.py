@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn, get_args, get_origin
@@ -10,12 +11,22 @@ import yaml
 from pydantic.fields import FieldInfo
 
 from overlane.errors import InputError, suggest
+from overlane.model.yaml_scalars import NUMBER
 from overlane.solvers.frame import KINDS, generate, kind_named
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{self.prog}: {message}")
+
+
+class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]
+    """Also quotes text that only our reader takes for a number, such as `1e3`."""
+
+
+_Dumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(f"(?:{NUMBER.pattern})$"), list("+-.0123456789")
+)
 
 
 def generate_from(arguments: Sequence[str]) -> None:
@@ -33,7 +44,7 @@ def generate_from(arguments: Sequence[str]) -> None:
     options = {name: value for name, value in vars(given).items() if name in fields}
     problem = generate(kind, given.seed, **options)
     if given.output is None:
-        print(_as_text(problem, given.json), end="")
+        print(_as_text(problem, given.json), end="", flush=True)
         return
     try:
         given.output.write_text(_as_text(problem, given.output.suffix == ".json"), encoding="utf-8")
@@ -59,7 +70,9 @@ def _parser(*, add_help: bool, nargs: Any) -> _Parser:
 
 def _flag_of(field: FieldInfo) -> dict[str, Any]:
     """Values stay text here: the options' own model converts and checks them."""
-    default = "" if field.is_required() or field.default is None else f" [{field.default}]"
+    value = field.default
+    shown = ",".join(map(str, value)) if isinstance(value, tuple | list) else value
+    default = "" if field.is_required() or shown in (None, "") else f" [{shown}]"
     flag = {"help": f"{field.description or ''}{default}".replace("%", "%%")}
     types = [field.annotation, *get_args(field.annotation)]
     if bool in types:
@@ -73,6 +86,5 @@ def _as_text(problem: dict[str, Any], as_json: bool) -> str:
     text = json.dumps(problem, allow_nan=False)
     if as_json:
         return text + "\n"
-    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
     plain = json.loads(text)  # no tuples, and no shared parts to become aliases
-    return yaml.dump(plain, Dumper=dumper, sort_keys=False, default_flow_style=None, width=100)
+    return yaml.dump(plain, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=100)
