@@ -36,4 +36,4 @@ def extensive(search: Search) -> None:
     if solution.status != "infeasible":
         search.raise_bound(solution.bound)
     if solution.found:
-        search.attempt(solution.values[plan])
+        search.attempt(solution.values[plan] > 0.5)

@@ -56,7 +56,8 @@ def relax(search: Search, master: Master, rounds: int = RELAXED_ROUNDS) -> Float
             break
         # The master's own plans swing widely. Cuts from halfway to a feasible one go deeper.
         probe = shares if stalled else (shares + inside) / 2
-        if (evaluation := search.attempt(probe, master)).feasible:
+        master.learn(probe, evaluation := search.recourse.evaluate(probe, search.run))
+        if evaluation.feasible:
             inside, ceiling = probe, min(ceiling, evaluation.cost)
     if shares is not None:
         master.forget_slack(shares)

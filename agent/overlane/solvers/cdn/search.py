@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from overlane.solvers.cdn.instance import Flags, Floats, Instance
+from overlane.solvers.cdn.instance import Flags, Instance
 from overlane.solvers.cdn.master import Master
 from overlane.solvers.cdn.recourse import Evaluation, OutOfTimeError, Recourse
 from overlane.solvers.contract import OPTIMAL_GAP, Run, relative_gap
@@ -32,13 +32,13 @@ class Search:
         master.learn(self.plan, self.best)
         return master
 
-    def attempt(self, plan: Floats | Flags, master: Master | None = None) -> Evaluation:
-        """Evaluates a plan, tells the master, and keeps the plan if it is whole and the best."""
+    def attempt(self, plan: Flags, master: Master | None = None) -> Evaluation:
+        """Evaluates a plan, tells the master, and keeps the plan if it is the best."""
         evaluation = self.recourse.evaluate(plan, self.run)
         if master:
             master.learn(plan, evaluation)
-        if evaluation.feasible and evaluation.cost < self.best.cost and not (plan % 1).any():
-            self.plan, self.best = plan.astype(bool), evaluation
+        if evaluation.feasible and evaluation.cost < self.best.cost:
+            self.plan, self.best = plan.copy(), evaluation
             self.raise_bound(self.bound)
         return evaluation
 
