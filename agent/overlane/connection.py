@@ -1,8 +1,10 @@
 """Requests to one agent's HTTP API, with its errors turned back into ours."""
 
 import json
+import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -16,6 +18,7 @@ from overlane.errors import (
     UnreachableError,
 )
 
+DEFAULT_API = "127.0.0.1:7601"
 CONNECT_TIMEOUT_S = 5.0
 ANSWER_TIMEOUT_S = 600.0  # a lane may wait for an image, and a plan for its solvers
 
@@ -23,6 +26,20 @@ ANSWER_TIMEOUT_S = 600.0  # a lane may wait for an image, and a plan for its sol
 def segment(name: str) -> str:
     """A name as one part of a URL's path."""
     return quote(name, safe="")
+
+
+def split_apis(text: str | None) -> list[str]:
+    """The agents of a list such as OVERLANE_API's, or else the usual local one."""
+    return (text or "").replace(",", " ").split() or [DEFAULT_API]
+
+
+def token_from_environment() -> str:
+    token = os.environ.get("OVERLANE_TOKEN", "")
+    if not token and (token_file := os.environ.get("OVERLANE_TOKEN_FILE")):
+        from overlane.model.files import read_text  # slow to import
+
+        token = read_text(Path(token_file))
+    return token.strip()
 
 
 class AgentConnection:
@@ -62,6 +79,7 @@ class AgentConnection:
         if not self._token.isprintable():
             raise InputError("The token has characters that no token has.")
         self._session = self._session or aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=0),  # no renewal queues behind slow openings
             headers={"Authorization": f"Bearer {self._token}"},
             timeout=aiohttp.ClientTimeout(
                 sock_connect=CONNECT_TIMEOUT_S, sock_read=ANSWER_TIMEOUT_S

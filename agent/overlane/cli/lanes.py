@@ -1,18 +1,21 @@
 """Commands about lanes."""
 
 import asyncio
-import socket
-from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated
+import sys
+from contextlib import closing, suppress
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from overlane.cli.agent import stop_on_signals
 from overlane.cli.output import ms, path_text, print_json, print_table
-from overlane.cli.target import Json, with_agent
-from overlane.errors import InputError, OverlaneError
+from overlane.cli.target import Api, DataDir, Json, ServiceName, locate, with_agent
+from overlane.errors import InputError
+from overlane_protocol.address import split_address
 
 if TYPE_CHECKING:
+    from overlane.client import Client, Lane
     from overlane.connection import AgentConnection
 
 app = typer.Typer()
@@ -34,44 +37,65 @@ async def lanes(agent: "AgentConnection", as_json: Json = False) -> None:
             ms(x["rtt_ms"]),
             x["address"],
             x["connections"],
+            _sla(x),
         )
         for x in found
     )
-    columns = ("id", "service", "path", "rtt", "address", "connections")
+    columns = ("id", "service", "path", "rtt", "address", "connections", "sla")
     print_table(columns, rows, "No lane enters here.")
 
 
 @app.command()
-@with_agent
-async def connect(
-    agent: "AgentConnection",
-    service: str,
+def connect(
+    service: ServiceName,
     listen: Annotated[str, typer.Option(help="The local address or port.")] = "127.0.0.1:0",
     as_json: Json = False,
+    api: Api = None,
+    data_dir: DataDir = None,
 ) -> None:
-    """Hold a lane to SERVICE and offer it on a local port, until interrupted."""
-    from overlane.mesh.splice import Splice
-    from overlane.sockets import Acceptor, bind, start_connecting
+    """Hold a lane to SERVICE and offer it on a local port, until interrupted.
 
+    With several agents in --api, separated by commas, it fails over between them.
+    """
+    from overlane.client import Client
+
+    address = f"127.0.0.1:{listen}" if listen.isdigit() else listen
     try:
-        sock = bind(f"127.0.0.1:{listen}" if listen.isdigit() else listen, socket.SOCK_STREAM)
+        split_address(address)
     except ValueError as error:
         raise InputError(f"--listen: {error}") from None
-    stop = stop_on_signals()
-    lane = await agent.request("POST", "/v1/lanes", {"service": service})
-    acceptor = Acceptor(
-        sock, lambda client, _: Splice(client, start_connecting(lane["address"]), lambda _: None)
-    )
-    if as_json:
-        print_json(lane | {"listen": acceptor.address})
-    else:
-        way = f"{path_text(lane['path'])}, {ms(lane['rtt_ms'])}"
-        print(f"{service} is on {acceptor.address} ({way}). Ctrl-C closes the lane.", flush=True)
-    try:
-        while not stop.is_set():
-            await agent.request("PUT", f"/v1/lanes/{lane['id']}")
-            with suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), lane["ttl_s"] / 3)
-    finally:
-        with suppress(OverlaneError):
-            await agent.request("DELETE", f"/v1/lanes/{lane['id']}")
+
+    async def run() -> None:
+        stopped = asyncio.create_task(stop_on_signals().wait())
+        holding = asyncio.create_task(
+            _hold(Client(*locate(api, data_dir)), service, address, as_json)
+        )
+        stopped.add_done_callback(lambda _: holding.cancel())
+        with suppress(asyncio.CancelledError):
+            await holding
+
+    asyncio.run(run())
+
+
+async def _hold(client: "Client", service: str, address: str, as_json: bool) -> None:
+    from overlane.cli.forward import forward
+
+    async with client, client.lane(service) as lane:
+        with closing(forward(address, lane)) as port:
+            if as_json:
+                print_json(asdict(lane) | {"listen": port.address})
+            else:
+                print(f"{service} is on {port.address} ({_way(lane)}).", end=" ")
+                print("Ctrl-C closes the lane.", flush=True)
+            while True:
+                await lane.reopened()
+                print(f"The lane was opened again ({_way(lane)}).", file=sys.stderr)
+
+
+def _way(lane: "Lane") -> str:
+    return f"{path_text(lane.path)}, {ms(lane.rtt_ms)}"
+
+
+def _sla(lane: dict[str, Any]) -> str:
+    limit = "" if lane["max_rtt_ms"] is None else f"{lane['max_rtt_ms']:g} ms"
+    return f"{limit} violating".strip() if lane["violating"] else limit

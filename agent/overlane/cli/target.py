@@ -11,17 +11,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from overlane.errors import OverlaneError
+
 if TYPE_CHECKING:
     from overlane.connection import AgentConnection
 
-DEFAULT_API = "127.0.0.1:7601"
+COMPLETE_S = 3.0
 USUAL_DATA_FOLDERS = (Path("data"), Path("/var/lib/overlane"))
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
-_Api = Annotated[
-    str | None, typer.Option(envvar="OVERLANE_API", help=f"The agent's API [{DEFAULT_API}].")
+Api = Annotated[
+    str | None, typer.Option(envvar="OVERLANE_API", help="The agent's API [127.0.0.1:7601].")
 ]
-_DataDir = Annotated[
+DataDir = Annotated[
     Path | None,
     typer.Option(
         envvar="OVERLANE_DATA_DIR", help="A local agent's folder, for its address and token."
@@ -29,19 +31,46 @@ _DataDir = Annotated[
 ]
 
 
-def find_agent(api: str | None, data_dir: Path | None) -> "AgentConnection":
-    from overlane.connection import AgentConnection
-    from overlane.model.files import read_text
+def locate(api: str | None, data_dir: Path | None) -> tuple[list[str], str]:
+    """The agents to ask, and their token."""
+    from overlane.connection import split_apis, token_from_environment
 
-    token = os.environ.get("OVERLANE_TOKEN")
-    if not token and (token_file := os.environ.get("OVERLANE_TOKEN_FILE")):
-        token = read_text(Path(token_file))
+    token = token_from_environment()
     for folder in [data_dir] if data_dir else USUAL_DATA_FOLDERS:
         with suppress(OSError, ValueError, KeyError):
             api = api or json.loads((folder / "addresses.json").read_text())["api"]
         with suppress(OSError, ValueError):
-            token = token or (folder / "token").read_text()
-    return AgentConnection(api or DEFAULT_API, (token or "").strip())
+            token = token or (folder / "token").read_text().strip()
+    return split_apis(api), token
+
+
+def find_agent(api: str | None, data_dir: Path | None) -> "AgentConnection":
+    from overlane.connection import AgentConnection
+
+    apis, token = locate(api, data_dir)
+    return AgentConnection(apis[0], token)
+
+
+def _completing(path: str) -> Callable[[typer.Context, str], list[str]]:
+    """Shell completion of the names that a route lists. It is silent if no agent answers."""
+
+    def complete(context: typer.Context, incomplete: str) -> list[str]:
+        api = context.params.get("api") or os.environ.get("OVERLANE_API")
+        folder = context.params.get("data_dir") or os.environ.get("OVERLANE_DATA_DIR")
+
+        async def ask() -> Any:
+            async with find_agent(api, Path(folder) if folder else None) as agent:
+                return await asyncio.wait_for(agent.get(path), COMPLETE_S)
+
+        with suppress(OverlaneError, TimeoutError):
+            return [x["name"] for x in asyncio.run(ask()) if x["name"].startswith(incomplete)]
+        return []
+
+    return complete
+
+
+ServiceName = Annotated[str, typer.Argument(autocompletion=_completing("/v1/services"))]
+NodeName = Annotated[str, typer.Argument(autocompletion=_completing("/v1/members"))]
 
 
 def with_agent(command: Callable[..., Coroutine[Any, Any, None]]) -> Callable[..., None]:
@@ -57,7 +86,7 @@ def with_agent(command: Callable[..., Coroutine[Any, Any, None]]) -> Callable[..
     _, *own = inspect.signature(command).parameters.values()
     shared = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
-        for name, kind in (("api", _Api), ("data_dir", _DataDir))
+        for name, kind in (("api", Api), ("data_dir", DataDir))
     ]
     run.__dict__["__signature__"] = inspect.Signature([*own, *shared])
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared)}

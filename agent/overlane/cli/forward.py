@@ -1,0 +1,53 @@
+"""A local port that leads to a lane, wherever the lane's own address is at the moment."""
+
+import socket
+from functools import partial
+
+from overlane.client import Lane
+from overlane.datagrams import DatagramLink, DatagramPort, Sender
+from overlane.mesh.splice import Splice
+from overlane.sockets import Acceptor, bind, reset_on_close, start_connecting
+
+MAX_SENDERS = 256
+
+
+def forward(address: str, lane: Lane) -> "Acceptor | _Datagrams":
+    if lane.protocol == "udp":
+        return _Datagrams(address, lane)
+    return Acceptor(bind(address, socket.SOCK_STREAM), lambda sock, _: _join(sock, lane))
+
+
+def _join(sock: socket.socket, lane: Lane) -> None:
+    try:
+        Splice(sock, start_connecting(lane.address), lambda _: None)
+    except OSError:
+        reset_on_close(sock, True)
+        sock.close()
+
+
+class _Datagrams:
+    """Each sender gets a socket of its own, so that replies find their way back."""
+
+    def __init__(self, address: str, lane: Lane) -> None:
+        self._lane = lane
+        self._links: dict[tuple[Sender, str], DatagramLink] = {}  # the longest silent first
+        self._port = DatagramPort(bind(address, socket.SOCK_DGRAM), self._received)
+        self.address = self._port.address
+
+    def close(self) -> None:
+        self._port.close()
+        for link in self._links.values():
+            link.close()
+
+    def _received(self, data: bytes, sender: Sender) -> None:
+        key = sender, self._lane.address
+        try:
+            link = self._links.pop(key, None) or DatagramLink(
+                self._lane.address, partial(self._port.reply, sender)
+            )
+        except OSError:
+            return  # UDP may lose a datagram
+        if len(self._links) >= MAX_SENDERS:
+            self._links.pop(next(iter(self._links))).close()
+        self._links[key] = link
+        link.send(data)
