@@ -1,21 +1,16 @@
 """Routes that read and change the catalog."""
 
-from typing import Any, Literal
+from typing import Any
 
 from aiohttp import web
-from pydantic import BaseModel
 
+from overlane.api.review import Change, review
 from overlane.api.routes import flag, json_body, route
 from overlane.catalog import LiveCatalog
 from overlane.errors import InputError
 from overlane.mesh.view import View
-from overlane.model.base import Model, parse
+from overlane.model.base import parse
 from overlane.model.catalog import Catalog, Lease, Service
-
-
-class Change(BaseModel):
-    key: str
-    change: Literal["created", "changed", "unchanged"]
 
 
 class CatalogRoutes:
@@ -25,16 +20,16 @@ class CatalogRoutes:
 
     @route("POST", "/v1/catalog", body=Catalog, query={"dry_run": "boolean"})
     async def apply(self, request: web.Request) -> list[Change]:
-        """Writes several services and leases: all of them, or none."""
+        """Writes services and leases, all or none. Says what differs, and what could run where."""
         catalog = parse(Catalog, await json_body(request), "the request")
+        changes = review(catalog, self._catalog.services, self._catalog.leases.values(), self._view)
+        if flag(request, "dry_run"):
+            return changes
         items: tuple[Service | Lease, ...] = (*catalog.services, *catalog.leases)
-        held: dict[str, Model] = {
-            service.key: service for service in self._catalog.services.values()
-        }
-        held |= {lease.key: lease for lease in self._catalog.leases.values()}
-        changes = [_change(item, held.get(item.key)) for item in items]
-        if not flag(request, "dry_run"):
-            await self._catalog.write({item.key: item for item in items})
+        new = {change.key for change in changes if change.change != "unchanged"}
+        if new:
+            await self._catalog.write({item.key: item for item in items if item.key in new})
+        await self._catalog.save()  # an unchanged entry may have only just come from a peer
         return changes
 
     @route("GET", "/v1/services")
@@ -74,9 +69,3 @@ class CatalogRoutes:
             if service.name in node.usage.instances
         }
         return service.model_dump(mode="json", exclude_none=True) | {"instances": instances}
-
-
-def _change(item: Service | Lease, held: Model | None) -> Change:
-    if held is None:
-        return Change(key=item.key, change="created")
-    return Change(key=item.key, change="unchanged" if held == item else "changed")

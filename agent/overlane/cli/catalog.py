@@ -1,12 +1,15 @@
 """Commands that read and change the catalog."""
 
+import json
+import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from overlane.cli.output import print_json, print_table
-from overlane.cli.target import Json, with_agent
+from overlane.cli.output import cell, print_json, print_table
+from overlane.cli.target import Json, NodeName, ServiceName, with_agent
 
 if TYPE_CHECKING:
     from overlane.connection import AgentConnection
@@ -34,7 +37,30 @@ async def apply(
         print_json(changes)
         return
     for change in changes:
-        print(change["key"], *["would be"] * dry_run, change["change"])
+        print(change["key"], *["would be"] * dry_run, change["change"], flush=True)
+        for line in _details(change) if dry_run else ():
+            print(f"  {cell(line)}", flush=True)
+        for warning in change["warnings"]:
+            print(f"warning: {change['key']}: {warning}", file=sys.stderr)
+
+
+def _details(change: dict[str, Any]) -> Iterator[str]:
+    for difference in change["differences"]:
+        before = "" if change["change"] == "created" else f"{_value(difference['before'])} -> "
+        yield f"{difference['field']}: {before}{_value(difference['after'])}"
+    if change["hosts"]:
+        yield f"could run on {', '.join(change['hosts'])}"
+    by_reason: dict[str, list[str]] = {}
+    for node, why in change["reasons"].items():
+        by_reason.setdefault(why, []).append(node)
+    for why, nodes in by_reason.items():
+        yield f"could not run on {', '.join(nodes)}: {why}"
+
+
+def _value(value: object) -> str:
+    if value is None:
+        return "(not set)"
+    return cell(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
 
 
 @app.command()
@@ -55,11 +81,17 @@ async def services(agent: "AgentConnection", as_json: Json = False) -> None:
     )
     columns = ("name", "protocol", "priority", "max_rtt_ms", "lanes", "instances")
     print_table(columns, rows, "There are no services; `overlane apply FILE` adds some.")
+    for service in found:
+        for node, instance in service["instances"].items():
+            if instance.get("error"):
+                print(f"{service['name']} on {node}: {cell(instance['error'])}")
 
 
 @delete.command("service")
 @with_agent
-async def delete_service(agent: "AgentConnection", name: str, as_json: Json = False) -> None:
+async def delete_service(
+    agent: "AgentConnection", name: ServiceName, as_json: Json = False
+) -> None:
     """Delete a service. Its lanes close and its instances stop."""
     from overlane.connection import segment
 
@@ -68,3 +100,18 @@ async def delete_service(agent: "AgentConnection", name: str, as_json: Json = Fa
         print_json(answer)
     else:
         print(f"service/{name} deleted")
+
+
+@delete.command("lease")
+@with_agent
+async def delete_lease(
+    agent: "AgentConnection", a: NodeName, b: NodeName, as_json: Json = False
+) -> None:
+    """Delete the lease between A and B. Their link becomes free and best effort."""
+    from overlane.connection import segment
+
+    answer = await agent.request("DELETE", f"/v1/leases/{segment(a)}/{segment(b)}")
+    if as_json:
+        print_json(answer)
+    else:
+        print(f"lease/{'/'.join(sorted((a, b)))} deleted")
