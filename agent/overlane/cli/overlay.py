@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from overlane.cli.output import cell, ms, path_text, print_json, print_table
-from overlane.cli.target import Json, with_agent
+from overlane.cli.target import Json, NodeName, with_agent
 
 if TYPE_CHECKING:
     from overlane.connection import AgentConnection
@@ -27,10 +27,12 @@ async def members(agent: "AgentConnection", as_json: Json = False) -> None:
             _use(member, "cpu"),
             _use(member, "memory_mib"),
             ",".join(f"{key}={value}" for key, value in member["labels"].items()),
+            _note(member),
         )
         for member in found
     )
-    print_table(("name", "status", "role", "address", "lanes", "cpu", "memory_mib", "labels"), rows)
+    columns = ("name", "status", "role", "address", "lanes", "cpu", "memory_mib", "labels", "note")
+    print_table(columns, rows)
 
 
 @app.command()
@@ -53,7 +55,7 @@ async def links(agent: "AgentConnection", as_json: Json = False) -> None:
 @with_agent
 async def route(
     agent: "AgentConnection",
-    node: str,
+    node: NodeName,
     max_rtt_ms: Annotated[float | None, typer.Option(help="The SLA to meet.")] = None,
     as_json: Json = False,
 ) -> None:
@@ -74,3 +76,10 @@ async def route(
 
 def _use(member: dict[str, Any], resource: str) -> str:
     return f"{cell(member['used'][resource])}/{cell(member['capacity'][resource])}"
+
+
+def _note(member: dict[str, Any]) -> str:
+    notes = [state for state in ("draining", "standby") if member[state]]
+    if member["exhausted"]:
+        notes.append(f"exhausted: {member['exhausted']}")
+    return ", ".join(notes)

@@ -1,11 +1,16 @@
 """Wires what tells people and programs about the overlay."""
 
+from overlane.api.directory import Directory
+from overlane.api.discovery import DiscoveryRoutes
 from overlane.api.health import HealthRoutes
+from overlane.api.status import StatusRoutes
+from overlane.node.doctor import wire_doctor
 from overlane.node.ground import Ground
 from overlane.node.hosting import Hosting
 from overlane.node.lanes import Lanes
 from overlane.node.mesh import Mesh
 from overlane.planner.plans import Plans
+from overlane.sockets import address_of, bind_both
 
 
 async def wire_api(
@@ -17,4 +22,23 @@ async def wire_api(
         rival = mesh.gossip.identity.rival
         return f"The agent at {rival.address} may have this one's name." if rival else None
 
-    ground.sections.append(HealthRoutes(why_not_ready, ground.events))
+    services, doors = mesh.catalog.services, lanes.service_doors
+    ground.sections += (
+        HealthRoutes(why_not_ready, ground.events),
+        StatusRoutes(mesh.view, services, lanes.ingress.lanes, plans, why_not_ready),
+        DiscoveryRoutes(mesh.view),
+    )
+    addresses = {"bind": address_of(ground.udp), "api": address_of(ground.http)}
+    if ground.config.dns:
+        directory = Directory(mesh.view, services, lambda: doors.problems)
+        addresses["dns"] = _serve_dns(ground, ground.config.dns, directory)
+    wire_doctor(ground, mesh, doors, addresses)
+
+
+def _serve_dns(ground: Ground, address: str, directory: Directory) -> str:
+    from overlane.api.nameserver import NameServer  # an agent without DNS never loads dnspython
+    from overlane.api.zone import Zone
+
+    tcp, udp = bind_both(address)
+    ground.stack.callback(NameServer(tcp, udp, Zone(directory), ground.tasks).close)
+    return address_of(udp)

@@ -1,0 +1,48 @@
+"""What a check found."""
+
+from collections.abc import Iterable
+from typing import Literal, Self
+
+from pydantic import BaseModel
+
+Level = Literal["ok", "skipped", "warning", "failure"]
+MAX_NAMES = 8
+
+
+class Finding(BaseModel):
+    check: str
+    level: Level
+    message: str
+    advice: str | None = None
+
+
+class Report(BaseModel):
+    node: str
+    ok: bool  # nothing failed; there may be warnings
+    findings: list[Finding]
+
+    @classmethod
+    def of(cls, node: str, findings: list[Finding]) -> Self:
+        return cls(node=node, ok=all(x.level != "failure" for x in findings), findings=findings)
+
+
+class Check:
+    """Collects the findings of one check."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.findings: list[Finding] = []
+
+    def note(self, level: Level, message: str, advice: str | None = None) -> None:
+        self.findings.append(Finding(check=self.name, level=level, message=message, advice=advice))
+
+    def or_else(self, all_is_well: str) -> list[Finding]:
+        if not self.findings:
+            self.note("ok", all_is_well)
+        return self.findings
+
+
+def listed(names: Iterable[str]) -> str:
+    ordered = sorted(names)
+    more = len(ordered) - MAX_NAMES
+    return ", ".join(ordered[:MAX_NAMES]) + (f" and {more} more" if more > 0 else "")

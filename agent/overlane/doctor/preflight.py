@@ -1,0 +1,74 @@
+"""Checks a config before its agent starts, and changes nothing."""
+
+import asyncio
+import fcntl
+import os
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from overlane.config import SECRETS, Config
+from overlane.doctor.drivers import check_drivers
+from overlane.doctor.finding import Check, Finding, Report
+from overlane.doctor.ports import check_free_ports
+from overlane.doctor.seeds import PATIENCE_S, check_seeds
+from overlane.model.files import read_document
+from overlane.sockets import resolve
+
+
+async def preflight(config: Config, path: Path) -> Report:
+    findings = [
+        *check_free_ports(config),
+        *await _check_advertised(config.advertise),
+        *_check_data_folder(config.data_dir),
+        *_check_secrets(config, path),
+        *await check_seeds(config.join, config.bind, None),
+        *await check_drivers(config.drivers),
+    ]
+    return Report.of(config.name, findings)
+
+
+async def _check_advertised(address: str | None) -> list[Finding]:
+    check = Check("reachability")
+    if address:
+        try:
+            await asyncio.wait_for(resolve(address), PATIENCE_S)
+        except OSError:
+            message = f"The advertised address {address} does not resolve."
+            check.note("failure", message, "Correct `advertise`, or give an IP address.")
+    return check.findings
+
+
+def _check_data_folder(folder: Path) -> list[Finding]:
+    check = Check("data")
+    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    if not (os.access(existing, os.W_OK | os.X_OK) and existing.is_dir()):
+        message = f"Cannot use the data folder {folder}: {existing} is no folder to write in."
+        check.note("failure", message, "Change `data_dir`, or give it to the agent's user.")
+    elif _is_locked(folder):
+        advice = "Give each agent its own `data_dir`; to check a running one, leave out --config."
+        check.note("failure", f"An agent is using the data folder {folder}.", advice)
+    return check.or_else(f"The data folder {folder} can be written.")
+
+
+def _is_locked(folder: Path) -> bool:
+    with suppress(OSError), (folder / "lock").open() as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
+
+
+def _check_secrets(config: Config, path: Path) -> list[Finding]:
+    check = Check("keys")
+    files = [getattr(config, f"{name}_file") for name in SECRETS] + [config.data_dir / "token"]
+    if (read_document(path) or {}).keys() & set(SECRETS):
+        files.append(path)
+    for file in filter(None, files):
+        with suppress(OSError):
+            if (mode := stat.S_IMODE(file.stat().st_mode)) & 0o027:
+                message = f"{file} holds a secret, and its mode {mode:o} lets other users in."
+                check.note("warning", message, f"chmod 600 {file}")
+    key_id = config.cluster_key().id.hex()
+    return check.or_else(f"The cluster key is sound (id {key_id}), and secrets' files are private.")

@@ -1,0 +1,127 @@
+"""Each fault is made for real, and the doctor must name it."""
+
+import base64
+import json
+
+import pytest
+
+from overlane.doctor.overlay import check_clocks, check_keys
+from tests.support import declare, eventually, free_port, overlane
+
+OTHER_KEY = base64.b64encode(b"k" * 32).decode()
+NO_NAME = "not..a.name:7600"  # fails to resolve without a query
+
+
+async def troubles(agent):
+    return of_report(await agent.api.get("/v1/doctor"))
+
+
+def of_report(report):
+    found = [x for x in report["findings"] if x["level"] in ("warning", "failure")]
+    assert all(x["advice"] for x in found)
+    assert report["ok"] == all(x["level"] == "warning" for x in found)
+    return [f"{x['level']} {x['check']}: {x['message']}" for x in found]
+
+
+async def test_a_sound_overlay_passes_and_a_relayed_link_only_warns(overlay):
+    overlay.emulate({"a": {"b": 2, "c": 2}, "b": {"c": 2}})
+    await overlay.start_all({"a": {}, "b": {}, "c": {}})
+    await overlay.settled()
+    a, c = overlay["a"], overlay["c"]
+    report = await c.api.get("/v1/doctor")
+    assert {x["level"] for x in report["findings"]} == {"ok"}
+    assert len(report["findings"]) == 7
+
+    overlay.emulate({}, {("a", "c"): 1, ("c", "a"): 1})
+    await eventually(lambda: a.api.get("/v1/links"), lambda links: len(links) == 4)
+    outcome = await overlane("doctor", agent=a)
+    assert outcome.status == 0
+    assert f"a cannot reach c at {c.address} over UDP and TCP" in outcome.out
+    assert "Lanes can go through b." in outcome.out
+
+
+async def test_an_advertised_address_that_peers_cannot_reach_is_named(overlay):
+    a = await overlay.start("a")
+    wrong = f"127.0.0.1:{free_port()}"
+    b = await overlay.start("b", advertise=wrong)
+    said = f"failure reachability: No peer reaches this node's advertised address {wrong} over"
+    await eventually(lambda: troubles(b), [f"{said} UDP and TCP."].__eq__)
+    await eventually(lambda: troubles(a), lambda found: wrong in str(found))
+    assert (await overlane("doctor", agent=b)).status == 1
+
+
+async def test_a_wrong_key_and_bad_seeds_are_named(overlay):
+    a = await overlay.start("a")
+    silent = f"127.0.0.1:{free_port()}"
+    b = await overlay.start("b", key=OTHER_KEY, join=[a.address, silent, NO_NAME])
+    assert await troubles(b) == [
+        f"failure seeds: The seed {a.address} takes TCP connections, but this node has not "
+        "joined it.",
+        f"failure seeds: The seed {silent} does not answer.",
+        f"failure seeds: The seed {NO_NAME} does not resolve.",
+    ]
+    (found,) = await eventually(lambda: troubles(a))
+    assert found.startswith("warning keys") and "a key that it lacks" in found
+
+
+async def test_ports_drivers_and_homeless_services(overlay, echo, tmp_path, monkeypatch):
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/none")
+    a = await overlay.start("a", drivers=["docker"])
+    await declare(a, "taken", run={"endpoints": {"a": echo}}, listen=int(echo.split(":")[1]))
+    await declare(a, "homeless", run={"command": ["x"]})
+    ports, drivers, services = await troubles(a)
+    assert ports == f"failure ports: taken: Cannot listen on {echo}: the port is in use."
+    assert drivers.startswith("failure drivers: The docker driver is allowed, but")
+    assert services == (
+        "failure services: No node may run homeless "
+        "(a: its config does not allow the process driver)."
+    )
+
+
+@pytest.mark.parametrize(
+    ("offsets_ms", "middle_ms", "expected"),
+    [
+        ({"b": 3, "c": -40}, 0, "Every peer's clock is within 40 ms of this node's."),
+        ({"b": 3, "c": 9000}, 3, "The clock of c is 9.0 s ahead of the others'."),
+        ({"b": 9000, "c": 9000}, 9000, "This node's clock is 9.0 s behind the others'."),
+        ({"b": -9000}, -4500, "The clock of b is 9.0 s behind this node's."),
+    ],
+)
+def test_the_odd_clock_is_named(offsets_ms, middle_ms, expected):
+    assert [x.message for x in check_clocks(offsets_ms, middle_ms)] == [expected]
+
+
+def test_rings_that_differ_are_told_from_rings_that_lock_out():
+    own = {"primary": "1", "installed": ["1", "2"]}
+    rings = {
+        "same": {"primary": "1", "installed": ["2", "1"]},
+        "behind": {"primary": "1", "installed": ["1"]},
+        "ahead": {"primary": "2", "installed": ["2"]},
+    }
+    failure, warning, skipped = check_keys(own, rings, ["old"], 0)
+    assert (failure.level, warning.level, skipped.level) == ("failure", "warning", "skipped")
+    assert "ahead" in failure.message and "of behind differ" in warning.message
+
+
+async def test_a_config_is_checked_with_no_agent(tmp_path):
+    path, key_file = tmp_path / "agent.json", tmp_path / "key"
+    key_file.write_text(OTHER_KEY)
+    key_file.chmod(0o600)
+    own = f"127.0.0.1:{free_port()}"
+    sound = {"bind": own, "api": "127.0.0.1:0", "key_file": "key", "join": [own]}
+    path.write_text(json.dumps(sound))
+    outcome = await overlane("doctor", "--config", path, "--json")
+    assert (outcome.status, of_report(json.loads(outcome.out))) == (0, [])
+    assert not (tmp_path / "data").exists()
+
+    key_file.chmod(0o644)
+    path.write_text(json.dumps(sound | {"dns": own, "data_dir": "key/data", "join": [NO_NAME]}))
+    outcome = await overlane("doctor", "--config", path, "--json")
+    assert outcome.status == 1
+    assert of_report(json.loads(outcome.out)) == [
+        f"failure ports: dns: Cannot listen on {own}: the port is in use.",
+        f"failure data: Cannot use the data folder {key_file}/data: "
+        f"{key_file} is no folder to write in.",
+        f"warning keys: {key_file} holds a secret, and its mode 644 lets other users in.",
+        f"failure seeds: The seed {NO_NAME} does not resolve.",
+    ]
