@@ -1,8 +1,9 @@
 """How leased capacities should follow demand and prices, under shadow-price admission."""
 
+from overlane.solvers.adaptation.auto import solve
 from overlane.solvers.adaptation.checker import check
 from overlane.solvers.adaptation.generator import Options, generate
-from overlane.solvers.adaptation.methods import auto, mdp, mdpd
+from overlane.solvers.adaptation.paper import mdp, mdpd
 from overlane.solvers.adaptation.problem import Adaptation
 from overlane.solvers.adaptation.report import report, summary
 from overlane.solvers.contract import Kind
@@ -10,7 +11,7 @@ from overlane.solvers.contract import Kind
 KIND = Kind(
     name="adaptation",
     problem=Adaptation,
-    methods={"auto": auto, "mdpd": mdpd, "mdp": mdp},
+    methods={"auto": solve, "mdpd": mdpd, "mdp": mdp},
     check=check,
     options=Options,
     generate=generate,

@@ -7,7 +7,7 @@ import numpy as np
 from overlane.solvers.adaptation.capacities import for_sale
 from overlane.solvers.adaptation.judge import Outcome, is_uniform
 from overlane.solvers.adaptation.problem import Adaptation, Adapted, Margins, Step
-from overlane.solvers.contract import status_of
+from overlane.solvers.contract import Run, status_of
 from overlane.solvers.teletraffic.bounds import least_outlay, listed, obstacle, unmet
 from overlane.solvers.teletraffic.fixed_point import FixedPoint
 from overlane.solvers.teletraffic.network import Array, Network, Part
@@ -59,6 +59,7 @@ def answer(
     network: Network,
     steps: Sequence[Outcome],
     best: Outcome,
+    run: Run,
     notes: Sequence[str] = (),
 ) -> Adapted:
     def for_streams(values: Array) -> dict[str, float]:
@@ -83,7 +84,8 @@ def answer(
         if best.excess == np.inf:
             reason = "the Erlang fixed point did not converge"
         elif best.excess == 0:
-            reason = "time ran out before the first step"
+            reason = "no step was taken, and today's capacities are not on sale"
+        reason = f"time ran out: {reason}" if run.over else reason
         return Adapted(status="unknown", reason=reason, steps=trail)
     last = shown(best)
     if len(trail) > 1 and trail[-1].capacity == last.capacity:

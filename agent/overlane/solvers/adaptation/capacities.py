@@ -87,7 +87,7 @@ class Adapter:
                 near = np.abs(root - capacity) <= 2 * network.unit + np.sqrt(capacity) / 2
                 near &= (modelled > 0) & (network.cost > 0)
                 scale = np.divide(price, modelled, out=np.ones(len(price)), where=near)
-                root = curves.root(np.clip(scale, 0.25, 2))
+                root = curves.root(np.clip(scale, 0.5, 2))
             # The price curve is flat at both ends, where a secant flies off or crawls.
             guess = secant(before, (capacity, price), network.cost) if before else root
             target = np.where(np.abs(guess - root) <= network.unit / 2, guess, root)

@@ -86,6 +86,11 @@ class Judge:
             capacity, rewards, carried, blocking, profit, excess, frozenset(approximated)
         )
 
+    def roughly(self, capacity: Array, rewards: Array) -> Outcome:
+        """With no Markov chain, however small."""
+        nothing = [0] * len(self._most_states)
+        return Judge(self.network, self._policy, nothing, self._run)(capacity, rewards)
+
     def _exact(self, piece: int, capacity: Array, rewards: Array) -> Array:
         rewards = np.round(rewards / (rewards.max() or 1), 12)  # their scale changes no decision
         key = piece, capacity.tobytes(), rewards.tobytes()

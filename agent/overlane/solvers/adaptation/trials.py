@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from overlane.solvers.adaptation.judge import MAX_PRICED, Judge, Outcome
+from overlane.solvers.adaptation.capacities import Adapter
+from overlane.solvers.adaptation.judge import MAX_PRICED, Outcome
 from overlane.solvers.contract import Run
 from overlane.solvers.teletraffic.deadline import Stage
-from overlane.solvers.teletraffic.network import Network
+from overlane.solvers.teletraffic.network import Array, Network
 from overlane.solvers.teletraffic.simulation import calls_needed, simulate
 
 _GROWTHS = 4
@@ -34,9 +35,11 @@ def simulated(network: Network, outcome: Outcome, calls: int, run: Run) -> Outco
     )
 
 
-def trials(judge: Judge, candidates: Sequence[Outcome], calls: int, run: Run) -> list[Outcome]:
+def trials(
+    adapter: Adapter, today: Array, candidates: Sequence[Outcome], calls: int, run: Run
+) -> list[Outcome]:
     """Simulates the candidates, and grows the first of them while it overruns a limit."""
-    network = judge.network
+    network = adapter.judge.network
     outcome, *others = candidates
     found = []
     for _ in range(_GROWTHS + 1):
@@ -45,14 +48,14 @@ def trials(judge: Judge, candidates: Sequence[Outcome], calls: int, run: Run) ->
         found.append(trial)
         if trial.excess == 0:
             break
-        outcome = _grown(judge, trial)
+        outcome = _grown(adapter, today, trial)
     found += filter(None, (simulated(network, other, calls, run) for other in others))
     return found
 
 
-def _grown(judge: Judge, trial: Outcome) -> Outcome:
+def _grown(adapter: Adapter, today: Array, trial: Outcome) -> Outcome:
     """Near its knee a link's blocking halves with about half a standard deviation more room."""
-    network = judge.network
+    network = adapter.judge.network
     own = np.maximum(trial.blocking / network.limit, 1)
     overall = network.network_blocking(trial.blocking) / (network.max_blocking or 1)
     first = np.array([route == routes[0] for routes in network.routes_of for route in routes])
@@ -66,4 +69,5 @@ def _grown(judge: Judge, trial: Outcome) -> Outcome:
     rewards = trial.rewards * np.minimum(own, 3)
     if overall > 1:
         rewards = rewards + rewards.mean() / 4
-    return judge(network.on_sale(trial.capacity + units * network.unit), rewards)
+    capacity = network.on_sale(trial.capacity + units * network.unit)
+    return adapter.judge(np.maximum(capacity, adapter.important(today, capacity)), rewards)

@@ -10,8 +10,13 @@ from overlane.solvers.dimensioning.thresholds import threshold_charges
 from overlane.solvers.teletraffic.bounds import obstacle
 from overlane.solvers.teletraffic.deadline import Stage
 from overlane.solvers.teletraffic.fixed_point import FixedPoint
-from overlane.solvers.teletraffic.network import Network
+from overlane.solvers.teletraffic.network import Array, Network
 from overlane.solvers.teletraffic.sizing import NoSizingError, Sizing, remarks, size
+
+_OVERFLOW = (
+    "Calls that overflow to another route come in bursts, which the fixed point ignores, so "
+    "real blocking can be well above these figures. A report compares them with a simulation."
+)
 
 
 def solve(problem: Dimensioning, run: Run) -> Dimensions:
@@ -50,8 +55,13 @@ def solve(problem: Dimensioning, run: Run) -> Dimensions:
         goals_agree=bool((cheapest.capacity == richest.capacity).all()),
         evaluation="exact" if all(len(p.links) == 1 for p in network.parts) else "fixed-point",
         offered=offered,
-        notes=remarks(network),
+        notes=remarks(network) + [_OVERFLOW] * _overflows(network, chosen.capacity),
     )
+
+
+def _overflows(network: Network, capacity: Array) -> bool:
+    usable = network.route_links @ (capacity == 0) == 0
+    return bool((network.stream_routes @ usable > 1).any())
 
 
 def _both_goals(network: Network, cost_first: bool, run: Run) -> tuple[Sizing, Sizing]:

@@ -67,7 +67,8 @@ def _size_piece(network: Network, revenue: Array, run: Run, hints: Sequence[Arra
         limit = unmet(network, model.settle(search.best).blocking[:, 0])
         if search.exhausted:
             raise NoSizingError("infeasible", f"by the fixed point, no capacities meet {limit}")
-        raise NoSizingError("unknown", f"found no capacities that meet {limit}")
+        late = "time ran out: " if run.over else ""
+        raise NoSizingError("unknown", f"{late}found no capacities that meet {limit}")
     return Sizing(search.best, max(0, search.score.outlay - least_outlay(network, revenue)), False)
 
 

@@ -1,0 +1,86 @@
+import time
+
+import numpy as np
+
+from overlane.policy.admission import Offer, ShadowPrices, best_path
+from overlane.solvers import generate, solve
+from overlane.solvers.contract import Run
+from overlane.solvers.teletraffic.simulation import simulate
+from tests.solvers.teletraffic.cases import network_of
+
+FOREVER_S = 3600
+
+
+def scaled(content, demand=1.0, price=1.0):
+    """Every other link's price changes, so that routes change in worth too."""
+    links = [n | {"cost": n["cost"] * price ** (i % 2)} for i, n in enumerate(content["links"])]
+    streams = [s | {"rate": s["rate"] * demand} for s in content["streams"]]
+    return content | {"links": links, "streams": streams}
+
+
+def simulated(content, capacity, policy, calls, seed=0):
+    sizes = np.array([capacity[link["name"]] for link in content["links"]])
+    return simulate(network_of(content), sizes, policy, calls, Run(FOREVER_S, seed))
+
+
+def bench_admission(board):
+    """20 nodes, 190 streams, 3 routes each; the same 150,000 calls for each policy."""
+    content = generate("adaptation", seed=1, nodes=20, routes=3, rate=5)
+    capacity = solve(content, "mdpd").capacity
+    rows = []
+    for demand in (0.8, 1, 1.2, 1.5):
+        for policy in ("direct", "first-fit", "shadow-price"):
+            found = simulated(scaled(content, demand), capacity, policy, 150_000)
+            rows.append(
+                [f"{demand:.0%}", policy, f"{found.profit:.0f}", f"{found.network_blocking:.2%}"]
+            )
+    board.table(["load", "policy", "profit", "blocking"], rows)
+
+
+def bench_tracking(board):
+    """10 nodes. After each period, `mdpd` resizes from the rates measured in it."""
+    base = generate("adaptation", seed=1, nodes=10, rate=5)
+    fixed = capacity = solve(base, "mdpd").capacity
+    rows = []
+    for period, (demand, price) in enumerate([(1, 1), *[(1.5, 1)] * 3, *[(1.5, 3)] * 3]):
+        content = scaled(base, demand, price)
+        foreseen = solve(content, "mdpd").capacity
+        found = [
+            simulated(content, c, "shadow-price", 30_000, period)
+            for c in (fixed, capacity, foreseen)
+        ]
+        rows.append([period, f"{demand:.0%}", f"{price:.0%}", *(f"{f.profit:.0f}" for f in found)])
+        links = [link | {"capacity": capacity[link["name"]]} for link in content["links"]]
+        measured = zip(content["streams"], found[1].rate.tolist(), strict=True)
+        streams = [stream | {"rate": rate} for stream, rate in measured]
+        capacity = solve(content | {"links": links, "streams": streams}, "mdpd").capacity
+    board.table(["period", "demand", "price", "fixed", "adapting", "told in advance"], rows)
+
+
+def bench_dimensioning(board):
+    """50 nodes and 1,000 streams, each limited to 2% blocking; both goals are solved."""
+    for title, options in (
+        ("one route", {"routes": 1}),
+        ("two routes", {}),
+        ("two routes, two bandwidths", {"circuits": 4}),
+    ):
+        content = generate("dimensioning", seed=1, nodes=50, streams=1000, **options)
+        result = solve(content)
+        board.figure(title, result.seconds, "s", at_most=10)
+        predicted = np.average(list(result.blocking.values()), weights=network_of(content).rate)
+        found = simulated(content, result.capacity, "first-fit", 400_000).network_blocking
+        board.note(f"  gap {result.gap:.1%}; blocking {predicted:.2%}, simulated {found:.2%}")
+
+
+def bench_decision(board):
+    """Pricing four paths of three links from gossiped prices, and rebuilding one link's."""
+    offers = [Offer(2000, 1, 1, 1), Offer(100, 2, 8, 20)]
+    started = time.perf_counter()
+    prices = [ShadowPrices.of(4000, offers) for _ in range(12)]
+    board.figure("prices of 4,000 circuits", (time.perf_counter() - started) / 12 * 1e3, "ms")
+    heard = [ShadowPrices.from_compact(each.compact()) for each in prices]
+    paths = [heard[first : first + 3] for first in range(0, 12, 3)]
+    started = time.perf_counter()
+    for busy in range(4000):
+        best_path(20, [sum(link.price(busy, 8) for link in path) for path in paths])
+    board.figure("a decision", (time.perf_counter() - started) / 4000 * 1e6, "µs", at_most=100)
