@@ -2,11 +2,13 @@ import math
 from collections import Counter
 
 import numpy as np
+import psutil
 import pytest
 
 from overlane.solvers import generate, solve
-from overlane.solvers.cdn import KIND
+from overlane.solvers.cdn import KIND, extensive
 from overlane.solvers.cdn.recourse import Recourse
+from overlane.solvers.cdn.search import Search
 from overlane.solvers.contract import Run
 from overlane.solvers.frame import checked_result, load
 from tests.solvers.cdn.cases import (
@@ -222,3 +224,22 @@ def test_a_search_that_is_stopped_keeps_its_best_plan(method):
 
 def test_no_time_gives_no_answer():
     assert solve(two_towns(), time_limit_s=1e-9).status == "unknown"
+
+
+def test_a_large_extensive_form_is_solved_in_a_process_that_can_be_ended(monkeypatch):
+    monkeypatch.setattr(extensive, "MOST_VARIABLES_IN_PROCESS", 0)
+    result = solve(two_towns(), "extensive")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(153.5))
+
+    others = psutil.Process().children()
+    search = Search(instance_of(two_towns()), Run(60))
+    search.run.interrupted = True
+    extensive.extensive(search)
+    assert (search.best.cost, search.bound) == (170, 0)
+    assert set(psutil.Process().children()) <= set(others)
+
+
+def test_an_extensive_form_too_large_for_memory_is_not_built(monkeypatch, caplog):
+    monkeypatch.setattr(extensive, "BYTES_PER_VARIABLE", 1e18)
+    assert solve(two_towns(), "extensive").status == "feasible"
+    assert "24 variables do not fit in memory" in caplog.text

@@ -6,12 +6,10 @@ Planning of Virtual Content Delivery Networks under Uncertain Traffic Demands" (
 
 from functools import partial
 
-from overlane.solvers.cdn import lshaped
+from overlane.solvers.cdn import extensive, greedy, lshaped
 from overlane.solvers.cdn.answer import answer
 from overlane.solvers.cdn.check import check
-from overlane.solvers.cdn.extensive import extensive
 from overlane.solvers.cdn.generator import Options, generate
-from overlane.solvers.cdn.greedy import greedy
 from overlane.solvers.cdn.problem import Cdn
 from overlane.solvers.cdn.report import report, summary
 from overlane.solvers.contract import Kind
@@ -21,10 +19,10 @@ KIND = Kind(
     problem=Cdn,
     methods={
         "auto": partial(answer, lshaped.auto),
-        "extensive": partial(answer, extensive),
+        "extensive": partial(answer, extensive.extensive),
         "lshaped": partial(answer, lshaped.single_cut),
         "multicut": partial(answer, lshaped.multicut),
-        "greedy": partial(answer, greedy),
+        "greedy": partial(answer, greedy.greedy),
     },
     check=check,
     options=Options,

@@ -1,10 +1,30 @@
 """The extensive form, as the paper writes it: the baseline, and the check on other methods."""
 
-import numpy as np
+import logging
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
 
-from overlane.solvers.cdn.instance import Instance
+import numpy as np
+import psutil
+
+from overlane.errors import OverlaneError
+from overlane.solvers.cdn.instance import Flags, Instance
 from overlane.solvers.cdn.search import Search
+from overlane.solvers.contract import Run
 from overlane.solvers.engine.linear import Indices, Program
+
+log = logging.getLogger(__name__)
+
+MOST_VARIABLES_IN_PROCESS = 30_000
+BYTES_PER_VARIABLE = 6_000  # measured at the paper's size
+SOLVING_SHARE = 0.85  # of the time left; the rest is for SCIP to stop
+EVALUATION_S = 1.0
+POLL_S = 0.02
+
+Outcome = tuple[float, Flags | None]  # a bound and a plan
 
 
 def extensive_form(instance: Instance) -> tuple[Program, Indices]:
@@ -31,9 +51,52 @@ def extensive_form(instance: Instance) -> tuple[Program, Indices]:
 
 
 def extensive(search: Search) -> None:
-    program, plan = extensive_form(search.instance)
-    solution = program.solve(search.run, progress=True)
-    if solution.status != "infeasible":
-        search.raise_bound(solution.bound)
-    if solution.found:
-        search.attempt(solution.values[plan] > 0.5)
+    instance = search.instance
+    variables = instance.demand_mbps.size * len(instance.near)
+    if variables * BYTES_PER_VARIABLE > psutil.virtual_memory().available:
+        log.warning(f"The extensive form's {variables:,} variables do not fit in memory; use auto.")
+        return
+    solve = _solve_apart if variables > MOST_VARIABLES_IN_PROCESS else _solve
+    bound, plan = solve(instance, search.run)
+    if plan is not None:
+        # Running out of time must not lose the plan that the time was spent on.
+        search.attempt(plan, run=Run(search.run.remaining_s + EVALUATION_S))
+    search.raise_bound(bound)
+
+
+def _solve(instance: Instance, run: Run) -> Outcome:
+    program, plan = extensive_form(instance)
+    solution = program.solve(run)
+    return (solution.bound, solution.values[plan] > 0.5) if solution.found else (0.0, None)
+
+
+def _solve_apart(instance: Instance, run: Run) -> Outcome:
+    """SCIP heeds no clock while it loads or frees a large model, but a process can be ended."""
+    code = f"from {__name__} import _serve; _serve()"
+    deadline = time.monotonic() + SOLVING_SHARE * run.remaining_s
+    with tempfile.TemporaryFile() as question, tempfile.TemporaryFile() as reply:
+        pickle.dump((instance, deadline, run.seed), question)
+        question.seek(0)
+        child = subprocess.Popen(
+            [sys.executable, "-P", "-c", code], stdin=question, stdout=reply, start_new_session=True
+        )
+        try:
+            while child.poll() is None:
+                if run.over:
+                    return 0.0, None
+                time.sleep(POLL_S)
+        finally:
+            child.kill()
+            child.wait()
+        if child.returncode:
+            raise OverlaneError(
+                f"The extensive form's solver ended with status {child.returncode}."
+            )
+        reply.seek(0)
+        outcome: Outcome = pickle.load(reply)
+        return outcome
+
+
+def _serve() -> None:
+    instance, deadline, seed = pickle.load(sys.stdin.buffer)
+    pickle.dump(_solve(instance, Run(deadline - time.monotonic(), seed)), sys.stdout.buffer)

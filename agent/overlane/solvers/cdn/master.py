@@ -12,6 +12,7 @@ from overlane.solvers.contract import Run
 from overlane.solvers.engine.linear import Program
 
 FEASIBILITY_CUTS = 10  # from one evaluation
+SOLVING_SHARE = 0.85  # of the time left; the rest is to evaluate what it finds
 COST_UNITS = 1e4  # in the best cost so far: solvers' tolerances are absolute
 
 
@@ -82,7 +83,9 @@ class Master:
         rows = program.rows(len(self._feasibility.level), lower=self._feasibility.level)
         program.add_matrix(rows, plan, self._feasibility.slope)
         hint = np.append(best, self._theta(best) / unit)
-        solution = program.solve(run, gap=gap, relax=relax, hint=hint)
+        solution = program.solve(
+            run, gap=gap, relax=relax, hint=hint, time_limit_s=SOLVING_SHARE * run.remaining_s
+        )
         if solution.status == "infeasible":
             return Proposal(None, 0.0 if relax else math.inf)
         # The last digits are noise, and so is a bound far below the unit of cost.

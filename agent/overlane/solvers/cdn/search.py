@@ -32,9 +32,11 @@ class Search:
         master.learn(self.plan, self.best)
         return master
 
-    def attempt(self, plan: Flags, master: Master | None = None) -> Evaluation:
+    def attempt(
+        self, plan: Flags, master: Master | None = None, run: Run | None = None
+    ) -> Evaluation:
         """Evaluates a plan, tells the master, and keeps the plan if it is the best."""
-        evaluation = self.recourse.evaluate(plan, self.run)
+        evaluation = self.recourse.evaluate(plan, run or self.run)
         if master:
             master.learn(plan, evaluation)
         if evaluation.feasible and evaluation.cost < self.best.cost:
