@@ -166,7 +166,10 @@ async def bench_udp(board):
             running("iperf3", "-s", "-B", "127.0.0.1", "-p", port, port=port)
         )
         for protocol in ("tcp", "udp"):  # iperf3 controls a UDP test over TCP
-            await relayed_lane(overlay, protocol, port, protocol=protocol, listen=door)
+            terms = {"protocol": protocol, "listen": door, "lane": {"reply_mbps": 1}}
+            await declare(
+                overlay["a"], protocol, run={"endpoints": {"b": f"127.0.0.1:{port}"}}, **terms
+            )
         flags = ("-u", "-l", 200, "-b", 22_000 * 200 * 8, "-w", "2M", "-t", 5, "-J")
         result = json.loads(await output("iperf3", "-c", "127.0.0.1", "-p", door, *flags))["end"]
         got = result["sum_received"]

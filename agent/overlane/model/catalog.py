@@ -24,7 +24,7 @@ class Service(ServiceTerms):
     run: Run
     protocol: Literal["tcp", "udp"] = "tcp"
     min_instances: Whole = 0
-    max_instances: Whole | None = Field(None, ge=1)
+    max_instances: Annotated[Whole, Field(ge=1)] | None = None
     preemptible: bool = False
     """Whether its lanes give way to those of a strictly higher priority under overload."""
     idle_s: Amount = 60
