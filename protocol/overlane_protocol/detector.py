@@ -43,6 +43,10 @@ class Detector:
         self._suspicions: dict[str, Suspicion] = {}
         self._now = self._heard_at = 0.0
 
+    @property
+    def busy(self) -> bool:
+        return bool(self._inquiries or self._suspicions) or self.prober.hurried
+
     def heard(self, name: str, now: float) -> None:
         """A sign of life: a datagram from the member, or a neighbour's word for it."""
         self._heard_at = now

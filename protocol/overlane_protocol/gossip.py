@@ -1,7 +1,7 @@
 """One node's gossip, whole.
 
-Feed it `receive` for each datagram and `tick` every TICK_S. After any call, send what `flush`
-returns and act on `take_changes`.
+Feed it `receive` for each datagram and `tick` when the last tick said. After any call, send what
+`flush` returns and act on `take_changes`.
 """
 
 import math
@@ -19,7 +19,8 @@ from overlane_protocol.outbox import Datagram, Outbox
 from overlane_protocol.replica import Replica
 
 TICK_S = 0.05
-STALL_S = 0.25
+IDLE_TICK_S = 0.125
+STALL_S = 0.3
 REPAIR_EVERY_S = 0.25
 RETRY_DEPARTED_S = 1.0
 MAX_SKEW_MS = 1000
@@ -92,10 +93,11 @@ class Gossip:
 
     # What the network and the clock bring
 
-    def tick(self, now: float) -> None:
+    def tick(self, now: float) -> float:
+        """Returns the pause until the next tick. Waking up is most of an idle agent's work."""
         now = self._advance(now)
         if not self.replica.me.present:
-            return
+            return IDLE_TICK_S
         self._detector.tick(now)
         self.identity.tick(now)
         self._publish_links(now)
@@ -105,6 +107,7 @@ class Gossip:
             dead = [x for x in self.replica.departed.values() if x.status is m.Status.DEAD]
             if dead:
                 self._knock(self._random.choice(dead))
+        return TICK_S if self._detector.busy else IDLE_TICK_S
 
     def receive(self, data: bytes, source: str, now: float, wall_ms: float) -> None:
         now, self._wall_ms = self._advance(now), wall_ms

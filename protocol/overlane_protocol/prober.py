@@ -14,7 +14,7 @@ ALL_PAIRS_UP_TO = 50
 NEAREST = 16
 SAMPLE = 8
 SAMPLE_TURN_S = 60.0
-ROUTINE_PER_S = 8.0
+ROUTINE_PER_S = 7.0
 WATCHED_PER_S = 40.0
 HURRIED_PER_S = 30.0
 EXPLORE_EVERY_S = 0.5
@@ -46,6 +46,10 @@ class Prober:
         self._sample: list[str] = []
         self._hurry = HURRIED_PER_S
         self._ticked_at = self._explore_at = self._turn_at = 0.0
+
+    @property
+    def hurried(self) -> bool:
+        return self._hurry < HURRIED_PER_S
 
     def member_changed(self, member: Member) -> None:
         link = self.links.get(member.name)
@@ -86,6 +90,8 @@ class Prober:
         routine_s = max(0.5, len(self._tracked) / ROUTINE_PER_S)
         watched_s = max(0.25, len(self.watched) / WATCHED_PER_S)
         for name in (*self._tracked, *self.watched):
+            if name not in self._replica.others:
+                continue
             link = self.links.get(name)
             waited_s = now - link.pinged_at if link else 0.0
             if link and waited_s >= (watched_s if name in self.watched else routine_s * link.pace):

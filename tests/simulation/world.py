@@ -137,11 +137,12 @@ class World:
     def _tick(self, machine, count):
         if not machine.running:
             return
+        pause_s = TICK_S
         if machine.paused_until <= self.now:
-            if count % (200 if machine.gossip.replica.others else 10) == 0:
+            if count % (40 if machine.gossip.replica.others else 4) == 0:
                 for seed in machine.seeds:
                     machine.gossip.hello(seed)
-            machine.gossip.tick(self.now)
+            pause_s = machine.gossip.tick(self.now)
             self.flush(machine)
             machine.running = machine.gossip.identity.lost_to is None
-        self.at(self.now + TICK_S, self._tick, machine, count + 1)
+        self.at(self.now + pause_s, self._tick, machine, count + 1)

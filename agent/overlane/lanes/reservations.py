@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -53,6 +53,15 @@ class Reservation:
     asked: set[str] = field(default_factory=set)  # every node that may hold something for it
 
 
+def _turns(nodes: int, *, moving: bool, displace: bool) -> list[Sequence[int]]:
+    """The order in which to ask the nodes of a path, counted from 1. Those of a turn go at once."""
+    if displace:  # so that no lane gives way at the host to one that a relay then declines
+        return [[end] for end in range(1, nodes + 1)]
+    if moving and nodes > 1:  # datagrams switch with the claim, so the ends wait for the relays
+        return [range(2, nodes), [nodes], [1]]
+    return [[1], range(2, nodes + 1)]  # the ingress's own refusal costs nobody else anything
+
+
 class Reservations:
     def __init__(self, calls: Caller, stamp_ms: Callable[[str], int], tasks: Tasks) -> None:
         self._calls = calls
@@ -72,9 +81,8 @@ class Reservations:
         for node in path:
             self._by_node[node][held.id] = held
         try:
-            # The ingress answers itself at once, so its refusal costs nobody else anything.
-            await self._ask(path[:1], claim, service, hosts=len(path) == 1)
-            await self._ask_all(path, claim, service, in_turn=displace)
+            for ends in _turns(len(path), moving=bool(held.path), displace=displace):
+                await self._ask_together(path, ends, claim, service)
         except DeclinedError as refusal:
             if held.path and not held.released:
                 self._tasks.spawn(self._restate(held, service, set(path) & set(held.path)))
@@ -130,23 +138,19 @@ class Reservations:
         """After a failed move, nodes on both paths must go back to the old: datagrams follow it."""
         return self._tell(nodes, "reserve", self._claim(held, service, held.path))
 
-    async def _ask_all(
-        self, path: tuple[str, ...], claim: object, service: Service, *, in_turn: bool
+    async def _ask_together(
+        self, path: tuple[str, ...], ends: Sequence[int], claim: object, service: Service
     ) -> None:
-        """`in_turn` spares the host's lanes from giving way to one that a relay then declines."""
-        if in_turn or len(path) <= 2:
-            for end in range(2, len(path) + 1):
-                await self._ask(path[:end], claim, service, hosts=end == len(path))
-        else:
-            asks = [
-                asyncio.create_task(self._ask(path[:end], claim, service, hosts=end == len(path)))
-                for end in range(2, len(path) + 1)
-            ]
+        asks = [self._ask(path[:end], claim, service, hosts=end == len(path)) for end in ends]
+        if len(asks) == 1:
+            await asks[0]
+        elif asks:
+            tasks = [asyncio.create_task(ask) for ask in asks]
             try:
-                await asyncio.gather(*asks)
+                await asyncio.gather(*tasks)
             finally:
-                for ask in asks:
-                    ask.cancel()
+                for task in tasks:
+                    task.cancel()
 
     async def _ask(
         self, path: tuple[str, ...], claim: object, service: Service, *, hosts: bool

@@ -31,13 +31,14 @@ class Gossiper:
 
     async def run(self) -> None:
         """Returns if an older agent turns out to have this one's name."""
+        pause_s = TICK_S
         while self._gossip.identity.lost_to is None:
             slept_at = time.monotonic()
-            await asyncio.sleep(TICK_S)
+            await asyncio.sleep(pause_s)
             now = time.monotonic()
             for listener in self.on_lag:
-                listener(max(0.0, now - slept_at - TICK_S))
-            self._gossip.tick(now)
+                listener(max(0.0, now - slept_at - pause_s))
+            pause_s = self._gossip.tick(now)
             self.flush()
             if now >= self._report_at:
                 self._report_rejects(now)
