@@ -2,9 +2,12 @@
 
 import base64
 import json
+from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 
+from overlane.cli.forward import forward
 from overlane.doctor.overlay import check_clocks, check_keys
 from tests.support import declare, eventually, free_port, overlane
 
@@ -28,9 +31,9 @@ async def test_a_sound_overlay_passes_and_a_relayed_link_only_warns(overlay):
     await overlay.start_all({"a": {}, "b": {}, "c": {}})
     await overlay.settled()
     a, c = overlay["a"], overlay["c"]
-    report = await c.api.get("/v1/doctor")
-    assert {x["level"] for x in report["findings"]} == {"ok"}
-    assert len(report["findings"]) == 7
+    await eventually(
+        lambda: c.api.get("/v1/doctor"), lambda x: [f["level"] for f in x["findings"]] == ["ok"] * 7
+    )
 
     overlay.emulate({}, {("a", "c"): 1, ("c", "a"): 1})
     await eventually(lambda: a.api.get("/v1/links"), lambda links: len(links) == 4)
@@ -48,6 +51,21 @@ async def test_an_advertised_address_that_peers_cannot_reach_is_named(overlay):
     await eventually(lambda: troubles(b), [f"{said} UDP and TCP."].__eq__)
     await eventually(lambda: troubles(a), lambda found: wrong in str(found))
     assert (await overlane("doctor", agent=b)).status == 1
+
+
+async def test_a_port_that_is_forwarded_for_udp_only_is_named(overlay):
+    a = await overlay.start("a")
+    inner, outer = (f"127.0.0.1:{free_port()}" for _ in range(2))
+    with closing(forward(outer, SimpleNamespace(protocol="udp", address=inner))):
+        b = await overlay.start("b", bind=inner, advertise=outer)
+        await overlay.settled()
+        assert await troubles(b) == [
+            f"failure reachability: No peer reaches this node's advertised address {outer} "
+            "over TCP."
+        ]
+        assert await troubles(a) == [
+            f"failure reachability: a cannot reach b at {outer} over TCP. No relay joins them."
+        ]
 
 
 async def test_a_wrong_key_and_bad_seeds_are_named(overlay):

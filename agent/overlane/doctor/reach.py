@@ -60,14 +60,13 @@ class Reach:
                     f"{peer.name} is dead: no member reaches it at {peer.member.address}.",
                     "Start its agent; if that runs, run `overlane doctor` there.",
                 )
-        untried = [c.peer.name for c in contacts if None in (c.out.tcp, c.back.tcp)]
-        if untried and not check.findings:
-            check.note("skipped", f"The way back from {listed(untried)} could not be tried.")
-        if not contacts:
-            return check.or_else("This node has no peers.")
-        return check.or_else(
-            f"Both ways are open, over UDP and TCP, to {listed(c.peer.name for c in contacts)}."
-        )
+        sound = {c.peer.name for c in contacts if all((*c.out, *c.back))}
+        if sound:
+            check.note("ok", f"Both ways are open, over UDP and TCP, to {listed(sound)}.")
+        unblocked = {c.peer.name for c in contacts if not (c.out.blocked or c.back.blocked)}
+        if untried := unblocked - sound:  # just joined, or not among a large overlay's probes
+            check.note("skipped", f"Not every way to and from {listed(untried)} has been tried.")
+        return check.or_else("This node has no peers.")
 
     async def _contact(self, peer: Node) -> Contact:
         me = self._view.name
