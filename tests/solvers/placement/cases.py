@@ -6,6 +6,8 @@ from itertools import combinations, pairwise, permutations
 
 from overlane.solvers import solve
 
+METHODS = ("auto", "ilp", "gsp", "osp")
+
 
 def problem(latency, servers, services, clients, **more):
     """Servers, services and clients are {name: keys}."""

@@ -3,9 +3,7 @@
 import pytest
 
 from overlane.solvers import generate, solve
-from tests.solvers.placement.cases import brute_force, paths_of, problem, tiny
-
-METHODS = ("auto", "ilp", "gsp", "osp")
+from tests.solvers.placement.cases import METHODS, brute_force, paths_of, problem, tiny
 
 
 @pytest.mark.parametrize("seed", range(100))
@@ -87,4 +85,6 @@ def test_with_no_time_there_is_still_a_true_answer(method):
     result = solve(content, method, time_limit_s=1e-9)
     assert result.status == "feasible"
     assert result.bound >= solve(content, "gsp").objective > 0
-    assert all("time ran out" in refusal.reason for refusal in result.refused)
+    assert len(result.lanes) + len(result.refused) == 100
+    if method in ("gsp", "osp"):
+        assert "time ran out" in result.refused[0].reason

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 from ortools.sat.python import cp_model
 
@@ -15,25 +16,32 @@ Expression = cp_model.LinearExpr
 
 POLL_S = 0.02
 
+# full: every strategy at once. lean: one thread led by the LP, which often proves sooner on few
+# cores. light: lean with little presolve, for the many small models of a local search.
+Effort = Literal["full", "lean", "light"]
 Progress = Callable[[float | None, float | None], None]
 
 
 @dataclass(frozen=True)
 class SatAnswer:
     value: Callable[[Variable], int]
+    objective: float
     bound: float
     proved: bool
 
 
 class _Listener(cp_model.CpSolverSolutionCallback):
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, progress: Progress, enough: float) -> None:
         super().__init__()
         self._progress = progress
+        self._enough = enough
         self._best: float | None = None
 
     def on_solution_callback(self) -> None:
         self._best = self.objective_value
         self._progress(self._best, self.best_objective_bound)
+        if self._best >= self._enough:
+            self.stop_search()
 
     def on_bound(self, bound: float) -> None:
         self._progress(self._best, bound)
@@ -45,12 +53,13 @@ def solve_sat(
     *,
     time_limit_s: float = math.inf,
     progress: Progress | None = None,
-    light: bool = False,
+    effort: Effort = "full",
+    enough: float = math.inf,
 ) -> SatAnswer | None:
     """The best solution, or None if none was found in time.
 
     `progress` hears of the model's own objective and bound; by default the run does.
-    `light` is for the many small models of a local search: one thread, and little presolve.
+    The search stops at a solution that is worth `enough`, in a model that maximises.
     """
     if run.over:
         return None
@@ -60,12 +69,14 @@ def solve_sat(
     parameters.random_seed = run.seed % 2**31
     parameters.absolute_gap_limit = 0  # the default would pass 1e-4 off as a proof
     parameters.catch_sigint_signal = False  # Ctrl-C belongs to the caller
-    parameters.num_workers = 1 if light else 8  # fewer leave out the searches that prove
-    if light:
+    parameters.num_workers = 8 if effort == "full" else 1  # with fewer, some strategies drop out
+    if effort != "full":
+        parameters.linearization_level = 2
+    if effort == "light":
         parameters.max_presolve_iterations = 1
         parameters.cp_model_probing_level = 0
         parameters.symmetry_level = 0
-    listener = _Listener(progress or run.progress)
+    listener = _Listener(progress or run.progress, enough)
     solver.best_bound_callback = listener.on_bound
     done = threading.Event()
 
@@ -85,4 +96,9 @@ def solve_sat(
         raise RuntimeError(f"CP-SAT rejected the model: {model.validate()}")
     if status not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
         return None
-    return SatAnswer(solver.value, solver.best_objective_bound, status == cp_model.OPTIMAL)
+    return SatAnswer(
+        solver.value,
+        solver.objective_value,
+        solver.best_objective_bound,
+        status == cp_model.OPTIMAL,
+    )

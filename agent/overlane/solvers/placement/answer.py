@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from overlane.model.resources import Resources
-from overlane.policy.selection import missing_labels, need_at_host, shortfall
+from overlane.policy.selection import fits, missing_labels, need_at_host, shortfall
 from overlane.solvers.contract import Run, status_of
 from overlane.solvers.placement.layout import Layout
 from overlane.solvers.placement.problem import PlacedLane, PlacementResult, Refusal
@@ -60,6 +60,8 @@ class _Reasons:
             need = self._case.services[s].client_need
             return f"the client's own link has {shortfall(need, layout.client_free[client])}"
         if (place, s, now) not in self._known:
+            if self._passed_over == OUT_OF_TIME and self._run.over:
+                return OUT_OF_TIME
             self._known[place, s, now] = self._why_not_placed(r)
         return self._known[place, s, now]
 
@@ -97,8 +99,8 @@ class _Reasons:
                 name = case.servers[now].name
                 return f"it cannot stay on {name}, and max_moves ({case.max_moves}) is used up"
         if not (hosts & case.in_direct_reach(place, s)).any():
-            best_ms = network.layers(place, network.sites_of(layout.relays_with_room(s)), bound_ms)
-            if not (hosts & (best_ms[-1][network.site] <= bound_ms)).any():
+            relays = layout.relays_with_room(s)
+            if not network.reaches(place, np.flatnonzero(hosts), bound_ms, relays).any():
                 return "the relays that would bring it within its SLA have not enough bandwidth"
         return self._passed_over
 
@@ -116,9 +118,8 @@ class _Reasons:
     def _full(self, s: int, host: int) -> str:
         layout, service = self._layout, self._case.services[s]
         name, running = self._case.servers[host].name, layout.runs(s, host)
-        if not running and layout.instances[s] >= self._case.max_instances[s]:
-            lack = f"may start no instance, as max_instances is {service.max_instances}"
-        else:
-            free = Resources(*layout.free[host].tolist())
-            lack = f"has {shortfall(need_at_host(service, running), free)}"
-        return f"no server in reach has room: {name} {lack}"
+        need, free = need_at_host(service, running), Resources(*layout.free[host].tolist())
+        lacks = [] if fits(need, free) else [f"{name} has {shortfall(need, free)}"]
+        if layout.instances[s] >= self._case.max_instances[s]:
+            lacks.append(f"it may start no instance, as max_instances is {service.max_instances}")
+        return f"no server in reach has room: {', and '.join(lacks)}"

@@ -15,13 +15,18 @@ def servable(case: Case, run: Run) -> list[int]:
     """The requests that could be served alone. Once time is up, all the rest might."""
 
     @cache
-    def has_host(place: int, s: int) -> bool:
-        site_ms = case.network.link_ms[place][sites[s]]
-        if site_ms.min(initial=np.inf) <= case.bound_ms[s]:
-            return True
-        return len(site_ms) > 0 and bool(case.in_reach(place, s).any())
+    def nearest_ms(sites: bytes) -> Floats:
+        where = np.frombuffer(sites, bool)
+        rtt_ms: Floats = case.network.link_ms.min(axis=1, where=where, initial=np.inf)
+        return rtt_ms
 
-    sites = [case.network.sites_of(hosts) for hosts in case.can_host]
+    @cache
+    def has_host(place: int, s: int) -> bool:
+        if nearest_ms(hosts[s])[place] <= case.bound_ms[s]:
+            return True
+        return any(hosts[s]) and bool(case.in_reach(place, s).any())
+
+    hosts = [case.network.sites_of(servers).tobytes() for servers in case.can_host]
     return [
         r
         for r, request in enumerate(case.requests)

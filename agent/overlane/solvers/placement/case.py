@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from overlane.model.resources import Resources
-from overlane.policy.selection import TOLERANCE, fits, missing_labels
+from overlane.policy.selection import TOLERANCE, fits, missing_labels, need_at_host
 from overlane.solvers.placement.network import ANY_RTT_MS, Floats, Mask, Network
 from overlane.solvers.placement.problem import Placement
 
@@ -28,6 +28,7 @@ class Case:
         self.lane_need: Floats = np.array([s.host_need for s in services]).reshape(-1, 4)
         self.instance_need: Floats = np.array([s.instance_need for s in services]).reshape(-1, 4)
         self.relay_need: Floats = np.array([s.relay_need for s in services]).reshape(-1, 4)
+        self.host_needs = [(need_at_host(s, False), need_at_host(s, True)) for s in services]
         self.bound_ms = [s.max_rtt_ms + TOLERANCE if s.max_rtt_ms else ANY_RTT_MS for s in services]
         self.max_instances = [_or_no_limit(service.max_instances) for service in services]
         self.max_moves = _or_no_limit(problem.max_moves)

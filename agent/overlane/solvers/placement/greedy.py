@@ -10,6 +10,7 @@ from overlane.solvers.contract import Run
 from overlane.solvers.placement.answer import OUT_OF_TIME, result_of
 from overlane.solvers.placement.bounds import pooled_bound, servable
 from overlane.solvers.placement.case import Case
+from overlane.solvers.placement.clock import Clock
 from overlane.solvers.placement.layout import Layout
 from overlane.solvers.placement.network import Mask
 from overlane.solvers.placement.problem import Placement, PlacementResult
@@ -48,21 +49,13 @@ def place_by_gsp(layout: Layout, run: Run) -> None:
 def _candidates(layout: Layout, s: int, waiting: list[int], run: Run) -> Mask:
     """Lines 14 to 22: by request and server, whether there is room and a path."""
     case, network = layout.case, layout.case.network
-    room = layout.hosts_with_room(s)
-    relay_sites = network.sites_of(layout.relays_with_room(s))
-
-    @cache
-    def at(place: int) -> Mask:
-        best_ms = network.direct_ms(place)
-        if (room & (best_ms > case.bound_ms[s])).any():
-            best_ms = network.layers(place, relay_sites, case.bound_ms[s])[-1][network.site]
-        return room & (best_ms <= case.bound_ms[s])
-
+    hosts, relays = np.flatnonzero(layout.hosts_with_room(s)), layout.relays_with_room(s)
+    reached = cache(lambda place: hosts[network.reaches(place, hosts, case.bound_ms[s], relays)])
     candidates = np.zeros((len(waiting), len(case.servers)), bool)
     for i, r in enumerate(waiting):
         if run.over:
             break
-        candidates[i] = at(case.requests[r].place)
+        candidates[i, reached(case.requests[r].place)] = True
     return candidates
 
 
@@ -74,6 +67,7 @@ def place_by_osp(layout: Layout, run: Run) -> None:
         hosts = np.flatnonzero(case.may_host[s])
         known = nearest_to.setdefault(case.may_host[s].tobytes(), {})
         runs = partial(layout.runs, s)
+        full: set[int] = set()  # room only shrinks, so these need no second look
         for r in case.of_service[s]:
             if run.over:
                 return
@@ -82,10 +76,11 @@ def place_by_osp(layout: Layout, run: Run) -> None:
             place = case.requests[r].place
             if place not in known:
                 known[place] = case.network.nearest(place, hosts, case.problem.nearest)
-            nearest = [host for rtt_ms, host in known[place] if rtt_ms <= case.bound_ms[s]]
+            nearest = [o for ms, o in known[place] if ms <= case.bound_ms[s] and o not in full]
             for host in rank(nearest, runs, layout.hosted.__getitem__):
-                fit = layout.has_room(s, host) and layout.may_move(r, host)
-                if fit and (path := layout.route(r, host)):
+                if not layout.has_room(s, host):
+                    full.add(host)
+                elif layout.may_move(r, host) and (path := layout.route(r, host)):
                     layout.add(r, path)
                     break
 
@@ -103,6 +98,7 @@ def _solve(
     problem: Placement, run: Run, place: Callable[[Layout, Run], None], passed_over: str
 ) -> PlacementResult:
     layout = Layout(case := Case(problem))
-    place(layout, run)
-    passed_over = OUT_OF_TIME if run.over else passed_over
-    return result_of(layout, pooled_bound(case, servable(case, run)), run, passed_over)
+    place(layout, clock := Clock(run, len(case.requests)))
+    passed_over = OUT_OF_TIME if clock.over else passed_over
+    bound = pooled_bound(case, servable(case, clock))
+    return result_of(layout, bound, clock.closing(0.6), passed_over)

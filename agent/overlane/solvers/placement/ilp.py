@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from overlane.solvers.contract import Run
+from overlane.solvers.placement.answer import CRUMB
 from overlane.solvers.placement.network import Path
 from overlane.solvers.placement.paths import minimal_paths
 from overlane.solvers.placement.problem import Placement, PlacementResult
@@ -23,10 +24,13 @@ def ilp(problem: Placement, run: Run) -> PlacementResult:
     return search.result()
 
 
-def size_of(search: Search) -> int:
-    """About how many variables the model has before relays multiply them."""
-    hosts = search.case.can_host.sum(axis=1)
-    return sum(int(hosts[s]) * sharing for (_, s), sharing in _kinds(search).items())
+def fits_in(search: Search, variables: float) -> bool:
+    """Whether the model has at most so many variables, before relays multiply them."""
+    for (place, s), groups in _kinds(search).items():
+        variables -= groups * np.count_nonzero(search.case.in_reach(place, s))
+        if variables < 0 or search.run.over:
+            return False
+    return True
 
 
 def solve_whole(search: Search, time_limit_s: float) -> None:
@@ -37,14 +41,14 @@ def solve_whole(search: Search, time_limit_s: float) -> None:
     stop_s = search.remaining_s - time_limit_s
     budget = min(MAX_CHOICES, max(5000, int(CHOICES_PER_S * time_limit_s)))
     case, kinds = search.case, _kinds(search)
-    size = size_of(search)
+    keep = None if fits_in(search, budget) else max(1, budget // sum(kinds.values()))
     hosts: dict[Kind, list[int]] = {}
     direct = all_hosts = True
     for place, s in kinds:
         if search.remaining_s <= stop_s:
             return
         reach = np.flatnonzero(case.in_reach(place, s))
-        if size > budget and len(reach) > (keep := max(1, budget // sum(kinds.values()))):
+        if keep and len(reach) > keep:
             reach = reach[np.argsort(case.network.fastest_ms(place)[reach])[:keep]]
             all_hosts = False
         direct &= bool(case.in_direct_reach(place, s)[reach].all())
@@ -53,7 +57,7 @@ def solve_whole(search: Search, time_limit_s: float) -> None:
     paths: dict[Kind, tuple[Path, ...]]
     if direct or all_hosts:
         paths = {kind: tuple((host,) for host in each) for kind, each in hosts.items()}
-        share = 1 if direct else 0.5
+        share = 1 if direct else 0.3
         proved = _solve(search, paths, share * (search.remaining_s - stop_s), all_hosts)
         search.exhausted = proved and all_hosts and direct
         if direct or search.done:
@@ -110,16 +114,22 @@ def _solve(
         # The best layout so far must remain possible, whatever was cut.
         if not bounds_all and (path := search.best.paths.get(r)) and path not in choices[r]:
             choices[r] += (path,)
-    outcome = best_of(
-        search.best,
-        choices,
-        search.weights,
-        search.run,
-        time_limit_s=min(time_limit_s, search.remaining_s),
-        ceiling=search.bound,
-        bounds_all=bounds_all,
-    )
-    search.offer(outcome.layout)
-    if bounds_all:
-        search.tighten(outcome.bound)
+    stop_s = max(search.remaining_s - time_limit_s, 0)
+    for lean in (True, False):
+        left_s = search.remaining_s - stop_s
+        outcome = best_of(
+            search.best,
+            choices,
+            search.weights,
+            search.run,
+            time_limit_s=0.4 * left_s if lean else left_s,
+            ceiling=search.bound,
+            effort="lean" if lean else "full",
+            bounds_all=bounds_all,
+        )
+        search.offer(outcome.layout)
+        if bounds_all:
+            search.tighten(outcome.bound)
+        if outcome.proved or outcome.value >= search.bound - CRUMB or search.done:
+            break
     return outcome.proved

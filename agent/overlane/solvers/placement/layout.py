@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from overlane.policy.selection import TOLERANCE, fits, need_at_host
+from overlane.policy.selection import TOLERANCE, fits
 from overlane.solvers.placement.case import Case
 from overlane.solvers.placement.network import Floats, Mask, Path
 
@@ -67,7 +67,7 @@ class Layout:
             case.may_host[s, host] and self.instances[s] < case.max_instances[s]
         ):
             return False
-        return fits(need_at_host(case.services[s], running), self.free[host].tolist())
+        return fits(case.host_needs[s][running], self.free[host].tolist())
 
     def hosts_with_room(self, s: int) -> Mask:
         """`has_room`, for every server at once."""
@@ -120,7 +120,7 @@ class Layout:
         case = self.case
         client, s, _, now = case.requests[r]
         host = path[-1]
-        before = self.lanes[s, host]
+        before = self.lanes.item(s, host)
         self.lanes[s, host] = before + sign
         self.hosted[host] += sign
         self.moves += sign * (now not in (None, host))

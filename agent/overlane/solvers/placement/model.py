@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from overlane.policy.selection import TOLERANCE
 from overlane.solvers.contract import Run
-from overlane.solvers.engine.sat import Expression, SatAnswer, SatModel, Variable, solve_sat
+from overlane.solvers.engine.sat import Effort, Expression, SatAnswer, SatModel, Variable, solve_sat
 from overlane.solvers.placement.case import lanes_within
 from overlane.solvers.placement.layout import Layout
 from overlane.solvers.placement.network import Path
@@ -21,9 +21,10 @@ Choices = Mapping[int, tuple[Path, ...]]  # by request
 
 
 class Outcome(NamedTuple):
-    layout: Layout | None
-    bound: float  # of these choices only
-    proved: bool
+    layout: Layout | None = None
+    value: float = -math.inf  # in the model, where it may be more than the layout's
+    bound: float = math.inf  # of these choices only
+    proved: bool = False
 
 
 class _Term(NamedTuple):
@@ -40,7 +41,7 @@ def best_of(
     *,
     time_limit_s: float,
     ceiling: float = math.inf,
-    light: bool = False,
+    effort: Effort,
     bounds_all: bool = False,
 ) -> Outcome:
     """Decides the chosen requests afresh. `ceiling` is a known bound on the objective.
@@ -48,18 +49,22 @@ def best_of(
     A choice of just a host that is too far stands for any way there, with relays for free.
     `bounds_all` says that no placement beats the best of these choices.
     """
-    stop_s = max(run.remaining_s - time_limit_s, 0)
+    started_s = run.remaining_s
+    stop_s = max(started_s - time_limit_s, 0)
+    built_by_s = (started_s + stop_s) / 2
     program = _Program(start, choices, weights)
     for group in program.groups:
-        if run.remaining_s <= stop_s:
-            return Outcome(None, math.inf, False)
+        if run.remaining_s <= built_by_s:
+            return Outcome()
         program.add_group(group)
     for server in list(program.touched):
-        if run.remaining_s <= stop_s:
-            return Outcome(None, math.inf, False)
+        if run.remaining_s <= built_by_s:
+            return Outcome()
         program.add_server(server)
-    program.finish(ceiling)
+    program.finish()
     floor = start.objective
+    # Stopping the solver and reading its answer take about as long as building did.
+    stop_s += 0 if effort == "light" else started_s - run.remaining_s
 
     def progress(best: float | None, bound: float | None) -> None:
         if bounds_all and bound is not None:
@@ -73,12 +78,14 @@ def best_of(
         program.model,
         run,
         time_limit_s=max(run.remaining_s - stop_s, 0),
-        progress=(lambda best, bound: None) if light else progress,
-        light=light,
+        progress=(lambda best, bound: None) if effort == "light" else progress,
+        effort=effort,
+        enough=program.value_of(ceiling),
     )
     if answer is None:
-        return Outcome(None, math.inf, False)
-    return Outcome(program.layout_of(answer), program.objective_of(answer.bound), answer.proved)
+        return Outcome()
+    value, bound = program.objective_of(answer.objective), program.objective_of(answer.bound)
+    return Outcome(program.layout_of(answer), value, bound, answer.proved)
 
 
 class _Program:
@@ -173,7 +180,7 @@ class _Program:
                     self.model.add_implication(runs, used)
         self._limit(load, base.free[server].tolist(), used)
 
-    def finish(self, ceiling: float) -> None:
+    def finish(self) -> None:
         case, base, model = self._case, self._base, self.model
         for client, load in self._of_client.items():  # equations 8 and 9
             self._limit(load, base.client_free[client], None)
@@ -186,11 +193,11 @@ class _Program:
         objective = Expression.weighted_sum(
             [variable for variable, _ in self._objective], [weight for _, weight in self._objective]
         )
-        if self._weights.exact and ceiling < math.inf:
-            model.add(
-                objective <= math.floor((ceiling - base.objective) / self._weights.unit + 0.01)
-            )
         model.maximize(self._tie * objective - moves)
+
+    def value_of(self, objective: float) -> float:
+        """The solver's value of a layout with this objective and no moves."""
+        return self._tie * ((objective - self._base.objective) / self._weights.unit) - 1e-3
 
     def objective_of(self, value: float) -> float:
         """Equation 13, from the solver's value, in which moves break ties."""

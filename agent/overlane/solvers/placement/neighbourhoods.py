@@ -46,7 +46,7 @@ class Neighbourhoods:
             search.weights,
             search.run,
             time_limit_s=min(STEP_S, started_s),
-            light=True,
+            effort="light",
         )
         quick = outcome.proved and started_s - search.remaining_s < STEP_S / 4
         self._size = min(max(self._size * (1.05 if quick else 0.92), 2), len(case.servers))

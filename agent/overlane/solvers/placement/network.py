@@ -31,7 +31,10 @@ class Network:
         self.link_ms: Floats = np.empty((len(places), len(sites)))  # by place and site
         for place, i in self.index.items():
             row = map(problem.latency.rtt_ms[place].get, sites, repeat(math.inf))
-            self.link_ms[i] = np.fromiter(row, float, len(sites))
+            known = min(i, len(sites))  # the other half is the same by symmetry
+            self.link_ms[i, :known] = np.fromiter(row, float, known)
+            if i < len(sites):
+                self.link_ms[:i, i] = self.link_ms[i, :i]
         for pair, loss in problem.latency.loss.items():
             for a, b in (pair, pair[::-1]):
                 if loss >= 1 and a in places and b in sites:
@@ -83,6 +86,15 @@ class Network:
             layers.append(np.minimum(best_ms, onward_ms.min(axis=0)))
             improved = relay_sites & (layers[-1] < best_ms)
         return layers
+
+    def reaches(self, place: int, hosts: Indices, bound_ms: float, relays: Mask) -> Mask:
+        """For each of the hosts, whether some path to it is within the bound."""
+        sites = self.site[hosts]
+        reached: Mask = self.link_ms[place][sites] <= bound_ms
+        known_ms = self._fastest.get(place)
+        if (~reached if known_ms is None else ~reached & (known_ms[sites] <= bound_ms)).any():
+            reached = self.layers(place, self.sites_of(relays), bound_ms)[-1][sites] <= bound_ms
+        return reached
 
     def route(self, place: int, host: int, bound_ms: float, relays: Mask) -> Path | None:
         """The fewest hops within the bound, then the lowest round trip."""

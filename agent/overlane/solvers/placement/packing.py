@@ -1,7 +1,6 @@
 """Greedy placement with a better order than the paper's: most gain for scarce resources first."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,9 +8,7 @@ from overlane.solvers.contract import Run
 from overlane.solvers.placement.bounds import count_by_service
 from overlane.solvers.placement.case import Case
 from overlane.solvers.placement.layout import Layout
-from overlane.solvers.placement.network import Floats, Mask, Path
-
-ROUTED_TRIES = 4
+from overlane.solvers.placement.network import Floats, Indices, Path
 
 
 def lane_sizes(case: Case, requests: list[int]) -> Floats:
@@ -24,66 +21,82 @@ def lane_sizes(case: Case, requests: list[int]) -> Floats:
 
 
 class Packer:
-    def __init__(self, case: Case, requests: list[int], run: Run) -> None:
+    def __init__(self, case: Case, requests: list[int]) -> None:
         self._case = case
-        self._run = run
         self.yields = case.gain / np.maximum(lane_sizes(case, requests), 1e-100)
-        rank = np.argsort(np.argsort(-self.yields, kind="stable")).tolist()
-        self._order = sorted(requests, key=lambda r: rank[case.requests[r].service])
-        self._appeal = self._appeal_of_servers(requests)
+        self._order = np.argsort(-self.yields, kind="stable").tolist()
+        self._requests: list[list[int]] = [[] for _ in case.services]
+        for r in requests:
+            self._requests[case.requests[r].service].append(r)
+        self._appeal = self._appeal_of_servers()
 
-    def pack(self, layout: Layout) -> None:
-        """Opens whatever servers it takes, then closes those that do not pay."""
-        self._place(layout, self._order, must_pay=False)
+    def pack(self, layout: Layout, run: Run, favour: Floats | None = None) -> None:
+        """Opens servers as needed, the favoured first, then closes those that do not pay."""
+        appeal = self._appeal if favour is None else favour + 0.01 * self._appeal
+        for s in self._order:
+            self._place(layout, s, run, appeal, budget=np.inf)
         self._close_losers(layout)
 
-    def top_up(self, layout: Layout) -> bool:
+    def top_up(self, layout: Layout, run: Run) -> bool:
         """Adds lanes until none that is left would pay its way. False if time ran out first."""
-        while self._place(layout, self._order, must_pay=True):
-            pass
-        return not self._run.over
+        used = -1
+        # A server that one lane opens may have room for lanes that were passed over.
+        while used < (used := int(np.count_nonzero(layout.carried))):
+            for s in self._order:
+                self._place(layout, s, run, self._appeal, budget=self._case.gain[s])
+        return not run.over
 
-    def _place(self, layout: Layout, order: Iterable[int], *, must_pay: bool) -> bool:
-        """Whether it opened a server, which may give room to requests that it had passed."""
-        case, used = self._case, np.count_nonzero(layout.carried)
-        hopeless: set[tuple[int, ...]] = set()
-        for r in order:
-            _, s, place, now = case.requests[r]
-            if r in layout.paths or (s,) in hopeless or (s, place) in hopeless:
-                continue
-            if self._run.over:
-                break
-            if not layout.client_has_room(r):
-                continue
-            room = layout.hosts_with_room(s)
-            if must_pay and case.gain[s] < case.server_cost:
-                room &= layout.carried > 0
-            if not room.any():
-                hopeless.add((s,))
-                continue
-            if now is not None and layout.moves >= case.max_moves:
-                room &= np.arange(len(room)) == now
-            if path := self._best_path(layout, r, room, case.gain[s] if must_pay else np.inf):
-                layout.add(r, path)
-            elif now is None:
-                hopeless.add((s, place))
-        return bool(np.count_nonzero(layout.carried) > used)
-
-    def _best_path(self, layout: Layout, r: int, room: Mask, budget: float) -> Path | None:
+    def _place(self, layout: Layout, s: int, run: Run, appeal: Floats, budget: float) -> None:
+        """The waiting requests of one service. Each may spend `budget` on opening servers."""
         case = self._case
+        room = self._room(layout, s, budget)
+        hopeless: set[int] = set()  # places
+        for r in self._requests[s]:
+            _, _, place, now = case.requests[r]
+            if r in layout.paths or place in hopeless or not layout.client_has_room(r):
+                continue
+            if run.over or not len(room):
+                return
+            pinned = now is not None and layout.moves >= case.max_moves
+            path = self._best_path(layout, r, room[room == now] if pinned else room, appeal, budget)
+            if path:
+                layout.add(r, path)
+                if len(path) > 1 or layout.instances[s] >= case.max_instances[s]:
+                    room = self._room(layout, s, budget)
+                elif not layout.has_room(s, path[-1]):
+                    room = room[room != path[-1]]
+            elif not pinned:
+                hopeless.add(place)
+
+    def _room(self, layout: Layout, s: int, budget: float) -> Indices:
+        affordable = (layout.carried > 0) | (budget >= self._case.server_cost)
+        return np.flatnonzero(layout.hosts_with_room(s) & affordable)
+
+    def _best_path(
+        self, layout: Layout, r: int, hosts: Indices, appeal: Floats, budget: float
+    ) -> Path | None:
+        """To a running instance, else to a server in use, else by opening as few as it can."""
+        case, network = self._case, self._case.network
         _, s, place, _ = case.requests[r]
-        direct, used = case.in_direct_reach(place, s), layout.carried > 0
-        if (hosts := room & direct & used).any():
-            running = hosts & (layout.lanes[s] > 0)
-            return (int((running if running.any() else hosts).argmax()),)
+        direct = network.link_ms[place][network.site[hosts]] <= case.bound_ms[s]
+        used = layout.carried[hosts] > 0
+        if len(open_now := hosts[direct & used]):
+            return (int(open_now[layout.lanes[s][open_now].argmax()]),)
         paths: list[Path] = []
-        if (hosts := room & direct).any():
-            paths.append((int(np.where(hosts, self._appeal, -1).argmax()),))
-            room = room & used
-        if (hosts := room & ~direct).any() and (hosts := hosts & case.in_reach(place, s)).any():
-            far = sorted(np.flatnonzero(hosts).tolist(), key=lambda host: not used[host])
-            routes = (layout.route(r, host, thrifty=True) for host in far[:ROUTED_TRIES])
-            paths += filter(None, routes)
+        if len(near := hosts[direct]):
+            paths.append((int(near[appeal[near].argmax()]),))
+        far = hosts[used] if paths else hosts
+        if case.problem.routing and len(far):
+            relays = layout.relays_with_room(s)
+            for among in (relays & (layout.carried > 0), relays):
+                reached = far[network.reaches(place, far, case.bound_ms[s], among)]
+                if len(reached):
+                    host = reached[(appeal[reached] + 2 * (layout.carried[reached] > 0)).argmax()]
+                    paths += filter(
+                        None, [network.route(place, int(host), case.bound_ms[s], among)]
+                    )
+                if paths:
+                    break
         best = min(paths, key=lambda path: (layout.opening_cost(path), len(path)), default=None)
         return best if best and layout.opening_cost(best) <= budget else None
 
@@ -100,16 +113,14 @@ class Packer:
                 for r in lanes:
                     layout.remove(r)
 
-    def _appeal_of_servers(self, requests: list[int]) -> Floats:
-        """What each could earn alone from one service, and then how much demand is near it."""
+    def _appeal_of_servers(self) -> Floats:
+        """From 0 to 1: how many near lanes each could hold, and then how many are near."""
         case, network = self._case, self._case.network
         near = np.zeros(case.can_host.shape)
-        places = defaultdict(list)
-        for r in requests:
-            places[case.requests[r].service].append(case.requests[r].place)
-        for s, at in places.items():
+        for s, requests in enumerate(self._requests):
+            at = np.array([case.requests[r].place for r in requests], np.intp)
             distinct, counts = np.unique(at, return_counts=True)
             near[s] = (counts @ (network.link_ms[distinct] <= case.bound_ms[s]))[network.site]
         near *= case.can_host
         appeal: Floats = case.gain @ (np.minimum(near, case.most_lanes) + 1e-3 * near)
-        return appeal
+        return appeal / float(appeal.max(initial=0) or 1)

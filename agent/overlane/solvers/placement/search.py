@@ -1,36 +1,38 @@
 """The best layout and the best bound so far."""
 
+import math
+
 from overlane.solvers.contract import Run, status_of
 from overlane.solvers.placement.answer import CRUMB, OUT_OF_TIME, result_of
 from overlane.solvers.placement.bounds import pooled_bound, servable
 from overlane.solvers.placement.case import Case
+from overlane.solvers.placement.clock import Clock
 from overlane.solvers.placement.layout import Layout
 from overlane.solvers.placement.packing import Packer
 from overlane.solvers.placement.problem import Placement, PlacementResult
 from overlane.solvers.placement.scaling import weights_of
+from overlane.solvers.placement.shortening import shorten
 
 
 class Search:
     """It starts from a greedy placement, so that there is an answer whenever it is stopped."""
 
     def __init__(self, problem: Placement, run: Run) -> None:
-        self.run = run
         self.case = case = Case(problem)
+        self.run = Clock(run, len(case.requests))
         self.weights = weights_of(case)
         self.start = self.best = Layout(case)
-        self.requests = servable(case, run)
+        self.requests = servable(case, self.run)
         self.bound = pooled_bound(case, self.requests)
         self.exhausted = False  # the whole model is solved, so nothing more can be learnt
-        self.packer = Packer(case, self.requests, run)
-        # Topping up, wording the result and checking it all come after the search.
-        self._reserve_s = 0.02 * min(run.remaining_s, 5) + 6e-5 * len(case.requests)
+        self.packer = Packer(case, self.requests)
         packed = self.start.copy()
-        self.packer.pack(packed)
+        self.packer.pack(packed, self.run)
         self.offer(packed)
 
     @property
     def remaining_s(self) -> float:
-        return max(0.0, self.run.remaining_s - self._reserve_s)
+        return self.run.remaining_s
 
     @property
     def proved(self) -> bool:
@@ -51,14 +53,17 @@ class Search:
         return better
 
     def tighten(self, bound: float) -> None:
+        if self.weights.exact and bound < self.bound:  # every objective is a multiple of the unit
+            bound = math.floor(bound / self.weights.unit + 1e-4) * self.weights.unit
         self.bound = min(self.bound, bound)
         self.run.progress(self.best.objective, self.bound)
 
     def result(self) -> PlacementResult:
         reason = OUT_OF_TIME
-        if self.packer.top_up(self.best):
+        shorten(self.best, self.run.closing(0.35))
+        if self.packer.top_up(self.best, self.run.closing(0.4)):
             reason = (
                 "it is not worth the servers that it would take into use, at alpha "
                 f"{self.case.problem.alpha:g}; a higher alpha or priority would serve it"
             )
-        return result_of(self.best, self.bound, self.run, reason)
+        return result_of(self.best, self.bound, self.run.closing(0.6), reason)
