@@ -1,4 +1,3 @@
-import threading
 from pathlib import Path
 
 import pytest
@@ -80,11 +79,12 @@ def test_an_interrupt_stops_the_solver_and_keeps_the_best_so_far():
 
     def progress(best, bound):
         heard.append((best, bound))
-        run.interrupted |= threading.current_thread() is not threading.main_thread()
+        run.interrupted = len(heard) > 1  # the first is the greedy start, the second CP-SAT's
 
-    run = Run(1e6, progress=progress)
+    run = Run(150, progress=progress)
     result = checked_result(KIND, model, "ilp", run)
     assert run.interrupted
+    assert result.status == "feasible"
     assert result.objective >= heard[0][0] > 0
     assert all(best <= bound + 1e-9 for best, bound in heard)
     assert not any("time ran out" in refusal.reason for refusal in result.refused)
