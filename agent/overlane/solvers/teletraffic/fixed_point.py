@@ -45,13 +45,20 @@ class FixedPoint:
         self._rival_ports = incidence([ports for _, ports in rivals], ports)
         self._rival_route = np.array([route for route, _ in rivals], dtype=int)
         self._rivals = csr_array(incidence([[r] for r, _ in rivals], len(network.routes)).T)
+        # The entries of `slopes`: each route's own ports (rival 0), then each rival's.
+        entries = [[(port, 0) for port in own] for own in network.route_ports]
+        for rival, (route, theirs) in enumerate(rivals, start=1):
+            entries[route] += [(port, rival) for port in theirs]
+        self._pattern = incidence([[port for port, _ in row] for row in entries], ports)
+        self._pattern_rivals = np.array([rival for row in entries for _, rival in row], dtype=int)
+        self._pattern_routes = np.repeat(np.arange(len(entries)), np.diff(self._pattern.indptr))
 
         mixed = np.array([len(network.widths[link]) > 1 for link in network.port_link], dtype=bool)
         self._plain, self._mixed = np.flatnonzero(~mixed), np.flatnonzero(mixed)
         self._mixed_links, self._row = np.unique(network.port_link[mixed], return_inverse=True)
         self._widths, self._column = np.unique(network.port_width[mixed], return_inverse=True)
         windows = 16 * network.spread[self._mixed_links] + 9 * self._widths.max(initial=0)
-        self.effort = ports + 0.1 * (len(network.routes) + len(rivals)) + 0.15 * windows.sum()
+        self.effort = ports + 0.1 * (len(network.routes) + len(rivals)) + 0.1 * windows.sum()
         """Roughly what one column takes to settle, in evaluations of Erlang B a round."""
 
     def port_blocking(self, offered: Array, capacity: Array) -> Array:
@@ -84,8 +91,11 @@ class FixedPoint:
         """How each route's carried share grows with the share that each port lets pass."""
         barrier, carried = balance.barrier[:, 0], balance.carried[:, 0]
         odds = np.exp(-(self._rival_ports @ barrier)) / self._rival_full(barrier)
-        logs = self._own - self._rivals @ (self._rival_ports * odds[:, None])
-        return csr_array(logs * carried[:, None] * np.exp(barrier))
+        pattern = self._pattern
+        routes, ports = self._pattern_routes, pattern.indices
+        logs = np.append(1, -odds)[self._pattern_rivals]
+        values = logs * carried[routes] * np.exp(barrier)[ports]
+        return csr_array((values, ports, pattern.indptr), shape=pattern.shape, copy=True)
 
     def _rival_full(self, barrier: Array) -> Array:
         return np.asarray(np.maximum(-np.expm1(-(self._rival_ports @ barrier)), 1e-30))
@@ -96,6 +106,7 @@ class FixedPoint:
         run: Run | None = None,
         start: Array | None = None,
         rounds: int = MAX_ROUNDS,
+        tolerance: float = 1e-9,
     ) -> Balance:
         """Iterates from an empty network, unless `start` gives the barriers to begin with."""
         capacity = capacity if capacity.ndim == 2 else capacity[:, None]
@@ -108,13 +119,13 @@ class FixedPoint:
             loads = (self._loading @ self.carried(guess)) * np.exp(guess)
             found = barrier_of(self.port_blocking(loads, capacity[:, active]))
             barrier[:, active], offered[:, active] = found, loads
-            moving = ~(np.abs(np.exp(-found) - np.exp(-guess)).max(axis=0, initial=0) <= 1e-9)
+            moving = ~(np.abs(np.exp(-found) - np.exp(-guess)).max(axis=0, initial=0) <= tolerance)
             if not moving.all():
                 active, guess, found = active[moving], guess[:, moving], found[:, moving]
                 history = [(image[:, moving], error[:, moving]) for image, error in history]
             if not len(active) or (run and run.over):
                 break
-            if count == 0:
+            if count == 0 and start is None:
                 guess = found
             elif count < _ACCELERATED_ROUNDS:
                 history = [*history[-_MEMORY:], (found, found - guess)]

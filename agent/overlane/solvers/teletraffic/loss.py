@@ -1,5 +1,7 @@
 """The blocking of many single links at once. `policy.erlang` has the plain forms."""
 
+from functools import cache
+
 import numpy as np
 from scipy import fft, special
 
@@ -51,20 +53,34 @@ def kaufman_roberts(loads: Array, widths: Array, capacity: Array) -> Array:
     low = np.maximum(mean - 8 * spread, 0).astype(int)
     sizes = 2 ** np.ceil(np.log2(mean + 8 * spread + 9 * widest + 2 - low)).astype(int)
     blocking = np.empty(loads.shape)
-    for size in np.unique(sizes):
-        back = np.arange(size)
-        waves = np.expm1(-2j * np.pi / size * (np.outer(widths, back[: size // 2 + 1]) % size))
+    for size in np.unique(sizes).tolist():
         alike = np.flatnonzero(sizes == size)
         at_once = max(1, _POINTS_AT_ONCE // size)
         for rows in np.split(alike, range(at_once, len(alike), at_once)):
-            top = np.minimum(capacity[rows], low[rows] + size - 1)[:, None]
-            wrapped = np.maximum(fft.irfft(np.exp(loads[rows] @ waves), size), 0)
-            # The weights of 0, 1, 2, ... circuits free, with the tilt undone.
-            weights = np.take_along_axis(wrapped, (top - back) & (size - 1), axis=1)
-            weights *= np.exp(tilt[rows, None] * back) * (back <= top - low[rows, None])
-            total = weights.cumsum(axis=1)
-            blocking[rows] = total[:, np.minimum(widths, size) - 1] / total[:, -1:]
-    return np.where(fits, blocking, 1.0)
+            top = np.minimum(capacity[rows], low[rows] + size - 1)
+            weights = _weights_from_the_top(loads[rows], widths, top, size)
+            back = np.arange(size)
+            weights[back > (top - low[rows])[:, None]] = 0
+            tilted = np.flatnonzero(tilt[rows])
+            weights[tilted] *= np.exp(tilt[rows[tilted], None] * back)
+            fullest = weights[:, : widths.max()].cumsum(axis=1)[:, np.minimum(widths, size) - 1]
+            blocking[rows] = fullest / weights.sum(axis=1, keepdims=True)
+    return np.where(fits, np.clip(blocking, 0, 1), 1.0)
+
+
+def _weights_from_the_top(loads: Array, widths: Array, top: Array, size: int) -> Array:
+    """The chances that `top`, `top` - 1, ... circuits would be busy were there no limit."""
+    roots = _roots_of_unity(size)
+    waves = roots[np.outer(widths, np.arange(size // 2 + 1)) % size] - 1
+    felt = np.flatnonzero((loads @ waves.real).max(axis=0) > -40)  # the rest round to nothing
+    spectrum = np.zeros((len(loads), size // 2 + 1), dtype=complex)
+    spectrum[:, felt] = np.exp(loads @ waves[:, felt]) * roots[np.outer(-top, felt) % size]
+    return np.asarray(fft.irfft(spectrum, size))
+
+
+@cache  # sizes are powers of two
+def _roots_of_unity(size: int) -> Array:
+    return np.asarray(np.exp(2j * np.pi / size * np.arange(size)))
 
 
 def _tilt(loads: Array, widths: Array, capacity: Array) -> Array:

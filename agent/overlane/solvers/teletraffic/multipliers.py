@@ -31,7 +31,7 @@ def follow_multipliers(
     for count in range(_ROUNDS):
         if run.over:
             break
-        balance = model.settle(capacity, run, barrier, rounds=3)
+        balance = model.settle(capacity, run, barrier, rounds=2)
         barrier = balance.barrier
         overrun = np.clip(limits @ balance.blocking[:, 0], 0.3, 3)
         multiplier = np.maximum(multiplier * overrun ** (0.7 - 0.5 * count / _ROUNDS), first * 1e-4)
@@ -70,11 +70,21 @@ def relief(model: FixedPoint, balance: Balance, capacity: Array) -> csr_array:
 
 
 def repair(
-    model: FixedPoint, cost: Array, capacity: Array, upper: Array, run: Run
+    model: FixedPoint, cost: Array, capacity: Array, upper: Array, run: Run, near: Balance | None
 ) -> tuple[Array, Balance]:
-    """Grows the links that do most, for their cost, for each limit that is overrun."""
+    """Grows the links that do most, for their cost, for each limit that is overrun.
+
+    Given a balance that is `near`, it iterates only roughly from there, which is quicker.
+    """
     network = model.network
-    balance = model.settle(capacity, run)
+
+    def settle(before: Balance | None) -> Balance:
+        if near is None or before is None:
+            return model.settle(capacity, run)
+        tolerance = 1e-3 * min(network.limit.min(initial=1), network.max_blocking or 1, 0.1)
+        return model.settle(capacity, run, before.barrier, tolerance=max(tolerance, 1e-9))
+
+    balance = settle(near)
     for count in range(_REPAIRS):
         overrun = network.limits @ balance.blocking[:, 0] - 1
         if run.over or not (overrun > 1e-12).any():
@@ -93,7 +103,7 @@ def repair(
                 chosen[links[order[: min(enough, 1 + len(order) // 3)]]] = True
         if chosen.any():
             capacity = np.where(chosen, grown, capacity)
-            balance = model.settle(capacity, run)
+            balance = settle(balance)
     return capacity, balance
 
 

@@ -17,7 +17,8 @@ from overlane.solvers.teletraffic.network import Array
 # Budgets are in `FixedPoint.effort` rather than seconds, so that answers repeat.
 _ENUMERATION = 250_000
 _CLIMBING = 400_000
-_DESCENTS = 6_000
+_DESCENTS = 5_000
+_LARGE = 1_000
 _BATCH = 30_000
 _MAX_CLIMBED_LINKS = 60
 
@@ -41,7 +42,8 @@ class Search:
         network = self._network
         for hint in hints:
             self._offer(hint, self._score(hint, self._model.settle(hint, self._run)))
-        descents = max(2, _DESCENTS // (self._model.effort + 300))
+        # A hint comes from a search of the same network, so this one can be shorter.
+        descents = max(2, _DESCENTS // (self._model.effort + 300)) // (2 if hints else 1)
         starts = list({start.tobytes(): start for start in self._starts()}.values())
         for start in starts[: int(descents)]:
             self._descend(start, network.upper)
@@ -85,16 +87,19 @@ class Search:
             return
         capacity = follow_multipliers(model, cost, revenue, start, upper, Stage(run, 0.5))
         kept = np.zeros(len(cost), dtype=bool)
-        found = []
-        for _ in range(8):
-            repaired, balance = repair(model, cost, capacity, upper, run)
+        found: list[tuple[Score, Array]] = []
+        balance = model.settle(capacity, run, rounds=3)
+        for _ in range(8 if model.effort < _LARGE else 4):
+            repaired, balance = repair(model, cost, capacity, upper, run, balance)
             found.append((self._score(repaired, balance), repaired))
             kept |= (repaired > capacity) & (len(found) > 1)
             capacity = trim(model, cost, revenue, repaired, balance, kept)
             if run.over or (capacity == repaired).all():
                 break
-        score, capacity = min(found, key=lambda pair: pair[0])
-        self._offer(capacity, score)
+        capacity = min(found, key=lambda pair: pair[0])[1]
+        # Only the full iteration from an empty network vouches for an answer.
+        capacity, balance = repair(model, cost, capacity, upper, run, None)
+        self._offer(capacity, score := self._score(capacity, balance))
         if score.outlay <= 1.05 * self.score.outlay or self.score.excess:
             self._climb(capacity, score, thorough=False)
 
