@@ -6,7 +6,7 @@ from overlane.policy.admission import Offer, ShadowPrices, best_path
 from overlane.solvers import generate, solve
 from overlane.solvers.contract import Run
 from overlane.solvers.teletraffic.simulation import simulate
-from tests.solvers.teletraffic.cases import network_of
+from tests.solvers.teletraffic.cases import network_of, triangle
 
 FOREVER_S = 3600
 
@@ -21,6 +21,11 @@ def scaled(content, demand=1.0, price=1.0):
 def simulated(content, capacity, policy, calls, seed=0):
     sizes = np.array([capacity[link["name"]] for link in content["links"]])
     return simulate(network_of(content), sizes, policy, calls, Run(FOREVER_S, seed))
+
+
+def with_cpu_s(content, method="auto"):
+    started = time.process_time()
+    return solve(content, method), time.process_time() - started
 
 
 def bench_admission(board):
@@ -65,8 +70,8 @@ def bench_dimensioning(board):
         ("two routes, two bandwidths", {"circuits": 4}),
     ):
         content = generate("dimensioning", seed=1, nodes=50, streams=1000, **options)
-        result = solve(content)
-        board.figure(title, result.seconds, "s", at_most=10)
+        result, cpu_s = with_cpu_s(content)
+        board.figure(f"{title} ({cpu_s:.1f} s of CPU)", result.seconds, "s", at_most=10)
         predicted = np.average(list(result.blocking.values()), weights=network_of(content).rate)
         found = simulated(content, result.capacity, "first-fit", 400_000).network_blocking
         board.note(f"  gap {result.gap:.1%}; blocking {predicted:.2%}, simulated {found:.2%}")
@@ -84,3 +89,30 @@ def bench_decision(board):
     for busy in range(4000):
         best_path(20, [sum(link.price(busy, 8) for link in path) for path in paths])
     board.figure("a decision", (time.perf_counter() - started) / 4000 * 1e6, "µs", at_most=100)
+
+
+def bench_overflow(board):
+    """Where the fixed point is weakest: the cheapest triangle whose streams block 2% at most."""
+    for routes in (1, 2):
+        content = generate("dimensioning", seed=1, routes=routes, goal="min-cost")
+        result = solve(content)
+        predicted = np.average(list(result.blocking.values()), weights=network_of(content).rate)
+        found = simulated(content, result.capacity, "first-fit", 400_000).network_blocking
+        board.note(f"routes a stream: {routes}; blocking {predicted:.2%}, simulated {found:.2%}")
+
+
+def bench_adaptation(board):
+    """The paper's triangle at rates 4, 3 and 2, and the 20-node network with a limit of 1%."""
+    large = generate("adaptation", seed=1, nodes=20, routes=3, rate=5, max_blocking=0.01)
+    rows = []
+    for title, content, methods in (
+        ("triangle", triangle((4, 3, 2)), ("mdpd", "mdp", "auto")),
+        ("20 nodes", large, ("mdpd", "auto")),
+    ):
+        for method in methods:
+            found, cpu_s = with_cpu_s(content, method)
+            figures = f"{found.profit:.5g}", f"{found.network_blocking:.2%}", f"{cpu_s:.2f}"
+            rows.append([title, method, sum(found.capacity.values()), *figures, found.evaluation])
+    board.table(
+        ["network", "method", "circuits", "profit", "blocking", "CPU s", "evaluation"], rows
+    )
