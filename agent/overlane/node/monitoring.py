@@ -1,6 +1,13 @@
-"""Wires what watches the agent."""
+"""Wires the metrics."""
 
-from overlane.api.metrics import Metrics
+from functools import partial
+
+from overlane.api.metrics.exposition import Exposition, family
+from overlane.api.metrics.hosting import hosting_metrics
+from overlane.api.metrics.lanes import lane_metrics
+from overlane.api.metrics.leases import lease_metrics
+from overlane.api.metrics.network import network_metrics
+from overlane.api.metrics.plan import plan_metrics
 from overlane.node.ground import Ground
 from overlane.node.hosting import Hosting
 from overlane.node.lanes import Lanes
@@ -11,8 +18,23 @@ from overlane.planner.plans import Plans
 def wire_monitoring(
     ground: Ground, mesh: Mesh, hosting: Hosting, lanes: Lanes, plans: Plans
 ) -> None:
-    metrics = Metrics(
-        mesh.view, mesh.port, mesh.switch, mesh.gossip.rejected, hosting.ledger, lanes.ingress
+    view, catalog, metrics = mesh.view, mesh.catalog, Exposition()
+    lag = metrics.histogram("event_loop_lag_seconds", "How late the agent's timers fire.")
+    mesh.gossiper.on_lag.append(lag.observe)
+    opening = metrics.histogram("lane_open_seconds", "Time to open a lane.")
+    lanes.ingress.on_open.append(lambda _, seconds: opening.observe(seconds))
+
+    def relayed() -> dict[str, float]:
+        return {"tcp": mesh.switch.relayed_bytes, "udp": lanes.flows.relayed_bytes}
+
+    metrics.sources += (
+        partial(network_metrics, view, mesh.gossip, mesh.port, mesh.switch),
+        lambda: [
+            family("relayed_bytes_total", "Bytes passed on for others.", relayed(), "protocol")
+        ],
+        partial(hosting_metrics, view, hosting.ledger, hosting.instances),
+        partial(lane_metrics, catalog.services, lanes.ingress, lanes.mover, hosting.host.displacer),
+        partial(lease_metrics, view.name, catalog.leases, lanes.market, hosting.leases),
+        lambda: plan_metrics(plans.latest, ground.config.plan.every_s),
     )
-    mesh.gossiper.on_lag.append(metrics.loop_lag.observe)
     ground.sections.append(metrics)

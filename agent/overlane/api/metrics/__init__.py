@@ -1,0 +1,1 @@
+"""Prometheus metrics, read from the agent's parts when they are scraped."""

@@ -1,0 +1,92 @@
+# These rules expect the job `overlane`, and a `node` label on each target.
+groups:
+  - name: overlane
+    rules:
+      - alert: OverlaneAgentDown
+        expr: up{job="overlane"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The agent on {{ $labels.node }} does not answer."
+          action: "Check the machine, and the agent's log."
+
+      - alert: OverlaneMembersDisagree
+        expr: >-
+          max(overlane_members{status="alive"}) - min(overlane_members{status="alive"}) > 0
+          or max(overlane_members{status="alive"}) < count(overlane_members{status="alive"})
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "Running agents do not all see each other."
+          action: "Run `overlane doctor` on each side, and look for a firewall or another cluster key."
+
+      - alert: OverlaneLinkLossy
+        expr: overlane_link_loss_ratio > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The link from {{ $labels.node }} to {{ $labels.peer }} loses over 5%."
+          action: "Lanes avoid it where they can. Take it up with the carrier."
+
+      - alert: OverlaneUnknownKey
+        expr: rate(overlane_rejected_total{reason="unknown_key"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "An agent with another cluster key keeps knocking at {{ $labels.node }}."
+          action: "The log has its address. After a rotation, put the new key in its config."
+
+      - alert: OverlaneLanesViolating
+        expr: sum by (service) (overlane_lanes_violating) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Lanes of {{ $labels.service }} have no way that meets their SLA."
+          action: "See `overlane lanes` and `overlane route`. Restore the link, or add a nearer host."
+
+      - alert: OverlaneBlockingOverLimit
+        expr: >-
+          sum by (service) (rate(overlane_lanes_refused_total[10m]))
+          / (sum by (service) (rate(overlane_lanes_refused_total[10m]))
+          + sum by (service) (rate(overlane_lanes_opened_total[10m])))
+          > on (service) (max by (service) (overlane_service_max_blocking_ratio)
+          or 0.05 + 0 * max by (service) (overlane_lanes_opened_total))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "More lanes of {{ $labels.service }} are refused than its max_blocking, or 5%."
+          action: "`overlane events` says what was missing, and `overlane plan show` what to add."
+
+      - alert: OverlaneInstanceFailing
+        expr: max_over_time(overlane_instances{status="failed"}[2m]) > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.service }} keeps failing on {{ $labels.node }}."
+          action: "`overlane services` has the cause, and `overlane logs` the output."
+
+      - alert: OverlaneNodeExhausted
+        expr: overlane_exhausted == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} has run out of CPU or memory, and takes no new lanes."
+          action: "Raise what its services declare for an instance and a lane, or lower its capacity."
+
+      - alert: OverlaneEventLoopSlow
+        expr: >-
+          rate(overlane_event_loop_lag_seconds_sum[5m])
+          / rate(overlane_event_loop_lag_seconds_count[5m]) > 0.02
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent on {{ $labels.node }} runs over 20 ms late, and delays its lanes."
+          action: "Give it more CPU, or spread its traffic over more nodes."
+
+      - alert: OverlanePlanStale
+        expr: min(overlane_plan_age_seconds) > 3 * max(overlane_plan_period_seconds)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "No plan has been made for three periods."
+          action: "Run `overlane plan run` to see why. Lanes do not depend on it."
