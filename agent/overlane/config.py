@@ -103,7 +103,7 @@ class Config(Model):
     @field_validator(*SECRETS, mode="before")
     @classmethod
     def _as_text(cls, secret: object) -> object:
-        return str(secret) if isinstance(secret, int) else secret
+        return str(secret).lower() if isinstance(secret, int) else secret  # `true` is an int too
 
     @model_validator(mode="after")
     def _secrets_are_sound(self) -> Self:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from overlane.cli.output import print_json
-from overlane.cli.target import Json, with_agent
+from overlane.cli.target import Json, NodeName, with_agent
 from overlane.errors import OverlaneError
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ app = typer.Typer()
 @with_agent
 async def drain(
     agent: "AgentConnection",
-    node: str,
+    node: NodeName,
     deadline_s: Annotated[float, typer.Option(help="Time for open connections to finish.")] = 30,
     wait: Annotated[bool, typer.Option(help="Stay until the node is empty.")] = True,
     as_json: Json = False,
@@ -48,7 +48,7 @@ async def drain(
 
 @app.command()
 @with_agent
-async def undrain(agent: "AgentConnection", node: str, as_json: Json = False) -> None:
+async def undrain(agent: "AgentConnection", node: NodeName, as_json: Json = False) -> None:
     """Put a drained or standby NODE back in service."""
     from overlane.connection import segment
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from overlane.cli.output import print_json
-from overlane.cli.target import Json, with_agent
+from overlane.cli.target import Json, ServiceName, with_agent
 
 if TYPE_CHECKING:
     from overlane.connection import AgentConnection
@@ -19,7 +19,7 @@ app = typer.Typer()
 @with_agent
 async def logs(
     agent: "AgentConnection",
-    service: str,
+    service: ServiceName,
     node: Annotated[str | None, typer.Option(help="Only this node's instance.")] = None,
     lines: Annotated[
         int | None, typer.Option("--lines", "-n", min=0, help="How many of the latest [200].")

@@ -15,7 +15,6 @@ from overlane.node.lanes import wire_lanes
 from overlane.node.mesh import Mesh, open_mesh, wire_mesh
 from overlane.node.monitoring import wire_monitoring
 from overlane.node.planner import wire_planner
-from overlane.sockets import address_of
 
 LEAVE_S = 0.3  # for the last datagrams to get out
 
@@ -38,7 +37,7 @@ async def run_agent(config: Config, stop: asyncio.Event) -> None:
         stack.push_async_callback(lanes.close)
         stack.push_async_callback(http.cleanup)
 
-        addresses = {"bind": address_of(ground.udp), "api": mesh.api_url}
+        addresses = ground.addresses | {"api": mesh.api_url}
         try:
             ground.write("addresses.json", json.dumps(addresses))
         except OverlaneError as error:  # only a convenience, and a full disk must not stop lanes

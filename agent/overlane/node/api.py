@@ -1,5 +1,7 @@
 """Wires what tells people and programs about the overlay."""
 
+import socket
+
 from overlane.api.directory import Directory
 from overlane.api.discovery import DiscoveryRoutes
 from overlane.api.health import HealthRoutes
@@ -10,7 +12,6 @@ from overlane.node.hosting import Hosting
 from overlane.node.lanes import Lanes
 from overlane.node.mesh import Mesh
 from overlane.planner.plans import Plans
-from overlane.sockets import address_of, bind_both
 
 
 async def wire_api(
@@ -28,17 +29,14 @@ async def wire_api(
         StatusRoutes(mesh.view, services, lanes.ingress.lanes, plans, why_not_ready),
         DiscoveryRoutes(mesh.view),
     )
-    addresses = {"bind": address_of(ground.udp), "api": address_of(ground.http)}
-    if ground.config.dns:
-        directory = Directory(mesh.view, services, lambda: doors.problems)
-        addresses["dns"] = _serve_dns(ground, ground.config.dns, directory)
-    wire_doctor(ground, mesh, doors, addresses)
+    if ground.dns:
+        _serve_dns(ground, ground.dns, Directory(mesh.view, services, lambda: doors.problems))
+    wire_doctor(ground, mesh, doors, ground.addresses)
 
 
-def _serve_dns(ground: Ground, address: str, directory: Directory) -> str:
+def _serve_dns(ground: Ground, sockets: tuple[socket.socket, ...], directory: Directory) -> None:
     from overlane.api.nameserver import NameServer  # an agent without DNS never loads dnspython
     from overlane.api.zone import Zone
 
-    tcp, udp = bind_both(address)
+    tcp, udp = sockets
     ground.stack.callback(NameServer(tcp, udp, Zone(directory), ground.tasks).close)
-    return address_of(udp)
