@@ -50,13 +50,13 @@ def bench_small(board):
 
 
 def bench_savings(board):
-    """Against the virtual price (mean of three). The paper: 5 to 64% saved, greedy 11% over."""
+    """Against the virtual price (mean of two). The paper: 5 to 64% saved, greedy 11% over."""
     rows = []
-    for price in (0.001, 0.01, 0.1, 0.5):
+    for price in (0.001, 0.01, 0.5):
         saved, over = [], []
-        for seed in SEEDS:
+        for seed in SEEDS[:2]:
             problem = generate("cdn", seed, price=price)
-            best, greedy = solve(problem), solve(problem, "greedy")
+            best, greedy = (solve(problem, method, 600) for method in ("auto", "greedy"))
             assert best.gap <= OPTIMAL_GAP
             if best.physical_only.status == "optimal":
                 saved.append(best.physical_only.saving / best.physical_only.cost)

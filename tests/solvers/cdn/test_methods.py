@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from overlane.solvers import generate, solve
-from overlane.solvers.cdn import KIND, extensive
+from overlane.solvers.cdn import KIND, alternatives, extensive
 from overlane.solvers.cdn.recourse import Recourse
 from overlane.solvers.cdn.search import Search
 from overlane.solvers.contract import Run
@@ -22,6 +22,12 @@ from tests.solvers.cdn.cases import (
 )
 
 ONE_RACK = [{"name": "west-rack", "cost": 50, "capacity_mbps": 100}]
+
+
+@pytest.fixture
+def plan_only(monkeypatch):
+    """The alternatives take longer than the plan, and have tests of their own."""
+    monkeypatch.setattr(alternatives, "search_with", lambda *arguments: None)
 
 
 def agree_on(seed):
@@ -41,7 +47,7 @@ def agree_on(seed):
     return result.status
 
 
-def test_every_method_agrees_with_trying_all_plans():
+def test_every_method_agrees_with_trying_all_plans(plan_only):
     assert Counter(map(agree_on, range(30))).keys() == {"optimal", "feasible", "infeasible"}
 
 
@@ -61,7 +67,7 @@ def test_cuts_are_exact_at_their_own_plan_and_never_cut_off_another():
                 assert (other.feasibility.at(plan) <= own.shortfall_mbps + 1e-7).all(), seed
 
 
-def test_exact_methods_agree_on_a_generated_problem():
+def test_exact_methods_agree_on_a_generated_problem(plan_only):
     sizes = {"consumers": 12, "physical": 7, "virtual": 4, "slots": 3, "scenarios": 2}
     problem = generate("cdn", 2, **sizes, max_rtt_ms=7, price=0.5, price_spread=0.5)
     results = [solve(problem, method) for method in EXACT]
@@ -98,7 +104,7 @@ def test_exact_methods_agree_on_a_generated_problem():
         ({"physical": [{"name": "west"}, {"name": "x", "at": "east"}]}, 0, ["west", "x"]),
     ],
 )
-def test_cases_worked_by_hand(changes, cost, installed):
+def test_cases_worked_by_hand(changes, cost, installed, plan_only):
     for method in EXACT:
         result = solve(two_towns(**changes), method)
         assert (result.status, result.installed) == ("optimal", installed), method
@@ -120,7 +126,7 @@ def test_units_do_not_matter(money, traffic):
     assert result.objective / money == pytest.approx(153.5)
 
 
-def test_prohibitive_costs_do_not_blur_the_others():
+def test_prohibitive_costs_do_not_blur_the_others(plan_only):
     problem = two_towns()
     problem["physical"].append({"name": "gold", "at": "cloud", "cost": 1e15})
     problem["virtual"].append({"name": "spot", "at": "cloud", "cost_per_mbps": 1e9})

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from overlane.solvers.cdn.instance import Flags, Floats
+from overlane.solvers.cdn.product import product
 from overlane.solvers.cdn.recourse import Cuts, Evaluation
 from overlane.solvers.contract import Run
 from overlane.solvers.engine.linear import Program
@@ -59,10 +60,11 @@ class Master:
 
     def estimate(self, plans: Flags) -> Floats:
         """The least that each of these plans can cost, infinite if it is known to fall short."""
-        allowed = (plans @ self._feasibility.slope.T >= self._feasibility.level - 1e-9).all(axis=1)
+        covered = product(plans, self._feasibility.slope.T)
+        allowed = (covered >= self._feasibility.level - 1e-9).all(axis=1)
         order = self._part_of_cut.argsort()
         starts = np.unique(self._part_of_cut[order], return_index=True)[1]
-        values = self._optimality.level - plans[allowed] @ self._optimality.slope.T
+        values = self._optimality.level - product(plans[allowed], self._optimality.slope.T)
         theta = np.maximum.reduceat(values[:, order], starts, axis=1).clip(0)
         estimates = np.full(len(plans), math.inf)
         estimates[allowed] = plans[allowed] @ self._install_cost + theta.sum(axis=1)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from overlane.solvers.cdn.instance import Flags, Floats, Instance
+from overlane.solvers.cdn.product import product
 from overlane.solvers.engine.flow import SINK, SOURCE, FlowNetwork
 
 FLOW_UNITS = 1e13  # whole units in a period's demand
@@ -44,8 +45,8 @@ class NearNetwork:
         tiers = np.arange(len(offered))
         claim = wanted
         for _ in range(BALANCING_ROUNDS):
-            granted = offered[tiers] / np.maximum(claim @ self._near.T, TINY)
-            received = claim * (granted @ self._near)
+            granted = offered[tiers] / np.maximum(product(claim, self._near.T), TINY)
+            received = claim * product(granted, self._near)
             short = np.minimum(received, wanted).sum(axis=1) < enough[tiers]
             if not (tiers := tiers[short]).size:
                 break

@@ -14,6 +14,7 @@ import numpy as np
 
 from overlane.solvers.cdn.instance import Flags, Floats, Instance
 from overlane.solvers.cdn.near import NearNetwork
+from overlane.solvers.cdn.product import product
 from overlane.solvers.contract import Run
 
 NEGLIGIBLE = 1e-9  # of a period's demand
@@ -89,7 +90,7 @@ class Recourse:
             beyond_capacity = np.maximum(level - slope @ plan, 0)
             enough_mbps = instance.service_level * total_mbps - beyond_capacity
             wanting = network.wanting(demand_mbps, enough_mbps) * demand_mbps
-            reach = np.minimum(offer, wanting @ self._near)
+            reach = np.minimum(offer, product(wanting, self._near))
             may_be_far = (1 - instance.service_level) * total_mbps
             near_level = wanting.sum(axis=1) - may_be_far - reach[:, physical:].sum(axis=1)
             near_slope = reach[:, :physical]

@@ -79,7 +79,7 @@ def report(problem: Cdn, result: CdnResult, run: Run) -> list[Block]:
         columns = ["× price", "mean price", "cost", "physical cost", "physical sites", "status"]
         blocks += [
             Plot(title, partial(_draw_prices, points, result)),
-            Table(title, columns, points),
+            Table("The best plan at each price", columns, points),
         ]
     if missing := len(PRICE_FACTORS) - len(points):
         blocks.append(f"The time limit cut {missing} prices from the sweep of the virtual price.")
@@ -159,4 +159,4 @@ def _draw_prices(points: Sequence[PricePoint], result: CdnResult, figure: "Figur
 
 
 def _amount(value: float | None) -> str:
-    return f"{value:,.0f}" if value and value >= 1e4 else f"{value or 0:.6g}"
+    return f"{value:,.0f}" if value and value >= 1e5 else f"{value or 0:,.6g}"
