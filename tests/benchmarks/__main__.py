@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import inspect
+import os
 import sys
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from tests.benchmarks.scoreboard import Scoreboard
 
 
 def main(words):
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
     board = Scoreboard()
     for path in sorted(Path(__file__).parent.glob("bench_*.py")):
         module = importlib.import_module(f"tests.benchmarks.{path.stem}")

@@ -4,6 +4,7 @@ Commands import what they need when they run, so that `--help` and the quick one
 """
 
 import json
+import os
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -64,6 +65,8 @@ def _overlane(
 
 
 def main() -> None:
+    # The solvers' matrices are small, and OpenBLAS's threads only slow them down.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(prog_name="overlane")
     except OverlaneError as error:
