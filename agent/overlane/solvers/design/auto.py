@@ -8,45 +8,44 @@ import numpy as np
 from overlane.solvers.contract import Run
 from overlane.solvers.design.branching import Tree
 from overlane.solvers.design.choices import compact_choices
-from overlane.solvers.design.local_search import LocalSearch, greedy_homes
+from overlane.solvers.design.clock import Part
+from overlane.solvers.design.homes import greedy_homes
+from overlane.solvers.design.local_search import LocalSearch
 from overlane.solvers.design.master import Master
 from overlane.solvers.design.network import Mask, Network
-from overlane.solvers.design.paths import option_costs, route_cheapest
+from overlane.solvers.design.paths import option_costs
 from overlane.solvers.design.plan import SEARCH_GAP, Best
-from overlane.solvers.engine.linear import Floats
+from overlane.solvers.design.routing import route
+from overlane.solvers.design.shares import Shares
+from overlane.solvers.design.strands import Strands
+from overlane.solvers.engine.linear import Floats, Program, Solution
+
+RESTARTS = 2  # of the local search, in a row and in vain
 
 
 def solve_by_structure(network: Network, run: Run) -> Best:
     search = _Search(network, run)
-    for stage in (search.assign, search.improve, search.branch):
+    for stage in (search.assign, search.improve, search.share_costs, search.branch):
         if not search.best.settled and not run.over:
             stage()
     return search.best
-
-
-class Part(Run):
-    """A share of the time that a run has left."""
-
-    def __init__(self, whole: Run, share: float) -> None:
-        super().__init__(whole.remaining_s * share, whole.seed)
-        self._whole = whole
-
-    @property
-    def remaining_s(self) -> float:
-        return min(super().remaining_s, self._whole.remaining_s)
 
 
 class _Search:
     def __init__(self, network: Network, run: Run) -> None:
         self._network, self._run = network, run
         self.best = Best(network, run)
-        self._everywhere = self._promising = np.ones(network.sites, bool)
-        self._costs = option_costs(network, self._everywhere)
-        self._try_sites(self._everywhere)  # an answer for even the shortest time limit
+        self._openness = np.ones(network.sites)
+        self._costs = option_costs(network, network.everywhere)
+        self._try_sites(network.everywhere)  # an answer for even the shortest time limit
 
     @cached_property
     def _master(self) -> Master:
-        return Master(self._network, self._run)
+        return Master(self._strands, self._run)
+
+    @cached_property
+    def _strands(self) -> Strands:
+        return Strands(self._network)
 
     @cached_property
     def _local_search(self) -> LocalSearch:
@@ -72,29 +71,58 @@ class _Search:
             choices.opened[network.tail[egresses]],
         )
 
-        share = 0.7 if network.given.all() else 0.1
-        solution = program.solve(Part(self._run, share), gap=SEARCH_GAP)
-        self.best.raise_bound(math.inf if solution.status == "infeasible" else solution.bound)
+        solution = self._solve_relaxed(program, 0.7 if network.given.all() else 0.1)
         if solution.found:
             homed = solution.values[choices.homed] > 0.5
-            self._promising = solution.values[choices.opened] > 0.5
-            self._try(homed, self._promising)
+            self._openness = solution.values[choices.opened]
+            self._try(homed, self._openness > 0.5)
             if not self.best.settled and not network.given.all():
-                self._try(homed, self._everywhere)
+                self._try(homed, network.everywhere)
 
     def improve(self) -> None:
-        self._descend_from(self._promising)
+        """Local search from the assignment's sites, and if need be those that join them up."""
+        in_use = 0.0 if self.best.plan is None else self.best.plan.installed * 0.1
+        self._descend_from(self._openness + in_use)
+
+    def share_costs(self) -> None:
+        """A close bound at any size, and local searches from the sites that it favours."""
+        if self._network.given.all():
+            return
+        shares = Shares(self._strands)
+        shares.ascend(self.best, Part(self._run, 0.6))
+        if shares.option_costs is not None and not self.best.settled:
+            self._bound_within_limits(shares.option_costs)
+        patience, clock = RESTARTS, Part(self._run, 0.5)
+        self._descend_from(shares.openness)
+        while patience and not clock.over and not self.best.settled:
+            improved = self._descend_from(shares.openness, shaken=True)
+            patience = RESTARTS if improved else patience - 1
+        if not self.best.settled and not self._run.over:
+            self._master.learn(shares)
 
     def branch(self) -> None:
-        def inspire(openness: Floats) -> None:
-            self._descend_from(openness >= 0.5)
+        """Exact, whatever binds."""
+        Tree(self._master, self.best, self._descend_from).search(self._run)
 
-        Tree(self._master, self.best, inspire).search(self._run)
+    def _bound_within_limits(self, tolled_costs: Floats) -> None:
+        """The shares' own bound knows nothing of the budget or of access limits."""
+        network = self._network
+        choices = compact_choices(network, tolled_costs)
+        choices.spend(choices.opened, -network.install_cost * ~network.given)  # paid in tolls
+        self._solve_relaxed(choices.program, 0.1)
 
-    def _descend_from(self, usable: Mask) -> None:
-        usable = self._local_search.descend(usable, Part(self._run, 0.25))
+    def _solve_relaxed(self, program: Program, share: float) -> Solution:
+        solution = program.solve(Part(self._run, share), gap=SEARCH_GAP)
+        self.best.raise_bound(math.inf if solution.status == "infeasible" else solution.bound)
+        return solution
+
+    def _descend_from(self, openness: Floats, *, shaken: bool = False) -> bool:
+        """Whether that led to a better design."""
+        before = self.best.loss
+        usable = self._local_search.descend(openness, Part(self._run, 0.25), shaken=shaken)
         if self._local_search.score(usable) < (0, self.best.cutoff):
             self._try_sites(usable)
+        return self.best.loss < before
 
     def _try_sites(self, usable: Mask) -> None:
         network = self._network
@@ -103,5 +131,4 @@ class _Search:
             self._try(homed, usable)
 
     def _try(self, homed: Mask, usable: Mask) -> None:
-        plan = route_cheapest(self._network, homed, usable)
-        self.best.offer(plan or self._master.route(homed, usable))
+        self.best.offer(route(self._network, homed, usable, self._run))

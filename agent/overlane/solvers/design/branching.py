@@ -10,7 +10,6 @@ import numpy as np
 
 from overlane.solvers.contract import Run
 from overlane.solvers.design.master import Master
-from overlane.solvers.design.network import Mask
 from overlane.solvers.design.plan import Best
 from overlane.solvers.engine.linear import Floats, Solution
 
@@ -25,7 +24,7 @@ class Node:
 
 
 class Tree:
-    def __init__(self, master: Master, best: Best, inspire: Callable[[Floats], None]) -> None:
+    def __init__(self, master: Master, best: Best, inspire: Callable[[Floats], object]) -> None:
         """`inspire` is shown how open each site is at some nodes, and may improve on `best`."""
         self._master, self._best, self._inspire = master, best, inspire
         self._order = itertools.count()
@@ -53,7 +52,14 @@ class Tree:
         lower, upper = master.lower.copy(), master.upper.copy()
         for column, value in node.fixed:
             lower[column] = upper[column] = value
-        relaxation = master.relax(lower, upper, best.cutoff)
+
+        def must_branch(solution: Solution, bound: float) -> bool:
+            """More paths cannot cut this node off, and its bound is already fairly near."""
+            doubt = max(0.0, solution.objective - max(bound, node.bound))
+            below = best.cutoff - solution.objective
+            return doubt < below and self._branching_column(solution) >= 0
+
+        relaxation = master.relax(lower, upper, best.cutoff, must_branch)
         bound = max(node.bound, relaxation.bound)
         self._visited += 1
         if node.fixed and math.isfinite(reached := min(bound, best.loss)):
@@ -63,15 +69,14 @@ class Tree:
         if (solution := relaxation.solution) is None:
             return self._closed(bound)
         if (column := self._branching_column(solution)) < 0:
-            best.offer(master.plan_of(solution))
+            best.offer(master.model.plan_of(solution))
             return self._closed(bound)
         if self._visited.bit_count() == 1:  # ever more rarely
             self._inspire(solution.values[master.choices.opened])
         if bound >= best.cutoff:
             return self._closed(bound)
-        fixed = (*node.fixed, *self._fixed_by_reduced_cost(solution, bound, lower < upper))
         share = float(solution.values[column])
-        down, up = (Node(bound, (*fixed, (column, v)), abs(v - share)) for v in (0, 1))
+        down, up = (Node(bound, (*node.fixed, (column, v)), abs(v - share)) for v in (0, 1))
         first, second = (up, down) if share >= 0.5 else (down, up)
         heapq.heappush(self._waiting, (bound, next(self._order), second))
         return first
@@ -92,12 +97,3 @@ class Tree:
                 down, up = (self._rise[:, columns] + usual) / (self._tries[:, columns] + 1)
                 return int(columns[np.argmax(down * share * up * (1 - share))])
         return -1
-
-    def _fixed_by_reduced_cost(
-        self, solution: Solution, bound: float, free: Mask
-    ) -> list[tuple[int, int]]:
-        """The choices whose reversal alone would cost more than the best design."""
-        columns = self._master.choices.columns
-        reversed_bound = min(bound, solution.objective) + abs(solution.reduced_costs[columns])
-        certain = columns[free & (reversed_bound > self._best.loss)]
-        return [(column, round(solution.values[column])) for column in certain.tolist()]

@@ -5,11 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from overlane.solvers.contract import Run
-from overlane.solvers.design.auto import Part, solve_by_structure
+from overlane.solvers.design.auto import solve_by_structure
 from overlane.solvers.design.choices import compact_choices
-from overlane.solvers.design.master import Master
+from overlane.solvers.design.clock import Part
 from overlane.solvers.design.network import ROUNDING, Network, exceeds, totals
 from overlane.solvers.design.paths import option_costs, trees_over
+from overlane.solvers.design.routing import shortfall
 
 MOST_NAMED = 5
 
@@ -64,11 +65,10 @@ def _destination_without_egress(network: Network) -> str | None:
 
 
 def _cut_off(network: Network) -> str | None:
-    everywhere = np.ones(network.sites, bool)
-    possible = np.isfinite(option_costs(network, everywhere))
+    possible = np.isfinite(option_costs(network, network.everywhere))
     options = np.bincount(network.option_user[possible], minlength=network.users)
     for i in np.flatnonzero(options < network.homes):
-        distance = trees_over(network, everywhere).distance
+        distance = trees_over(network, network.everywhere).distance
         faults = []
         for site in network.option_site[(network.option_user == i) & ~possible]:
             name = network.names[site]
@@ -87,7 +87,7 @@ def _cut_off(network: Network) -> str | None:
 
 def _capacity_cause(network: Network, run: Run) -> str:
     """Homes as many users as access allows. If that is all, then routing must fall short."""
-    choices = compact_choices(network, option_costs(network, np.ones(network.sites, bool)))
+    choices = compact_choices(network, option_costs(network, network.everywhere))
     program = choices.program
     program.cost[:] = 0
     program.cost[choices.served], program.lower[choices.served] = -1, 0
@@ -106,7 +106,7 @@ def _capacity_cause(network: Network, run: Run) -> str:
                 f"at {_listed(limits)}."
             )
     elif solution.found:
-        short_mbps, arcs = Master(network, run).shortfall(solution.values[choices.homed] > 0.5)
+        short_mbps, arcs = shortfall(network, solution.values[choices.homed] > 0.5, run)
         if arcs.size:
             limits = (f"{network.arc_name(a)} ({network.capacity_mbps[a]:.10g} Mb/s)" for a in arcs)
             users = _user_names(network, np.flatnonzero(short_mbps > ROUNDING * network.user_mbps))

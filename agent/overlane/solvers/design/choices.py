@@ -33,7 +33,7 @@ class Choices:
         program.constrain((self.homed, 1), (self.opened[network.option_site], -1), upper=0)  # (16)
 
     def spend(self, columns: Indices, cost: Floats) -> None:
-        self.program.cost[columns] = cost
+        self.program.cost[columns] += cost
         if self._budgeted:
             self.program.add(self.budget_row, columns, cost)
 

@@ -3,15 +3,17 @@
 It reckons with access limits and the budget, but not with full links: routing has the last word.
 """
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from overlane.solvers.contract import Run
-from overlane.solvers.design.network import ROUNDING, Mask, Network, exceeds, totals
+from overlane.solvers.design.homes import greedy_homes
+from overlane.solvers.design.network import Mask, Network
 from overlane.solvers.design.paths import option_costs
-from overlane.solvers.engine.linear import Floats, Indices
+from overlane.solvers.engine.linear import Floats
+
+THRESHOLDS = (0.5, 0.3, 0.1, 0.01, 0.0)
 
 Score = tuple[int, float]  # users that must be served and are not, then the loss
 
@@ -26,8 +28,12 @@ class LocalSearch:
         serves = np.hstack([serves, np.isfinite(network.lengths[:, network.sites :])])
         self._rivals = serves @ serves.T > 0  # they share a user or a destination
 
-    def descend(self, usable: Mask, run: Run) -> Mask:
-        usable = usable | self._network.given
+    def descend(self, openness: Floats, run: Run, *, shaken: bool = False) -> Mask:
+        """From the best rounding of how open each site is thought to be."""
+        if shaken:
+            openness = openness * self._random.exponential(size=len(openness))
+        roundings = ((openness >= least) | self._network.given for least in THRESHOLDS)
+        usable: Mask = min(roundings, key=self.score)
         improved = True
         while improved:
             improved = False
@@ -63,55 +69,3 @@ class LocalSearch:
                 swapped = flipped.copy()
                 swapped[rival] = True
                 yield swapped
-
-
-def greedy_homes(network: Network, costs: Floats, usable: Mask) -> Mask:
-    """Each user's cheapest options that have room. It may leave out users that must be served."""
-    order = np.lexsort((costs, network.option_user))
-    order = order[np.isfinite(costs[order])]
-    user = network.option_user[order]
-    homed = np.zeros(len(costs), bool)
-    homed[order[np.arange(len(order)) - np.searchsorted(user, user) < network.homes]] = True
-    homed &= _worth_serving(network, homed, costs)[network.option_user]
-    load = totals(network.option_site[homed], network.option_mbps[homed], network.sites)
-    if exceeds(load, network.access_mbps).any():
-        homed = _packed(network, costs, order)
-        homed &= _worth_serving(network, homed, costs)[network.option_user]
-    if network.for_profit and math.isfinite(network.budget):
-        cost = totals(network.option_user[homed], costs[homed], network.users)
-        by_return = np.argsort(cost / np.maximum(network.revenue, ROUNDING))
-        left = network.budget - network.install_cost[usable].sum()
-        homed &= np.isin(network.option_user, by_return[cost[by_return].cumsum() <= left])
-    return homed
-
-
-def _worth_serving(network: Network, homed: Mask, costs: Floats) -> Mask:
-    users = network.option_user[homed]
-    worth: Mask = np.bincount(users, minlength=network.users) == network.homes
-    if network.for_profit:
-        worth &= totals(users, costs[homed], network.users) < network.revenue
-    return worth
-
-
-def _packed(network: Network, costs: Floats, order: Indices) -> Mask:
-    """Users choose in turn, beginning with those that would lose most by a second choice."""
-    options: dict[int, list[int]] = {}
-    for user, option in zip(network.option_user[order].tolist(), order.tolist(), strict=True):
-        options.setdefault(user, []).append(option)
-    homes, site_of, cost = network.homes, network.option_site.tolist(), costs.tolist()
-
-    def regret(user: int) -> float:
-        ranked = [cost[option] for option in options[user][: homes + 1]]
-        fallback = sum(ranked[1:]) if len(ranked) > homes else math.inf
-        limit = float(network.revenue[user]) if network.for_profit else math.inf
-        return float(min(fallback, limit) - sum(ranked[:homes]))
-
-    room = (network.access_mbps * (1 + ROUNDING)).tolist()
-    homed = np.zeros(len(costs), bool)
-    for user in sorted(options, key=regret, reverse=True):
-        mbps = float(network.user_mbps[user])
-        fitting = [option for option in options[user] if room[site_of[option]] >= mbps][:homes]
-        for option in fitting if len(fitting) == homes else ():
-            room[site_of[option]] -= mbps
-            homed[option] = True
-    return homed

@@ -32,6 +32,7 @@ class Network:
         site_at = {site.name: j for j, site in enumerate(problem.sites)}
         destination_at = {destination.name: k for k, destination in enumerate(problem.destinations)}
 
+        self.everywhere: Mask = np.ones(self.sites, bool)
         self.install_cost = np.array([site.install_cost for site in problem.sites], float)
         self.access_mbps = _limits(site.access_mbps for site in problem.sites)
 

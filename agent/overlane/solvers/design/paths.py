@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from overlane.solvers.design.network import Mask, Network, exceeds
-from overlane.solvers.design.plan import Plan
 from overlane.solvers.engine.linear import Floats, Indices
 
 
@@ -67,16 +66,3 @@ def option_costs(network: Network, usable: Mask) -> Floats:
     routing = (np.where(demand > 0, distance[network.option_site], 0.0) * demand).sum(axis=1)
     too_big = exceeds(network.option_mbps, network.access_mbps[network.option_site])
     return np.where(usable[network.option_site] & ~too_big, network.option_cost + routing, math.inf)
-
-
-def route_cheapest(network: Network, homed: Mask, usable: Mask) -> Plan | None:
-    """Everything on its cheapest path, if that fits."""
-    entering = np.zeros((network.sites, network.destinations))
-    np.add.at(entering, network.option_site[homed], network.demand_mbps[network.option_user[homed]])
-    site, destination = np.nonzero(entering)
-    trees = trees_over(network, usable)
-    if np.isinf(trees.distance[destination, site]).any():
-        return None
-    path, arc = trees.follow(network, destination, site)
-    plan = Plan(network, homed, arc, destination[path], entering[site, destination][path])
-    return None if exceeds(plan.load_mbps, network.capacity_mbps).any() else plan

@@ -7,7 +7,7 @@ import numpy as np
 
 from overlane.solvers.contract import Block, Plot, Run, Table
 from overlane.solvers.design import sweep
-from overlane.solvers.design.auto import Part
+from overlane.solvers.design.clock import Part
 from overlane.solvers.design.drawing import draw_network, draw_sweep
 from overlane.solvers.design.loads import Load, loads_of
 from overlane.solvers.design.network import Network
@@ -98,7 +98,7 @@ def _left_out(problem: Design, result: DesignResult) -> Table:
     rows = []
     if len(result.assignment) < len(problem.users):
         network = Network(problem)
-        costs = option_costs(network, np.ones(network.sites, bool))
+        costs = option_costs(network, network.everywhere)
         for i, user in enumerate(problem.users):
             if user.name not in result.assignment:
                 cheapest = np.sort(costs[network.option_user == i])[: problem.homes]

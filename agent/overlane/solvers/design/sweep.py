@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from overlane.solvers.contract import Run
-from overlane.solvers.design.auto import Part
+from overlane.solvers.design.clock import Part
 from overlane.solvers.design.methods import auto
 from overlane.solvers.design.problem import Design, DesignResult
 

@@ -1,6 +1,7 @@
 """SCIP, by way of MPSolver: the one interface that interrupts it without printing errors."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ SCIP_INFINITY = 1e20
 
 
 def solve_scip(arrays: Arrays, search: Search) -> Solution:
-    solver = _load(arrays)
+    # SCIP's tolerances are absolute below 1, and would swallow an objective of tiny costs.
+    unit = 2.0 ** min(0, math.frexp(abs(arrays.cost).max())[1] - 1)
+    solver = _load(replace(arrays, cost=arrays.cost / unit, offset=arrays.offset / unit))
     if search.hint is not None:
         known = np.flatnonzero(~np.isnan(search.hint))
         solver.SetHint([solver.variable(i) for i in known.tolist()], search.hint[known].tolist())
@@ -39,8 +42,8 @@ def solve_scip(arrays: Arrays, search: Search) -> Solution:
     return answer(
         arrays,
         "optimal" if status == solver.OPTIMAL else "feasible",
-        response.objective_value,
-        bound if abs(bound) < SCIP_INFINITY else math.copysign(math.inf, bound),
+        response.objective_value * unit,
+        bound * unit if abs(bound) < SCIP_INFINITY else math.copysign(math.inf, bound),
         np.array(response.variable_value),
     )
 
