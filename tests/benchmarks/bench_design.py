@@ -10,6 +10,9 @@ from pathlib import Path
 from statistics import mean, median, stdev
 
 from overlane.solvers import Result, frame, generate, solve
+from overlane.solvers.contract import Run
+from overlane.solvers.design.milp import solve_literally
+from overlane.solvers.design.network import Network
 from tests.benchmarks.scoreboard import public_data
 
 SEEDS = range(10)
@@ -214,3 +217,16 @@ def bench_table10(board):
     """Mean costs beside the paper's table 10 (PMSD). Its G of 0.01 is a price of 10."""
     paper = {5: 644.6, 6: 785.1, 7: 900.4, 8: 954.0, 9: 984.0, 10: 988.0}
     compare(board, "price", paper, 3, sites=40, goal="max-profit")
+
+
+def bench_solvers(board):
+    """The literal model on each of OR-Tools' two MILP solvers, given 15 s."""
+    for options in ({"sites": 40, "install_cost": 0}, {"sites": 20}):
+        network = Network(problem_of(0, **options))
+        for backend in ("scip", "highs"):
+            run = Run(15)
+            result = solve_literally(network, run, backend).result()
+            board.note(
+                f"{options}, {backend}: {result.status}, {result.objective} with bound "
+                f"{result.bound}, in {time.monotonic() - run.started_at:.1f} s"
+            )

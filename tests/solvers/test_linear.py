@@ -87,10 +87,19 @@ def test_no_time_gives_no_answer_and_no_bound():
     assert (solution.status, solution.bound) == ("unknown", -math.inf)
 
 
-@pytest.mark.parametrize("backend", ["scip"])
-def test_an_interrupt_ends_an_endless_search(backend):
+def test_a_solve_apart_gives_the_same_answer(capfd):
+    program, x, _ = diet()
+    program.integer[x] = True
+    solution = program.solve(Run(math.inf), apart=True)
+    assert (solution.status, solution.objective) == ("optimal", 10)
+    assert solution.values.tolist() == [3, 1]
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(("backend", "apart"), [("scip", False), ("highs", True)])
+def test_an_interrupt_ends_an_endless_search(backend, apart):
     run = Run(math.inf)
     threading.Timer(0.3, setattr, (run, "interrupted", True)).start()
-    solution = market_split().solve(run, backend)
+    solution = market_split().solve(run, backend, apart=apart)
     assert solution.status in ("feasible", "unknown")
     assert solution.bound <= 1

@@ -17,11 +17,13 @@ from overlane.solvers.design.network import ROUNDING, Mask, Network, totals
 from overlane.solvers.design.plan import Best, Plan
 from overlane.solvers.engine.linear import Backend, Floats, Indices
 
+MOST_FLOWS_IN_PROCESS = 30_000
+
 
 def solve_literally(network: Network, run: Run, backend: Backend = "scip") -> Best:
     best = Best(network, run)
     choices, flow, arc, destination = literal_model(network)
-    solution = choices.program.solve(run, backend)
+    solution = choices.program.solve(run, backend, apart=len(flow) > MOST_FLOWS_IN_PROCESS)
     if solution.found:
         homed = solution.values[choices.homed] > 0.5
         best.offer(_tidied(network, homed, arc, destination, solution.values[flow]))

@@ -56,7 +56,6 @@ class Search:
     deadline: float
     gap: float
     hint: Floats | None
-    progress: bool
 
     @property
     def remaining_s(self) -> float:

@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from overlane.solvers.contract import OPTIMAL_GAP, Run
+from overlane.solvers.engine.apart import solve_apart
 from overlane.solvers.engine.arrays import Arrays, Floats, Search, Solution, no_answer
 from overlane.solvers.engine.mathopt import Glop, solve_highs
 from overlane.solvers.engine.scip import solve_scip
@@ -116,12 +117,14 @@ class Program:
         hint: ArrayLike | None = None,
         relax: bool = False,
         progress: bool = False,
+        apart: bool = False,
     ) -> Solution:
         """Solves with GLOP, or with SCIP if some variable is integer, unless told otherwise.
 
         `hint` has a value for each variable, or NaN. `relax` ignores integrality. `progress` tells
         the run of the answer and the bound: ask for it when the objective is the problem's own.
-        HiGHS stops only at its time limit, even if the run is interrupted.
+        `apart` spends most of a second on a process that can be ended. Without it HiGHS ignores
+        interrupts, and a model of over 100,000 variables may overrun the limit by seconds.
         """
         deadline = time.monotonic() + min(time_limit_s, LONGEST_S)
         arrays = Arrays(
@@ -135,9 +138,7 @@ class Program:
             row_upper=self.row_upper.copy(),
             matrix=self._gather(),
         )
-        search = Search(
-            run, deadline, gap, None if hint is None else np.asarray(hint, float), progress
-        )
+        search = Search(run, deadline, gap, None if hint is None else np.asarray(hint, float))
         if (self.lower > self.upper).any() or (self.row_lower > self.row_upper).any():
             return Solution("infeasible")
         if not self.cost.size:
@@ -149,7 +150,8 @@ class Program:
         if not search.remaining_s:
             return no_answer(arrays)
         solvers = {"glop": self._glop.solve, "scip": solve_scip, "highs": solve_highs}
-        solution = solvers[backend or ("scip" if arrays.integer.any() else "glop")](arrays, search)
+        solver = solvers[backend or ("scip" if arrays.integer.any() else "glop")]
+        solution = solve_apart(solver, arrays, search) if apart else solver(arrays, search)
         if progress and solution.found:
             run.progress(
                 solution.objective, solution.bound if math.isfinite(solution.bound) else None
