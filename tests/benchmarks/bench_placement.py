@@ -1,5 +1,6 @@
 import resource
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from multiprocessing import get_context
@@ -64,7 +65,7 @@ def bench_quality(board):
     rows, worst = [], {}
     for label, results in runs.items():
         pairs = zip(results, runs["ilp"], strict=True)
-        losses = [100 * (1 - result.objective / best.bound) for result, best in pairs]
+        losses = [round(100 * (1 - result.objective / best.bound), 9) for result, best in pairs]
         worst[label], times_s = max(losses), [result.seconds for result in results]
         figures = (fmean(losses), max(losses), median(times_s), max(times_s))
         rows.append([label, served(results), proved(results), *(f"{x:.2f}" for x in figures)])
@@ -85,23 +86,30 @@ def bench_large(board):
         seconds = median(result.seconds for result in results)
         rows.append([method, served(results), f"{gap:.2f}", f"{seconds:.2f}"])
     board.table(["method", "served", "worst gap to auto's bound %", "median s"], rows)
-    board.figure("osp", median(result.seconds for result in runs["osp"]), "s", at_most=0.3)
     board.figure("auto's worst gap", max(100 * r.gap for r in runs["auto"]), "%", at_most=3)
 
 
-def _huge_osp():
-    result = solve(instance(0, servers=5000, requests=25_000, services=20), "osp")
+def _time_osp(servers, seeds):
+    problems = (instance(s, servers=servers, requests=5 * servers, services=20) for s in seeds)
+    times_s = []
+    for problem in problems:
+        started_s = time.process_time()
+        times_s.append((solve(problem, "osp").seconds, time.process_time() - started_s))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return result.seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return *map(median, zip(*times_s, strict=True)), peak / 2 ** (
+        20 if sys.platform == "darwin" else 10
+    )
 
 
-def bench_huge(board):
-    """`osp` on 5,000 servers and 25,000 requests with routing on, in a process of its own."""
+def bench_osp(board):
+    """`osp` with routing on, from the parsed problem to the checked result, in a fresh process."""
     name_the_network(board)
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        seconds, peak_mib = pool.submit(_huge_osp).result()
-    board.figure("time", seconds, "s", at_most=5)
-    board.figure("peak memory", peak_mib, "MiB", at_most=1024)
+    for servers, seeds, target_s in ((500, range(5), 0.3), (5000, range(1), 5)):
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            seconds, cpu_s, peak_mib = pool.submit(_time_osp, servers, seeds).result()
+        size = f"{servers:,} servers and {5 * servers:,} requests"
+        board.figure(size, seconds, f"s, {cpu_s:.2f} s of CPU", at_most=target_s)
+    board.figure("peak memory of the larger", peak_mib, "MiB", at_most=1024)
 
 
 def bench_study_alpha(board):
@@ -166,7 +174,7 @@ def bench_study_routing(board):
             gains = (
                 len(b.lanes) / max(len(a.lanes), 1) for a, b in zip(direct, routed, strict=True)
             )
-            counts = (served(direct), served(routed), f"{100 * (max(gains) - 1):.0f}")
+            counts = (served(direct), served(routed), round(100 * (max(gains) - 1)))
             rows.append([label, method, size["servers"], size["requests"], *counts])
     columns = ["latencies", "method", "servers", "requests", "direct", "routed", "best gain %"]
     board.table(columns, rows)

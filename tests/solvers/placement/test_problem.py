@@ -3,7 +3,9 @@ import re
 import pytest
 
 from overlane.errors import InputError
+from overlane.model.catalog import Service
 from overlane.solvers import generate, solve
+from overlane.solvers.placement.problem import PlacedService
 from tests.solvers.placement.cases import METHODS, paths_of, problem, reasons
 
 LATENCY = {"lima": {"quito": 30, "oslo": 200}, "quito": {"oslo": 150}}
@@ -58,6 +60,7 @@ def test_a_client_may_share_a_servers_name_and_place(method):
 def test_a_service_may_be_pasted_from_a_catalog():
     pasted = {"protocol": "udp", "idle_s": 5, "listen": 9000, "charge": 1, "min_instances": 2}
     assert solve(small(services={"voice": pasted})).instances == {"quito": ["voice"]}
+    assert Service.model_fields.keys() - PlacedService.model_fields.keys() == {"run"}
 
 
 def test_a_link_that_loses_everything_is_no_link(tmp_path):

@@ -48,6 +48,8 @@ class _Reasons:
         self._run = run
         self._passed_over = passed_over
         self._room = cache(layout.hosts_with_room)
+        self._any_room = cache(lambda s: self._room(s).any())
+        self._full = cache(self._why_full)
         self._no_host = cache(self._why_no_host)
         self._known: dict[tuple[int, int, int | None], str] = {}
 
@@ -80,9 +82,13 @@ class _Reasons:
         _, s, place, now = case.requests[r]
         room, bound_ms = self._room(s), case.bound_ms[s]
         rtt_ms = network.direct_ms(place)
+        if not self._any_room(s):  # the usual case under load, and the quickest to tell
+            host = int(np.where(case.may_host[s], rtt_ms, np.inf).argmin())
+            if case.may_host[s, host] and rtt_ms[host] <= bound_ms:
+                return self._full(s, host)
         near = case.may_host[s] & (rtt_ms <= bound_ms)
         pinned = now is not None and layout.moves >= case.max_moves
-        if pinned or not near.any() or (room.any() and not (near & room).any()):
+        if pinned or not near.any() or (self._any_room(s) and not (near & room).any()):
             # Only here can relays change the answer, and searching them takes time.
             if self._run.over and not network.searched(place):
                 return OUT_OF_TIME
@@ -115,7 +121,7 @@ class _Reasons:
             f" and the SLA allows {case.services[s].max_rtt_ms:g} ms{tail}"
         )
 
-    def _full(self, s: int, host: int) -> str:
+    def _why_full(self, s: int, host: int) -> str:
         layout, service = self._layout, self._case.services[s]
         name, running = self._case.servers[host].name, layout.runs(s, host)
         need, free = need_at_host(service, running), Resources(*layout.free[host].tolist())

@@ -1,6 +1,7 @@
 """A problem as the methods see it: requests, servers and services by index, and arrays."""
 
 import math
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -41,17 +42,21 @@ class Case:
         self.requests: list[Request] = []
         self.of_service: list[list[int]] = [[] for _ in services]
         self.client_limits: dict[int, Resources] = {}  # of those who cannot afford all they want
+
+        @cache
+        def binding(wants: tuple[str, ...], *link_mbps: float | None) -> Resources | None:
+            needs = (services[service_index[name]].client_need for name in wants)
+            limits = Resources(0, 0, *map(_or_no_limit, link_mbps))
+            return None if fits(reduce(Resources.plus, needs, Resources()), limits) else limits
+
         for c, client in enumerate(problem.clients):
             place = self.network.index[client.place]
-            need = Resources()
             for name in client.wants:
                 s = service_index[name]
                 self.of_service[s].append(len(self.requests))
                 now = server_index[client.now[name]] if name in client.now else None
                 self.requests.append(Request(c, s, place, now))
-                need = need.plus(services[s].client_need)
-            limits = Resources(0, 0, _or_no_limit(client.in_mbps), _or_no_limit(client.out_mbps))
-            if not fits(need, limits):
+            if limits := binding(client.wants, client.in_mbps, client.out_mbps):
                 self.client_limits[c] = limits
 
         # Equation 13, as what one lane of each service adds and one used server takes away.

@@ -60,10 +60,10 @@ class _Audit:
         wanted = {(client.name, name) for client in self._problem.clients for name in client.wants}
         answers = Counter((lane.client, lane.service) for lane in result.lanes)
         answers.update((refusal.client, refusal.service) for refusal in result.refused)
-        for request in wanted | answers.keys():
-            if request not in wanted:
-                yield "{} does not want {}".format(*request)
-            elif answers[request] != 1:
+        for request in answers.keys() - wanted:
+            yield "{} does not want {}".format(*request)
+        for request in wanted:
+            if answers[request] != 1:
                 yield "the request of {} for {} has {} answers".format(*request, answers[request])
         for refusal in result.refused:
             if not refusal.reason:
@@ -72,7 +72,9 @@ class _Audit:
             first, *rest = lane.path or [""]
             if first != lane.client or rest[-1:] != [lane.node]:
                 yield f"the path {lane.path} does not lead from {lane.client} to {lane.node}"
-            yield from (f"{name} is no server" for name in rest if name not in self._servers)
+            for name in rest:
+                if name not in self._servers:
+                    yield f"{name} is no server"
 
     def lane(self, lane: PlacedLane) -> Iterator[str]:
         """Equations 2, 12 and 17 to 23."""
@@ -86,9 +88,9 @@ class _Audit:
             yield f"{what} is on {lane.node}, which may not host it"
         if relays and not self._problem.routing:
             yield f"{what} is relayed, but routing is off"
-        if any(self._servers[name].role == "edge" for name in relays):
+        if relays and any(self._servers[name].role == "edge" for name in relays):
             yield f"{what} is relayed by an edge"
-        if len({*relays, lane.node}) <= len(relays):
+        if relays and len({*relays, lane.node}) <= len(relays):
             yield f"{what} passes a node twice"
         rtt_ms = self._rtt_ms(self._clients[lane.client], lane.path[1:])
         if rtt_ms == math.inf:
@@ -161,6 +163,7 @@ class _Audit:
         latency, total_ms = self._problem.latency, 0.0
         for a, b in pairwise([client.place, *(self._servers[name].place for name in servers)]):
             if a != b:
-                cut = max(latency.loss.get((a, b), 0), latency.loss.get((b, a), 0)) >= 1
-                total_ms += math.inf if cut else latency.rtt_ms[a].get(b, math.inf)
+                if latency.loss and 1 in (latency.loss.get((a, b)), latency.loss.get((b, a))):
+                    return math.inf
+                total_ms += latency.rtt_ms[a].get(b, math.inf)
         return total_ms

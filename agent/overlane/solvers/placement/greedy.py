@@ -1,7 +1,7 @@
 """The placement paper's two heuristics, GSP and OSP, with the routing of its section 6.2."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -66,7 +66,8 @@ def place_by_osp(layout: Layout, run: Run) -> None:
     for s in by_prioritised_requests(case):
         hosts = np.flatnonzero(case.may_host[s])
         known = nearest_to.setdefault(case.may_host[s].tobytes(), {})
-        runs = partial(layout.runs, s)
+        running = set(np.flatnonzero(layout.lanes[s]).tolist())
+        bound_ms = case.bound_ms[s]
         full: set[int] = set()  # room only shrinks, so these need no second look
         for r in case.of_service[s]:
             if run.over:
@@ -76,12 +77,13 @@ def place_by_osp(layout: Layout, run: Run) -> None:
             place = case.requests[r].place
             if place not in known:
                 known[place] = case.network.nearest(place, hosts, case.problem.nearest)
-            nearest = [o for ms, o in known[place] if ms <= case.bound_ms[s] and o not in full]
-            for host in rank(nearest, runs, layout.hosted.__getitem__):
+            nearest = [o for ms, o in known[place] if ms <= bound_ms and o not in full]
+            for host in rank(nearest, running.__contains__, layout.hosted.__getitem__):
                 if not layout.has_room(s, host):
                     full.add(host)
                 elif layout.may_move(r, host) and (path := layout.route(r, host)):
                     layout.add(r, path)
+                    running.add(host)
                     break
 
 

@@ -86,7 +86,7 @@ class Layout:
         """A path within the SLA. `thrifty` takes more hops, if that opens no server."""
         _, s, place, _ = self.case.requests[r]
         network, bound_ms = self.case.network, self.case.bound_ms[s]
-        if network.link_ms[place, network.site[host]] <= bound_ms:
+        if network.link_ms.item(place, network.site.item(host)) <= bound_ms:
             return (host,)
         relays = self.relays_with_room(s)
         if thrifty and (path := network.route(place, host, bound_ms, relays & (self.carried > 0))):
@@ -124,19 +124,20 @@ class Layout:
         self.lanes[s, host] = before + sign
         self.hosted[host] += sign
         self.moves += sign * (now not in (None, host))
-        self.free[host] -= sign * case.lane_need[s]
+        free, spend = self.free[host], np.subtract if sign > 0 else np.add
+        spend(free, case.lane_need[s], out=free)
         if before == 0 or before + sign == 0:
             self.instances[s] += sign
-            self.free[host] -= sign * case.instance_need[s]
+            spend(free, case.instance_need[s], out=free)
         for server in path:
-            self.carried[server] += sign
-            if not self.carried[server]:
+            self.carried[server] = carried = self.carried.item(server) + sign
+            if not carried:
                 self.free[server] = case.limits[server]  # sheds rounding errors
             elif server != host:
                 self.free[server] -= sign * case.relay_need[s]
-        if (free := self.client_free.get(client)) is not None:
+        if (left := self.client_free.get(client)) is not None:
             need = case.services[s].client_need
-            self.client_free[client] = free.minus(need) if sign > 0 else free.plus(need)
+            self.client_free[client] = left.minus(need) if sign > 0 else left.plus(need)
 
     def _holds(self, need: Floats) -> Mask:
         enough = self.free >= need - TOLERANCE

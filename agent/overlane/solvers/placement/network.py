@@ -4,7 +4,7 @@ Places and servers are indices. A site is a place with a server; sites come firs
 """
 
 import math
-from itertools import pairwise, repeat
+from itertools import repeat
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,15 +71,15 @@ class Network:
             # A path to one of the nearest never strays farther than the last of them.
             radius_ms = np.partition(self.link_ms[place][sites], count - 1)[count - 1]
         rtt_ms = self.layers(place, self._relay_sites, radius_ms)[-1][sites]
-        near = np.flatnonzero(rtt_ms <= radius_ms)
-        near = near[np.argsort(rtt_ms[near], kind="stable")[:count]]
+        near = (rtt_ms <= radius_ms).nonzero()[0]
+        near = near[rtt_ms[near].argsort(kind="stable")[:count]]
         return list(zip(rtt_ms[near].tolist(), among[near].tolist(), strict=True))
 
     def layers(self, place: int, relay_sites: Mask, bound_ms: float) -> list[Floats]:
         """Bellman-Ford: item k has each site's best round trip through at most k relays."""
         layers = [self.link_ms[place]]
         improved = relay_sites
-        while len(via := np.flatnonzero(improved & (layers[-1] < bound_ms))):
+        while len(via := (improved & (layers[-1] < bound_ms)).nonzero()[0]):
             best_ms = layers[-1]
             onward_ms = self.link_ms[via]
             onward_ms += best_ms[via, None]
@@ -118,6 +118,7 @@ class Network:
     def rtt_ms(self, place: int, path: Path) -> float:
         """Equation 17."""
         total_ms = 0.0
-        for a, b in pairwise([place, *(self.site[server] for server in path)]):
-            total_ms += self.link_ms[a, b]
-        return float(total_ms)
+        for site in map(self.site.item, path):
+            total_ms += self.link_ms.item(place, site)
+            place = site
+        return total_ms

@@ -21,6 +21,7 @@ class PlacedService(ServiceTerms):
     """At most this many servers run it."""
     min_instances: Ignored = None
     protocol: Ignored = None
+    preemptible: Ignored = None
     idle_s: Ignored = None
     start_timeout_s: Ignored = None
     listen: Ignored = None
