@@ -5,14 +5,12 @@ from collections.abc import Iterator
 
 from overlane.policy.erlang import erlang_b
 from overlane.solvers.adaptation.problem import Adaptation, Adapted
-from overlane.solvers.teletraffic.audit import broken_limits, close, misnamed, wrong_sums
+from overlane.solvers.teletraffic.audit import broken_limits, close, wrong_sums
 
 
 def check(problem: Adaptation, result: Adapted) -> list[str]:
     if result.status in ("infeasible", "unknown"):
         return [] if result.reason else ["there is no answer, and no reason"]
-    if faults := misnamed(problem, result.capacity, result.blocking):
-        return faults
     if faults := list(broken_limits(problem, result.capacity, result.blocking)):
         return faults
     faults += wrong_sums(problem, result.capacity, result.blocking, result.cost, result.profit)

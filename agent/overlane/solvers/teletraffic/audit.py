@@ -10,20 +10,13 @@ def close(a: float, b: float, scale: float = 0.0) -> bool:
     return math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-9 * scale + 1e-12)
 
 
-def misnamed(
-    problem: Traffic, capacity: Mapping[str, int], blocking: Mapping[str, float]
-) -> list[str]:
-    faults = []
-    if capacity.keys() != {link.name for link in problem.links}:
-        faults.append("the capacities are not those of the problem's links")
-    if blocking.keys() != {stream.name for stream in problem.streams}:
-        faults.append("the blockings are not those of the problem's streams")
-    return faults
-
-
 def broken_limits(
     problem: Traffic, capacity: Mapping[str, int], blocking: Mapping[str, float]
 ) -> Iterator[str]:
+    names = {link.name for link in problem.links}, {stream.name for stream in problem.streams}
+    if (capacity.keys(), blocking.keys()) != names:
+        yield "the result's links and streams are not the problem's"
+        return
     for link in problem.links:
         circuits = capacity[link.name]
         most = math.inf if link.max_capacity is None else link.max_capacity
