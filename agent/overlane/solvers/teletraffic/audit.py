@@ -14,7 +14,7 @@ def broken_limits(
     problem: Traffic, capacity: Mapping[str, int], blocking: Mapping[str, float]
 ) -> Iterator[str]:
     names = {link.name for link in problem.links}, {stream.name for stream in problem.streams}
-    if (capacity.keys(), blocking.keys()) != names:
+    if (set(capacity), set(blocking)) != names:
         yield "the result's links and streams are not the problem's"
         return
     for link in problem.links:
