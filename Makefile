@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+COMPOSE := docker compose -f docker/compose.yaml
+PYTHON_IMAGE ?= $(shell sed -n 's/^ARG PYTHON_IMAGE=//p' docker/Dockerfile)
 
-.PHONY: install demo test lint bench constraints
+.PHONY: install demo image up down compose test test-containers lint bench constraints
 
 install: .venv/installed
 
@@ -14,9 +16,32 @@ install: .venv/installed
 demo: install
 	$(BIN)/overlane demo $(ARGS)
 
+image:
+	$(COMPOSE) build
+
+up: image
+	$(COMPOSE) up --detach $(ARGS)
+	@echo "Overlane    http://$$($(COMPOSE) port lisbon 7601)"
+	@echo "  its token $$($(COMPOSE) exec -T lisbon cat /secrets/token)"
+	@echo "Prometheus  http://$$($(COMPOSE) port prometheus 9090)"
+	@if at=$$($(COMPOSE) port grafana 3000 2>/dev/null); then echo "Grafana     http://$$at"; fi
+
+# Forgets the testbed's secrets, data and cut links too.
+down:
+	$(COMPOSE) down --volumes --remove-orphans
+	rm -f docker/world/links.csv
+
+# docker/compose.yaml and docker/world are generated.
+compose: install
+	$(BIN)/python -m overlane.testbed.compose
+
 # More workers than cores, because tests of live agents mostly wait.
 test: install
-	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers $(ARGS)
+
+test-containers: install
+	docker image inspect $(PYTHON_IMAGE) >/dev/null 2>&1 || docker pull $(PYTHON_IMAGE)
+	PYTHON_IMAGE=$(PYTHON_IMAGE) $(BIN)/pytest -q -s tests/containers $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

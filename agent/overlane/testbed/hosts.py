@@ -1,0 +1,135 @@
+"""From a list of real machines, the folder that each needs as /etc/overlane."""
+
+import secrets
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import Field
+
+from overlane.config import SECRETS, Config
+from overlane.errors import InputError
+from overlane.model.base import Model, parse
+from overlane.model.files import read_document, read_text
+from overlane.testbed.folder import SECRET, as_yaml, put, shipped, slugs
+from overlane_protocol.address import join_address, split_address
+from overlane_protocol.keyring import KEY_BYTES, Key
+
+PORT = 7600
+SEEDS = 5
+UNIT = "overlane.service"
+
+Settings = dict[str, Any]
+
+
+class HostList(Model):
+    defaults: Settings = Field(default_factory=dict)
+    """Keys of the agent's config, for every host."""
+    hosts: tuple[Any, ...] = Field(min_length=1)
+    """Each is an address, or `address` with further keys of the agent's config."""
+
+
+class Written(NamedTuple):
+    folders: dict[str, Path]  # by node
+    new_key: bool
+
+
+def write_hosts(host_list: Path, folder: Path, key_file: Path | None = None) -> Written:
+    """Checks everything before it writes anything. A key that the folder holds is kept."""
+    configs = read_hosts(host_list)
+    held = _held_key(folder, key_file)
+    key = held or Key(secrets.token_bytes(KEY_BYTES))
+    folders = {name: folder / slug for name, slug in slugs(configs).items()}
+    for name, place in folders.items():
+        put(place / "key", key.reveal() + "\n", SECRET)
+        put(place / "agent.yaml", as_yaml(configs[name]))
+        put(place / UNIT, shipped(f"systemd/{UNIT}").read_text())
+    if not (folder / ".gitignore").exists():
+        put(folder / ".gitignore", "/*/key\n")
+    return Written(folders, new_key=held is None)
+
+
+def read_hosts(path: Path) -> dict[str, Settings]:
+    """Each host's config, by its name."""
+    listed = _read_list(path)
+    configs: dict[str, Settings] = {}
+    owners: dict[str, str] = {}
+    for number, entry in enumerate(listed.hosts, 1):
+        config = _config(entry, listed.defaults, f"{path}: host {number}")
+        name, address = config["name"], config["advertise"]
+        if name in configs:
+            raise InputError(f"{path}: two hosts are named {name!r}")
+        if owners.setdefault(address, name) != name:
+            raise InputError(f"{path}: {owners[address]!r} and {name!r} are both at {address}")
+        configs[name] = config
+    for config in configs.values():
+        others = [address for address in owners if address != config["advertise"]]
+        config.setdefault("join", others[:SEEDS])
+    return configs
+
+
+def _read_list(path: Path) -> HostList:
+    if path.suffix.lower() in (".yaml", ".yml", ".json"):
+        document = read_document(path)
+        return parse(
+            HostList, {"hosts": document} if isinstance(document, list) else document, path
+        )
+    hosts = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        if len(words := line.partition("#")[0].split()) > 2:
+            raise InputError(f"{path}: line {number}: expected ADDRESS, or NAME ADDRESS")
+        if words:
+            hosts.append(dict(zip(("address", "name"), reversed(words), strict=False)))
+    if not hosts:
+        raise InputError(f"{path}: it names no hosts")
+    return HostList(hosts=tuple(hosts))
+
+
+def _config(entry: object, defaults: Settings, where: str) -> Settings:
+    own = dict(entry) if isinstance(entry, dict) else {"address": entry}
+    address = own.pop("address", None)
+    if not isinstance(address, str):
+        raise InputError(f"{where}: address: expected where the other hosts reach this one")
+    host, port = _split(address, where)
+    config: Settings = {
+        "name": host,
+        "bind": join_address("::" if ":" in host else "0.0.0.0", port),
+        "advertise": join_address(host, port),
+        "data_dir": "/var/lib/overlane",
+    }
+    for key, value in (*defaults.items(), *own.items()):
+        held = config.get(key)
+        config[key] = held | value if isinstance(held, dict) and isinstance(value, dict) else value
+    for secret in (*SECRETS, "key_file"):
+        if secret in config:
+            instead = "--key-file" if secret.startswith("key") else f"{secret}_file"
+            raise InputError(f"{where}: {secret}: a host list holds no secrets; use {instead}")
+    # Secret files are on the host, and cannot be read from here.
+    here = {k: v for k, v in config.items() if k not in [f"{name}_file" for name in SECRETS]}
+    checked = parse(Config, here | {"key": Key(bytes(KEY_BYTES)).reveal()}, where)
+    return config | {"name": checked.name, "key_file": "key"}
+
+
+def _split(address: str, where: str) -> tuple[str, int]:
+    if address.count(":") != 1 and "]:" not in address:
+        address = join_address(address.strip("[]"), PORT)
+    try:
+        return split_address(address)
+    except ValueError as error:
+        raise InputError(f"{where}: address: {error}") from None
+
+
+def _held_key(folder: Path, key_file: Path | None) -> Key | None:
+    found: dict[bytes, Path] = {}
+    for path in [*([key_file] if key_file else []), *sorted(folder.glob("*/key"))]:
+        text = read_text(path)
+        try:
+            found.setdefault(Key.parse(text).secret, path)
+        except ValueError as error:
+            raise InputError(f"{path}: {error}") from None
+    if len(found) > 1:
+        first, second, *_ = found.values()
+        raise InputError(
+            f"{first} and {second} hold different keys, so nothing was written. "
+            "Delete the key files that are out of date, or name a new folder."
+        )
+    return Key(next(iter(found))) if found else None

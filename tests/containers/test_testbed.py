@@ -1,0 +1,297 @@
+"""The image and the compose testbed on a real engine. Run with -s to see what was measured."""
+
+import asyncio
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import closing, suppress
+from pathlib import Path
+
+import aiohttp
+import pytest
+
+from overlane.connection import AgentConnection
+from tests.support import connect, datagram_echo, eventually
+
+ROOT = Path(__file__).parents[2]
+IMAGE = "overlane:test"
+PORTS = ("AGENT", "PROMETHEUS", "WEB", "GAME", "VIDEO", "VOICE")
+PATIENCE_S = 150
+
+pytestmark = pytest.mark.timeout(1200)
+
+
+def run(*words, **options):
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, f"{words}\n{done.stdout[-3000:]}\n{done.stderr[-3000:]}"
+    return done.stdout.strip()
+
+
+def inspect(name):
+    return json.loads(run("docker", "inspect", name))[0]
+
+
+def wait_for(ask, holds=bool):
+    return eventually(ask, holds, PATIENCE_S)
+
+
+async def becomes_healthy(container):
+    async def health():
+        await asyncio.sleep(1)
+        return inspect(container)["State"]["Health"]["Status"] == "healthy"
+
+    await wait_for(health)
+
+
+class Project:
+    """Under a name and on ports of its own, beside any testbed that is already up."""
+
+    def __init__(self, folder, compose_file):
+        self.folder = folder
+        self._env = os.environ | {f"{name}_PORT": "0" for name in PORTS}
+        self._env["COMPOSE_PROJECT_NAME"] = f"overlane-test-{secrets.token_hex(4)}"
+        self._env["COMPOSE_FILE"] = compose_file
+        self._env["OVERLANE_IMAGE"] = IMAGE
+
+    def run(self, *words):
+        return run(*words, cwd=self.folder, env=self._env)
+
+    def compose(self, *words):
+        return self.run("docker", "compose", *words)
+
+    def testbed(self, *words):
+        return self.run(sys.executable, "-m", "overlane", "testbed", *words)
+
+    def without_grafana(self):
+        return [name for name in self.compose("config", "--services").split() if name != "grafana"]
+
+    def agent(self, service):
+        token = self.compose("exec", "-T", service, "cat", "/secrets/token")
+        return AgentConnection(self.compose("port", service, 7601), token)
+
+    async def prometheus_finds(self, query, holds=bool):
+        url = f"http://{self.compose('port', 'prometheus', 9090)}/api/v1/query"
+
+        async def ask():
+            await asyncio.sleep(0.5)
+            with suppress(aiohttp.ClientError):
+                async with aiohttp.request("GET", url, params={"query": query}) as response:
+                    found = (await response.json())["data"]["result"]
+                    return {x["metric"].get("node", ""): float(x["value"][1]) for x in found}
+            return {}
+
+        found = await wait_for(ask, holds)
+        print(f"  Prometheus: {query} is {found}")
+        return found
+
+
+def members_become(agent, status, names):
+    return wait_for(
+        lambda: agent.get("/v1/members"),
+        lambda members: {m["name"] for m in members if m["status"] == status} == set(names),
+    )
+
+
+@pytest.fixture(scope="module")
+def clone(tmp_path_factory):
+    """A fresh copy of the project, with its image built."""
+    if (
+        not shutil.which("docker")
+        or subprocess.run(["docker", "compose", "ls"], capture_output=True).returncode
+    ):
+        pytest.skip("there is no Docker engine with compose")
+    folder = tmp_path_factory.mktemp("clone")
+    for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=ROOT).splitlines():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, folder / name)
+    project = Project(folder, "docker/compose.yaml")
+    project.run("make", "image")
+    yield project
+    run("docker", "rmi", IMAGE)
+
+
+@pytest.fixture
+def testbed(clone):
+    try:
+        started_at = time.monotonic()
+        clone.run("make", "up", f"ARGS={' '.join(clone.without_grafana())}")
+        print(f"\n`make up` took {time.monotonic() - started_at:.0f} s, with the image built")
+        yield clone
+        logs = clone.compose("logs")
+        assert "Traceback" not in logs, logs[logs.find("Traceback") :][:3000]
+    finally:
+        clone.run("make", "down")
+
+
+@pytest.fixture
+def container(clone):
+    key = run("docker", "run", "--rm", IMAGE, "keygen")
+    settings = ["-e", f"OVERLANE_KEY={key}", "-e", "OVERLANE_NAME=solo"]
+    limits = ["--network=none", "--cap-drop=ALL", "--read-only", "--tmpfs=/tmp"]
+    id = run("docker", "run", "-d", *limits, *settings, IMAGE)
+    yield id
+    run("docker", "rm", "-fv", id)
+
+
+async def test_the_image_needs_only_a_key(container):
+    def inside(*words, **options):
+        return run("docker", "exec", "-i", container, *words, **options)
+
+    await becomes_healthy(container)
+    assert inside("id", "-u") == "10001"
+    assert [m["Destination"] for m in inspect(container)["Mounts"]] == ["/var/lib/overlane"]
+    assert [m["name"] for m in json.loads(inside("overlane", "members", "--json"))] == ["solo"]
+    catalog = "services: [{name: kept, run: {endpoints: {solo: '127.0.0.1:1'}}}]"
+    inside("sh", "-c", "cat >/tmp/c.yaml && overlane apply /tmp/c.yaml", input=catalog)
+
+    orphan = inside("sh", "-c", "sleep 1 >/dev/null 2>&1 & echo $!")
+    await wait_for(
+        lambda: asyncio.to_thread(inside, "ls", "/proc"), lambda x: orphan not in x.split()
+    )
+
+    started_at = time.monotonic()
+    run("docker", "stop", "-t", "60", container)
+    print(f"\nThe agent stopped {time.monotonic() - started_at:.1f} s after SIGTERM")
+    assert inspect(container)["State"]["ExitCode"] == 0
+    logs = subprocess.run(["docker", "logs", container], capture_output=True, text=True)
+    assert "solo has left" in logs.stdout + logs.stderr
+
+    run("docker", "start", container)
+    await becomes_healthy(container)
+    assert "kept" in inside("overlane", "services")
+
+
+async def test_the_image_plans(container):
+    base = os.environ.get("PYTHON_IMAGE", "python:")
+    load = [
+        "docker",
+        "exec",
+        container,
+        "python",
+        "-c",
+        "import ctypes; ctypes.CDLL('libstdc++.so.6')",
+    ]
+    if not base.startswith("python:") and subprocess.run(load, capture_output=True).returncode:
+        pytest.skip(f"{base} lacks libstdc++, which numpy and OR-Tools need")
+    await becomes_healthy(container)
+    plan = json.loads(run("docker", "exec", container, "overlane", "plan", "run", "--json"))
+    assert plan["planner"] == "solo"
+
+
+def test_the_image_holds_what_the_testbed_command_hands_out(clone):
+    script = "from overlane.testbed.folder import shipped; print(*shipped('').parent.rglob('*'))"
+    files = run("docker", "run", "--rm", "--entrypoint=python", IMAGE, "-c", script)
+    for name in ("compose.template", "prometheus.yaml", "provisioning", "overlane.service"):
+        assert name in {Path(file).name for file in files.split()}
+
+
+async def test_traffic_takes_a_relay_and_outlives_it(testbed):
+    nodes = [path.stem for path in (testbed.folder / "docker/world/nodes").iterdir()]
+    game = testbed.compose("port", "lisbon", 9001)
+    async with testbed.agent("lisbon") as lisbon:
+        await members_become(lisbon, "alive", nodes)
+        assert "stockholm" in testbed.compose("exec", "-T", "london", "overlane", "members")
+        await testbed.prometheus_finds("sum(up)", lambda found: found == {"": len(nodes)})
+
+        async def game_lane():
+            """A connection of ours, and its lane. Only ours came in by the `listen` port."""
+            reader, writer = await connect(game)
+            with suppress(OSError, EOFError):
+                writer.write(b"hello")
+                await reader.readexactly(5)
+                lanes = await lisbon.get("/v1/lanes")
+                return reader, writer, [x for x in lanes if x["address"].endswith(":9001")][-1]
+            writer.close()
+            return None
+
+        reader, writer, lane = await wait_for(game_lane)
+
+        async def echo_ms(size):
+            data, sent_at = os.urandom(size), time.perf_counter()
+            writer.write(data)
+            assert await asyncio.wait_for(reader.readexactly(size), PATIENCE_S) == data
+            return (time.perf_counter() - sent_at) * 1000
+
+        async def path_now():
+            return (await lisbon.get(f"/v1/lanes/{lane['id']}"))["path"]
+
+        with closing(writer):
+            direct_ms = (await lisbon.get("/v1/routes/stockholm"))["direct_rtt_ms"]
+            relayed_ms = min([await echo_ms(5) for _ in range(20)])
+            print(f"By {await path_now()}: {relayed_ms:.0f} ms; direct: {direct_ms:.0f} ms")
+            assert relayed_ms < direct_ms
+            await echo_ms(1_000_000)
+            await testbed.prometheus_finds("sum(overlane_relayed_bytes_total) > 2e6")
+
+            _, relay, *_, host = await path_now()
+            assert host == "stockholm"
+            testbed.compose("kill", relay)
+            killed_at = time.monotonic()
+            await echo_ms(1000)
+            seconds, path = time.monotonic() - killed_at, await path_now()
+            print(f"{relay} is killed; {seconds:.1f} s later the same connection runs by {path}")
+            assert relay not in path
+            await echo_ms(1_000_000)
+
+        await members_become(lisbon, "dead", [relay])
+        await testbed.prometheus_finds("up == 0", lambda found: list(found) == [relay])
+        await testbed.prometheus_finds('overlane_members{node="lisbon",status="dead"} == 1')
+        await testbed.prometheus_finds(f'overlane_relayed_bytes_total{{node="{path[1]}"}} > 2e6')
+
+        testbed.compose("start", relay)
+        await members_become(lisbon, "alive", nodes)
+        await testbed.prometheus_finds(f'min(overlane_members{{status="alive"}}) == {len(nodes)}')
+        await testbed.prometheus_finds("sum(up)", lambda found: found == {"": len(nodes)})
+
+        # The load generators reach every service, and use the leases.
+        await testbed.prometheus_finds(
+            "count(sum by (service) (overlane_lanes_opened_total) > 0) == 4"
+        )
+        voice = testbed.compose("port", "--protocol=udp", "lisbon", 9003)
+        assert await datagram_echo(voice, b"hello") == b"hello"
+        print(testbed.compose("exec", "-T", "lisbon", "overlane", "leases"))
+        print(testbed.compose("logs", "--tail=1", "load", "load-edge"))
+        print(run("docker", "stats", "--no-stream", "--format={{.Name}} {{.MemUsage}}"))
+
+    for id in testbed.compose("ps", "-q").split():
+        published = inspect(id)["NetworkSettings"]["Ports"].values()
+        assert {x["HostIp"] for each in published for x in each or ()} <= {"127.0.0.1"}
+
+
+@pytest.fixture
+def written(clone, tmp_path):
+    rows = ["from,to,rtt_ms", "New York: 1,São Paulo,60", "New York: 1,$1,20", "$1,São Paulo,50"]
+    (tmp_path / "rtt.csv").write_text("\n".join(rows))
+    words = ["write", "bed", "--latency", "rtt.csv", "--nodes", 3, "--image", IMAGE, "--json"]
+    services = json.loads(Project(tmp_path, "").testbed(*words))["services"]
+    project = Project(tmp_path / "bed", "compose.yaml")
+    try:
+        project.compose("up", "--detach", *project.without_grafana())
+        yield project, services
+    finally:
+        project.compose("down", "--volumes")
+
+
+async def test_a_written_project_runs_and_its_links_obey(written):
+    project, services = written
+    a, b, _ = services
+    await project.prometheus_finds("up == 1", lambda found: found.keys() == services.keys())
+    async with project.agent(services[a]) as agent:
+
+        async def rtt_ms():
+            links = await agent.get("/v1/links")
+            return next((x["rtt_ms"] for x in links if (x["from"], x["to"]) == (a, b)), None)
+
+        usual_ms = await wait_for(rtt_ms, lambda ms: ms and ms < 100)
+        project.testbed("slow", a, b, "--by-ms", 200)
+        slow_ms = await wait_for(rtt_ms, lambda ms: ms and ms > 200)
+        project.testbed("cut", a, services[b])
+        await wait_for(rtt_ms, lambda ms: ms is None)
+        await members_become(agent, "alive", services)
+        project.testbed("heal")
+        healed_ms = await wait_for(rtt_ms, lambda ms: ms and ms < 100)
+    print(f"{a} - {b}: {usual_ms:.0f} ms; slowed {slow_ms:.0f}; cut; healed {healed_ms:.0f}")
