@@ -2,10 +2,17 @@
 
 from aiohttp import web
 
-from overlane.api.routes import route
+from overlane.api.routes import json_body, route
 from overlane.errors import NotFoundError
+from overlane.model.base import Model, parse
+from overlane.planner.applier import NO_PLAN
 from overlane.planner.planner import Planner
 from overlane.planner.plans import Plan, Plans
+
+
+class ApplyRequest(Model):
+    id: str | None = None
+    """The plan that was reviewed. It is refused if another has replaced it."""
 
 
 class PlanRoutes:
@@ -18,9 +25,21 @@ class PlanRoutes:
         """The latest plan."""
         if plan := await self._plans.refresh():
             return plan
-        raise NotFoundError("There is no plan yet; `overlane plan run` makes one.")
+        raise NotFoundError(NO_PLAN)
 
     @route("POST", "/v1/plan")
     async def run(self, request: web.Request) -> Plan:
         """Plans now, and answers with the plan."""
         return await self._planner.plan_now()
+
+    @route("POST", "/v1/plan/apply", body=ApplyRequest)
+    async def apply(self, request: web.Request) -> Plan:
+        """Carries out the latest plan, and answers with it. Each action has its `status`."""
+        asked = parse(ApplyRequest, await json_body(request), "the request")
+        return await self._planner.apply(asked.id)
+
+    @route("GET", "/v1/plan/problems")
+    async def problems(self, request: web.Request) -> web.Response:
+        """The problems that the latest plan solved, by kind."""
+        await self.show(request)
+        return web.Response(body=await self._plans.problems(), content_type="application/json")

@@ -1,37 +1,87 @@
 """Commands about the capacity plan."""
 
-from typing import TYPE_CHECKING, Any
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from overlane.cli.output import print_json, print_table
+from overlane.cli.output import print_json
 from overlane.cli.target import Json, with_agent
+from overlane.errors import InputError, OverlaneError
 
 if TYPE_CHECKING:
     from overlane.connection import AgentConnection
+
+Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write it as a page.")]
 
 app = typer.Typer(no_args_is_help=True, help="The capacity plan.")
 
 
 @app.command()
 @with_agent
-async def show(agent: "AgentConnection", as_json: Json = False) -> None:
+async def show(agent: "AgentConnection", report: Report = None, as_json: Json = False) -> None:
     """Show the latest plan."""
-    (print_json if as_json else print_plan)(await agent.get("/v1/plan"))
+    plan = await agent.get("/v1/plan")
+    if report:
+        from overlane.cli.plan_page import plan_page
+
+        _write(report, plan_page(plan, await agent.get("/v1/plan/problems")))
+    _print(plan, as_json)
 
 
 @app.command()
 @with_agent
 async def run(agent: "AgentConnection", as_json: Json = False) -> None:
     """Plan now, and show the plan."""
-    (print_json if as_json else print_plan)(await agent.request("POST", "/v1/plan"))
+    _print(await agent.request("POST", "/v1/plan"), as_json)
 
 
-def print_plan(plan: dict[str, Any]) -> None:
-    result = plan["results"]["placement"]
-    print(
-        f"Plan {plan['id']}, by {plan['planner']}: {len(result['lanes'])} lanes on "
-        f"{len(result['instances'])} hosts, {len(result['refused'])} refused ({result['status']})."
-    )
-    rows = ((node, ", ".join(services)) for node, services in result["instances"].items())
-    print_table(("node", "instances"), rows, "No lane is open.")
+@app.command()
+@with_agent
+async def apply(
+    agent: "AgentConnection",
+    id: Annotated[str | None, typer.Argument(help="Refuse if this is not the latest.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Carry out the latest plan's actions."""
+    from overlane.cli.memo import print_actions
+
+    plan = await agent.request("POST", "/v1/plan/apply", {"id": id})
+    (print_json if as_json else print_actions)(plan)
+    if any(action["status"] == "failed" for action in plan["actions"]):
+        raise typer.Exit(1)
+
+
+@app.command()
+@with_agent
+async def export(
+    agent: "AgentConnection",
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    as_json: Json = False,
+) -> None:
+    """Write the latest plan's problems as files for `overlane solve`."""
+    import yaml
+
+    problems = await agent.get("/v1/plan/problems")
+    if not problems:
+        raise OverlaneError("The latest plan has no problems; `overlane plan show` says why.")
+    files = {kind: folder / f"{kind}.yaml" for kind in problems}
+    for kind, file in files.items():
+        _write(file, yaml.safe_dump(problems[kind], sort_keys=False, default_flow_style=None))
+    names = {kind: str(file) for kind, file in files.items()}
+    print(json.dumps(names, indent=2) if as_json else "\n".join(names.values()))
+
+
+def _print(plan: dict[str, Any], as_json: bool) -> None:
+    from overlane.cli.memo import print_plan
+
+    (print_json if as_json else print_plan)(plan)
+
+
+def _write(file: Path, text: str) -> None:
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{file}: cannot write it: {error.strerror}") from None

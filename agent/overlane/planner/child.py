@@ -1,32 +1,74 @@
-"""Solving in a child process, which can be killed and takes no time from the event loop."""
+"""Planning in a child process, which can be killed and takes no time from the event loop."""
 
 import asyncio
 import json
+import os
+import signal
 import sys
+import zlib
 from contextlib import suppress
 from typing import Any
 
 from overlane.errors import OverlaneError
+from overlane_protocol import codec
+from overlane_protocol.envelope import RejectedError
 
-GRACE_S = 30.0  # for loading OR-Tools at the lowest priority
+GRACE_S = 60.0  # for loading OR-Tools at the lowest priority, and for solvers that overrun
+NO_PROBLEMS = zlib.compress(b"{}")
 
 
-async def solve_in_child(problem: dict[str, Any], time_limit_s: float) -> dict[str, Any]:
-    job = json.dumps({"problem": problem, "time_limit_s": time_limit_s}).encode()
+def without_secrets() -> dict[str, str]:
+    """The agent's environment, less its own settings."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("OVERLANE_")}
+
+
+def failure(kind: str, reason: str) -> dict[str, Any]:
+    """The result of a solver that gave none."""
+    unknown = dict.fromkeys(("objective", "bound", "gap"))
+    known = {"kind": kind, "method": "auto", "status": "unknown", "seconds": 0.0}
+    return known | unknown | {"reason": reason}
+
+
+async def plan_in_child(survey: bytes, time_limit_s: float) -> tuple[dict[str, Any], bytes]:
+    """Returns the plan's fields, and its problems as compressed JSON."""
     pipe = asyncio.subprocess.PIPE
-    child = await asyncio.create_subprocess_exec(
-        sys.executable, "-P", "-m", "overlane.solvers.child", stdin=pipe, stdout=pipe, stderr=pipe
-    )
     try:
-        output, errors = await asyncio.wait_for(child.communicate(job), time_limit_s + GRACE_S)
+        child = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "overlane.planner.worker"),
+            stdin=pipe,
+            stdout=pipe,
+            stderr=pipe,
+            env=without_secrets() | {"OPENBLAS_NUM_THREADS": "1"},  # it forks
+            process_group=0,
+        )
+    except OSError as error:
+        raise OverlaneError(f"The solver could not be started: {error.strerror}.") from None
+    assert child.stdin and child.stdout and child.stderr
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, child.pid, 19)
+    last_words = asyncio.create_task(_last_line(child.stderr))
+    child.stdin.write(len(survey).to_bytes(8) + survey)
+    try:
+        output = await asyncio.wait_for(child.stdout.read(), time_limit_s + GRACE_S)
+        if not output:  # let it say why
+            await asyncio.wait([last_words], timeout=1)
     except TimeoutError:
         raise OverlaneError("The solver overran its time and was killed.") from None
     finally:
-        with suppress(ProcessLookupError):
-            child.kill()
+        child.stdin.close()
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(child.pid, signal.SIGKILL)
         await child.wait()
-    if child.returncode:
-        last_words = errors.decode(errors="replace").strip().rpartition("\n")[2]
-        raise OverlaneError(f"The solver ended with status {child.returncode}: {last_words}")
-    result: dict[str, Any] = json.loads(output)
-    return result
+    try:
+        plan, problems = codec.unpack(output)
+    except RejectedError:
+        why = await last_words or f"status {child.returncode}"
+        raise OverlaneError(f"The solver crashed: {why}.") from None
+    return json.loads(plan), problems
+
+
+async def _last_line(stream: asyncio.StreamReader) -> str:
+    tail = b""
+    while chunk := await stream.read(1 << 16):
+        tail = (tail + chunk)[-500:]
+    return tail.decode(errors="replace").strip().rpartition("\n")[2]

@@ -5,19 +5,29 @@ import json
 import logging
 import secrets
 import time
-from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from overlane.catalog import LiveCatalog
 from overlane.errors import OverlaneError, RefusedError
 from overlane.events import Events
-from overlane.lanes.lane import Lane
 from overlane.mesh.calls import Calls
 from overlane.mesh.view import View
-from overlane.planner.child import GRACE_S, solve_in_child
-from overlane.planner.plans import Plan, Plans
-from overlane.planner.problems import placement_problem
+from overlane.planner import survey
+from overlane.planner.actions import COSTS_MONEY, confirmed
+from overlane.planner.applier import Applier
+from overlane.planner.basis import basis_of, entries, key_of
+from overlane.planner.child import GRACE_S, NO_PROBLEMS, failure, plan_in_child
+from overlane.planner.plans import Parcel, Plan, Plans
+from overlane.planner.roll import Roll
 from overlane.planner.settings import PlanConfig
+
+TAKE_OVER_S = 3.0  # for the view to settle, after which a new planner plans
+LEAST_LIFE_S = 120.0
+CATCH_UP_S = 1.0
+APPLY_WITHIN_S = 600.0
+
+Stamps = dict[str, int]
 
 
 class Planner:
@@ -26,8 +36,9 @@ class Planner:
         config: PlanConfig,
         view: View,
         catalog: LiveCatalog,
-        lanes: Mapping[str, Lane],
         plans: Plans,
+        applier: Applier,
+        roll: Roll,
         calls: Calls,
         events: Events,
     ) -> None:
@@ -35,76 +46,129 @@ class Planner:
         self._view = view
         self._catalog = catalog
         self._plans = plans
+        self._applier = applier
+        self._roll = roll
         self._calls = calls
         self._events = events
         self._planning = asyncio.Lock()
         self._due_at = time.monotonic() + config.every_s
-        calls.methods["plan.run"] = self._run_for_peer
-        calls.methods["plan.lanes"] = lambda _, __: [
-            {"id": lane.id, "service": lane.service.name, "path": lane.path}
-            for lane in lanes.values()
-        ]
+        self._follower_at = time.monotonic()
+        calls.methods["plan.ask"] = self._asked
+        calls.methods["plan.wake"] = self._asked_to_wake
 
-    def elected(self) -> str | None:
+    def elected(self) -> str:
+        """Empty if no node is willing. One that is out of service may soon be stopped."""
         willing = [
-            (node.profile.role != "server", node.name)
+            (node.name in self._view.withdrawn, node.profile.role != "server", node.name)
             for node in self._view.present()
             if node.profile and node.profile.plans
         ]
-        return min(willing)[1] if willing else None
+        return min(willing)[-1] if willing else ""
 
     async def step(self) -> None:
-        await self._plans.refresh()
-        if self.elected() == self._view.name:
-            self._plans.announce()
-            if time.monotonic() >= self._due_at:
-                try:
-                    await self._plan()
-                except OverlaneError as error:
-                    self._events.emit("plan", str(error), logging.WARNING)
+        now, latest = time.monotonic(), self._plans.latest
+        if self.elected() != self._view.name:
+            self._follower_at = now
+            self._due_at = max(self._due_at, now + min(TAKE_OVER_S, self._config.every_s))
+            return
+        inherited = latest and latest["planner"] != self._view.name
+        due = now >= self._due_at or (inherited and now >= self._follower_at + TAKE_OVER_S)
+        if due and not self._planning.locked():
+            await self._plan()
 
     async def plan_now(self) -> Plan:
-        planner = self.elected()
-        if planner is None:
+        return await self._ask("run", None, 2 * (self._config.time_limit_s + GRACE_S))
+
+    async def apply(self, id: str | None) -> Plan:
+        return await self._ask("apply", id, APPLY_WITHIN_S)
+
+    async def wake(self, name: str, reason: str) -> None:
+        planner = self.elected() or self._view.name
+        await self._calls.call(planner, "plan.wake", (name, reason), timeout_s=APPLY_WITHIN_S)
+
+    async def _ask(self, verb: str, id: str | None, timeout_s: float) -> Plan:
+        """Each side waits for the writes that the other has seen, so users see their own."""
+        if not (planner := self.elected()):
             raise RefusedError("No node may plan: every config has `plan: {eligible: false}`.")
-        timeout_s = 2 * (self._config.time_limit_s + GRACE_S)
-        plan: Plan = json.loads(await self._calls.call(planner, "plan.run", timeout_s=timeout_s))
-        await self._plans.keep(plan)
+        request = verb, id, self._stamps()
+        parcel, stamps = await self._calls.call(planner, "plan.ask", request, timeout_s=timeout_s)
+        await self._plans.keep(parcel)
+        await self._catch_up(stamps)
+        plan: Plan = json.loads(parcel[0])
         return plan
 
-    async def _run_for_peer(self, caller: str, arguments: object) -> str:
-        return json.dumps(await self._plan())
+    async def _asked(self, caller: str, request: Any) -> tuple[Parcel, Stamps]:
+        verb, id, stamps, *_ = request
+        await self._catch_up(stamps)
+        return await (self._plan() if verb == "run" else self._applier.apply(id)), self._stamps()
 
-    async def _plan(self) -> Plan:
+    async def _asked_to_wake(self, caller: str, request: Any) -> None:
+        if not self._roll.is_majority():
+            raise RefusedError(f"{self._view.name} is cut off from most members.")
+        await self._applier.wake(*request[:2])
+
+    def _stamps(self) -> Stamps:
+        known = (self._plans.latest or {}).get("basis", {}).get("catalog", ())  # some are deleted
+        return {key: self._catalog.stamp_ms(key) for key in (*entries(self._catalog), *known)}
+
+    async def _catch_up(self, stamps: Stamps) -> None:
+        behind = [key for key, stamp_ms in stamps.items() if self._catalog.stamp_ms(key) < stamp_ms]
+        await asyncio.gather(*(self._catalog.catch_up(k, stamps[k], CATCH_UP_S) for k in behind))
+
+    async def _plan(self) -> Parcel:
         async with self._planning:
             self._due_at = time.monotonic() + self._config.every_s
-            lanes, silent = await self._collect()
-            problem = placement_problem(self._view, self._catalog.services, lanes)
-            result = await solve_in_child(problem, self._config.time_limit_s)
+            reports, failures = await self._calls.call_all("plan.demand")
+            basis = basis_of(self._view, self._catalog)
+            content, problems = await self._solve(reports)
             previous = await self._plans.refresh()
+            for action in content["actions"]:
+                if action["action"] in COSTS_MONEY:
+                    action["key"] = key_of(action, self._catalog)
             plan = {
                 "id": secrets.token_hex(6),
                 "serial": previous["serial"] + 1 if previous else 1,
+                "revision": 0,
                 "planner": self._view.name,
                 "time": time.time(),
-                "silent": silent,
-                "results": {"placement": result},
-                "actions": [],
+                "expires": time.time() + max(LEAST_LIFE_S, 3 * self._config.every_s),
+                "silent": sorted({*failures, *self._roll.missing()}),
+                **content,
+                "basis": basis,
             }
-            await self._plans.keep(plan)
-            self._plans.announce()
-            self._events.emit("plan", f"plan {plan['id']} is ready", plan=plan["id"])
-            return plan
+            await self._plans.keep(parcel := (json.dumps(plan), problems))
+            self._announce(plan)
+            if self._config.apply == "auto" and plan["actions"]:
+                return await self._apply_unattended(plan, previous, len(reports)) or parcel
+            return parcel
 
-    async def _collect(self) -> tuple[list[dict[str, Any]], list[str]]:
-        names = [node.name for node in self._view.present()]
-        asks = (self._calls.call(name, "plan.lanes") for name in names)
-        lanes, silent = [], []
-        for name, answer in zip(
-            names, await asyncio.gather(*asks, return_exceptions=True), strict=True
-        ):
-            if isinstance(answer, BaseException):
-                silent.append(name)
-            else:
-                lanes += answer
-        return lanes, silent
+    async def _solve(self, reports: dict[str, bytes]) -> tuple[dict[str, Any], bytes]:
+        packed = survey.pack(self._config, self._view, self._catalog, reports)
+        try:
+            return await plan_in_child(packed, self._config.time_limit_s)
+        except OverlaneError as error:
+            nothing = {"thin": True, "history_s": 0, "today": None, "proposed": None}
+            results = {"placement": failure("placement", str(error))}
+            rest = {"actions": [], "notes": [], "skipped": {}, "results": results}
+            return nothing | rest, NO_PROBLEMS
+
+    def _announce(self, plan: Plan) -> None:
+        for kind, result in plan["results"].items():
+            if result["status"] == "unknown":
+                self._events.emit("plan", f"{kind}: {result['reason']}", logging.WARNING)
+        message = f"plan {plan['id']} is ready, with {len(plan['actions'])} actions"
+        self._events.emit("plan", message, plan=plan["id"])
+
+    async def _apply_unattended(self, plan: Plan, last: Plan | None, here: int) -> Parcel | None:
+        if not (self._roll.is_majority(here) and self._roll.is_majority()):
+            why = f"{self._view.name} is cut off from most members."
+        elif self.elected() != self._view.name:
+            why = f"{self._view.name} is no longer the planner."
+        else:
+            try:
+                ripe = partial(confirmed, earlier=last["actions"] if last else [])
+                return await self._applier.apply(plan["id"], ripe)
+            except OverlaneError as error:
+                why = str(error)
+        self._events.emit("plan", f"plan {plan['id']} was not applied: {why}", logging.WARNING)
+        return None

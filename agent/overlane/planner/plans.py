@@ -1,6 +1,8 @@
 """The latest plan, which every node keeps. Gossip announces it, and a request fetches it."""
 
+import asyncio
 import json
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -9,16 +11,25 @@ from overlane.errors import OverlaneError
 from overlane.mesh.calls import Calls
 from overlane.mesh.view import View
 from overlane.model.base import Model, Whole
+from overlane.planner.child import NO_PROBLEMS
 from overlane.store import Store, StoreError
 
+MAX_ASKED = 2
+
 Plan = dict[str, Any]
+Parcel = tuple[str, bytes]  # a plan as JSON, and its problems as compressed JSON
 
 
 class Announcement(Model):
     """The record section `plan`."""
 
-    serial: Whole
-    id: str
+    serial: Whole = 0
+    id: str = ""
+    revision: Whole = 0  # rises as actions are carried out
+
+    @property
+    def rank(self) -> tuple[int, str, int]:
+        return self.serial, self.id, self.revision
 
 
 class Plans:
@@ -26,36 +37,45 @@ class Plans:
         self, view: View, calls: Calls, store: Store, publish: Callable[[str, Model], None]
     ) -> None:
         self.latest: Plan | None = None
+        self.parcel: Parcel = "null", NO_PROBLEMS
+        self._held = Announcement()
         self._view = view
         self._calls = calls
         self._store = store
         self._publish = publish
-        calls.methods["plan.get"] = lambda _, __: json.dumps(self.latest)
+        calls.methods["plan.get"] = lambda _, __: self.parcel
 
     async def load(self) -> None:
-        self.latest = (await self._store.shelf("plan")).get("latest")
+        if parcel := (await self._store.shelf("plan")).get("parcel"):
+            self._adopt(parcel)
 
     async def refresh(self) -> Plan | None:
-        """Fetches a newer plan, if one is announced and its planner answers."""
-        for node in list(self._view.present()):
-            told = self._view.section(node.name, "plan", Announcement)
-            if told and (told.serial, told.id) > _rank(self.latest):
+        """Fetches a newer plan, if one is announced by a node that answers."""
+        told = [
+            (announcement.rank, node.name)
+            for node in self._view.present()
+            if (announcement := self._view.section(node.name, "plan", Announcement))
+        ]
+        for rank, name in sorted(told, reverse=True)[:MAX_ASKED]:
+            if rank > self._held.rank:
                 with suppress(OverlaneError):
-                    await self.keep(json.loads(await self._calls.call(node.name, "plan.get")))
+                    await self.keep(await self._calls.call(name, "plan.get"))
         return self.latest
 
-    async def keep(self, plan: Plan) -> None:
-        if _rank(plan) > _rank(self.latest):
-            self.latest = plan
+    async def keep(self, parcel: Parcel) -> None:
+        if self._adopt(parcel):
             with suppress(StoreError):  # the other nodes have it too
-                await self._store.put("plan", "latest", plan)
+                await self._store.put("plan", "parcel", parcel)
 
-    def announce(self) -> None:
-        serial, id = _rank(self.latest)
-        announcement = Announcement(serial=serial, id=id)
-        if serial and announcement != self._view.section(self._view.name, "plan", Announcement):
-            self._publish("plan", announcement)
+    async def problems(self) -> bytes:
+        """Those of the latest plan, by kind, as JSON."""
+        return await asyncio.to_thread(zlib.decompress, self.parcel[1])
 
-
-def _rank(plan: Plan | None) -> tuple[int, str]:
-    return (plan["serial"], plan["id"]) if plan else (0, "")
+    def _adopt(self, parcel: Parcel) -> bool:
+        plan = json.loads(parcel[0])
+        offered = Announcement(**{key: plan[key] for key in Announcement.model_fields if plan})
+        if offered.rank <= self._held.rank:
+            return False
+        self.latest, self.parcel, self._held = plan, parcel, offered
+        self._publish("plan", offered)
+        return True

@@ -1,0 +1,76 @@
+"""A plan in words."""
+
+import time
+from collections import Counter
+from typing import Any
+
+from overlane.cli.output import print_table
+from overlane.planner.actions import subject_of
+
+Plan = dict[str, Any]
+Row = tuple[str, ...]
+
+OUTLOOK_COLUMNS = ("", "cost an hour", "blocking", "servers with lanes")
+
+
+def print_plan(plan: Plan) -> None:
+    print("\n".join(preamble(plan)))
+    if rows := outlook(plan):
+        print()
+        print_table(OUTLOOK_COLUMNS, rows)
+    print()
+    print_actions(plan)
+    print("", *plan["notes"], *verdicts(plan), sep="\n")
+
+
+def print_actions(plan: Plan) -> None:
+    rows = action_rows(plan)
+    for name, subject, status, reason, gain in rows:
+        print(f"{name} {subject} [{status}]\n  Why: {reason}. Gain: {gain}.")
+    if not rows:
+        print("Nothing needs to change.")
+
+
+def preamble(plan: Plan) -> list[str]:
+    age_s = max(0, time.time() - plan["time"])
+    lines = [f"Plan {plan['id']}, made by {plan['planner']} {age_s:.0f} s ago."]
+    if plan["thin"]:
+        lines.append(f"It is thin: it rests on little demand, seen over {plan['history_s']:.0f} s.")
+    if plan["silent"]:
+        lines.append(f"No answer came from {', '.join(plan['silent'])}.")
+    return lines
+
+
+def outlook(plan: Plan) -> list[Row]:
+    return [
+        (when, f"{x['cost_per_hour']:.6g}", f"{x['blocking']:.1%}", str(x["servers"]))
+        for when in ("today", "proposed")
+        if (x := plan[when])
+    ]
+
+
+def action_rows(plan: Plan) -> list[Row]:
+    """Like moves are told once, with their number."""
+    rows = Counter(
+        (
+            x["action"],
+            subject_of(x),
+            f"{x['status']}: {x['error']}" if "error" in x else x["status"],
+            x["reason"],
+            x["gain"],
+        )
+        for x in plan["actions"]
+    )
+    return [
+        (name, f"{subject} ({count} lanes)" if count > 1 else subject, *rest)
+        for (name, subject, *rest), count in rows.items()
+    ]
+
+
+def verdicts(plan: Plan) -> list[str]:
+    solved = [f"{kind} ({x['status']})" for kind, x in plan["results"].items() if not x["reason"]]
+    return [
+        *([f"Solved: {', '.join(solved)}."] if solved else []),
+        *(f"{k}: {x['status']}. {x['reason']}" for k, x in plan["results"].items() if x["reason"]),
+        *(f"{kind}: skipped. {why}" for kind, why in plan["skipped"].items()),
+    ]

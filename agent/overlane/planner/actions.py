@@ -1,0 +1,74 @@
+"""What a plan proposes, and what each action leaves in the catalog."""
+
+from typing import Any
+
+from overlane.catalog import LiveCatalog
+from overlane.model.base import Model
+from overlane.model.catalog import NodeState, Reward
+
+Action = dict[str, Any]
+
+# Room is made before lanes move, and given up after.
+ORDER = ("wake", "resize-lease", "set-reward", "prestart", "move-lane", "standby")
+COSTS_MONEY = ("wake", "resize-lease", "standby")
+STANDBY = NodeState(draining=False, deadline_s=365 * 86_400)  # no connection is ever cut for it
+
+
+def action(name: str, reason: str, gain: str, gain_per_hour: float = 0, **fields: object) -> Action:
+    worth = {"gain": gain, "gain_per_hour": round(gain_per_hour, 6) + 0.0}
+    return {"action": name, **fields, "reason": reason, **worth, "status": "proposed"}
+
+
+def entry_of(action: Action) -> str | None:
+    """The key in the catalog that it writes."""
+    match action["action"]:
+        case "resize-lease":
+            return "lease/" + "/".join(action["between"])
+        case "set-reward":
+            return f"reward/{action['service']}"
+        case "standby" | "wake":
+            return f"node/{action['node']}"
+    return None
+
+
+def outcome_of(action: Action, catalog: LiveCatalog) -> Model | None:
+    match action["action"]:
+        case "resize-lease":
+            lease = catalog.leases.get("/".join(action["between"]))
+            return lease and lease.model_copy(update={"capacity_mbps": float(action["to_mbps"])})
+        case "set-reward":
+            return None if action["factor"] == 1 else Reward(factor=action["factor"])
+        case "standby":
+            return STANDBY
+    return None
+
+
+def takes_away(action: Action) -> bool:
+    shrinks = action["action"] == "resize-lease" and action["to_mbps"] < action["from_mbps"]
+    return shrinks or action["action"] == "standby"
+
+
+def confirmed(action: Action, earlier: list[Action]) -> bool:
+    """Damping: unattended, what might be regretted must be proposed by two plans in a row."""
+    if not takes_away(action) and action["action"] != "set-reward":
+        return True
+    return any(
+        entry_of(other) == entry_of(action)
+        and takes_away(other) == takes_away(action)
+        and other["status"] != "done"
+        for other in earlier
+    )
+
+
+def subject_of(action: Action) -> str:
+    match action["action"]:
+        case "resize-lease":
+            ends = " - ".join(action["between"])
+            return f"{ends}: {action['from_mbps']:g} to {action['to_mbps']:g} Mb/s"
+        case "set-reward":
+            return f"{action['service']}: × {action['factor']:g}"
+        case "prestart":
+            return f"{action['service']} on {action['node']}"
+        case "move-lane":
+            return f"{action['service']} from {action['from']} to {action['to']}"
+    return str(action.get("node", ""))

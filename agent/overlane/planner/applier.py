@@ -1,0 +1,73 @@
+"""Applying a plan, at the planner: one at a time, and each action once."""
+
+import asyncio
+import json
+import logging
+from collections.abc import Callable
+from itertools import groupby
+
+from overlane.catalog import LiveCatalog
+from overlane.errors import NotFoundError, OverlaneError, RefusedError
+from overlane.events import Events
+from overlane.mesh.view import View
+from overlane.planner.actions import Action, action, subject_of
+from overlane.planner.basis import key_of, why_stale
+from overlane.planner.executor import Executor
+from overlane.planner.plans import Parcel, Plans
+
+NO_PLAN = "There is no plan yet; `overlane plan run` makes one."
+
+
+class Applier:
+    def __init__(
+        self, view: View, catalog: LiveCatalog, plans: Plans, executor: Executor, events: Events
+    ) -> None:
+        self._view = view
+        self._catalog = catalog
+        self._plans = plans
+        self._executor = executor
+        self._events = events
+        self._applying = asyncio.Lock()
+        self._waking = asyncio.Lock()
+
+    async def apply(self, id: str | None, ripe: Callable[[Action], bool] = bool) -> Parcel:
+        """Carries out the actions that are `ripe` and not done yet."""
+        async with self._applying:
+            plan, problems = await self._plans.refresh(), self._plans.parcel[1]
+            if plan is None:
+                raise NotFoundError(NO_PLAN)
+            why = f"plan {plan['id']} has replaced it" if id not in (None, plan["id"]) else None
+            if why := why or why_stale(plan, self._view, self._catalog):
+                again = "`overlane plan run` makes a new one"
+                message = f"Plan {id or plan['id']} is stale: {why}; {again}."
+                raise RefusedError(message, cause="stale")
+            parcel = self._plans.parcel
+            due = [each for each in plan["actions"] if each["status"] != "done" and ripe(each)]
+            for _, alike in groupby(due, key=lambda each: each["action"]):
+                await asyncio.gather(*map(self._attempt, alike))
+                plan["revision"] += 1
+                await self._plans.keep(parcel := (json.dumps(plan), problems))
+            return parcel
+
+    async def wake(self, name: str, reason: str) -> None:
+        """For a lane that needs it now, so it waits for no plan."""
+        async with self._waking:
+            state = self._catalog.nodes.get(name)
+            if state and not state.draining:
+                wake = action("wake", reason, "room for lanes that are refused", node=name)
+                await self._attempt(wake := wake | {"key": key_of(wake, self._catalog)})
+                if wake["status"] == "failed":
+                    raise OverlaneError(wake["error"])
+
+    async def _attempt(self, action: Action) -> None:
+        title = f"{action['action']} {subject_of(action)}"
+        try:
+            await self._executor.carry_out(action)
+        except OverlaneError as error:
+            action |= {"status": "failed", "error": str(error)}
+            message, level = f"{title} failed: {error}", logging.WARNING
+        else:
+            action["status"] = "done"
+            action.pop("error", None)
+            message, level = f"{title}: {action['reason']}", logging.INFO
+        self._events.emit("plan", message, level, action=action["action"], status=action["status"])

@@ -1,0 +1,40 @@
+"""What the planner asks of other nodes: to move one of their lanes, or start an instance."""
+
+from overlane.catalog import LiveCatalog
+from overlane.errors import RefusedError
+from overlane.hosting.instances import Instances
+from overlane.lanes.ingress import Ingress
+from overlane.lanes.mover import Mover
+from overlane.lanes.placer import Wish
+from overlane.mesh.view import View
+from overlane.planner.actions import Action
+from overlane.policy.eligibility import why_not_host
+
+
+async def move_lane(ingress: Ingress, mover: Mover, caller: str, action: Action) -> None:
+    lane = ingress.lanes.get(action["lane"])
+    if lane is None or lane.path[-1] != action["from"]:
+        return  # it has left that host already
+    if lane.single:
+        raise RefusedError("the lane is one TCP connection, which cannot change its host")
+    try:
+        await mover.relocate(lane, Wish(lane.service, lane.max_path_ms, only=action["to"]), "plan")
+    except RefusedError as error:
+        raise RefusedError(error.reasons.get(action["to"], str(error))) from None
+
+
+async def prestart(
+    view: View, catalog: LiveCatalog, instances: Instances, caller: str, action: Action
+) -> None:
+    service, profile = catalog.service(action["service"]), view.nodes[view.name].profile
+    if service.name in instances.running:
+        return
+    if state := catalog.nodes.get(view.name):
+        raise RefusedError(state.why)
+    if why := (profile and why_not_host(service, view.name, profile)) or instances.why_not_start(
+        service
+    ):
+        raise RefusedError(why)
+    if service.max_instances and len(view.holders(service.name)) >= service.max_instances:
+        raise RefusedError(f"max_instances is {service.max_instances}")
+    instances.start(service)

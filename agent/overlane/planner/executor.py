@@ -1,0 +1,75 @@
+"""Carrying out one action, at the planner."""
+
+import asyncio
+import time
+
+from overlane.catalog import LiveCatalog
+from overlane.errors import RefusedError
+from overlane.mesh.calls import Calls
+from overlane.mesh.view import View
+from overlane.planner.actions import COSTS_MONEY, STANDBY, Action, entry_of, outcome_of
+from overlane.planner.basis import entries
+from overlane.planner.hook import call_hook
+from overlane.planner.settings import HookConfig
+
+EMPTY_WITHIN_S = 10.0
+GOSSIP_S = 1.0  # for ingresses to hear of a standby, and the planner of their last lanes
+
+
+class Executor:
+    def __init__(
+        self, hook: HookConfig | None, view: View, catalog: LiveCatalog, calls: Calls
+    ) -> None:
+        self._hook = hook
+        self._view = view
+        self._catalog = catalog
+        self._calls = calls
+
+    async def carry_out(self, action: Action) -> None:
+        """Raises OverlaneError if it was not done. What is so already is left alone."""
+        if (entry := entry_of(action)) is None:
+            service = self._catalog.service(action["service"])
+            node = action["ingress" if action["action"] == "move-lane" else "node"]
+            method, timeout_s = f"plan.{action['action']}", service.start_timeout_s + 5
+            await self._calls.call(node, method, action, timeout_s=timeout_s)
+            return
+        outcome, found = outcome_of(action, self._catalog), entries(self._catalog).get(entry)
+        if action["action"] == "resize-lease" and (
+            getattr(found, "capacity_mbps", None) not in (action["from_mbps"], action["to_mbps"])
+        ):
+            raise RefusedError("the lease has been changed meanwhile")
+        if getattr(found, "draining", False):
+            raise RefusedError("an operator is draining it")
+        if found == outcome:
+            return
+        if action["action"] == "standby":
+            await self._stand_by(action, entry)
+            return
+        stamp_ms = self._catalog.stamp_ms(entry)
+        await self._call_hook(action)
+        if self._catalog.stamp_ms(entry) != stamp_ms:
+            raise RefusedError("it was changed while the hook ran, and that change stands")
+        await self._catalog.write({entry: outcome})
+
+    async def _stand_by(self, action: Action, entry: str) -> None:
+        """The hook may stop the machine, so lanes leave first. If anything fails, it is undone."""
+        name = action["node"]
+        await self._catalog.write({entry: STANDBY})
+        try:
+            deadline = time.monotonic() + EMPTY_WITHIN_S
+            await asyncio.sleep(GOSSIP_S)
+            while lanes := self._view.node(name).usage.lanes:
+                if time.monotonic() > deadline:
+                    raise RefusedError(f"{lanes} lanes could not leave it")
+                await asyncio.sleep(0.1)
+            if self._catalog.nodes.get(name) != STANDBY:
+                raise RefusedError("it was woken or drained meanwhile")
+            await self._call_hook(action)
+        except BaseException:
+            if self._catalog.nodes.get(name) == STANDBY:
+                await self._catalog.write({entry: None})
+            raise
+
+    async def _call_hook(self, action: Action) -> None:
+        if self._hook and action["action"] in COSTS_MONEY:
+            await call_hook(self._hook, action)

@@ -1,0 +1,14 @@
+"""For each kind: the live overlay as a problem file, and the actions that its answer calls for."""
+
+from typing import Any
+
+Problem = dict[str, Any]
+Result = dict[str, Any]
+
+
+class NoDataError(Exception):
+    """A kind cannot be posed. The message says what it lacks."""
+
+
+def answered(result: Result | None) -> bool:
+    return result is not None and result["status"] in ("optimal", "feasible")

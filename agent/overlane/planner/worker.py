@@ -1,0 +1,101 @@
+"""The planner's child process: a survey on standard input, a plan on standard output.
+
+The agent keeps standard input open, so its end means that the agent is gone.
+"""
+
+import json
+import multiprocessing
+import os
+import signal
+import sys
+import time
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from multiprocessing.connection import Connection, wait
+from pathlib import Path
+
+import psutil
+
+from overlane.errors import OverlaneError
+from overlane.planner import survey
+from overlane.planner.child import failure
+from overlane.planner.draft import draft
+from overlane.planner.kinds import Problem, Result
+from overlane.solvers import frame
+from overlane_protocol import codec
+
+OVERRUN_S = 10.0
+WATCH_EVERY_S = 0.05
+
+
+def main() -> None:
+    with suppress(OSError):  # if the machine runs out of memory, this goes and not the agent
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    answer = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # native solvers write there
+    os.register_at_fork(after_in_child=answer.close)
+    found = survey.read(sys.stdin.buffer.read(int.from_bytes(sys.stdin.buffer.read(8))))
+
+    def solve(problem: Problem, limit_s: float) -> Result:
+        frame.kind_named(problem["kind"])  # imported before the fork, to share the cost
+        work = partial(_solve, problem, limit_s)
+        try:
+            return isolated(work, limit_s + OVERRUN_S, found.config.memory_mib)
+        except OverlaneError as error:
+            return failure(problem["kind"], str(error))
+
+    plan, problems = draft(found, solve)
+    answer.write(codec.pack((json.dumps(plan), zlib.compress(json.dumps(problems).encode()))))
+    answer.close()
+
+
+def isolated(work: Callable[[], Result], within_s: float, memory_mib: float) -> Result:
+    """Runs in a process of its own, so that whatever happens to it spares the other kinds."""
+    context = multiprocessing.get_context("fork")
+    reader, writer = context.Pipe(duplex=False)
+    process = context.Process(target=_send, args=(work, writer))
+    process.start()
+    writer.close()
+    deadline = time.monotonic() + within_s
+    try:
+        while not (ready := wait([reader, 0], WATCH_EVERY_S)):
+            if time.monotonic() > deadline:
+                raise OverlaneError(f"The solver was killed after {within_s:.0f} s with no answer.")
+            if psutil.Process(process.pid).memory_info().rss > memory_mib * 2**20:
+                raise OverlaneError(f"The solver was killed for taking over {memory_mib:g} MiB.")
+        if 0 in ready:
+            sys.exit("The agent is gone.")
+        outcome: Result | str = reader.recv()
+    except (EOFError, OSError, psutil.Error):
+        process.join(OVERRUN_S)
+        code = process.exitcode or 0
+        how = signal.strsignal(-code) if code < 0 else f"status {code}"
+        raise OverlaneError(f"The solver crashed: {how}.") from None
+    finally:
+        process.kill()
+        process.join()
+        reader.close()
+    if isinstance(outcome, str):
+        raise OverlaneError(outcome)
+    return outcome
+
+
+def _send(work: Callable[[], Result], writer: Connection) -> None:
+    try:
+        writer.send(work())
+    except Exception as error:
+        known = isinstance(error, OverlaneError)
+        writer.send(str(error) if known else f"The solver failed: {error!r}.")
+
+
+def _solve(problem: Problem, limit_s: float) -> Result:
+    result: Result = json.loads(
+        frame.solve(problem, time_limit_s=limit_s).model_dump_json(by_alias=True)
+    )
+    return result
+
+
+if __name__ == "__main__":
+    main()
