@@ -3,7 +3,7 @@
 from aiohttp import web
 
 from overlane.api.routes import json_body, route
-from overlane.errors import NotFoundError
+from overlane.errors import NotFoundError, RefusedError
 from overlane.model.base import Model, parse
 from overlane.planner.applier import NO_PLAN
 from overlane.planner.planner import Planner
@@ -38,8 +38,10 @@ class PlanRoutes:
         asked = parse(ApplyRequest, await json_body(request), "the request")
         return await self._planner.apply(asked.id)
 
-    @route("GET", "/v1/plan/problems")
+    @route("GET", "/v1/plan/problems", query={"id": "string"})
     async def problems(self, request: web.Request) -> web.Response:
         """The problems that the latest plan solved, by kind."""
-        await self.show(request)
+        latest = (await self.show(request))["id"]
+        if request.query.get("id", latest) != latest:
+            raise RefusedError(f"Plan {latest} has just replaced it; try again.", cause="stale")
         return web.Response(body=await self._plans.problems(), content_type="application/json")

@@ -26,7 +26,7 @@ async def show(agent: "AgentConnection", report: Report = None, as_json: Json = 
     if report:
         from overlane.cli.plan_page import plan_page
 
-        _write(report, plan_page(plan, await agent.get("/v1/plan/problems")))
+        _write(report, plan_page(plan, await agent.get("/v1/plan/problems", id=plan["id"])))
     _print(plan, as_json)
 
 

@@ -1,14 +1,27 @@
 """A plan as one HTML page: the memo, and then each kind's own report."""
 
 from dataclasses import replace
-from typing import Any, get_type_hints
+from typing import Any
 
 from overlane.cli import memo
 from overlane.solvers import frame
-from overlane.solvers.contract import Block, Run, Table
+from overlane.solvers.adaptation.problem import Adapted
+from overlane.solvers.cdn.result import CdnResult
+from overlane.solvers.contract import Block, Result, Run, Table
+from overlane.solvers.design.problem import DesignResult
+from overlane.solvers.dimensioning.problem import Dimensions
 from overlane.solvers.page import render_page
+from overlane.solvers.placement.problem import PlacementResult
 
 SWEEPS_S = 2.0  # for each kind
+
+_RESULTS: dict[str, type[Result]] = {
+    "placement": PlacementResult,
+    "design": DesignResult,
+    "dimensioning": Dimensions,
+    "adaptation": Adapted,
+    "cdn": CdnResult,
+}
 
 
 def plan_page(plan: memo.Plan, problems: dict[str, Any]) -> str:
@@ -19,13 +32,15 @@ def plan_page(plan: memo.Plan, problems: dict[str, Any]) -> str:
         *plan["notes"],
         *memo.verdicts(plan),
     ]
-    for name, found in plan["results"].items():
-        if name in problems and found["status"] in ("optimal", "feasible"):
-            kind, problem = frame.load(problems[name])
-            result = get_type_hints(kind.methods["auto"])["return"].model_validate(found)
-            if not kind.check(problem, result):  # a newer plan's problems may have come
-                blocks += [
-                    f"{name}: {x}" if isinstance(x, str) else replace(x, title=f"{name}: {x.title}")
-                    for x in kind.report(problem, result, Run(SWEEPS_S))
-                ]
+    for name in filter(problems.__contains__, _RESULTS):
+        kind, problem = frame.load(problems[name])
+        result = _RESULTS[name].model_validate(plan["results"][name])
+        if result.answered:
+            # cdn's plots need every flow, which a plan does not carry.
+            short = isinstance(result, CdnResult)
+            own = kind.summary(problem, result) if short else kind.report(problem, result, Run(SWEEPS_S))
+            blocks += [
+                f"{name}: {x}" if isinstance(x, str) else replace(x, title=f"{name}: {x.title}")
+                for x in own
+            ]
     return render_page(f"Plan {plan['id']}", blocks)

@@ -6,8 +6,8 @@ import sys
 import time
 from typing import Any
 
-from overlane.cli.output import ms, path_text
 from overlane.cli.memo import print_plan
+from overlane.cli.output import ms, path_text
 from overlane.connection import segment
 from overlane.errors import RefusedError
 from overlane.testbed.echo import echo_service, round_trip_ms

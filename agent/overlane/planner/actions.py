@@ -45,7 +45,7 @@ def outcome_of(action: Action, catalog: LiveCatalog) -> Model | None:
 
 def takes_away(action: Action) -> bool:
     shrinks = action["action"] == "resize-lease" and action["to_mbps"] < action["from_mbps"]
-    return shrinks or action["action"] == "standby"
+    return bool(shrinks or action["action"] == "standby")
 
 
 def confirmed(action: Action, earlier: list[Action]) -> bool:

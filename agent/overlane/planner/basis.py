@@ -53,4 +53,4 @@ def why_stale(plan: Plan, view: View, catalog: LiveCatalog) -> str | None:
 
 
 def _digest(value: Model | None) -> str | None:
-    return value and blake2b(value.model_dump_json().encode(), digest_size=6).hexdigest()
+    return blake2b(value.model_dump_json().encode(), digest_size=6).hexdigest() if value else None

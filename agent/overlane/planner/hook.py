@@ -62,4 +62,6 @@ async def _run(command: tuple[str, ...], body: bytes, key: str) -> None:
         if process.returncode:
             output.seek(max(0, output.seek(0, os.SEEK_END) - 300))
             said = output.read().decode(errors="replace").strip().rpartition("\n")[2]
-            raise OverlaneError(f"the hook ended with status {process.returncode}: {said}".strip(": "))
+            raise OverlaneError(
+                f"the hook ended with status {process.returncode}: {said}".strip(": ")
+            )

@@ -81,7 +81,9 @@ def problem(survey: Survey) -> Problem:
             for name in sorted(usable)
             if survey.sites[name].profile.role != "edge"
         ],
-        "links": [{"from": a, "to": b, "cost": _lease_cost(survey, (a, b))} for a, b in sorted(links)],
+        "links": [
+            {"from": a, "to": b, "cost": _lease_cost(survey, (a, b))} for a, b in sorted(links)
+        ],
         "users": users,
         "destinations": [
             {

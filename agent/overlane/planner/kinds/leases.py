@@ -70,7 +70,12 @@ class Leases:
                 link["capacity"] = math.floor(lease.limit_mbps / circuit_mbps + 1e-9)
             links.append(link)
         goal = {"goal": "max-profit"} if kind == "dimensioning" else {}
-        return {"kind": kind, **goal, "links": links, "streams": list(map(self._posed, self.streams))}
+        return {
+            "kind": kind,
+            **goal,
+            "links": links,
+            "streams": list(map(self._posed, self.streams)),
+        }
 
     def actions(self, results: dict[str, Result]) -> list[Action]:
         """`adaptation` assumes admission by price, which holds only for lanes with a charge."""
@@ -80,7 +85,9 @@ class Leases:
         circuits = results[kind]["capacity"] if kind else {}
         wanted = {name: count * self._circuit_mbps for name, count in circuits.items()}
         # A lease that nothing crosses may just be new, unless there has been demand for a while.
-        if self._survey.watched_s >= min(self._survey.config.hour_s, 5 * self._survey.config.every_s):
+        if self._survey.watched_s >= min(
+            self._survey.config.hour_s, 5 * self._survey.config.every_s
+        ):
             wanted |= dict.fromkeys(self._sized.keys() - self._on.keys(), 0)
         found = [self._resize(name, mbps) for name, mbps in sorted(wanted.items())]
         rewards = self._rewards(results[kind]) if kind == "adaptation" else []
@@ -120,7 +127,9 @@ class Leases:
         streams: dict[object, Stream] = {}
         for flow in survey.flows:
             service, takes = survey.services[flow.service], self._takes(flow.service, flow.path)
-            if widths := {name: mbps for (name, way), mbps in takes if busier[name] == way and mbps}:
+            if widths := {
+                name: mbps for (name, way), mbps in takes if busier[name] == way and mbps
+            }:
                 limit = service.max_blocking
                 if limit is None and not service.charge:
                     limit = survey.config.max_blocking
@@ -160,7 +169,9 @@ class Leases:
         load_mbps = sum(stream.erlangs * stream.mbps for stream in self._on.get(name, []))
         if not load_mbps:
             return 0.0
-        width = sum(stream.erlangs * stream.mbps**2 for stream in self._on.get(name, [])) / load_mbps
+        width = (
+            sum(stream.erlangs * stream.mbps**2 for stream in self._on.get(name, [])) / load_mbps
+        )
         return erlang_b(load_mbps / width, math.floor(capacity_mbps / width + 1e-9))
 
     def _resize(self, name: str, wanted_mbps: float) -> Action | None:
@@ -182,7 +193,9 @@ class Leases:
         else:
             return None
         cost = (to_mbps - now_mbps) * lease.cost_per_mbps_hour
-        earned = (before - after) * sum(x.rate * (x.service.charge or 0) / len(x.leases) for x in streams)
+        earned = (before - after) * sum(
+            x.rate * (x.service.charge or 0) / len(x.leases) for x in streams
+        )
         money = f"{'costs' if cost >= 0 else 'saves'} {abs(cost):.4g} an hour"
         gain = f"blocking {before:.1%} to {after:.1%}; {money}"
         sizes = {"between": name.split("/"), "from_mbps": now_mbps, "to_mbps": to_mbps}
@@ -202,5 +215,6 @@ class Leases:
                 factor=factor,
             )
             for name, factor in factors.items()
-            if factor and not 1 / REWARD_BAND < factor / self._survey.rewards.get(name, 1) < REWARD_BAND
+            if factor
+            and not 1 / REWARD_BAND < factor / self._survey.rewards.get(name, 1) < REWARD_BAND
         ]

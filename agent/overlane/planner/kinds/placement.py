@@ -77,7 +77,9 @@ def actions(survey: Survey, awake: Set[str], result: Result) -> list[Action]:
             f"this empties {lane.path[-1]}, and keeps the SLA",
             gain,
             0,
-            **{"lane": lane.id, "service": lane.service, "ingress": lane.path[0]},
+            lane=lane.id,
+            service=lane.service,
+            ingress=lane.path[0],
             **{"from": lane.path[-1], "to": to},
         )
         for lane, to in moves
