@@ -133,7 +133,8 @@ async def test_a_dear_node_goes_on_standby_and_a_refusal_wakes_it(overlay, echo,
 
 async def test_a_successor_plans_soon_and_a_lone_survivor_applies_nothing(processes, echo):
     auto = {"plan": {"every_s": 3600, "apply": "auto"}}
-    await processes.start_all({"a": auto, "b": auto, "c": auto | {"role": "edge"}})
+    no_relay = {"capacity": {"in_mbps": 0}}
+    await processes.start_all({"a": auto | no_relay, "b": auto, "c": auto | {"role": "edge"}})
     await processes.settled(strict=False)
     a, c = processes["a"], processes["c"]
     await declare(c, "s", run={"endpoints": {"c": echo, "b": echo}}, lane={"reply_mbps": 1})

@@ -38,7 +38,11 @@ def plan_page(plan: memo.Plan, problems: dict[str, Any]) -> str:
         if result.answered:
             # cdn's plots need every flow, which a plan does not carry.
             short = isinstance(result, CdnResult)
-            own = kind.summary(problem, result) if short else kind.report(problem, result, Run(SWEEPS_S))
+            own = (
+                kind.summary(problem, result)
+                if short
+                else kind.report(problem, result, Run(SWEEPS_S))
+            )
             blocks += [
                 f"{name}: {x}" if isinstance(x, str) else replace(x, title=f"{name}: {x.title}")
                 for x in own

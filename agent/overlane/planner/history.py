@@ -11,7 +11,7 @@ from overlane.lanes.ingress import Refusal
 from overlane.lanes.lane import Lane
 from overlane.model.catalog import Service
 from overlane.planner.settings import PlanConfig
-from overlane.planner.spans import Span, Stream, coarsened, steady
+from overlane.planner.spans import Count, Span, Stream, coarsened, steady
 from overlane.store import Store, StoreError
 
 HOURS_KEPT = 7 * 24
@@ -52,7 +52,7 @@ class History:
 
     def opened(self, lane: Lane, seconds: float) -> None:
         stream = self._stream_of[lane.id] = lane.service.name, lane.path
-        self._span.of(stream).admitted += 1
+        self._span.of(stream).add(Count(admitted=1, held_s=seconds))  # held while it opened too
         self._hold(stream, 1)
 
     def closed(self, lane: Lane) -> None:

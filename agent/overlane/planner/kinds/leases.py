@@ -85,9 +85,8 @@ class Leases:
         circuits = results[kind]["capacity"] if kind else {}
         wanted = {name: count * self._circuit_mbps for name, count in circuits.items()}
         # A lease that nothing crosses may just be new, unless there has been demand for a while.
-        if self._survey.watched_s >= min(
-            self._survey.config.hour_s, 5 * self._survey.config.every_s
-        ):
+        config = self._survey.config
+        if self._survey.watched_s >= min(config.hour_s, 5 * config.every_s):
             wanted |= dict.fromkeys(self._sized.keys() - self._on.keys(), 0)
         found = [self._resize(name, mbps) for name, mbps in sorted(wanted.items())]
         rewards = self._rewards(results[kind]) if kind == "adaptation" else []
@@ -186,7 +185,7 @@ class Leases:
         band = self._survey.config.min_gain + self._doubt(name)
         if to_mbps > now_mbps and before > limit:
             why = f"it would refuse {before:.1%} of lanes, and the limit is {100 * limit:g}%"
-        elif to_mbps > now_mbps * (1 + band):
+        elif streams and to_mbps > now_mbps * (1 + band):
             why = "more capacity serves its lanes' limits and charges better"
         elif to_mbps < (now_mbps - widest) * (1 - band) and lease.cost_per_mbps_hour:
             why = f"its lanes offer only {sum(x.erlangs * x.mbps for x in streams):.3g} Mb/s"
