@@ -1,3 +1,4 @@
+import asyncio
 import sqlite3
 from contextlib import closing
 
@@ -42,3 +43,12 @@ def test_a_store_that_cannot_be_read_is_refused_and_left_as_it_is(tmp_path, spoi
     with pytest.raises(StoreError, match="It was left as it is"):
         Store(tmp_path)
     assert path.read_bytes() == before
+
+
+async def test_concurrent_writes_all_succeed(tmp_path):
+    with closing(Store(tmp_path)) as store:
+        entries = [Entry(f"service/{number:03}", 1, "a", b"x") for number in range(100)]
+        await asyncio.gather(*(store.put_entries([entry]) for entry in entries))
+        await asyncio.gather(*(store.put("shelf", entry.key, 1) for entry in entries))
+        assert sorted(await store.entries()) == entries
+        assert len(await store.shelf("shelf")) == 100

@@ -90,6 +90,7 @@ class LiveCatalog:
             await self._store.put_entries(entries)
             self._gossip.commit(entries)
             self._flush()
+            self._saved(entries)
 
     def gossiped(self, item: Item) -> None:
         if not isinstance(item, Entry):
@@ -116,15 +117,19 @@ class LiveCatalog:
 
     async def save(self) -> None:
         """Stores what came from peers. If the disk refuses, the next call tries again."""
-        entries = dict(self._unsaved)
-        if not entries:
-            return
-        try:
-            await self._store.put_entries(entries.values())
-        except StoreError as error:
-            if not self._disk_failing:
-                self._events.emit("store", str(error), logging.ERROR)
-            self._disk_failing = True
-        else:
-            self._disk_failing = False
-            self._unsaved = {k: e for k, e in self._unsaved.items() if entries.get(k) is not e}
+        async with self._writing:
+            if entries := list(self._unsaved.values()):
+                try:
+                    await self._store.put_entries(entries)
+                except StoreError as error:
+                    if not self._disk_failing:
+                        self._events.emit("store", str(error), logging.ERROR)
+                    self._disk_failing = True
+                else:
+                    self._disk_failing = False
+                    self._saved(entries)
+
+    def _saved(self, entries: list[Entry]) -> None:
+        for entry in entries:
+            if self._unsaved.get(entry.key) is entry:
+                del self._unsaved[entry.key]

@@ -6,6 +6,7 @@ import ipaddress
 import logging
 import socket
 import struct
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -36,6 +37,18 @@ def plain_host(host: str) -> str:
 
 def reset_on_close(sock: socket.socket, reset: bool) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _LINGER[reset])
+
+
+def notice_vanished_peers(sock: socket.socket) -> None:
+    """Within about a minute of silence. A listening socket's connections inherit it."""
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    if sys.platform == "linux":
+        for option, value in (
+            (socket.TCP_KEEPIDLE, 30),
+            (socket.TCP_KEEPINTVL, 10),
+            (socket.TCP_KEEPCNT, 3),
+        ):
+            sock.setsockopt(socket.IPPROTO_TCP, option, value)
 
 
 def bind(address: str, kind: socket.SocketKind) -> socket.socket:
@@ -80,6 +93,7 @@ def start_connecting(address: str) -> socket.socket:
     sock = socket.socket(family_of(host))
     sock.setblocking(False)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    reset_on_close(sock, True)  # if this process is killed, nobody takes it for an end of file
     code = sock.connect_ex((host, port))
     if code not in (0, errno.EINPROGRESS):
         sock.close()

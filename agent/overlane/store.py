@@ -83,7 +83,7 @@ class Store:
         return [Entry(*row) for row in rows]
 
     async def put_entries(self, entries: Iterable[Entry]) -> None:
-        await self._run(lambda: self._db.executemany(_PUT_ENTRY, entries))
+        await self._run(lambda: self._db.executemany(_PUT_ENTRY, entries).close())
 
     async def shelf(self, shelf: str) -> dict[str, Any]:
         query = "SELECT key, value FROM documents WHERE shelf = ? ORDER BY key"
@@ -92,11 +92,13 @@ class Store:
 
     async def put(self, shelf: str, key: str, value: object) -> None:
         row = shelf, key, msgpack.packb(value)
-        await self._run(lambda: self._db.execute("REPLACE INTO documents VALUES (?, ?, ?)", row))
+        await self._run(
+            lambda: self._db.execute("REPLACE INTO documents VALUES (?, ?, ?)", row).close()
+        )
 
     async def delete(self, shelf: str, *keys: str) -> None:
         query = "DELETE FROM documents WHERE shelf = ? AND key = ?"
-        await self._run(lambda: self._db.executemany(query, [(shelf, key) for key in keys]))
+        await self._run(lambda: self._db.executemany(query, [(shelf, key) for key in keys]).close())
 
     def close(self) -> None:
         self._thread.shutdown()
@@ -115,6 +117,8 @@ class Store:
             self._db.executescript(f"BEGIN; {script} PRAGMA user_version = {number}; COMMIT;")
 
     async def _run(self, work: Callable[[], T]) -> T:
+        """The work must not return a cursor: freed on another thread, it spoils the next write."""
+
         def transaction() -> T:
             try:
                 with self._db:

@@ -90,10 +90,12 @@ async def test_a_bad_catalog_names_the_place_and_changes_nothing(overlay, tmp_pa
     path = tmp_path / "catalog.yaml"
     path.write_text(CATALOG + "  - {name: chat, run: {command: [x]}, max_rtt: 80}\n")
     outcome = await overlane("apply", path, agent=agent)
-    expected = f"{path}: services[chat]: unknown key 'max_rtt'; did you mean 'max_rtt_ms'?\n"
-    assert (outcome.status, outcome.err) == (2, expected)
+    expected = f"{path}: services[chat]: unknown key 'max_rtt'; did you mean 'max_rtt_ms'?"
+    assert (outcome.status, outcome.err) == (2, f"{expected} (line 3)\n")
     with pytest.raises(InputError, match="ttl_s: expected greater than 0, got -1"):
         await open_lane(agent, "voice", ttl_s=-1)
+    with pytest.raises(InputError, match="expected JSON"):
+        await declare(agent, "voice", run={"command": ["\ud800"]})
     assert await agent.api.get("/v1/services") == []
 
 

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from overlane.errors import RefusedError
-from tests.support import declare, eventually, open_lane, overlane
+from tests.support import connect, declare, eventually, exchange, open_lane, overlane
 
 ONE_MBPS = {"lane": {"reply_mbps": 1}}
 
@@ -61,3 +61,23 @@ async def test_a_cheap_lane_is_refused_on_price_where_dear_ones_crowd_a_lease(ov
     free = await open_lane(a, "free")
     await a.api.request("DELETE", f"/v1/lanes/{free['id']}")
     assert (await open_lane(a, "dear"))["node"] == "b"
+
+
+async def test_a_lane_displaced_from_a_lease_carries_nothing_more(overlay, echo):
+    await overlay.start_all({"a": {"role": "edge"}, "b": {}})
+    await overlay.settled()
+    a, run = overlay["a"], {"endpoints": {"b": echo}}
+    await declare(a, "low", run=run, preemptible=True, **ONE_MBPS)
+    await declare(a, "high", run=run, priority=2, **ONE_MBPS)
+    await lease(overlay, "a", "b", capacity_mbps=1)
+    low = await open_lane(a, "low", ttl_s=600)
+    reader, writer = await connect(low["address"])
+    writer.write(b"x")
+    assert await reader.read(1) == b"x"
+    high = await open_lane(a, "high")
+    with pytest.raises(ConnectionResetError):
+        await reader.read()
+    await eventually(lambda: a.api.get(f"/v1/lanes/{low['id']}"), lambda lane: lane["violating"])
+    await a.api.request("DELETE", f"/v1/lanes/{high['id']}")
+    await eventually(lambda: a.api.get("/v1/lanes"), lambda lanes: not lanes[0]["violating"])
+    assert await exchange(low["address"], b"back") == b"back"

@@ -133,3 +133,26 @@ async def test_a_drain_moves_lanes_and_gives_connections_until_the_deadline(over
         await a.api.get("/v1/routes/new", max_rtt_ms=25)
     await a.api.request("DELETE", "/v1/members/old/drain")
     assert (await a.api.get("/v1/routes/new", max_rtt_ms=25))["path"] == ["a", "old", "new"]
+
+
+async def test_a_lane_leaves_a_lossy_or_lost_host_though_it_fills_its_own_ingress(overlay, echo):
+    overlay.emulate({"a": {"b": 4, "c": 20, "d": 40}})
+    await overlay.start_all({"a": EDGE | {"capacity": {"in_mbps": 1}}, "b": {}, "c": {}, "d": {}})
+    await overlay.settled()
+    a, run = overlay["a"], {"endpoints": dict.fromkeys("bcd", echo)}
+    await declare(a, "s", run=run, lane={"reply_mbps": 1})
+    lane = await open_lane(a, "s", ttl_s=600)
+    assert lane["node"] == "b"
+    overlay.emulate({}, {("a", "b"): 0.3, ("b", "a"): 0.3})
+    await lane_comes_to(a, lane, node="c")
+    await overlay["c"].stop()
+    await lane_comes_to(a, lane, node="d", violating=False)
+    assert await exchange(lane["address"], b"hi") == b"hi"
+
+
+async def test_requests_still_pass_a_draining_relay_that_is_the_only_way(overlay):
+    overlay.emulate({"relay": {"a": 2, "b": 2}})
+    await overlay.start_all({"relay": RELAY, "a": EDGE, "b": {}})
+    await overlay.settled()
+    await overlay["a"].api.request("POST", "/v1/members/relay/drain")
+    assert (await overlay["a"].api.get("/v1/keys"))["silent"] == {}

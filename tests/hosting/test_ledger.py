@@ -57,3 +57,16 @@ def test_a_lease_holds_in_each_direction(ledger):
         ledger.grant(claim(2), TENTH, LANE, 0)
     ledger.grant(claim(3, path=("host", "a")), TENTH, LANE, 0)
     assert ledger.links == {"a": Resources(in_mbps=3, out_mbps=3)}
+
+
+def test_a_lane_between_two_hosts_costs_once_until_both_holds_are_gone(ledger):
+    ledger.lease_mbps = lambda peer: 2
+    whole = Resources(cpu=1)
+    ledger.grant(claim(1, path=("a", "host", "old")), whole, LANE, 0)
+    second = claim(2, path=("a", "host", "new")).model_copy(update={"lane": "1"})
+    ledger.grant(second, whole, LANE, 0)
+    assert (ledger.reserved, ledger.lanes, set(ledger.links)) == (whole, 1, {"a", "old", "new"})
+    ledger.release("1", 1)
+    assert (ledger.reserved, set(ledger.links)) == (whole, {"a", "new"})
+    ledger.release("2", 1)
+    assert (ledger.reserved, ledger.lanes, ledger.links) == (Resources(), 0, {})

@@ -16,6 +16,7 @@ SERVICE = {"name": "s", "run": {"command": ["s"]}}
         (Service, SERVICE | {"min_instances": 2, "max_instances": 1}, "no more than max_instances"),
         (Service, SERVICE | {"name": "a b"}, "name: expected up to 63 letters"),
         (Service, SERVICE | {"listen": 70_000}, "listen: expected less"),
+        (Service, SERVICE | {"listen": True}, "listen: expected a number"),
         (Lease, {"between": ["a", "a"]}, "two different nodes"),
         (
             Catalog,

@@ -1,6 +1,6 @@
 from random import Random
 
-from overlane.policy.repair import BETTER, LOSING, SLOW, judge
+from overlane.policy.repair import BETTER, LOSING, SLOW, STUCK_LOSING, judge
 from overlane.policy.routing import Route
 
 DIRECT, VIA_X, VIA_Y = ("a", "b"), ("a", "x", "b"), ("a", "y", "b")
@@ -19,6 +19,7 @@ def test_a_clear_gain_moves_a_lane():
     assert judge(Route(DIRECT, 120), None, 100) is SLOW
     assert judge(Route(DIRECT, 240), Route(VIA_X, 70), None) is SLOW
     assert judge(Route(DIRECT, 10, 0.2), Route(VIA_X, 70), 100) is LOSING
+    assert judge(Route(DIRECT, 10, 0.2), Route(DIRECT, 10, 0.2), 100) is STUCK_LOSING
     assert judge(Route(VIA_X, 90), Route(VIA_Y, 40), 100) is BETTER
     assert judge(Route(VIA_X, 70), Route(DIRECT, 80), 100) is BETTER
 

@@ -2,13 +2,12 @@
 
 import asyncio
 import inspect
-import json
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
 
 from aiohttp import web
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 from overlane.errors import InputError
 
@@ -54,10 +53,10 @@ def json_response(value: object, status: int = 200) -> web.Response:
 async def json_body(request: web.Request) -> Any:
     try:
         async with asyncio.timeout(BODY_WITHIN_S):
-            return json.loads(await request.read() or b"{}")
+            return from_json(await request.read() or b"{}")
     except TimeoutError:
         raise InputError(f"the request: its body did not arrive in {BODY_WITHIN_S} s") from None
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise InputError(f"the request: expected JSON: {error}") from None
 
 

@@ -5,8 +5,9 @@ It has no clock and does no I/O, and the simulator drives it as the agent does.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from overlane.errors import RefusedError
 from overlane.model.records import Claim
@@ -28,6 +29,28 @@ class Hold:
     after: str | None
     links: dict[str, Resources]  # the bandwidth that it takes to and from each
 
+    @property
+    def lane(self) -> str:
+        return self.claim.lane or self.claim.id
+
+
+class _Footprint(NamedTuple):
+    need: Resources
+    links: Mapping[str, Resources]
+    carried: bool  # hosted or relayed, rather than only entering
+
+
+def _footprint(holds: Mapping[str, Hold]) -> _Footprint:
+    """A lane that changes hosts has two holds for a while, but it is one client: it costs once."""
+    need, carried = Resources(), False
+    links: dict[str, Resources] = {}
+    for number, hold in enumerate(holds.values()):
+        need = Resources(*map(max, need, hold.need)) if number else hold.need
+        carried |= bool(hold.before or not hold.after)
+        for peer, link in hold.links.items():
+            links[peer] = Resources(*map(max, links[peer], link)) if peer in links else link
+    return _Footprint(need, links, carried)
+
 
 class Ledger:
     def __init__(self, name: str, capacity: Resources) -> None:
@@ -38,6 +61,7 @@ class Ledger:
         self.lease_mbps: Callable[[str], float] = lambda peer: math.inf  # if this node owns one
         self.on_cross: Callable[[Hold, str, bool], None] = lambda hold, peer, begins: None
         self.neighbours: Counter[str] = Counter()  # next to this node on the holds' paths
+        self._lanes: dict[str, dict[str, Hold]] = {}
         self._name = name
         self._capacity = capacity
         self._allotted: dict[object, Resources] = {}
@@ -75,17 +99,16 @@ class Ledger:
             raise RefusedError("the claim is out of date", cause="stale")
         if held is None and len(self.holds) >= MAX_HOLDS:
             raise RefusedError(f"it has its limit of {MAX_HOLDS} reservations", cause="capacity")
-        self.require(need.minus(held.need) if held else need)
-        links, had = self.links_of(claim, lane), held.links if held else {}
-        for peer, link in links.items():
-            if not fits(more := link.minus(had.get(peer, Resources())), self.free_on(peer)):
+        hold = Hold(claim, need, now + HOLD_S, *self._around(claim), self.links_of(claim, lane))
+        siblings = self._lanes.get(hold.lane, {})
+        had, wants = _footprint(siblings), _footprint(siblings | {claim.id: hold})
+        self.require(wants.need.minus(had.need))
+        for peer, link in wants.links.items():
+            if not fits(more := link.minus(had.links.get(peer, Resources())), self.free_on(peer)):
                 why = shortfall(more, self.free_on(peer))
-                message = f"its lease to {peer} has {why}"
-                raise RefusedError(message, {peer: why}, cause="lease")
-        hold = self.holds[claim.id] = Hold(claim, need, now + HOLD_S, *self._around(claim), links)
-        if held:
-            self._count(held, -1, but=links)
-        self._count(hold, +1, but=had)
+                raise RefusedError(f"its lease to {peer} has {why}", {peer: why}, cause="lease")
+        self.holds[claim.id] = self._lanes.setdefault(hold.lane, {})[claim.id] = hold
+        self._count(hold, had, wants)
 
     def renew(self, ids: Iterable[str], now: float) -> list[str]:
         """Returns the ids that are not held."""
@@ -104,8 +127,12 @@ class Ledger:
         hold = self.holds.get(id)
         if hold is None or hold.claim.version > version:
             return None
-        del self.holds[id]
-        self._count(hold, -1)
+        siblings = self._lanes[hold.lane]
+        had = _footprint(siblings)
+        del self.holds[id], siblings[id]
+        if not siblings:
+            del self._lanes[hold.lane]
+        self._count(hold, had, _footprint(siblings))
         return hold
 
     def expired(self, now: float) -> list[Claim]:
@@ -125,17 +152,15 @@ class Ledger:
         here = padded.index(self._name)
         return padded[here - 1], padded[here + 1]
 
-    def _count(self, hold: Hold, sign: int, but: Container[str] = ()) -> None:
-        """`but` names links that the lane was on before and stays on."""
-        change = Resources.plus if sign > 0 else Resources.minus
-        if any(hold.need):
-            self.reserved = change(self.reserved, hold.need).rounded()
-        if hold.before or not hold.after:
-            self.lanes += sign
-        for peer, link in hold.links.items():
-            self.neighbours[peer] += sign
-            self.links[peer] = change(self.links.get(peer, Resources()), link).rounded()
+    def _count(self, hold: Hold, before: _Footprint, after: _Footprint) -> None:
+        if before.need != after.need:
+            self.reserved = self.reserved.plus(after.need).minus(before.need).rounded()
+        self.lanes += after.carried - before.carried
+        for peer in {**before.links, **after.links}:
+            used = self.links.get(peer, Resources()).plus(after.links.get(peer, Resources()))
+            self.links[peer] = used.minus(before.links.get(peer, Resources())).rounded()
+            if change := (peer in after.links) - (peer in before.links):
+                self.neighbours[peer] += change
+                self.on_cross(hold, peer, change > 0)
             if not self.neighbours[peer]:
                 del self.neighbours[peer], self.links[peer]
-            if peer not in but:
-                self.on_cross(hold, peer, sign > 0)

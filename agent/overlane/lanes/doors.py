@@ -16,7 +16,7 @@ from overlane.lanes.lane import Lane
 from overlane.lanes.tcp import Departures, turn_away
 from overlane.lanes.udp import Flows
 from overlane.model.catalog import Service
-from overlane.sockets import Acceptor, bind, reset_on_close
+from overlane.sockets import Acceptor, bind, notice_vanished_peers, reset_on_close
 from overlane.tasks import Tasks
 from overlane_protocol.address import join_address
 
@@ -25,6 +25,7 @@ MAX_WAITING_CLIENTS = 1024  # at a `listen` port, while their lanes open
 MAX_WAITING_DATAGRAMS = 32
 REFUSED_QUIET_S = 1.0
 UDP_LANE_TTL_S = 30.0
+ONE_WAY_S = 600.0  # for so long, replies alone keep the lane of a silent client
 
 Door = Acceptor | DatagramPort
 
@@ -32,6 +33,7 @@ Door = Acceptor | DatagramPort
 def _accept(address: str, accepted: Callable[[socket.socket, str], object]) -> Acceptor:
     sock = bind(address, socket.SOCK_STREAM)
     reset_on_close(sock, True)  # if this agent is killed, no client takes it for an end of file
+    notice_vanished_peers(sock)
     return Acceptor(sock, accepted)
 
 
@@ -104,7 +106,8 @@ class _Flow:
         del self._flows.clients[self._id]
 
     def _replied(self, data: bytes) -> None:
-        self._lane.touch()
+        if (now := time.monotonic()) - self.used_at < ONE_WAY_S:
+            self._lane.used_at = now
         self._reply(data)
 
 

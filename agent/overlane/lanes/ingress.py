@@ -73,13 +73,22 @@ class Ingress:
                 raise RefusedError(
                     f"This ingress has its limit of {MAX_LANES} lanes.", cause="busy"
                 )
-            wish = Wish(service, None if limit_ms is None else limit_ms - last_mile_ms, new=True)
+            wish = Wish(
+                service,
+                None if limit_ms is None else limit_ms - last_mile_ms,
+                new=True,
+                urgent=True,
+            )
             held = await self._placer.place(wish)
         except RefusedError as error:
             self._note_refusal(service, error)
             raise
+        current = self._catalog.services.get(name)
+        if current is None or current.protocol != service.protocol:
+            self._reservations.release(held)
+            raise RefusedError(f"{name} was changed or deleted meanwhile.", cause="catalog")
         id = lane_prefix(self._view.name) + secrets.token_hex(8)
-        lane = self.lanes[id] = Lane(id, service, held, ttl_s, clients, last_mile_ms)
+        lane = self.lanes[id] = Lane(id, current, held, ttl_s, clients, last_mile_ms)
         route = measure(self._view.graph, lane.path)
         lane.rtt_ms = last_mile_ms + (route.rtt_ms if route else 0.0)
         self.opened[name] += 1

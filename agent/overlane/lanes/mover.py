@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 from overlane.errors import RefusedError
 from overlane.events import Events
@@ -46,7 +47,9 @@ class Mover:
 
     async def relocate(self, lane: Lane, wish: Wish, reason: str) -> None:
         """Another host, or RefusedError. Open TCP connections stay with the old one."""
-        held = await self._placer.place(wish)
+        held = await self._placer.place(
+            replace(wish, lane=lane.reservation.lane or lane.reservation.id)
+        )
         if lane.id not in self._lanes:
             self._reservations.release(held)
             return

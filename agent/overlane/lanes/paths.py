@@ -38,11 +38,12 @@ class Paths:
         *,
         avoid: Set[Obstacle] = frozenset(),
         holding: tuple[str, ...] = (),
-        priced: bool = False,
+        must_pay: bool = False,
     ) -> Route | None:
         """Prefers what seems to have room; if nothing does, the owners may know better.
 
-        The path `holding` is granted already. If `priced`, raises RefusedError where no path pays.
+        The path `holding` is granted already. A lane with a charge takes the cheapest path, and
+        with `must_pay` raises RefusedError where even that does not pay.
         """
         first = self._view.router(avoid).route(host, max_rtt_ms)
         if first is None or first.path == holding:
@@ -58,10 +59,12 @@ class Paths:
         roomy = [
             route for (route, _), price in zip(options, prices, strict=True) if price < math.inf
         ]
-        reward = self._reward(service) if priced else 0
+        reward = self._reward(service)
         if not (roomy and reward):
             return roomy[0] if roomy else first
         place, gain = best_path(reward, [p if p > NEGLIGIBLE * reward else 0 for p in prices])
+        if place is None and not must_pay:
+            return options[prices.index(min(prices))][0]
         if place is None:
             why = (
                 f"unprofitable: it earns {reward:.4g}, and the lowest shadow price of a path there"

@@ -12,6 +12,8 @@ from overlane.mesh.view import Node, Obstacle, View
 from overlane.model.catalog import Service
 from overlane.policy import selection
 from overlane.policy.eligibility import why_not_host
+from overlane.policy.repair import VERY_LOSSY
+from overlane.policy.routing import Route
 
 PATHS_PER_HOST = 4
 LONG_SHOTS = 3  # hosts that look full are asked too, because the view may be stale
@@ -23,7 +25,10 @@ _REMOTE_CAUSES = ("sla", "standby", "draining", "ineligible")  # the least telli
 class Wish:
     service: Service
     max_rtt_ms: float | None
-    new: bool = False  # only a new lane is priced, and may displace others
+    new: bool = False  # only a new lane is refused on price
+    urgent: bool = False  # it has no working way, so it may displace others
+    lane: str = ""  # that it is for, by its first reservation
+    max_loss: float = 1.0
     only: str | None = None  # this host
     but: str | None = None  # any host but this
     fastest: bool = False  # the SLA is out of reach: take the fastest host and path, not OSP's
@@ -74,7 +79,11 @@ class Placer:
         refusal = _Refusal()
         nearest = self._nearest_hosts(wish, refusal)
         held = await self._try_each(wish, self._worth_asking(wish, nearest, refusal), refusal)
-        if held is None and wish.new and any(map(wish.service.outranks, self._services.values())):
+        if (
+            held is None
+            and wish.urgent
+            and any(map(wish.service.outranks, self._services.values()))
+        ):
             full = [node for node in nearest if refusal.causes[node.name] in ("capacity", "lease")]
             held = await self._try_each(replace(wish, displace=True), full, refusal)
         if held is None:
@@ -93,7 +102,7 @@ class Placer:
                 self._bound_ms(wish, host),
                 avoid=avoid,
                 holding=held.path,
-                priced=wish.new and not wish.displace,
+                must_pay=wish.new and not wish.displace,
             )
             if route is None or route.path in tried:
                 break
@@ -115,7 +124,7 @@ class Placer:
         self, wish: Wish, nodes: list[Node], refusal: _Refusal
     ) -> Reservation | None:
         for node in nodes:
-            held = Reservation(secrets.token_hex(8))
+            held = Reservation(secrets.token_hex(8), wish.lane)
             try:
                 await self.reserve_path(held, wish, node.name)
             except RefusedError as error:
@@ -135,6 +144,7 @@ class Placer:
             len(self._view.holders(service.name)) >= service.max_instances
         )
         in_reach: list[tuple[bool, float, str, Node]] = []
+        lossy = set()
         for node in self._view.present():
             name = node.name
             if node.profile is None or node.profile.role != "server":
@@ -148,17 +158,27 @@ class Placer:
             elif bound_ms is not None and route.rtt_ms > bound_ms:
                 why = f"its best rtt is {route.rtt_ms:.1f} ms, and the SLA allows {bound_ms:g} ms"
                 refusal.note(name, why, "sla")
+            elif (loss := self._loss(route, bound_ms)) > wish.max_loss:
+                refusal.note(name, f"the way there loses {loss:.0%}", "sla")
             elif state := self._view.withdrawn.get(name):
                 refusal.note(name, state.why, "draining" if state.draining else "standby")
             else:
+                if loss >= VERY_LOSSY:
+                    lossy.add(name)
                 # With no instance to spare, those that exist count however far down they are.
                 in_reach.append(
                     (at_limit and not node.runs(service.name), route.rtt_ms, name, node)
                 )
         nearest = [node for *_, node in sorted(in_reach)[: self._nearest]]
-        if wish.fastest:
-            return nearest
-        return selection.rank(nearest, lambda n: n.runs(service.name), lambda n: n.usage.lanes)
+        if not wish.fastest:
+            nearest = selection.rank(
+                nearest, lambda n: n.runs(service.name), lambda n: n.usage.lanes
+            )
+        return sorted(nearest, key=lambda node: node.name in lossy) if lossy else nearest
+
+    def _loss(self, fastest: Route, bound_ms: float | None) -> float:
+        cleanest = self._view.router().route(fastest.path[-1], bound_ms) if fastest.loss else None
+        return (cleanest or fastest).loss
 
     def _worth_asking(self, wish: Wish, nearest: list[Node], refusal: _Refusal) -> list[Node]:
         likely: list[Node] = []

@@ -45,6 +45,7 @@ class Reservation:
     """A place at one host, and bandwidth on a path to it. The path may change."""
 
     id: str
+    lane: str = ""  # the id of the lane's first reservation, if this is a later one
     path: tuple[str, ...] = ()
     version: int = 0
     released: bool = False
@@ -127,6 +128,7 @@ class Reservations:
             service=service.name,
             service_stamp_ms=self._stamp_ms(service.key),
             path=path,
+            lane=held.lane,
             moving=bool(held.path),
             displace=displace,
         )

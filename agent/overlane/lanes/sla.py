@@ -1,10 +1,11 @@
 """Watches every lane, and repairs it with the smallest change that will do.
 
 trouble                     first                    then            last
-broken, slow or lossy path  another path             another host    the fastest there is
+a broken or slow path       another path             another host    the fastest there is
 a draining relay            another path             another host    (at the deadline) likewise
 host gone, draining, unfit                           another host    likewise
-a clearly better path       that path
+heavy loss on every path                             a clean host
+a cleaner or better path    that path
 """
 
 import logging
@@ -35,7 +36,8 @@ BROKEN = Verdict("broken", 0)
 DRAINING_HOST = Verdict("draining", 0)
 DRAINING_RELAY = Verdict("draining_relay", 0)
 UNFIT = Verdict("unfit", 1.0)
-_NEEDS_ANOTHER_HOST = (GONE, DRAINING_HOST, UNFIT)
+_NEEDS_ANOTHER_HOST = (GONE, DRAINING_HOST, UNFIT, repair.STUCK_LOSING)
+_VIOLATIONS = (GONE, BROKEN, repair.SLOW)
 
 
 @dataclass
@@ -68,9 +70,9 @@ class SlaWatch:
             verdict, path_ms = known.get(key) or known.setdefault(key, self._examine(lane, held))
             if path_ms is not None:
                 lane.rtt_ms = lane.last_mile_ms + path_ms
-            if verdict is None:
+            if verdict not in _VIOLATIONS:
                 lane.violating = False
-            else:
+            if verdict is not None:
                 self._attend(lane, held, verdict, before.get(held), now)
             if lane.former:
                 self._mover.release_unused(lane)
@@ -129,7 +131,10 @@ class SlaWatch:
             if lane.id not in self._ingress.lanes:
                 return
             mended = await self._mend(lane, held, trouble.verdict)
-            violating = not mended and trouble.verdict in (GONE, BROKEN, repair.SLOW)
+            violating = not mended and trouble.verdict in _VIOLATIONS
+            if held.lost_at:  # it was displaced, and what it had now belongs to another
+                for connection in lane.riding(held):
+                    connection.reset()
             if held is lane.reservation and violating and not lane.violating:
                 self._mover.tell(lane, "has no way that meets its SLA", logging.WARNING)
             lane.violating |= violating and held not in lane.former
@@ -143,7 +148,9 @@ class SlaWatch:
     async def _mend(self, lane: Lane, held: Reservation, verdict: Verdict) -> bool:
         """Whether the lane now has a way within its SLA."""
         mover, reason, host = self._mover, verdict.reason, held.path[-1]
-        wish = Wish(lane.service, lane.max_path_ms)
+        wish = Wish(lane.service, lane.max_path_ms, urgent=verdict in (GONE, BROKEN))
+        if verdict is repair.STUCK_LOSING:
+            wish = replace(wish, max_loss=repair.VERY_LOSSY / 3)
         keeps_host = verdict not in _NEEDS_ANOTHER_HOST
         best = self._paths.choose(lane.service, host, lane.max_path_ms, holding=held.path)
         if keeps_host and best and await mover.reroute(lane, held, wish, reason):
@@ -155,7 +162,7 @@ class SlaWatch:
         elsewhere = replace(wish, but=None if verdict is GONE else host)
         if movable and await self._relocated(lane, elsewhere, reason):
             return True
-        if verdict is UNFIT or (
+        if verdict in (UNFIT, repair.STUCK_LOSING) or (
             verdict in (DRAINING_HOST, DRAINING_RELAY) and not self._overdue(held)
         ):
             return False

@@ -43,6 +43,7 @@ class _Remote:
                 self._stream.open(self._switch.channel(path, self._topic), self.reservation.id)
             except UnreachableError as error:
                 if channel is None:
+                    self._stream.moves += 1  # so that the host acknowledges the next try
                     self._stream.channel_closed(str(error))
 
     def reset(self) -> None:
@@ -81,7 +82,7 @@ class Departures:
 
     def carry(self, lane: Lane, sock: socket.socket) -> None:
         path = lane.path
-        if len(lane.connections) >= MAX_CONNECTIONS_PER_LANE:
+        if lane.reservation.lost_at or len(lane.connections) >= MAX_CONNECTIONS_PER_LANE:
             turn_away(sock)
         elif len(path) > 1:
             connection = _Remote(lane, sock, self._next_id(), self._switch)

@@ -108,7 +108,7 @@ class Calls:
         return answers, failures
 
     def _path_to(self, node: str) -> Path:
-        route = self._view.router().route(node)
+        route = self._view.router().route(node) or self._view.last_resort(node)
         return route.path if route else (self._view.name, node)
 
     def _called(self, channel: Channel, frame: Frame) -> None:

@@ -13,7 +13,7 @@ from overlane.model.catalog import NodeState
 from overlane.model.records import Profile, Usage
 from overlane.model.resources import Resources
 from overlane.policy.eligibility import standing
-from overlane.policy.routing import Graph, Link, Router, without
+from overlane.policy.routing import Graph, Link, Route, Router, without
 from overlane_protocol import codec, link
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.gossip import Gossip
@@ -120,6 +120,15 @@ class View:
             graph = without(self.graph, [link for link in key if isinstance(link, frozenset)])
             self._routers[key] = Router(graph, self.name, lambda n: n not in key and self.relays(n))
         return self._routers[key]
+
+    def last_resort(self, target: str) -> Route | None:
+        """A route for requests that may use draining relays. Lanes that cannot leave need it."""
+
+        def forwards(name: str) -> bool:
+            profile = self.nodes[name].profile
+            return profile is not None and profile.role != "edge"
+
+        return Router(self.graph, self.name, forwards).route(target) if self.withdrawn else None
 
     def why_broken(self, path: Sequence[str]) -> str | None:
         """What is known to be wrong with a path. A link that nobody has tried is not."""

@@ -51,7 +51,7 @@ class Wire:
         self._reading = wanted
 
     def write(self, data: bytes | memoryview) -> None:
-        if self.closed:
+        if self.closed or not data:  # even an empty write fails once the socket is half-closed
             return
         if not self._queue:
             sent = self._send(data)

@@ -31,7 +31,7 @@ class Service(ServiceTerms):
     """An instance with no lanes stops after this."""
     start_timeout_s: Positive = 30
     """An instance that is not healthy by then has failed."""
-    listen: Annotated[int, Field(ge=1, le=65535)] | None = None
+    listen: Annotated[Whole, Field(ge=1, le=65535)] | None = None
     """Every ingress offers this port, and each connection is a lane."""
     charge: Amount | None = None
     """Earned for each lane admitted."""

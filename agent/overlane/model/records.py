@@ -48,5 +48,6 @@ class Claim(Model):
     service: str
     service_stamp_ms: int  # the owner waits until its catalog is at least this new
     path: tuple[str, ...] = Field(min_length=1)
+    lane: str = ""  # the id of the lane's first reservation, if this is a later one
     moving: bool = False  # the host has granted it before, and only the path changes
     displace: bool = False  # lanes of lower priority may have to give way

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from overlane.policy.routing import LOSS_CEILINGS, Route, much_slower_than
 
 LOSSY = LOSS_CEILINGS[0]
+VERY_LOSSY = 0.1  # worth the upheaval of another host
 HEADROOM = 0.9  # a lane goes back to a shorter path only if that is not about to break the SLA
 
 
@@ -15,6 +16,7 @@ class Verdict(NamedTuple):
 
 SLOW = Verdict("slow", 0.5)
 LOSING = Verdict("lossy", 0.75)
+STUCK_LOSING = Verdict("lossy", 1.5)
 BETTER = Verdict("better", 4.0)
 
 
@@ -26,10 +28,12 @@ def judge(current: Route, best: Route | None, max_rtt_ms: float | None) -> Verdi
     """`best` is the path that a new lane to the same host would take."""
     if max_rtt_ms is not None and current.rtt_ms > max_rtt_ms:
         return SLOW
+    if best is not None and current.loss >= LOSSY and best.loss < current.loss / 3:
+        return LOSING
+    if current.loss >= VERY_LOSSY:
+        return STUCK_LOSING
     if best is None or best.path == current.path:
         return None
-    if current.loss >= LOSSY and best.loss < current.loss / 3:
-        return LOSING
     if best.loss > max(current.loss, LOSSY / 2):
         return None
     if max_rtt_ms is None and current.rtt_ms * HEADROOM > much_slower_than(best.rtt_ms):
