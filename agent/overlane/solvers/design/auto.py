@@ -36,6 +36,7 @@ class _Search:
         self._network, self._run = network, run
         self.best = Best(network, run)
         self._openness = np.ones(network.sites)
+        self._tried: set[bytes] = set()
         self._costs = option_costs(network, network.everywhere)
         self._try_sites(network.everywhere)  # an answer for even the shortest time limit
 
@@ -131,4 +132,6 @@ class _Search:
             self._try(homed, usable)
 
     def _try(self, homed: Mask, usable: Mask) -> None:
-        self.best.offer(route(self._network, homed, usable, self._run))
+        if (key := np.packbits(np.append(homed, usable)).tobytes()) not in self._tried:
+            self._tried.add(key)
+            self.best.offer(route(self._network, homed, usable, self._run))

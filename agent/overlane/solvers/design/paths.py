@@ -8,6 +8,8 @@ import numpy as np
 from overlane.solvers.design.network import Mask, Network, exceeds
 from overlane.solvers.engine.linear import Floats, Indices
 
+SMALL = 30_000  # sites² × destinations
+
 
 @dataclass(frozen=True)
 class Trees:
@@ -59,9 +61,26 @@ def trees_over(network: Network, usable: Mask) -> Trees:
     return cheapest_trees(network.lengths, usable, np.arange(network.destinations))
 
 
+def _distances(network: Network, usable: Mask) -> Floats:
+    """By site and destination. On small arrays Bellman and Ford's few passes beat Dijkstra's."""
+    sites = np.flatnonzero(usable)
+    if len(sites) ** 2 * network.destinations > SMALL:
+        return trees_over(network, usable).distance.T
+    lengths = network.lengths[sites]
+    between, reach = lengths[:, sites], lengths[:, network.sites :].T
+    for _ in sites:
+        through = (reach[:, None, :] + between).min(axis=2)
+        if (through >= reach).all():
+            break
+        reach = np.minimum(reach, through)
+    distance = np.full((network.sites, network.destinations), math.inf)
+    distance[sites] = reach.T
+    return distance
+
+
 def option_costs(network: Network, usable: Mask) -> Floats:
     """Of access and of the cheapest paths, if links were never full. Infinite if it cannot work."""
-    distance = trees_over(network, usable).distance.T
+    distance = _distances(network, usable)
     demand = network.demand_mbps[network.option_user]
     routing = (np.where(demand > 0, distance[network.option_site], 0.0) * demand).sum(axis=1)
     too_big = exceeds(network.option_mbps, network.access_mbps[network.option_site])
