@@ -93,7 +93,7 @@ def bench_table7(board):
         board.figure(f"the fewest of {sites} sites that reach every user", fewest)
 
 
-def bench_pmsd_table10(board):
+def bench_table10(board):
     """The paper's table 10: PMSD. Its G of 0.01 is a price of 10."""
     paper = {5: 644.6, 6: 785.1, 7: 900.4, 8: 954.0, 9: 984.0, 10: 988.0}
     cases = [(cost, {"price": price}) for price, cost in paper.items()]
