@@ -170,7 +170,7 @@ ECONOMICS = [
     stat("Plan's age", "Since it was made.", "min(overlane_plan_age_seconds)", "s"),
     stat(
         "Plan's saving",
-        "Its cost less than today's, an hour.",
+        "Today's cost less the proposed one, an hour.",
         "3600 * max(overlane_plan_saving_per_second)",
     ),
     stat(

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Mapping
 from functools import lru_cache
-from statistics import median_low
 from typing import Annotated, NamedTuple
 
 from pydantic import Field, TypeAdapter
@@ -86,7 +85,8 @@ class Link:
             self._answered.clear()
             self._rtts_ms.clear()
         self._rtts_ms.append(rtt_ms)
-        self.rtt_ms = median_low(self._rtts_ms)
+        # Delays only add, and a busy host adds many: so a low sample, but never a lone one.
+        self.rtt_ms = sorted(self._rtts_ms)[len(self._rtts_ms) // 4]
         surprise = abs(rtt_ms - self.rtt_ms) > max(3.0, 0.1 * self.rtt_ms)
         self.unsettled = surprise or len(self._rtts_ms) < RTT_SAMPLES
         self.up, self.misses, self.answered_at = True, 0, now

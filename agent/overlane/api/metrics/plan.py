@@ -16,3 +16,8 @@ def plan_metrics(plan: Plan | None, period_s: float) -> Iterator[Metric]:
     yield family("plan_age_seconds", "Since the plan was made.", max(0, time.time() - plan["time"]))
     gaps = {kind: x["gap"] for kind, x in plan["results"].items() if x.get("gap") is not None}
     yield family("plan_gap_ratio", "Between a solver's answer and its bound.", gaps, "kind")
+    pending = sum(action["status"] != "done" for action in plan["actions"])
+    yield family("plan_pending_actions", "Actions not yet carried out.", pending)
+    if plan["today"] and plan["proposed"]:
+        saving = (plan["today"]["cost_per_hour"] - plan["proposed"]["cost_per_hour"]) / 3600
+        yield family("plan_saving_per_second", "Today's cost less the proposed one.", saving)
