@@ -27,7 +27,10 @@ async def test_the_demo_shows_every_scene_and_leaves_nothing_when_interrupted(tm
         float(re.search(rf"{w}:.*: ([\d.]+) ms", tour)[1]) for w in ("Direct", "Relayed")
     )
     assert relayed < 190 <= direct
-    assert "finds another way" in tour
+    assert "The same connection answers" in tour and "was rerouted" in tour
+    before, after = map(int, re.findall(r"lanes refused \((\d+)%\)", tour))
+    assert "resize-lease" in tour and before > 30 and after < before / 3
+    assert re.search(r"http://127.0.0.1:\d+/#token=\w+", tour)
 
 
 def test_a_scene_that_the_data_lacks_is_not_staged():

@@ -4,15 +4,20 @@ import asyncio
 import shlex
 import sys
 import time
+from contextlib import closing
 from typing import Any
 
 from overlane.cli.memo import print_plan
 from overlane.cli.output import ms, path_text
 from overlane.connection import segment
-from overlane.errors import RefusedError
 from overlane.testbed.echo import echo_service, round_trip_ms
+from overlane.testbed.load import Demand, Tally, offer
 from overlane.testbed.local import LocalOverlay, until
 from overlane.testbed.scenes import Detour, Scenes
+from overlane_protocol.address import split_address
+
+LEASE_MBPS = 4
+DEMAND = Demand(services=("video",), rate_per_s=25, holding_s=0.4, swing=0, duration_s=4)
 
 
 def say(text: str) -> None:
@@ -34,13 +39,14 @@ class Tour:
             say("\n4. The relay dies\n   Absent: no lane needs a relay.")
         else:
             await self._kill_relay(detour, await self._take_detour(detour))
-        say("\n5. The plan")
-        print_plan(await self._client.request("POST", "/v1/plan"))
+        await self._plan()
 
     async def stay(self) -> None:
         command = shlex.quote(sys.argv[0]) if sys.argv[0].endswith("overlane") else "overlane"
         far = self._scenes.detour.host if self._scenes.detour else self._scenes.names[1]
-        say("\nThe overlay stays up until Ctrl-C. In another terminal, try:\n")
+        say("\nThe overlay stays up until Ctrl-C. Its web page:\n")
+        say(f"  {self._client.url}/#token={self._overlay.token}")
+        say("\nIn another terminal, try:\n")
         say(f"  export OVERLANE_API={self._client.url} OVERLANE_TOKEN={self._overlay.token}")
         for words in ("members", "links", f"route {shlex.quote(far)}", "connect echo", "plan show"):
             say(f"  {command} {words}")
@@ -95,29 +101,60 @@ class Tour:
         if relay is None:
             say("   Absent: in this data no second path meets the SLA.")
             return
-        killed_at = time.monotonic()
-        await self._overlay[relay].kill()
+        reader, writer = await asyncio.open_connection(*split_address(lane["address"]))
+
+        async def echo() -> None:
+            writer.write(b"ping\n")
+            await asyncio.wait_for(reader.readexactly(5), 30)
 
         async def known_dead() -> bool:
             members = await self._client.get("/v1/members")
             return any(m["name"] == relay and m["status"] == "dead" for m in members)
 
-        say(f"   {relay} is killed outright.")
-        try:
-            fresh = await self._lane("game")
-        except RefusedError as error:
-            say(f"   A new lane is refused: {error.reasons.get(detour.host)}")
-        else:
-            say(f"   A new lane finds another way: {await self._measured(fresh)}")
+        with closing(writer):
+            await echo()
+            killed_at = time.monotonic()
+            await self._overlay[relay].kill()
+            say(f"   {relay} is killed outright, under an open connection.")
+            try:
+                await echo()
+            except (OSError, EOFError):
+                say("   The connection was lost.")
+            else:
+                say(f"   The same connection answers {time.monotonic() - killed_at:.1f} s later.")
+                rerouted = await self._client.get(f"/v1/lanes/{lane['id']}")
+                say(f"   Its lane was rerouted: {await self._measured(rerouted)}")
         await until(known_dead, f"{relay} to be declared dead")
         say(f"   {time.monotonic() - killed_at:.1f} s after the kill, {relay} is known to be dead.")
 
+    async def _plan(self) -> None:
+        say("\n5. A lease is too small, and the plan mends it")
+        client, links = self._scenes.client, await self._client.get("/v1/links")
+        host, *others = (
+            to for _, to in sorted((x["rtt_ms"], x["to"]) for x in links if x["from"] == client)
+        )
+        for peer in (host, *others):  # the others sell nothing, or lanes would go round
+            terms = {"capacity_mbps": LEASE_MBPS if peer == host else 0, "cost_per_mbps_hour": 0.05}
+            await self._client.request(
+                "PUT", f"/v1/leases/{segment(client)}/{segment(peer)}", terms
+            )
+        needs = {"lane": {"reply_mbps": 1}, "max_blocking": 0.01}
+        warm = await self._open(echo_service("video", requires={"site": host}, **needs))
+        await self._client.request("DELETE", f"/v1/lanes/{warm['id']}")
+        say(f"   `video` takes 1 Mb/s a lane. {client} leases only {LEASE_MBPS} Mb/s, to {host}.")
+        say(f"   Before: {await self._offer()}\n")
+        await self._client.request("POST", "/v1/plan")
+        print_plan(await self._client.request("POST", "/v1/plan/apply"))
+        say(f"\n   After, with the same demand: {await self._offer()}")
+
+    async def _offer(self) -> str:
+        await offer(DEMAND, [self._client], tally := Tally())
+        refused = tally.refused.total()
+        return f"{refused} of {tally.admitted + refused} lanes refused ({tally.blocking:.0%})."
+
     async def _open(self, service: dict[str, Any]) -> dict[str, Any]:
         await self._client.request("PUT", f"/v1/services/{service['name']}", service)
-        return await self._lane(service["name"])
-
-    async def _lane(self, service: str) -> dict[str, Any]:
-        body = {"service": service, "ttl_s": 86_400}
+        body = {"service": service["name"], "ttl_s": 86_400}
         lane: dict[str, Any] = await self._client.request("POST", "/v1/lanes", body)
         return lane
 

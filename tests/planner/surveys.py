@@ -1,0 +1,60 @@
+"""Surveys of made-up overlays, for tests and benchmarks."""
+
+import json
+from collections import Counter
+
+from overlane.model.catalog import Lease, Service
+from overlane.model.records import Profile, Usage
+from overlane.model.resources import Resources
+from overlane.planner.draft import draft
+from overlane.planner.settings import PlanConfig
+from overlane.planner.survey import Flow, OpenLane, Site, Survey
+from overlane.policy.routing import Link
+from overlane.solvers import solve
+
+
+def site(per_hour=0, state="awake", **profile):
+    return Site(Profile(cost={"per_hour": per_hour}, drivers=["process"], **profile), state=state)
+
+
+def service(name="s", **terms):
+    return Service(**{"name": name, "run": {"command": ["serve", "{port}"]}} | terms)
+
+
+def flow(path, erlangs, name="s", arrivals=100_000):
+    return Flow(path[0], name, tuple(path), 3600, arrivals, 0, erlangs)
+
+
+def lease(a, b, mbps, **terms):
+    terms = {"cost_per_mbps_hour": 1} | terms
+    return {f"{a}/{b}": Lease(between=(a, b), capacity_mbps=mbps, **terms)}
+
+
+def lane(id, *path, name="s", **fields):
+    return OpenLane(str(id), name, path, **fields)
+
+
+def survey(sites, services, rtt_ms=None, config=None, **fields):
+    """Links take 10 ms unless `rtt_ms` says otherwise, and usage follows from the lanes."""
+    ms = {frozenset(pair): value for pair, value in (rtt_ms or {}).items()}
+    graph = {a: {b: Link(ms.get(frozenset((a, b)), 10)) for b in sites if b != a} for a in sites}
+    by_name = {each.name: each for each in services}
+    found = Survey(PlanConfig(**config or {}), dict(sites), graph, by_name, **fields)
+    for name in sites:
+        hosted = Counter(each.service for each in found.lanes if each.path[-1] == name)
+        reserved = Resources()
+        for each, count in hosted.items():
+            reserved = reserved.plus(by_name[each].instance_need)
+            reserved = reserved.plus(Resources(*(count * x for x in by_name[each].host_need)))
+        instances = {each: {"status": "ready"} for each in hosted}
+        usage = Usage(reserved=reserved, lanes=hosted.total(), instances=instances)
+        found.sites[name] = sites[name]._replace(usage=usage)
+    return found
+
+
+def solved(problem, limit_s):
+    return json.loads(solve(problem, time_limit_s=limit_s).model_dump_json(by_alias=True))
+
+
+def actions(found, name):
+    return [action for action in draft(found, solved)[0]["actions"] if action["action"] == name]

@@ -1,0 +1,143 @@
+from itertools import count
+
+import pytest
+
+from overlane.planner.actions import action, confirmed
+from overlane.planner.child import failure
+from overlane.planner.draft import draft
+from overlane.planner.kinds import cdn
+from overlane.policy.erlang import erlang_b
+from tests.planner.surveys import actions, flow, lane, lease, service, site, solved, survey
+
+EDGE = site(role="edge")
+
+
+def leased(mbps, erlangs=10, terms=None, step_mbps=1, **fields):
+    terms = terms or {"lane": {"reply_mbps": 2}, "max_blocking": 0.01}
+    fields |= {"leases": lease("a", "b", mbps, step_mbps=step_mbps)}
+    flows = [flow("ab", erlangs)] if erlangs else []
+    return survey({"a": EDGE, "b": site()}, [service(**terms)], flows=flows, **fields)
+
+
+def sizes(found):
+    return [each["to_mbps"] for each in actions(found, "resize-lease")]
+
+
+def test_a_lease_takes_the_size_that_erlangs_formula_gives_and_then_rests():
+    right = 2 * next(n for n in count() if erlang_b(10, n) <= 0.01)
+    assert sizes(leased(6)) == sizes(leased(200)) == sizes(leased(0)) == [right]
+    assert sizes(leased(6, step_mbps=25)) == [50]
+    assert sizes(leased(right)) == sizes(leased(right + 4)) == sizes(leased(right, 9)) == []
+
+
+def test_an_idle_lease_shrinks_only_once_there_is_history_and_never_grows():
+    assert sizes(leased(50, 0)) == sizes(leased(0, 0, watched_s=9999)) == []
+    assert sizes(leased(50, 0, watched_s=9999)) == [1]
+
+
+def test_nothing_is_given_up_while_a_node_is_silent():
+    assert sizes(leased(200, whole=False)) == []
+    assert sizes(leased(6, whole=False))
+
+
+def test_a_reward_follows_the_adaptation_model():
+    terms = {"lane": {"reply_mbps": 1}, "charge": 1}
+    (reset,) = actions(leased(20, terms=terms, rewards={"s": 9}), "set-reward")
+    assert (reset["service"], reset["factor"]) == ("s", 1)
+    assert actions(leased(20, terms=terms), "set-reward") == []
+
+
+def test_a_kind_that_fails_sinks_no_other():
+    def solve(problem, limit_s):
+        broken = problem["kind"] in ("adaptation", "design")
+        return failure(problem["kind"], "It broke.") if broken else solved(problem, limit_s)
+
+    plan, problems = draft(leased(6, terms={"lane": {"reply_mbps": 1}, "charge": 1}), solve)
+    assert [each["action"] for each in plan["actions"]] == ["resize-lease"]
+    assert plan["results"]["placement"]["status"] == "optimal"
+    assert plan["results"].keys() == problems.keys() and list(plan["skipped"]) == ["cdn"]
+
+
+def test_an_empty_overlay_has_a_placement_and_says_what_the_rest_lack():
+    for sites in ({"a": site()}, {"a": EDGE}):
+        plan, _ = draft(survey(sites, []), solved)
+        assert (list(plan["results"]), plan["thin"], plan["actions"]) == (["placement"], True, [])
+        assert len(plan["skipped"]) == 4
+
+
+def standbys(terms=None, dear=None, erlangs=1, rtt_ms=None, **fields):
+    sites = {"a": EDGE, "b": site(1, capacity={"cpu": 10}), "d": dear or site(9)}
+    services = [service(**{"lane": {"cpu": 1}} | (terms or {}))]
+    found = survey(sites, services, rtt_ms, flows=[flow("ab", erlangs)], **fields)
+    return [each["node"] for each in actions(found, "standby")]
+
+
+def test_the_dear_node_goes_on_standby():
+    assert standbys() == standbys(lanes=[lane(1, "a", "d")]) == ["d"]
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"dear": site(0, capacity={"cpu": 0})},
+        {"dear": site(9, "draining")},
+        {"dear": site(9)._replace(stays=True)},
+        {"erlangs": 9},
+        {"terms": {"min_instances": 2}},
+        {"terms": {"run": {"endpoints": {"d": "127.0.0.1:1"}}}},
+        {"terms": {"max_rtt_ms": 50}, "rtt_ms": {"ab": 90}, "dear": site(9, role="relay")},
+        {"lanes": [lane(1, "a", "d", single=True)]},
+        {"lanes": [lane(1, "a", "d", max_path_ms=12)], "rtt_ms": {"ab": 15}},
+        {"lanes": [lane(1, "d", "b")]},
+    ],
+    ids=[
+        *("free", "draining", "just woken", "needed for room", "min_instances", "only endpoint"),
+        *("relay for an SLA", "fixed lane", "long last mile", "an ingress"),
+    ],
+)
+def test_a_node_stays_awake(case):
+    assert "d" not in standbys(**case)
+
+
+@pytest.mark.parametrize(
+    ("state", "erlangs", "woken"),
+    [("standby", 2, []), ("standby", 9, ["d"]), ("standby", 99, ["d"]), ("draining", 9, [])],
+)
+def test_a_standby_node_is_woken_when_demand_needs_it(state, erlangs, woken):
+    sites = {
+        "a": EDGE,
+        "b": site(1, capacity={"cpu": 10}),
+        "d": site(9, state, capacity={"cpu": 10}),
+    }
+    found = survey(sites, [service(lane={"cpu": 1})], flows=[flow("ab", erlangs)])
+    assert [each["node"] for each in actions(found, "wake")] == woken
+
+
+def moves(first=None, **fields):
+    lanes = [lane(0, "a", "b", **first or {}), *(lane(i, "a", "c") for i in (1, 2, 3))]
+    sites = {"a": EDGE, "b": site(capacity={"cpu": 2}), "c": site()}
+    found = survey(sites, [service(lane={"cpu": 1})], lanes=lanes, **fields)
+    return [(each["lane"], each["to"]) for each in actions(found, "move-lane")]
+
+
+def test_a_lane_moves_only_if_it_can_and_the_gain_is_worth_it():
+    assert moves() == [("0", "c")]
+    assert moves({"single": True}) == moves({"max_path_ms": 12}, rtt_ms={"ac": 15}) == []
+    assert moves(leases=lease("a", "c", 100)) == []
+    assert moves(config={"max_moves": 0}) == moves(config={"min_gain": 0.6}) == []
+
+
+def test_past_days_are_the_scenarios():
+    past = {hour: {("a", "s"): load} for hour, load in ((0, 2), (1, 4), (24, 6))}
+    sites = {"a": EDGE, "b": site(3)}
+    posed = cdn.problem(survey(sites, [service(lane={"reply_mbps": 2})], past=past, hour=24))
+    assert [day["demand_mbps"]["a"] for day in posed["scenarios"]] == [[12, 8], [4, 8]]
+    assert posed["physical"] == [{"name": "b", "cost": 6}]
+
+
+def test_unattended_growth_is_at_once_and_a_cut_needs_two_plans():
+    grow, cut = (
+        action("resize-lease", "", "", between=["a", "b"], from_mbps=5, to_mbps=to) for to in (9, 1)
+    )
+    assert confirmed(grow, []) and confirmed(cut, [cut])
+    assert not any(confirmed(cut, before) for before in ([], [grow], [cut | {"status": "done"}]))
