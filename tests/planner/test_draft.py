@@ -139,5 +139,32 @@ def test_unattended_growth_is_at_once_and_a_cut_needs_two_plans():
     grow, cut = (
         action("resize-lease", "", "", between=["a", "b"], from_mbps=5, to_mbps=to) for to in (9, 1)
     )
-    assert confirmed(grow, []) and confirmed(cut, [cut])
-    assert not any(confirmed(cut, before) for before in ([], [grow], [cut | {"status": "done"}]))
+    assert confirmed([grow], []) == [grow] and confirmed([cut], [cut]) == [cut]
+    assert not any(confirmed([cut], before) for before in ([], [grow], [cut | {"status": "done"}]))
+
+
+def test_unattended_only_a_lane_that_outlasts_a_period_is_moved():
+    start = action("prestart", "", "", service="s", node="c")
+    old, new = (action("move-lane", "", "", lane=id, service="s", to="c") for id in "12")
+    assert confirmed([start, old, new], [start, old]) == [start, old]
+    assert confirmed([start, new], [start, old]) == []
+
+
+def test_near_a_nodes_limit_neither_standby_nor_wake_is_proposed():
+    def changes(state):
+        sites = {"a": EDGE, "b": site(1, capacity={"cpu": 10}), "d": site(9, state, **small)}
+        found = survey(sites, [service(lane={"cpu": 1})], flows=[flow("ab", 4.5)])
+        return draft(found, solved)[0]["actions"]
+
+    small = {"capacity": {"cpu": 5}}
+    assert changes("awake") == changes("standby") == []
+
+
+def test_a_cheap_sleeper_is_woken_only_if_the_dear_node_can_then_go():
+    def wakes(**fields):
+        sites = {"a": EDGE, "b": site(1, "standby"), "d": site(9)}
+        found = survey(sites, [service()], flows=[flow("ad", 1)], **fields)
+        return [each["node"] for each in actions(found, "wake")]
+
+    assert wakes() == ["b"]
+    assert wakes(lanes=[lane(1, "a", "d", single=True)]) == []

@@ -34,6 +34,7 @@ async def wire_planner(ground: Ground, mesh: Mesh, hosting: Hosting, lanes: Lane
     planner = Planner(config, view, catalog, plans, applier, roll, calls, events)
     alarm = Alarm(view, ingress.lanes, planner.wake, tasks)
 
+    mesh.gossiper.listeners.append(plans.gossiped)
     ingress.on_open.append(history.opened)
     ingress.on_close.append(history.closed)
     ingress.on_refuse += [history.refused, alarm.refused]

@@ -48,16 +48,29 @@ def takes_away(action: Action) -> bool:
     return bool(shrinks or action["action"] == "standby")
 
 
-def confirmed(action: Action, earlier: list[Action]) -> bool:
-    """Damping: unattended, what might be regretted must be proposed by two plans in a row."""
-    if not takes_away(action) and action["action"] != "set-reward":
-        return True
-    return any(
-        entry_of(other) == entry_of(action)
-        and takes_away(other) == takes_away(action)
-        and other["status"] != "done"
-        for other in earlier
-    )
+def confirmed(actions: list[Action], earlier: list[Action]) -> list[Action]:
+    """Damping: unattended, what might be regretted must be proposed by two plans in a row.
+
+    So a lane that is about to end by itself is not moved either.
+    """
+
+    def aim(action: Action) -> tuple[object, ...]:
+        return entry_of(action), action.get("lane"), takes_away(action)
+
+    waiting = {aim(action) for action in earlier if action["status"] != "done"}
+    starts = [action for action in actions if action["action"] == "prestart"]
+    ripe = [
+        action
+        for action in actions
+        if action not in starts
+        and (
+            aim(action) in waiting
+            or (action["action"] in ("wake", "resize-lease") and not takes_away(action))
+        )
+    ]
+    targets = {(a["to"], a["service"]) for a in ripe if a["action"] == "move-lane"}
+    ripe += [start for start in starts if (start["node"], start["service"]) in targets]
+    return [action for action in actions if action in ripe]
 
 
 def subject_of(action: Action) -> str:

@@ -3,14 +3,13 @@
 import asyncio
 import json
 import logging
-from collections.abc import Callable
 from itertools import groupby
 
 from overlane.catalog import LiveCatalog
 from overlane.errors import NotFoundError, OverlaneError, RefusedError
 from overlane.events import Events
 from overlane.mesh.view import View
-from overlane.planner.actions import Action, action, subject_of
+from overlane.planner.actions import Action, action, confirmed, subject_of
 from overlane.planner.basis import key_of, why_stale
 from overlane.planner.executor import Executor
 from overlane.planner.plans import Parcel, Plans
@@ -30,8 +29,8 @@ class Applier:
         self._applying = asyncio.Lock()
         self._waking = asyncio.Lock()
 
-    async def apply(self, id: str | None, ripe: Callable[[Action], bool] = bool) -> Parcel:
-        """Carries out the actions that are `ripe` and not done yet."""
+    async def apply(self, id: str | None, earlier: list[Action] | None = None) -> Parcel:
+        """Carries out what is not done yet. Given the `earlier` plan's actions, it damps."""
         async with self._applying:
             plan, problems = await self._plans.refresh(), self._plans.parcel[1]
             if plan is None:
@@ -42,7 +41,8 @@ class Applier:
                 message = f"Plan {id or plan['id']} is stale: {why}; {again}."
                 raise RefusedError(message, cause="stale")
             parcel = self._plans.parcel
-            due = [each for each in plan["actions"] if each["status"] != "done" and ripe(each)]
+            due = [each for each in plan["actions"] if each["status"] != "done"]
+            due = due if earlier is None else confirmed(due, earlier)
             for _, alike in groupby(due, key=lambda each: each["action"]):
                 await asyncio.gather(*map(self._attempt, alike))
                 plan["revision"] += 1

@@ -7,7 +7,16 @@ from functools import partial
 from typing import Any
 
 from overlane.planner.actions import ORDER, Action, takes_away
-from overlane.planner.kinds import NoDataError, Problem, Result, answered, cdn, design, placement
+from overlane.planner.kinds import (
+    NoDataError,
+    Problem,
+    Result,
+    answered,
+    cdn,
+    design,
+    placement,
+    standby,
+)
 from overlane.planner.kinds.leases import Leases
 from overlane.planner.survey import Survey
 
@@ -44,9 +53,10 @@ def draft(survey: Survey, solve: Solve) -> tuple[dict[str, Any], dict[str, Probl
     actions = leases.actions(results)
     if take_turn("cdn", partial(cdn.problem, survey), 1 / 4):
         notes.append(cdn.advice(problems["cdn"], results["cdn"]))
-    take_turn("design", partial(design.problem, survey), 1 / 2)
+    if take_turn("design", partial(design.problem, survey), 1 / 2):
+        notes += design.advice(survey, results["design"])
     if "design" in results:
-        actions += design.actions(survey, problems["design"], results["design"])
+        actions += standby.actions(survey, problems["design"], results["design"])
     if not survey.whole:
         actions = [action for action in actions if not takes_away(action)]
         notes.append("Nothing is given up while some nodes' demand is unknown.")

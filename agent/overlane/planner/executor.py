@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import defaultdict
 
 from overlane.catalog import LiveCatalog
 from overlane.errors import RefusedError
@@ -24,6 +25,8 @@ class Executor:
         self._view = view
         self._catalog = catalog
         self._calls = calls
+        # By entry, so that a machine is never started while it is being stopped.
+        self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def carry_out(self, action: Action) -> None:
         """Raises OverlaneError if it was not done. What is so already is left alone."""
@@ -33,23 +36,27 @@ class Executor:
             method, timeout_s = f"plan.{action['action']}", service.start_timeout_s + 5
             await self._calls.call(node, method, action, timeout_s=timeout_s)
             return
-        outcome, found = outcome_of(action, self._catalog), entries(self._catalog).get(entry)
+        if action["action"] == "standby":
+            if self._is_due(action, entry):
+                await self._stand_by(action, entry)
+            return
+        async with self._turns[entry]:
+            if self._is_due(action, entry):
+                stamp_ms = self._catalog.stamp_ms(entry)
+                await self._call_hook(action)
+                if self._catalog.stamp_ms(entry) != stamp_ms:
+                    raise RefusedError("it was changed while the hook ran, and that change stands")
+                await self._catalog.write({entry: outcome_of(action, self._catalog)})
+
+    def _is_due(self, action: Action, entry: str) -> bool:
+        found = entries(self._catalog).get(entry)
         if action["action"] == "resize-lease" and (
             getattr(found, "capacity_mbps", None) not in (action["from_mbps"], action["to_mbps"])
         ):
             raise RefusedError("the lease has been changed meanwhile")
         if getattr(found, "draining", False):
             raise RefusedError("an operator is draining it")
-        if found == outcome:
-            return
-        if action["action"] == "standby":
-            await self._stand_by(action, entry)
-            return
-        stamp_ms = self._catalog.stamp_ms(entry)
-        await self._call_hook(action)
-        if self._catalog.stamp_ms(entry) != stamp_ms:
-            raise RefusedError("it was changed while the hook ran, and that change stands")
-        await self._catalog.write({entry: outcome})
+        return found != outcome_of(action, self._catalog)
 
     async def _stand_by(self, action: Action, entry: str) -> None:
         """The hook may stop the machine, so lanes leave first. If anything fails, it is undone."""
@@ -62,9 +69,10 @@ class Executor:
                 if time.monotonic() > deadline:
                     raise RefusedError(f"{lanes} lanes could not leave it")
                 await asyncio.sleep(0.1)
-            if self._catalog.nodes.get(name) != STANDBY:
-                raise RefusedError("it was woken or drained meanwhile")
-            await self._call_hook(action)
+            async with self._turns[entry]:
+                if self._catalog.nodes.get(name) != STANDBY:
+                    raise RefusedError("it was woken or drained meanwhile")
+                await self._call_hook(action)
         except BaseException:
             if self._catalog.nodes.get(name) == STANDBY:
                 await self._catalog.write({entry: None})

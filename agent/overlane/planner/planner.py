@@ -5,7 +5,6 @@ import json
 import logging
 import secrets
 import time
-from functools import partial
 from typing import Any
 
 from overlane.catalog import LiveCatalog
@@ -14,7 +13,7 @@ from overlane.events import Events
 from overlane.mesh.calls import Calls
 from overlane.mesh.view import View
 from overlane.planner import survey
-from overlane.planner.actions import COSTS_MONEY, confirmed
+from overlane.planner.actions import COSTS_MONEY
 from overlane.planner.applier import Applier
 from overlane.planner.basis import basis_of, entries, key_of
 from overlane.planner.child import GRACE_S, NO_PROBLEMS, failure, plan_in_child
@@ -52,7 +51,7 @@ class Planner:
         self._events = events
         self._planning = asyncio.Lock()
         self._due_at = time.monotonic() + config.every_s
-        self._follower_at = time.monotonic()
+        self._follower_at = self._began_at = time.monotonic()
         calls.methods["plan.ask"] = self._asked
         calls.methods["plan.wake"] = self._asked_to_wake
 
@@ -116,8 +115,12 @@ class Planner:
         await asyncio.gather(*(self._catalog.catch_up(k, stamps[k], CATCH_UP_S) for k in behind))
 
     async def _plan(self) -> Parcel:
+        asked_at = time.monotonic()
         async with self._planning:
-            self._due_at = time.monotonic() + self._config.every_s
+            if self._began_at > asked_at and self._plans.latest:  # those who queued share a plan
+                return self._plans.parcel
+            self._began_at = time.monotonic()
+            self._due_at = self._began_at + self._config.every_s
             reports, failures = await self._calls.call_all("plan.demand")
             basis = basis_of(self._view, self._catalog)
             content, problems = await self._solve(reports)
@@ -166,8 +169,7 @@ class Planner:
             why = f"{self._view.name} is no longer the planner."
         else:
             try:
-                ripe = partial(confirmed, earlier=last["actions"] if last else [])
-                return await self._applier.apply(plan["id"], ripe)
+                return await self._applier.apply(plan["id"], last["actions"] if last else [])
             except OverlaneError as error:
                 why = str(error)
         self._events.emit("plan", f"plan {plan['id']} was not applied: {why}", logging.WARNING)

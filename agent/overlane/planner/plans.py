@@ -13,6 +13,7 @@ from overlane.mesh.view import View
 from overlane.model.base import Model, Whole
 from overlane.planner.child import NO_PROBLEMS
 from overlane.store import Store, StoreError
+from overlane_protocol.messages import Item, Record
 
 MAX_ASKED = 2
 
@@ -39,6 +40,7 @@ class Plans:
         self.latest: Plan | None = None
         self.parcel: Parcel = "null", NO_PROBLEMS
         self._held = Announcement()
+        self._told: dict[str, tuple[int, str, int]] = {}  # ranks, by node
         self._view = view
         self._calls = calls
         self._store = store
@@ -49,13 +51,15 @@ class Plans:
         if parcel := (await self._store.shelf("plan")).get("parcel"):
             self._adopt(parcel)
 
+    def gossiped(self, item: Item) -> None:
+        if isinstance(item, Record) and item.section == "plan":
+            told = self._view.section(item.name, "plan", Announcement) or Announcement()
+            self._told = {name: x for name, x in self._told.items() if x > self._held.rank}
+            self._told[item.name] = told.rank
+
     async def refresh(self) -> Plan | None:
         """Fetches a newer plan, if one is announced by a node that answers."""
-        told = [
-            (announcement.rank, node.name)
-            for node in self._view.present()
-            if (announcement := self._view.section(node.name, "plan", Announcement))
-        ]
+        told = [(rank, name) for name, rank in self._told.items() if self._view.is_present(name)]
         for rank, name in sorted(told, reverse=True)[:MAX_ASKED]:
             if rank > self._held.rank:
                 with suppress(OverlaneError):

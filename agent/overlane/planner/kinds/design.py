@@ -1,22 +1,19 @@
-"""`design` decides which nodes go on standby, and which are woken."""
+"""The overlay as a `design` problem: which nodes and leases are worth their cost."""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Set
+from collections.abc import Set
 from itertools import islice, pairwise
 
 from overlane.model.catalog import Service
 from overlane.model.resources import Resources
-from overlane.planner.actions import Action, action
-from overlane.planner.kinds import NoDataError, Problem, Result, answered
-from overlane.planner.kinds.room import Room
+from overlane.planner.kinds import NoDataError, Problem, Result
 from overlane.planner.reach import Reach, leases_on
 from overlane.planner.survey import Survey
 from overlane.policy.selection import NEAREST
 
 TRACE = 0.01  # of a lane or a Mb/s, so that what has none still needs a site
 MAX_PARTS = 16
-MAX_STANDBYS = 5  # in one plan
 STICKINESS = 1e-3  # so that of two equal nodes the one that is awake is kept
 
 Wants = dict[tuple[str, str], float]  # lanes, by ingress and service
@@ -98,64 +95,20 @@ def problem(survey: Survey) -> Problem:
     }
 
 
-def actions(survey: Survey, posed: Problem, result: Result) -> list[Action]:
-    asleep = survey.named("standby")
-    if result["status"] == "infeasible":
-        of_use = {site for user in posed["users"] for site in user["access"]}
-        return _wakes(survey, asleep & of_use, "demand may exceed what all the nodes can hold")
-    if not answered(result):
-        return []
-    used = {site for homes in result["assignment"].values() for site in homes}
-    used |= {flow["to"] for flow in result["flows"]}
-    if needed := asleep & used:  # and nothing is given up until those have taken their share
-        return _wakes(survey, needed, "the cheapest design that serves the demand uses it")
-    awake, room = survey.named("awake"), Room(survey)
-    ingresses = {ingress for ingress, _ in peak_lanes(survey)}
-    cost = {name: survey.sites[name].profile.cost.per_hour for name in awake - used - ingresses}
-    found: list[Action] = []
-    for name in sorted(cost, key=lambda name: (-cost[name], name)):
-        site, trial = survey.sites[name], room.copy()
-        if not cost[name] or site.stays or site.profile.role == "edge":
-            continue
-        if len(found) < MAX_STANDBYS and _can_spare(survey, awake, name, ingresses, trial):
-            awake, room = awake - {name}, trial
-            why = "the other nodes can serve the demand within every SLA"
-            gain = f"saves {cost[name]:g} an hour"
-            found.append(action("standby", why, gain, cost[name], node=name))
-    return found
+def used(result: Result) -> set[str]:
+    homes = {site for sites in result["assignment"].values() for site in sites}
+    return homes | {flow["to"] for flow in result["flows"]}
 
 
-def _can_spare(survey: Survey, awake: Set[str], node: str, ingresses: Set[str], room: Room) -> bool:
-    """The model knows neither round trips nor single lanes, so its answer is tried on the facts."""
-    before, after = Reach(survey, awake), Reach(survey, awake - {node})
-    edges = {name for name, site in survey.sites.items() if site.profile.role == "edge"}
-    for service in survey.services.values():
-        hosts = before.hosts(service)
-        if node in hosts and len(hosts) <= max(1, service.min_instances):
-            return False
-        for ingress in ingresses | edges:
-            ask = ingress, service, service.max_rtt_ms
-            if not any(after.routes(*ask)) and any(before.routes(*ask)):
-                return False
-    for lane in (lane for lane in survey.lanes if node in lane.path):
-        service, (ingress, host) = survey.services[lane.service], (lane.path[0], lane.path[-1])
-        fixed, crossed = lane.single or lane.connected, set(leases_on(survey, lane.path))
-        if not any(
-            (route.path[-1] == host or not fixed)
-            and crossed.issuperset(leases_on(survey, route.path))
-            and room.take(service, route.path, lane.path)
-            for route in after.routes(ingress, service, lane.max_path_ms)
-        ):
-            return False
-    return True
-
-
-def _wakes(survey: Survey, names: Iterable[str], why: str) -> list[Action]:
-    costs = {name: survey.sites[name].profile.cost.per_hour for name in sorted(names)}
-    return [
-        action("wake", why, f"more room, for {cost:g} an hour", -cost, node=name)
-        for name, cost in costs.items()
-    ]
+def advice(survey: Survey, result: Result) -> list[str]:
+    """The leases that are not worth their cost: the design has a way round them."""
+    hops = [(flow["from"], flow["to"]) for flow in result["flows"]]
+    for user, (site, *_) in result["assignment"].items():
+        hops.append((user.partition("@")[2].rpartition("#")[0], site))
+    needed = {name for hop in hops for name, _ in leases_on(survey, hop)}
+    paid = (n for n, x in survey.leases.items() if x.cost_per_mbps_hour and x.capacity_mbps != 0)
+    spare = ", ".join(name for name in paid if name not in needed)
+    return [f"The cheapest design does without these leases: {spare}."] if spare else []
 
 
 def _install_cost(survey: Survey, name: str, ingresses: Set[str]) -> float:

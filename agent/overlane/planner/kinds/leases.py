@@ -87,7 +87,8 @@ class Leases:
         # A lease that nothing crosses may just be new, unless there has been demand for a while.
         config = self._survey.config
         if self._survey.watched_s >= min(config.hour_s, 5 * config.every_s):
-            wanted |= dict.fromkeys(self._sized.keys() - self._on.keys(), 0)
+            up = {n for n, x in self._sized.items() if self._survey.sites.keys() >= set(x.between)}
+            wanted |= dict.fromkeys(up - self._on.keys(), 0)
         found = [self._resize(name, mbps) for name, mbps in sorted(wanted.items())]
         rewards = self._rewards(results[kind]) if kind == "adaptation" else []
         return [each for each in found if each] + rewards
@@ -188,7 +189,8 @@ class Leases:
         elif streams and to_mbps > now_mbps * (1 + band):
             why = "more capacity serves its lanes' limits and charges better"
         elif to_mbps < (now_mbps - widest) * (1 - band) and lease.cost_per_mbps_hour:
-            why = f"its lanes offer only {sum(x.erlangs * x.mbps for x in streams):.3g} Mb/s"
+            offered = sum(x.erlangs * x.mbps for x in streams)
+            why = f"its lanes offer {offered:.3g} Mb/s, and the rest earns less than it costs"
         else:
             return None
         cost = (to_mbps - now_mbps) * lease.cost_per_mbps_hour

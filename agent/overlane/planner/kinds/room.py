@@ -23,6 +23,26 @@ class Room:
             if report.status != "failed"
         }
 
+    @classmethod
+    def empty(cls, survey: Survey) -> Self:
+        room = cls(survey)
+        room.free = {name: site.profile.capacity.limits for name, site in survey.sites.items()}
+        room.running = set()
+        return room
+
+    def fill(self, service: Service, host: str, lanes: float) -> float:
+        """Puts as many of the lanes on the host as fit, fractions too, and says how many."""
+        free, need = self.free[host], service.host_need
+        if (host, service.name) not in self.running:
+            free = free.minus(service.instance_need)
+        if not fits(Resources(), free):
+            return 0
+        lanes = min([lanes, *(has / each for has, each in zip(free, need, strict=True) if each)])
+        if lanes > 0:
+            self.free[host] = free.minus(Resources(*(lanes * each for each in need)))
+            self.running.add((host, service.name))
+        return max(lanes, 0)
+
     def copy(self) -> Self:
         other = copy.copy(self)
         other.free, other.running = dict(self.free), set(self.running)
