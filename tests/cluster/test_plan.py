@@ -94,7 +94,7 @@ async def test_scattered_lanes_gather_on_one_server_within_their_sla(overlay, ec
         lanes.append(await open_lane(x, name, ttl_s=600))
         await declare(x, name, run={"endpoints": dict.fromkeys(servers, echo)}, **terms)
     plan = await overlay["z"].api.request("POST", "/v1/plan")
-    assert (plan["today"]["servers"], plan["proposed"]["servers"]) == (3, 1)
+    assert (plan["today"]["servers"], plan["proposed"]["servers"]) == (3, 1), plan["results"]
     assert "needs a lease" in plan["skipped"]["dimensioning"]
     done = [(a["action"], a["status"]) for a in (await apply(overlay["y"]))["actions"]]
     assert done == [("prestart", "done")] * 2 + [("move-lane", "done")] * 2

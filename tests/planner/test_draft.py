@@ -42,9 +42,19 @@ def test_nothing_is_given_up_while_a_node_is_silent():
 
 def test_a_reward_follows_the_adaptation_model():
     terms = {"lane": {"reply_mbps": 1}, "charge": 1}
-    (reset,) = actions(leased(20, terms=terms, rewards={"s": 9}), "set-reward")
+    (reset,) = actions(leased(2, terms=terms, rewards={"s": 9}), "set-reward")
     assert (reset["service"], reset["factor"]) == ("s", 1)
-    assert actions(leased(20, terms=terms), "set-reward") == []
+    assert actions(leased(2, terms=terms), "set-reward") == []
+    (right,) = sizes(leased(2, terms=terms))
+    assert actions(leased(right, terms=terms, rewards={"s": 9}), "set-reward") == []
+
+
+def test_a_lease_that_grows_keeps_its_node_and_its_lanes():
+    sites = {"a": EDGE, "b": site(9, capacity={"cpu": 1}), "c": site(1)}
+    lanes = [lane(0, "a", "b"), lane(1, "a", "c"), lane(2, "a", "c")]
+    fields = {"leases": lease("a", "b", 1), "flows": [flow("ab", 5)], "lanes": lanes}
+    found = survey(sites, [service(lane={"reply_mbps": 1, "cpu": 0.5})], **fields)
+    assert [each["action"] for each in draft(found, solved)[0]["actions"]] == ["resize-lease"]
 
 
 def test_a_kind_that_fails_sinks_no_other():

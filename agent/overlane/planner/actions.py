@@ -58,19 +58,19 @@ def confirmed(actions: list[Action], earlier: list[Action]) -> list[Action]:
         return entry_of(action), action.get("lane"), takes_away(action)
 
     waiting = {aim(action) for action in earlier if action["status"] != "done"}
-    starts = [action for action in actions if action["action"] == "prestart"]
-    ripe = [
-        action
-        for action in actions
-        if action not in starts
-        and (
-            aim(action) in waiting
-            or (action["action"] in ("wake", "resize-lease") and not takes_away(action))
-        )
-    ]
-    targets = {(a["to"], a["service"]) for a in ripe if a["action"] == "move-lane"}
-    ripe += [start for start in starts if (start["node"], start["service"]) in targets]
-    return [action for action in actions if action in ripe]
+
+    def is_ripe(action: Action) -> bool:
+        match action["action"]:
+            case "wake" | "resize-lease" if not takes_away(action):
+                return True
+            case "set-reward" if any(is_ripe(a) for a in actions if a["action"] == "resize-lease"):
+                return True
+            case "prestart":
+                place = action["node"], action["service"]
+                return any(is_ripe(a) for a in actions if (a.get("to"), a.get("service")) == place)
+        return aim(action) in waiting
+
+    return list(filter(is_ripe, actions))
 
 
 def subject_of(action: Action) -> str:

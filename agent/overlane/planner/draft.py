@@ -21,16 +21,17 @@ from overlane.planner.kinds.leases import Leases
 from overlane.planner.survey import Survey
 
 ENOUGH_ARRIVALS = 100
-LEAST_TURN_S = 0.2
+LEAST_SHARE = 0.1  # of the time limit, for a kind whose forerunners overran
 # A small problem is answered at once, and the rest of a long turn would go on proofs.
-SMALL_TURN_S, BYTES_PER_S = 3.0, 2000
+SMALL_TURN_S, BYTES_PER_S = 5.0, 4000
 
 Solve = Callable[[Problem, float], Result]
 
 
 def draft(survey: Survey, solve: Solve) -> tuple[dict[str, Any], dict[str, Problem]]:
     """Returns the plan's fields, and the problems that were solved."""
-    deadline = time.monotonic() + survey.config.time_limit_s
+    limit_s = survey.config.time_limit_s
+    deadline = time.monotonic() + limit_s
     problems: dict[str, Problem] = {}
     results: dict[str, Result] = {}
     skipped: dict[str, str] = {}
@@ -42,8 +43,8 @@ def draft(survey: Survey, solve: Solve) -> tuple[dict[str, Any], dict[str, Probl
             skipped[kind] = str(error)
             return False
         worth_s = SMALL_TURN_S + len(json.dumps(problems[kind])) / BYTES_PER_S
-        turn_s = max(LEAST_TURN_S, min(worth_s, share * (deadline - time.monotonic())))
-        results[kind] = solve(problems[kind], turn_s)
+        turn_s = max(LEAST_SHARE * limit_s, share * (deadline - time.monotonic()))
+        results[kind] = solve(problems[kind], min(worth_s, turn_s))
         return answered(results[kind])
 
     leases, notes = Leases(survey), []
@@ -62,7 +63,8 @@ def draft(survey: Survey, solve: Solve) -> tuple[dict[str, Any], dict[str, Probl
         notes.append("Nothing is given up while some nodes' demand is unknown.")
     awake = survey.named("awake") - {a["node"] for a in actions if a["action"] == "standby"}
     if take_turn("placement", partial(placement.problem, survey, awake), 1):
-        actions += placement.actions(survey, awake, results["placement"])
+        resized = {"/".join(a["between"]) for a in actions if a["action"] == "resize-lease"}
+        actions += placement.actions(survey, awake, resized, results["placement"])
 
     arrivals = sum(flow.arrivals for flow in survey.flows)
     return {

@@ -13,6 +13,7 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
@@ -39,7 +40,10 @@ def main() -> None:
     found = survey.read(sys.stdin.buffer.read(int.from_bytes(sys.stdin.buffer.read(8))))
 
     def solve(problem: Problem, limit_s: float) -> Result:
-        frame.kind_named(problem["kind"])  # imported before the fork, to share the cost
+        # Loaded before the fork: once for all kinds, and not in any solver's time.
+        frame.kind_named(problem["kind"])
+        if problem.get("clients"):
+            import_module("overlane.solvers.placement.model")
         work = partial(_solve, problem, limit_s)
         try:
             return isolated(work, limit_s + OVERRUN_S, found.config.memory_mib)

@@ -108,7 +108,7 @@ def advice(survey: Survey, result: Result) -> list[str]:
     needed = {name for hop in hops for name, _ in leases_on(survey, hop)}
     paid = (n for n, x in survey.leases.items() if x.cost_per_mbps_hour and x.capacity_mbps != 0)
     spare = ", ".join(name for name in paid if name not in needed)
-    return [f"The cheapest design does without these leases: {spare}."] if spare else []
+    return [f"In the cheapest design, traffic goes round these leases: {spare}."] if spare else []
 
 
 def _install_cost(survey: Survey, name: str, ingresses: Set[str]) -> float:

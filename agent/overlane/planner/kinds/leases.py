@@ -33,6 +33,11 @@ class Stream:
     def name(self) -> str:
         return f"{self.service.name} {self.mbps:g} Mb/s over {', '.join(self.leases)}"
 
+    @property
+    def overruns(self) -> bool:
+        allowed = self.arrivals * (1 if self.limit is None else self.limit)
+        return self.refused > allowed + 2 * math.sqrt(allowed)
+
     def add(self, flow: Flow, hour_s: float) -> None:
         self.rate += max(flow.arrivals, 1) / flow.seconds * hour_s
         self.erlangs += flow.erlangs
@@ -89,9 +94,11 @@ class Leases:
         if self._survey.watched_s >= min(config.hour_s, 5 * config.every_s):
             up = {n for n, x in self._sized.items() if self._survey.sites.keys() >= set(x.between)}
             wanted |= dict.fromkeys(up - self._on.keys(), 0)
-        found = [self._resize(name, mbps) for name, mbps in sorted(wanted.items())]
-        rewards = self._rewards(results[kind]) if kind == "adaptation" else []
-        return [each for each in found if each] + rewards
+        found = [x for name, mbps in sorted(wanted.items()) if (x := self._resize(name, mbps))]
+        # Rewards go with sizes. By themselves they change only for a limit that is being missed.
+        if kind == "adaptation" and (found or any(x.overruns for x in self.streams)):
+            found += self._rewards(results[kind])
+        return found
 
     def advice(self, result: Result) -> list[str]:
         """From `dimensioning`: the charge above which capacity beyond the limits would pay."""

@@ -46,7 +46,7 @@ def problem(survey: Survey, awake: Set[str]) -> Problem:
     }
 
 
-def actions(survey: Survey, awake: Set[str], result: Result) -> list[Action]:
+def actions(survey: Survey, awake: Set[str], resized: Set[str], result: Result) -> list[Action]:
     """The moves that empty a server. Others would disturb clients and free nothing."""
     target = {lane["client"]: lane["node"] for lane in result["lanes"]}
     hosted: dict[str, list[OpenLane]] = defaultdict(list)
@@ -54,6 +54,7 @@ def actions(survey: Survey, awake: Set[str], result: Result) -> list[Action]:
         if lane.path[-1] in awake:
             hosted[lane.path[-1]].append(lane)
     reach, room, kept = Reach(survey, awake), Room(survey), set(target.values())
+    kept |= {x.path[-1] for x in survey.lanes for n, _ in leases_on(survey, x.path) if n in resized}
     moves: list[tuple[OpenLane, str]] = []
     for host in sorted(hosted.keys() - kept, key=lambda name: (len(hosted[name]), name)):
         trial = room.copy()

@@ -50,6 +50,9 @@ class _Nodes:
         self._peaks = design.peak_lanes(survey)
         edges = {name for name, site in survey.sites.items() if site.profile.role == "edge"}
         self._ingresses = edges | {ingress for ingress, _ in self._peaks}
+        # Leases are sized for the traffic that they have, so their ends must go on having it.
+        leased = {name for flow in survey.flows for name, _ in leases_on(survey, flow.path)}
+        self._fixed = self._ingresses.union(*(survey.leases[name].between for name in leased))
 
     def cost(self, name: str) -> float:
         return self._survey.sites[name].profile.cost.per_hour
@@ -57,7 +60,7 @@ class _Nodes:
     def spare(self, awake: Set[str], used: Set[str]) -> list[str]:
         """The dearest first. The rest must have room to spare, or the next plan might wake them."""
         survey, room, found = self._survey, Room(self._survey), list[str]()
-        idle = [n for n in awake - used - self._ingresses if not survey.sites[n].stays]
+        idle = [n for n in awake - used - self._fixed if not survey.sites[n].stays]
         idle = sorted(filter(self.cost, idle), key=lambda name: (-self.cost(name), name))
         margin = 1 + 2 * survey.config.min_gain
         allowed = self.unserved(awake, margin) + CRUMB if idle else 0
