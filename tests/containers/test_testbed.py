@@ -9,12 +9,14 @@ import subprocess
 import sys
 import time
 from contextlib import closing, suppress
+from functools import cached_property
 from pathlib import Path
 
 import aiohttp
 import pytest
 
 from overlane.connection import AgentConnection
+from tests.monitoring.test_prometheus import panel_queries
 from tests.support import connect, datagram_echo, eventually
 
 ROOT = Path(__file__).parents[2]
@@ -73,20 +75,22 @@ class Project:
         token = self.compose("exec", "-T", service, "cat", "/secrets/token")
         return AgentConnection(self.compose("port", service, 7601), token)
 
+    @cached_property
+    def _prometheus(self):
+        return self.compose("port", "prometheus", 9090)
+
+    async def query(self, query):
+        """Values by node."""
+        url = f"http://{self._prometheus}/api/v1/query"
+        with suppress(aiohttp.ClientError):
+            async with aiohttp.request("GET", url, params={"query": query}) as response:
+                found = (await response.json())["data"]["result"]
+                return {x["metric"].get("node", ""): float(x["value"][1]) for x in found}
+        return {}
+
     async def prometheus_finds(self, query, holds=bool):
-        url = f"http://{self.compose('port', 'prometheus', 9090)}/api/v1/query"
-
-        async def ask():
-            await asyncio.sleep(0.5)
-            with suppress(aiohttp.ClientError):
-                async with aiohttp.request("GET", url, params={"query": query}) as response:
-                    found = (await response.json())["data"]["result"]
-                    return {x["metric"].get("node", ""): float(x["value"][1]) for x in found}
-            return {}
-
-        found = await wait_for(ask, holds)
+        found = await wait_for(lambda: self.query(query), holds)
         print(f"  Prometheus: {query} is {found}")
-        return found
 
 
 def members_become(agent, status, names):
@@ -253,6 +257,15 @@ async def test_traffic_takes_a_relay_and_outlives_it(testbed):
         )
         voice = testbed.compose("port", "--protocol=udp", "lisbon", 9003)
         assert await datagram_echo(voice, b"hello") == b"hello"
+        # The plan's panels need OR-Tools, which not every base image can load.
+        panels = [query for query, _ in panel_queries() if "overlane_plan_" not in query]
+
+        async def empty_panels():
+            await asyncio.sleep(1)
+            return [query for query in panels if not await testbed.query(query)]
+
+        await wait_for(empty_panels, lambda empty: not empty)
+        print(f"{len(panels)} queries of the dashboards have data")
         print(testbed.compose("exec", "-T", "lisbon", "overlane", "leases"))
         print(testbed.compose("logs", "--tail=1", "load", "load-edge"))
         print(run("docker", "stats", "--no-stream", "--format={{.Name}} {{.MemUsage}}"))
