@@ -14,6 +14,7 @@ from overlane.node.http import wire_http
 from overlane.node.lanes import wire_lanes
 from overlane.node.mesh import Mesh, open_mesh, wire_mesh
 from overlane.node.monitoring import wire_monitoring
+from overlane.node.page import wire_page
 from overlane.node.planner import wire_planner
 
 LEAVE_S = 0.3  # for the last datagrams to get out
@@ -31,6 +32,7 @@ async def run_agent(config: Config, stop: asyncio.Event) -> None:
         plans = await wire_planner(ground, mesh, hosting, lanes)
         wire_monitoring(ground, mesh, hosting, lanes, plans)
         await wire_api(ground, mesh, hosting, lanes, plans)
+        wire_page(ground, mesh, lanes)
         http = await wire_http(ground)
         open_mesh(ground, mesh)
         stack.push_async_callback(_leave, mesh)

@@ -1,0 +1,138 @@
+"""The route that gathers what only each ingress knows: its lanes, and what it has refused."""
+
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
+
+from aiohttp import web
+from pydantic import BaseModel, ValidationError
+
+from overlane.api.routes import route
+from overlane.events import Events
+from overlane.lanes.ingress import Ingress
+from overlane.lanes.lane import Lane
+from overlane.mesh.calls import Calls
+from overlane.mesh.view import View
+
+ANSWER_WITHIN_S = 1.5
+FRESH_S = 1.0
+MAX_REASONS = 12
+
+
+class LaneGroup(BaseModel):
+    service: str
+    path: tuple[str, ...]
+    count: int
+    violating: int
+    rtt_ms: float  # of the slowest
+
+
+class Refusals(BaseModel):
+    service: str
+    cause: str
+    count: int  # since each ingress started
+    time: float = 0  # of the latest that is still among the events; the rest describes it
+    ingress: str = ""
+    reasons: dict[str, str] = {}
+
+
+class IngressReport(BaseModel):
+    lanes: list[LaneGroup]
+    refusals: list[Refusals]
+
+
+class Overview(IngressReport):
+    down: list[tuple[str, str]]  # links between present members
+    silent: list[str]  # members whose lanes and refusals are missing
+
+
+class OverviewRoutes:
+    def __init__(self, view: View, calls: Calls, ingress: Ingress, events: Events) -> None:
+        self._view = view
+        self._calls = calls
+        self._ingress = ingress
+        self._events = events
+        self._gathering = asyncio.Lock()
+        self._latest: Overview | None = None
+        self._stale_at = 0.0
+        calls.methods["overview"] = self._report
+
+    @route("GET", "/v1/overview")
+    async def overview(self, request: web.Request) -> Overview:
+        """Every ingress's lanes by path, refusals by cause, and the links that are down."""
+        async with self._gathering:  # many open pages cost the overlay no more than one
+            if self._latest is None or time.monotonic() >= self._stale_at:
+                self._latest = await self._gather()
+                self._stale_at = time.monotonic() + FRESH_S
+            return self._latest
+
+    async def _gather(self) -> Overview:
+        answers, failures = await self._calls.call_all("overview", timeout_s=ANSWER_WITHIN_S)
+        reports, silent = [], set(failures)
+        for name, answer in sorted(answers.items()):
+            try:
+                reports.append(IngressReport.model_validate(answer))
+            except ValidationError:
+                silent.add(name)
+        return Overview(
+            lanes=[group for report in reports for group in report.lanes],
+            refusals=_merged(each for report in reports for each in report.refusals),
+            down=_down_links(self._view),
+            silent=sorted(silent),
+        )
+
+    def _report(self, caller: str, question: object) -> dict[str, Any]:
+        told = {
+            (event["service"], event["cause"]): {
+                "time": event["time"],
+                "ingress": self._view.name,
+                "reasons": dict(islice(event["reasons"].items(), MAX_REASONS)),
+            }
+            for event in self._events.recent
+            if event["kind"] == "refusal"
+        }
+        refusals = [
+            Refusals(service=service, cause=cause, count=count, **told.get((service, cause), {}))
+            for (service, cause), count in self._ingress.refused.items()
+        ]
+        lanes = _grouped(self._ingress.lanes.values())
+        return IngressReport(lanes=lanes, refusals=refusals).model_dump()
+
+
+def _grouped(lanes: Iterable[Lane]) -> list[LaneGroup]:
+    groups = defaultdict(list)
+    for lane in lanes:
+        groups[lane.service.name, lane.path].append(lane)
+    return [
+        LaneGroup(
+            service=service,
+            path=path,
+            count=len(alike),
+            violating=sum(lane.violating for lane in alike),
+            rtt_ms=round(max(lane.rtt_ms for lane in alike), 3),
+        )
+        for (service, path), alike in sorted(groups.items())
+    ]
+
+
+def _merged(refusals: Iterable[Refusals]) -> list[Refusals]:
+    totals: dict[tuple[str, str], Refusals] = {}
+    for each in sorted(refusals, key=lambda each: each.time):
+        if earlier := totals.get((each.service, each.cause)):
+            each.count += earlier.count
+        totals[each.service, each.cause] = each
+    return [total for _, total in sorted(totals.items())]
+
+
+def _down_links(view: View) -> list[tuple[str, str]]:
+    return sorted(
+        {
+            (min(node.name, peer), max(node.name, peer))
+            for node in view.present()
+            for peer, quality in node.links.items()
+            if quality is None and view.is_present(peer)
+        }
+    )

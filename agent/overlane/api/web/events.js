@@ -1,0 +1,44 @@
+// This agent's events, as they happen.
+
+import { ApiError, pause, stream } from "./api.js";
+import { byId, span, update } from "./dom.js";
+import { clock, matches, sentence, table } from "./widgets.js";
+
+const KEPT = 500;
+const RETRY_MS = 2000;
+const DRAW_EVERY_MS = 250;
+
+const filter = byId("events-filter");
+let events = [];
+
+const styleOf = (x) => (["dead", "failed"].includes(x.status) ? "bad" : x.kind === "refusal" ? "warn" : "faint");
+
+const COLUMNS = [
+  ["Time", (x) => span("faint", clock(x.time))],
+  ["Kind", (x) => span(`state ${styleOf(x)}`, x.kind)],
+  ["What happened", (x) => sentence(x.message), "prose"],
+];
+
+export async function followEvents(signal) {
+  while (!signal.aborted) {
+    try {
+      let told = []; // each connection begins with the recent ones again
+      for await (const batch of stream("events", signal)) {
+        events = told = [...batch.reverse(), ...told].slice(0, KEPT);
+        draw();
+        await pause(DRAW_EVERY_MS);
+      }
+    } catch (error) {
+      // The page's refresh reports an agent that is gone.
+      if (!(signal.aborted || error instanceof TypeError || error instanceof ApiError)) console.error(error);
+    }
+    await pause(RETRY_MS);
+  }
+}
+
+function draw() {
+  const shown = events.filter((x) => matches(filter, [x.kind, x.message]));
+  update(byId("events"), table(COLUMNS, shown, events.length ? "No event matches." : "Nothing has happened yet."));
+}
+
+filter.addEventListener("input", draw);

@@ -1,0 +1,46 @@
+// The nodes, with their load.
+
+import { byId, html, span, update } from "./dom.js";
+import { isPresent } from "./latency.js";
+import { gauge, matches, nothing, number, percent, table } from "./widgets.js";
+
+const STYLES = { alive: "good", suspect: "warn", dead: "bad", left: "faint" };
+const URGENCY = ["bad", "warn", "good", "faint"];
+
+const filter = byId("nodes-filter");
+let members = [];
+
+/** A word, and its class. */
+export function stateOf(node) {
+  const held = (node.draining && "draining") || (node.standby && "standby") || (node.exhausted && "exhausted");
+  return node.status === "alive" && held ? [held, "warn"] : [node.status, STYLES[node.status]];
+}
+
+const labelsOf = (node) => Object.entries(node.labels).map((pair) => pair.join("="));
+const live = (cell) => (node) => (isPresent(node) ? cell(node) : nothing());
+const reserved = (key) => live((node) => gauge(node.used[key], node.capacity[key]));
+
+const COLUMNS = [
+  ["Node", (x) => html("b", { title: [x.address, ...labelsOf(x)].join("\n") }, x.name)],
+  ["State", (x) => html("span", { class: `state ${stateOf(x)[1]}`, title: x.exhausted ?? undefined }, stateOf(x)[0])],
+  ["Role", (x) => span("faint", x.role)],
+  ["Lanes", live((x) => number(x.lanes)), "number"],
+  ["Cores", reserved("cpu")],
+  ["MiB", reserved("memory_mib")],
+  ["Mb/s in", reserved("in_mbps")],
+  ["Mb/s out", reserved("out_mbps")],
+  ["CPU now", live((x) => percent(x.measured.cpu_share)), "number"],
+];
+
+export function showNodes(overlay) {
+  const urgency = (node) => URGENCY.indexOf(stateOf(node)[1]);
+  members = [...overlay.members].sort((a, b) => urgency(a) - urgency(b));
+  draw();
+}
+
+function draw() {
+  const shown = members.filter((x) => matches(filter, [x.name, x.role, stateOf(x)[0], x.address, ...labelsOf(x)]));
+  update(byId("nodes"), table(COLUMNS, shown, "No node has that name, role, state, address or label."));
+}
+
+filter.addEventListener("input", draw);

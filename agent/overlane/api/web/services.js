@@ -1,0 +1,46 @@
+// The services, with their refusals. Nothing of `run` is shown, as it may hold secrets.
+
+import { byId, html, span, update } from "./dom.js";
+import { clock, ms, nothing, number, table, total } from "./widgets.js";
+
+const COLUMNS = [
+  ["Service", (x) => [html("b", {}, x.name), span("faint", ` ${x.protocol}`)]],
+  ["Instances", instances, "number"],
+  ["Lanes", (x) => number(total(x.lanes, "count")), "number"],
+  ["Slowest", slowest, "number"],
+  ["SLA", (x) => (x.max_rtt_ms ? ms(x.max_rtt_ms) : nothing()), "number"],
+  ["Refused", (x) => (x.refusals.length ? span("warn", number(total(x.refusals, "count"))) : "0"), "number"],
+];
+
+export function showServices({ services, lanes, refusals }) {
+  const rows = services.map((service) => {
+    const own = (items) => items.filter((item) => item.service === service.name);
+    return { ...service, lanes: own(lanes), refusals: own(refusals) };
+  });
+  update(byId("services"), table(COLUMNS, rows, "No services yet. Declare some with `overlane apply FILE`.", troubles));
+}
+
+function instances(service) {
+  const each = Object.entries(service.instances).map(([node, { status }]) => `${node}: ${status}`);
+  return html("span", { title: each.join("\n") }, each.length);
+}
+
+function slowest({ lanes }) {
+  if (!lanes.length) return nothing();
+  return span(total(lanes, "violating") ? "bad" : undefined, ms(Math.max(...lanes.map((x) => x.rtt_ms))));
+}
+
+function troubles(service) {
+  const failures = Object.entries(service.instances).filter(([, { error }]) => error);
+  const lines = [
+    ...failures.map(([node, { error }]) => html("p", { class: "bad" }, `On ${node}: ${error}`)),
+    ...service.refusals.map(refusal),
+  ];
+  return lines.length ? lines : null;
+}
+
+function refusal({ count, cause, time, ingress, reasons }) {
+  const title = [span("warn", `${number(count)} refused: ${cause}`), time > 0 && span("faint", ` · ${clock(time)} at ${ingress}`)];
+  const why = Object.entries(reasons).map(([node, reason]) => html("p", {}, `${node}: ${reason}`));
+  return why.length ? html("details", {}, html("summary", {}, title), why) : html("p", {}, title);
+}

@@ -1,0 +1,26 @@
+// The figures at the top.
+
+import { byId, html, span, update } from "./dom.js";
+import { ms, number, plural, total } from "./widgets.js";
+
+const figure = (title, value, note) =>
+  html("div", {}, html("dt", {}, title), html("dd", { class: "figure" }, number(value)), html("dd", { class: "faint" }, note));
+
+const alarm = (count, what, otherwise) => (count ? span("bad", `${number(count)} ${what}`) : otherwise);
+
+export function showSummary({ members, latency, down, lanes, services, refusals }) {
+  const having = (...states) => members.filter((node) => states.includes(node.status)).length;
+  const instances = services.flatMap((service) => Object.values(service.instances));
+  const failed = instances.filter((instance) => instance.status === "failed").length;
+  const relayed = total(lanes.filter((group) => group.path.length > 2), "count");
+  const best = latency.detours.find((detour) => detour.link);
+  update(
+    byId("summary"),
+    figure("Nodes", having("alive"), alarm(having("suspect", "dead"), "dead or suspect", "all alive")),
+    figure("Links", latency.links.flat().filter(Boolean).length / 2, alarm(down.length, "down", "none down")),
+    figure("Lanes", total(lanes, "count"), alarm(total(lanes, "violating"), "over SLA", `${number(relayed)} relayed`)),
+    figure("Detours", latency.detours.length, best ? `the best saves ${ms(best.savedMs)}` : "none is faster"),
+    figure("Services", services.length, alarm(failed, "failing", plural(instances.length, "instance"))),
+    figure("Refused", total(refusals, "count"), "since agents started"),
+  );
+}

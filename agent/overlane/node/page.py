@@ -1,0 +1,12 @@
+"""Wires the web page."""
+
+from overlane.api.overview import OverviewRoutes
+from overlane.api.page import PageRoutes
+from overlane.node.ground import Ground
+from overlane.node.lanes import Lanes
+from overlane.node.mesh import Mesh
+
+
+def wire_page(ground: Ground, mesh: Mesh, lanes: Lanes) -> None:
+    overview = OverviewRoutes(mesh.view, mesh.calls, lanes.ingress, ground.events)
+    ground.sections += (PageRoutes(), overview)
