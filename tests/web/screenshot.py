@@ -7,14 +7,13 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from PIL import Image
 from playwright.async_api import expect
 
 from overlane.errors import RefusedError
 from overlane.testbed.echo import echo_service, round_trip_ms
 from overlane.testbed.globe import globe
 from overlane.testbed.local import LocalOverlay
-from tests.support import AgentInThisProcess, declare, eventually, open_lane
+from tests.support import declare, eventually, open_lane
 from tests.web.browser import chromium, watched_page
 
 ROLES = {"lisbon": "edge", "sao-paulo": "edge", "mumbai": "edge", "london": "relay"}
@@ -54,19 +53,19 @@ async def load(overlay):
 
     dice, places = random.Random(1), [*["lisbon"] * 4, "sao-paulo", "mumbai", "tokyo", "oregon"]
     await asyncio.gather(*(visit(dice.choice(places), x) for x in [*SERVICES] * 22))
-    await agent.api.request("POST", "/v1/plan")
 
 
 async def main(file="docs/web.png", scheme="light"):
     with tempfile.TemporaryDirectory() as folder:
-        async with LocalOverlay(Path(folder), AgentInThisProcess) as overlay, chromium() as browser:
+        async with LocalOverlay(Path(folder)) as overlay, chromium() as browser:
             await load(overlay)
             url = f"{overlay['lisbon'].api.url}/#token={overlay.token}"
             async with watched_page(browser, url, color_scheme=scheme) as page:
                 await expect(page.locator("#pulse")).to_have_text("Live")
-                await page.locator("#events td").first.wait_for()
-                await page.screenshot(path=file, full_page=True)
-    Image.open(file).convert("RGB").quantize(256).save(file, optimize=True)
+                await expect(page.locator("#summary")).not_to_contain_text("over SLA")
+                box = await page.locator("section:has(#nodes)").bounding_box()
+                clip = {"x": 0, "y": 0, "width": 1440, "height": box["y"] + box["height"] + 11}
+                await page.screenshot(path=file, full_page=True, clip=clip)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ const styleOf = (x) => (["dead", "failed"].includes(x.status) ? "bad" : x.kind =
 const COLUMNS = [
   ["Time", (x) => span("faint", clock(x.time))],
   ["Kind", (x) => span(`state ${styleOf(x)}`, x.kind)],
-  ["What happened", (x) => sentence(x.message), "prose"],
+  ["What happened", (x) => [sentence(x.message), x.times > 1 && span("faint", ` × ${x.times}`)], "prose"],
 ];
 
 export async function followEvents(signal) {
@@ -37,7 +37,11 @@ export async function followEvents(signal) {
 }
 
 function draw() {
-  const shown = events.filter((x) => matches(filter, [x.kind, x.message]));
+  const shown = [];
+  for (const event of events.filter((x) => matches(filter, [x.kind, x.message]))) {
+    if (shown.at(-1)?.message === event.message) shown.at(-1).times++;
+    else shown.push({ ...event, times: 1 });
+  }
   update(byId("events"), table(COLUMNS, shown, events.length ? "No event matches." : "Nothing has happened yet."));
 }
 

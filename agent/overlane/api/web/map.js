@@ -41,7 +41,10 @@ function draw() {
   };
   bundles = bundled(overlay.lanes.filter((x) => placed(x.path) && [x.service, ""].includes(chosen.value)));
   const widest = Math.max(8, ...bundles.map((bundle) => bundle.count));
-  const thickness = (bundle) => 1 + radius * Math.sqrt(bundle.count / widest);
+  const room = Math.min(1, width / 24 / bundles.length);
+  const thickness = (bundle) => 0.8 + radius * room * Math.sqrt(bundle.count / widest);
+  const ailing = overlay.members.filter((node) => node.status !== "alive");
+  const named = new Map([...ailing.map(({ name }) => [name, points.get(name)]), ...points]); // these first
   update(
     map,
     svg("g", {}, nearestLinks(overlay.latency).map(line("link"))),
@@ -55,7 +58,7 @@ function draw() {
       }))),
     svg("g", {}, overlay.members.map((node) => marker(node, points.get(node.name), radius))),
     svg("g", { "aria-hidden": true },
-      placeLabels(points, radius + 2, width, height).map(({ text, x, y }) => svg("text", { x, y }, text))),
+      placeLabels(named, radius + 2, width, height).map(({ text, x, y }) => svg("text", { x, y }, text))),
   );
   highlight(map.querySelector(".node:hover, .node:focus")?.dataset.node);
 }

@@ -1,0 +1,75 @@
+"""The real page and token check, before a made-up overlay of any size."""
+
+import math
+import random
+import socket
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+
+from overlane.api.health import HealthRoutes
+from overlane.api.overlay import _describe
+from overlane.api.page import PageRoutes
+from overlane.api.routes import route
+from overlane.api.server import HttpServer, Tokens
+from overlane.events import Events
+from overlane.mesh.view import Node
+from overlane.sockets import address_of, bind
+from overlane.tasks import Tasks
+from overlane_protocol.messages import Member, Status
+
+REGIONS = {"eu": (0, 0), "us": (-90, 10), "ap": (170, 40), "sa": (-110, 130), "af": (20, 140)}
+TOKEN = "stand-in"
+
+
+class StandIn:
+    def __init__(self, count):
+        dice = random.Random(count)
+        places = {
+            f"{region}-{i:03}": [dice.gauss(at, 14) for at in REGIONS[region]]
+            for i, region in zip(range(count), [*REGIONS] * count, strict=False)
+        }
+        self.names = names = list(places)
+        self.rtt_ms = {
+            (a, b): (1 + math.dist(places[a], places[b])) * (1.8 if dice.random() < 0.04 else 1)
+            for a in names
+            for b in names
+            if a < b
+        }
+        self.members = [_member(name) for name in names]
+        paths = [dice.sample(names, dice.choice([2, 2, 3])) for _ in range(count // 2)]
+        lanes = [
+            {"service": "s", "path": x, "count": dice.randint(1, 40), "violating": 0, "rtt_ms": 50}
+            for x in paths
+        ]
+        self.overview = {"lanes": lanes, "refusals": [], "down": [], "silent": []}
+
+    @route("GET", "/v1/{name}")
+    async def answer(self, request: web.Request) -> object:
+        links = [
+            {"from": a, "to": b, "rtt_ms": ms, "loss": 0}
+            for pair, ms in self.rtt_ms.items()
+            for a, b in (pair, pair[::-1])
+        ]
+        status = {"name": self.names[0], "version": "1", "plan": None}
+        known = {"status": status, "members": self.members, "overview": self.overview}
+        return (known | {"links": links}).get(request.match_info["name"], [])
+
+
+def _member(name):
+    fields = {"name": name, "address": "127.0.0.1:1", "status": Status.ALIVE}
+    return _describe(Node(Member(**dict.fromkeys(Member._fields) | fields)), None).model_dump()
+
+
+@asynccontextmanager
+async def serving(standin):
+    """Yields the link that opens the page."""
+    sections = HealthRoutes(lambda: None, Events()), PageRoutes(), standin
+    server, tasks = HttpServer(sections, Tokens(TOKEN, None)), Tasks()
+    with bind("127.0.0.1:0", socket.SOCK_STREAM) as sock:
+        await server.start(sock, None, tasks)
+        try:
+            yield f"http://{address_of(sock)}/#token={TOKEN}"
+        finally:
+            await server.cleanup()
+            await tasks.cancel()
