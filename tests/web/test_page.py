@@ -156,6 +156,7 @@ async def test_the_heat_map_tells_what_a_detour_saves_and_edges_relay_nothing(br
     a, b, c = sorted(standin.names)
     standin.rtt_ms = {(a, b): 20, (b, c): 30, (a, c): 200}
     async with serving(standin) as url, watched_page(browser, url) as page:
+        await expect(page.locator("#heat")).to_be_visible()
         await page.locator("#heat").press("ArrowRight")
         await page.keyboard.press("ArrowRight")
         await expect(page.locator("#tooltip")).to_contain_text(f"50 ms by {b}Saves 150 ms (75%)")
