@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse.csgraph import laplacian
 
 from overlane.solvers.design.loads import Load
 from overlane.solvers.design.sweep import Point
@@ -88,6 +87,8 @@ def draw_sweep(figure: "Figure", setting: str, points: Sequence[Point]) -> None:
 
 def _ring(sites: Sequence[str], links: Sequence[Load]) -> Floats:
     """Sites have no coordinates. A spectral order puts those that trade most side by side."""
+    from scipy.sparse.csgraph import laplacian
+
     at = {site: j for j, site in enumerate(sites)}
     traffic = np.zeros((len(sites), len(sites)))
     for link in links:

@@ -27,8 +27,9 @@ class Pipe(Model):
 
 
 class Link(Pipe):
-    source: Name = Field(alias="from")
-    target: Name = Field(alias="to")
+    # Checking that each is a site is enough, and quicker over a mesh than checking it as a name.
+    source: str = Field(alias="from")
+    target: str = Field(alias="to")
 
 
 class User(Model):
