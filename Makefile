@@ -11,6 +11,7 @@ install: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Overlane needs Python 3.11 or newer: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	$(BIN)/python -m compileall -q agent protocol
 	touch $@
 
 demo: install
@@ -37,7 +38,7 @@ compose: install
 
 # More workers than cores, because tests of live agents mostly wait.
 test: install
-	$(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers $(ARGS)
 
 test-containers: install
 	docker image inspect $(PYTHON_IMAGE) >/dev/null 2>&1 || docker pull $(PYTHON_IMAGE)

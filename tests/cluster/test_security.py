@@ -1,6 +1,7 @@
 import asyncio
 import base64
 import logging
+import re
 import secrets
 import socket
 import ssl
@@ -29,8 +30,15 @@ async def public_text(agent, path="/metrics"):
         return await response.text()
 
 
+async def rejects(agent, reason):
+    found = re.search(
+        rf'^overlane_rejected_total{{reason="{reason}"}} (.+)', await public_text(agent), re.M
+    )
+    return float(found[1]) if found else 0
+
+
 async def counted(agent, reason):
-    await eventually(lambda: public_text(agent), lambda text: f'{{reason="{reason}"}}' in text)
+    await eventually(lambda: rejects(agent, reason))
 
 
 async def test_the_key_is_rotated_under_load_while_a_node_is_down(overlay, echo, caplog):
@@ -99,7 +107,7 @@ async def test_a_relay_takes_no_replayed_header_and_forwards_only_to_members(ove
 
     header = sealer.seal(relays_session, encode_path(("t", "relay", "b")))
     await present(header)
-    assert "replayed" not in await public_text(relay)
+    assert await rejects(relay, "replayed") == 0
     await present(header)
     await counted(relay, "replayed")
     await present(sealer.seal(ANYONE, encode_path(("t", "relay", "b"))))

@@ -23,6 +23,7 @@ class _Class:
         self.offered = DemandMeter(MEMORY_S, now)
         self.refused = DemandMeter(MEMORY_S, now)
         self.held = DemandMeter(MEMORY_S, now)
+        self.since = now
         self.share = 1.0  # of a lane's charge that falls to this lease
 
 
@@ -103,7 +104,8 @@ class OwnedLeases:
         for (_, name, outward), kind in classes:
             service = self._catalog.services[name]
             rate, lost = _rounded(kind.offered.rate(now)), _rounded(kind.refused.rate(now))
-            holding_s = _rounded(kind.held.holding_s(now) or usual_s)  # if none was ever admitted
+            # Before any lane has ended, the meter can only guess, and it guesses high.
+            holding_s = _rounded(min(kind.held.holding_s(now) or usual_s, now - kind.since))
             reward = self._catalog.reward(service) * _rounded(kind.share)
             ways[outward].append(Traffic(rate, holding_s, service.lane.request_mbps, reward))
             ways[not outward].append(Traffic(rate, holding_s, service.lane.reply_mbps, reward))

@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 from contextlib import AsyncExitStack
+from socket import AF_INET6
 
 from overlane.config import Config
 from overlane.errors import OverlaneError
@@ -12,7 +13,7 @@ from overlane.node.ground import Ground
 from overlane.node.hosting import wire_hosting
 from overlane.node.http import wire_http
 from overlane.node.lanes import wire_lanes
-from overlane.node.mesh import Mesh, open_mesh, wire_mesh
+from overlane.node.mesh import Mesh, api_url, open_mesh, wire_mesh
 from overlane.node.monitoring import wire_monitoring
 from overlane.node.page import wire_page
 from overlane.node.planner import wire_planner
@@ -39,7 +40,8 @@ async def run_agent(config: Config, stop: asyncio.Event) -> None:
         stack.push_async_callback(lanes.close)
         stack.push_async_callback(http.cleanup)
 
-        addresses = ground.addresses | {"api": mesh.api_url}
+        loopback = "::1" if ground.http.family == AF_INET6 else "127.0.0.1"
+        addresses = ground.addresses | {"api": api_url(ground, loopback)}
         try:
             ground.write("addresses.json", json.dumps(addresses))
         except OverlaneError as error:  # only a convenience, and a full disk must not stop lanes

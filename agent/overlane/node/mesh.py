@@ -72,7 +72,15 @@ async def wire_mesh(ground: Ground) -> Mesh:
     keys.on_change += gossip.sealer.rekey, flow_sealer.rekey, switch.rekey
     ground.sections.append(KeyRoutes(keys))
     return Mesh(
-        gossip, gossiper, port, view, switch, calls, flow_sealer, catalog, _api_url(ground, address)
+        gossip,
+        gossiper,
+        port,
+        view,
+        switch,
+        calls,
+        flow_sealer,
+        catalog,
+        api_url(ground, split_address(address)[0]),
     )
 
 
@@ -102,9 +110,9 @@ async def _own_address(ground: Ground) -> str:
     return join_address(first_interface(ground.udp.family) if is_wildcard(host) else host, port)
 
 
-def _api_url(ground: Ground, own_address: str) -> str:
+def api_url(ground: Ground, for_wildcard: str) -> str:
     host, port = ground.http.getsockname()[:2]
     if is_wildcard(host):
-        host, _ = split_address(own_address)
+        host = for_wildcard
     scheme = "https" if ground.config.api_tls else "http"
     return f"{scheme}://{join_address(host, port)}"

@@ -58,14 +58,25 @@ class Run:
         self.interrupted = False  # set from another thread, to ask for the best so far
         self.started_at = time.monotonic()
         self._deadline = self.started_at + time_limit_s
+        self._whole: Run | None = None
 
     @property
     def remaining_s(self) -> float:
-        return 0.0 if self.interrupted else max(0.0, self._deadline - time.monotonic())
+        left_s = 0.0 if self.interrupted else max(0.0, self._deadline - time.monotonic())
+        return min(left_s, self._whole.remaining_s) if self._whole else left_s
 
     @property
     def over(self) -> bool:
         return self.remaining_s == 0
+
+    def within(self, seconds: float) -> "Run":
+        """A part of this run, which ends with it at the latest and reports no progress."""
+        part = Run(seconds, self.seed)
+        part._whole = self
+        return part
+
+    def share(self, share: float) -> "Run":
+        return self.within(share * self.remaining_s)
 
 
 @dataclass(frozen=True)

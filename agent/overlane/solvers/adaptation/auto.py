@@ -12,7 +12,6 @@ from overlane.solvers.adaptation.problem import Adaptation, Adapted
 from overlane.solvers.adaptation.rewards import base_rewards
 from overlane.solvers.adaptation.trials import affordable_calls, simulated, trials
 from overlane.solvers.contract import Run
-from overlane.solvers.teletraffic.deadline import Stage
 from overlane.solvers.teletraffic.network import Array, Network
 from overlane.solvers.teletraffic.sizing import NoSizingError, size
 
@@ -23,18 +22,18 @@ def solve(problem: Adaptation, run: Run) -> Adapted:
         return Adapted(status="infeasible", reason=reason)
     rewards, calls = base_rewards(network), affordable_calls(network, run)
     try:
-        sized = size(network, network.revenue, Stage(run, 0.35)).capacity
+        sized = size(network, network.revenue, run.share(0.35)).capacity
     except NoSizingError:  # refusing some calls may yet meet limits that first fit cannot
         sized = network.upper
     most = [_most_states(part, sized[part.link_places]) for part in network.parts]
     judge = Judge(network, "optimal", most, run)
     adapter = Adapter(problem, judge, exact=False)
     first = judge(sized, rewards)
-    steps, rest = walk(adapter, Stage(run, 0.3))
+    steps, rest = walk(adapter, run.share(0.3))
 
     rivals = [step for step in steps if step.approximated == first.approximated]
     steps.append(best_of(network, [first, *rivals]))
-    polishing = Stage(run, 0.5 if first.approximated else 0.95)
+    polishing = run.share(0.5 if first.approximated else 0.95)
     for step in Polish(judge, rewards, polishing).steps(steps[-1]):
         steps.append(step)
         run.progress(step.profit if step.excess == 0 else None, None)
@@ -49,7 +48,7 @@ def solve(problem: Adaptation, run: Run) -> Adapted:
     if (
         best.approximated
         and calls
-        and (today := simulated(network, steps[0], calls, Stage(run, 0.4)))
+        and (today := simulated(network, steps[0], calls, run.share(0.4)))
     ):
         others = [rest] if (rest.capacity != best.capacity).any() and rest.excess == 0 else []
         if found := trials(adapter, today.capacity, [best, *others], calls, run):

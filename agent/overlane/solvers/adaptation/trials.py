@@ -8,7 +8,6 @@ import numpy as np
 from overlane.solvers.adaptation.capacities import Adapter
 from overlane.solvers.adaptation.judge import MAX_PRICED, Outcome
 from overlane.solvers.contract import Run
-from overlane.solvers.teletraffic.deadline import Stage
 from overlane.solvers.teletraffic.network import Array, Network
 from overlane.solvers.teletraffic.simulation import calls_needed, simulate
 
@@ -43,7 +42,7 @@ def trials(
     outcome, *others = candidates
     found = []
     for _ in range(_GROWTHS + 1):
-        if (trial := simulated(network, outcome, calls, Stage(run, 0.9))) is None:
+        if (trial := simulated(network, outcome, calls, run.share(0.9))) is None:
             break
         found.append(trial)
         if trial.excess == 0:

@@ -4,7 +4,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from overlane.solvers.cdn.clock import Allowance
 from overlane.solvers.cdn.instance import Flags, Instance
 from overlane.solvers.cdn.lshaped import auto
 from overlane.solvers.cdn.problem import Cdn
@@ -30,7 +29,7 @@ def physical_only(problem: Cdn, best: Search, run: Run) -> Alternative:
 
 def mean_demand(problem: Cdn, best: Search, run: Run) -> Alternative:
     """The best plan for the mean of the scenarios, put to each of them."""
-    mean, planning = best.instance.at_mean_demand(), Allowance(run, 0.8 * run.remaining_s)
+    mean, planning = best.instance.at_mean_demand(), run.within(0.8 * run.remaining_s)
     with suppress(OutOfTimeError):
         if search := _variant(best, mean, planning, same=len(problem.scenarios) == 1):
             evaluation = best.recourse.evaluate(search.plan, run)

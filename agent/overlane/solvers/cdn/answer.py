@@ -5,7 +5,6 @@ import time
 import numpy as np
 
 from overlane.solvers.cdn import alternatives
-from overlane.solvers.cdn.clock import Allowance
 from overlane.solvers.cdn.instance import Flags, Instance
 from overlane.solvers.cdn.problem import Cdn
 from overlane.solvers.cdn.result import CdnResult, Flow
@@ -21,7 +20,7 @@ def answer(method: Method, problem: Cdn, run: Run) -> CdnResult:
     instance = Instance.of(problem)
     time_limit_s = run.remaining_s
     reserve_s = min(_finishing_s(instance), time_limit_s / 2)
-    searching = Allowance(run, run.remaining_s - reserve_s)
+    searching = run.within(run.remaining_s - reserve_s)
     searching.progress = run.progress
     search = search_with(method, instance, searching)
     if search is None:
@@ -47,9 +46,9 @@ def answer(method: Method, problem: Cdn, run: Run) -> CdnResult:
     )
     result.attach(flows, listed=problem.routing)
     spent_s = time_limit_s - run.remaining_s
-    comparing = Allowance(searching, max(ALTERNATIVES_SHARE * time_limit_s, spent_s))
+    comparing = searching.within(max(ALTERNATIVES_SHARE * time_limit_s, spent_s))
     result.virtual_only = alternatives.virtual_only(problem, search, comparing)
-    half = Allowance(comparing, comparing.remaining_s / 2)
+    half = comparing.within(comparing.remaining_s / 2)
     result.mean_demand = alternatives.mean_demand(problem, search, half)
     result.physical_only = alternatives.physical_only(problem, search, comparing)
     for other in (result.virtual_only, result.mean_demand, result.physical_only):

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from overlane.solvers.cdn.clock import Allowance
 from overlane.solvers.cdn.instance import Instance
 from overlane.solvers.cdn.lshaped import auto
 from overlane.solvers.cdn.problem import Cdn
@@ -91,7 +90,7 @@ def sweep_price(instance: Instance, run: Run) -> list[PricePoint]:
     points = []
     for done, factor in enumerate(PRICE_FACTORS):
         priced = replace(instance, price=instance.price * factor)
-        allowance = Allowance(run, run.remaining_s / (len(PRICE_FACTORS) - done + 1))
+        allowance = run.within(run.remaining_s / (len(PRICE_FACTORS) - done + 1))
         if search := search_with(auto, priced, allowance):
             point = PricePoint(
                 factor=factor,

@@ -8,7 +8,6 @@ from overlane.solvers.contract import Run
 from overlane.solvers.dimensioning.problem import Dimensioning, Dimensions
 from overlane.solvers.dimensioning.thresholds import threshold_charges
 from overlane.solvers.teletraffic.bounds import obstacle
-from overlane.solvers.teletraffic.deadline import Stage
 from overlane.solvers.teletraffic.fixed_point import FixedPoint
 from overlane.solvers.teletraffic.network import Array, Network
 from overlane.solvers.teletraffic.sizing import NoSizingError, Sizing, remarks, size
@@ -24,7 +23,7 @@ def solve(problem: Dimensioning, run: Run) -> Dimensions:
     if reason := obstacle(network):
         return Dimensions(status="infeasible", reason=reason)
     try:
-        cheapest, richest = _both_goals(network, problem.goal == "min-cost", Stage(run, 0.9))
+        cheapest, richest = _both_goals(network, problem.goal == "min-cost", run.share(0.9))
     except NoSizingError as error:
         return Dimensions(status=error.status, reason=str(error))
     chosen = cheapest if problem.goal == "min-cost" else richest
@@ -71,7 +70,7 @@ def _both_goals(network: Network, cost_first: bool, run: Run) -> tuple[Sizing, S
         only = size(network, nothing, run)
         return only, only
     asked, other = (nothing, network.revenue) if cost_first else (network.revenue, nothing)
-    first = size(network, asked, Stage(run, 0.65))
+    first = size(network, asked, run.share(0.65))
     second = size(network, other, run, [first.capacity])
     if not first.proved:  # the other search may have come upon something better
         model = FixedPoint(network)

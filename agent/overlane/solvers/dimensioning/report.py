@@ -4,7 +4,6 @@ import numpy as np
 
 from overlane.solvers.contract import Block, Run, Table
 from overlane.solvers.dimensioning.problem import Dimensioning, Dimensions
-from overlane.solvers.teletraffic.deadline import Stage
 from overlane.solvers.teletraffic.network import Array, Network
 from overlane.solvers.teletraffic.simulation import calls_needed, simulate
 from overlane.solvers.teletraffic.sweep import profit_against_capacity
@@ -46,7 +45,7 @@ def report(problem: Dimensioning, result: Dimensions, run: Run) -> list[Block]:
     network = Network(problem.links, problem.streams)
     capacity = np.array([result.capacity[link.name] for link in problem.links], dtype=int)
     blocks: list[Block] = [*summary(problem, result)]
-    blocks += profit_against_capacity(network, capacity, Stage(run, 0.5))
+    blocks += profit_against_capacity(network, capacity, run.share(0.5))
     if result.evaluation == "fixed-point":
         blocks += _beside_simulation(network, capacity, result, run)
     return blocks

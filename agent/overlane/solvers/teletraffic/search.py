@@ -9,7 +9,6 @@ import numpy as np
 from overlane.solvers.contract import Run
 from overlane.solvers.teletraffic import moves
 from overlane.solvers.teletraffic.bounds import least_capacity, least_outlay
-from overlane.solvers.teletraffic.deadline import Stage
 from overlane.solvers.teletraffic.fixed_point import Balance, FixedPoint
 from overlane.solvers.teletraffic.multipliers import follow_multipliers, repair, trim
 from overlane.solvers.teletraffic.network import Array
@@ -85,7 +84,7 @@ class Search:
         model, cost, revenue, run = self._model, self._cost, self._revenue, self._run
         if run.over:
             return
-        capacity = follow_multipliers(model, cost, revenue, start, upper, Stage(run, 0.5))
+        capacity = follow_multipliers(model, cost, revenue, start, upper, run.share(0.5))
         kept = np.zeros(len(cost), dtype=bool)
         found: list[tuple[Score, Array]] = []
         balance = model.settle(capacity, run, rounds=3)

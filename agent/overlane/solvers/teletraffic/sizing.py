@@ -8,7 +8,6 @@ import numpy as np
 
 from overlane.solvers.contract import Run
 from overlane.solvers.teletraffic.bounds import least_outlay, listed, unmet
-from overlane.solvers.teletraffic.deadline import Stage
 from overlane.solvers.teletraffic.fixed_point import FixedPoint
 from overlane.solvers.teletraffic.network import Array, Network
 from overlane.solvers.teletraffic.search import Search
@@ -37,7 +36,7 @@ def size(network: Network, revenue: Array, run: Run, hints: Sequence[Array] = ()
     capacity, slack, proved = np.zeros(len(network.links), dtype=int), 0.0, True
     links_left = sum(len(part.links) for part in network.parts)
     for part in sorted(network.parts, key=lambda part: len(part.links)):
-        stage = Stage(run, len(part.links) / links_left)
+        stage = run.share(len(part.links) / links_left)
         links_left -= len(part.links)
         own_hints = [hint[part.link_places] for hint in hints]
         found = _size_piece(part, revenue[part.stream_places], stage, own_hints)

@@ -1,0 +1,27 @@
+"""A store as format 1 wrote it. Never remake the fixture: users have such files."""
+
+import shutil
+from pathlib import Path
+
+from overlane_protocol.keyring import Key
+from tests.support import member
+
+
+async def test_a_store_of_format_1_opens_whole(overlay, tmp_path):
+    (tmp_path / "old").mkdir()
+    shutil.copy(Path(__file__).parent / "1" / "overlane.db", tmp_path / "old")
+    agent = await overlay.start("paris", key="A" * 43 + "=", data_dir=str(tmp_path / "old"))
+
+    (voice,) = await agent.api.get("/v1/services")
+    assert (voice["name"], voice["max_rtt_ms"], voice["requires"]) == (
+        "voice",
+        80,
+        {"region": "eu"},
+    )
+    assert (voice["run"]["command"], voice["run"]["env"]) == (["voice", "{port}"], {"ROOMS": "5"})
+    (lease,) = await agent.api.get("/v1/leases")
+    assert (lease["between"], lease["capacity_mbps"]) == (["paris", "london"], 100)
+    assert (await member(agent, "paris"))["draining"]
+    ring = (await agent.api.get("/v1/keys"))["members"]["paris"]
+    assert ring["installed"] == [Key(bytes(range(32))).id.hex(), Key(bytes(32)).id.hex()]
+    assert len((await agent.api.get("/v1/plan"))["results"]["placement"]["lanes"]) == 2

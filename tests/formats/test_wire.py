@@ -1,0 +1,67 @@
+"""Bytes as version 1 sent them. Never remake the fixture: older agents still send these."""
+
+import json
+from pathlib import Path
+
+from overlane.model.base import from_peer
+from overlane.model.records import Claim, Profile, Usage
+from overlane_protocol import codec
+from overlane_protocol import messages as m
+from overlane_protocol.envelope import Purpose, Sealer
+from overlane_protocol.flows import Joiner, read_piece
+from overlane_protocol.frames import FrameReader, Kind, decode_path
+from overlane_protocol.keyring import Key, Keyring
+from overlane_protocol.link import decode_links
+
+KEYRING, SENDER, RECIPIENT = Keyring(Key(bytes(32))), b"a sender", b"receiver"
+MESSAGES = [
+    m.Ping(1, 2),
+    m.Ack(1, 5000, 1_800_000_000_000),
+    m.Ask("tokyo"),
+    m.Vouch("tokyo", b"12345678", 9),
+    m.Accuse("tokyo", 3, "paris"),
+    m.Member("paris", SENDER, 1, 2, m.Status.SUSPECT, "[::1]:7600"),
+    m.Record("paris", SENDER, "usage", 4, b"\x80"),
+    m.Entry("service/gone", 1_800_000_000_000, "paris", None),
+    m.Onward(("tokyo",), 3, b"\x92\x03\xa1x"),
+    m.Buckets(b"hashes"),
+    m.Holdings(63, b"1234", True),
+    m.Fragment(b"87654321", 0, 2, b"half"),
+]
+
+
+def recorded(name):
+    return bytes.fromhex(json.loads((Path(__file__).parent / "1" / "wire.json").read_text())[name])
+
+
+def opened(name, purpose):
+    sender, for_me, body = Sealer(KEYRING, RECIPIENT, purpose).open(recorded(name))
+    assert (sender, for_me) == (SENDER, True)
+    return body
+
+
+def test_gossip():
+    name, messages = codec.split_body(opened("gossip", Purpose.GOSSIP))
+    decoded = [codec.decode(fields) for fields in messages]
+    assert (name, decoded) == ("paris", MESSAGES)
+    assert list(map(type, decoded)) == list(map(type, MESSAGES))
+
+
+def test_channels_and_flows():
+    assert decode_path(opened("channel_header", Purpose.CHANNEL)) == ("paris", "london", "tokyo")
+    frames = list(FrameReader().feed(memoryview(recorded("frames"))))
+    assert (
+        " ".join(Kind(frame.kind).name for frame in frames)
+        == "CALL REPLY FAULT BEAT OPEN DATA ACK END RESET"
+    )
+    assert {(frame.id, frame.offset, bytes(frame.body)) for frame in frames} == {(1, 2, b"hi")}
+    body = opened("flow", Purpose.FLOW)
+    assert read_piece(body)[:3] == (True, b"reserved", 7)
+    assert Joiner().join(read_piece(body), body) == b"hello"
+
+
+def test_records_and_claims_keep_every_field():
+    assert decode_links(recorded("links")) == {"london": (8.5, 0.01), "tokyo": None}
+    for name, model in (("profile", Profile), ("usage", Usage), ("claim", Claim)):
+        fields = codec.unpack(recorded(name))
+        assert from_peer(model, fields).model_dump(exclude_unset=True) == fields
