@@ -3,6 +3,7 @@
 import asyncio
 import time
 from contextlib import suppress
+from statistics import median_low
 from typing import NamedTuple
 
 import psutil
@@ -21,7 +22,7 @@ class Sample(NamedTuple):
     memory_share: float = 0.0
     instances_cpu_share: float = 0.0  # of the node's declared capacity
     instances_memory_share: float = 0.0
-    lag_s: float = 0.0  # of the agent's timers
+    lag_s: float = 0.0  # of the agent's timers: the usual lag, as one long stall is not starvation
 
 
 def why_exhausted(sample: Sample) -> str | None:
@@ -59,7 +60,7 @@ class Strain:
             memory,
             _smooth(before.instances_cpu_share, min(_share(cores, self._capacity.cpu), 1)),
             _share(memory_mib, self._capacity.memory_mib),
-            _smooth(before.lag_s, sum(lags_s) / max(len(lags_s), 1)),
+            _smooth(before.lag_s, median_low(lags_s or [0])),
         )
 
     def _children(self) -> tuple[float, float]:
