@@ -14,6 +14,8 @@ from overlane.errors import InputError, suggest
 from overlane.model.yaml_scalars import NUMBER
 from overlane.solvers.frame import KINDS, generate, kind_named
 
+LARGEST_YAML_BYTES = 1_000_000  # nobody edits more by hand, and JSON is read far faster
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -84,7 +86,7 @@ def _flag_of(field: FieldInfo) -> dict[str, Any]:
 
 def _as_text(problem: dict[str, Any], as_json: bool) -> str:
     text = json.dumps(problem, allow_nan=False)
-    if as_json:
+    if as_json or len(text) > LARGEST_YAML_BYTES:
         return text + "\n"
     plain = json.loads(text)  # no tuples, and no shared parts to become aliases
     return yaml.dump(plain, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=100)

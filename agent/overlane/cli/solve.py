@@ -1,5 +1,6 @@
 """Commands that work on problem files, with no agent."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -25,6 +26,7 @@ def solve(
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole result.")] = False,
 ) -> None:
     """Solve a problem file. Ctrl-C gives the best answer so far."""
+    gc.set_threshold(200_000)  # a large problem is millions of objects, and none is garbage
     from overlane.cli.solving import solve_file
     from overlane.cli.waiting import Watch
 

@@ -8,7 +8,6 @@ import numpy as np
 from overlane.solvers.contract import Run
 from overlane.solvers.design.branching import Tree
 from overlane.solvers.design.choices import compact_choices
-from overlane.solvers.design.clock import Part
 from overlane.solvers.design.homes import greedy_homes
 from overlane.solvers.design.local_search import LocalSearch
 from overlane.solvers.design.master import Master

@@ -7,7 +7,6 @@ import numpy as np
 from overlane.solvers.contract import Run
 from overlane.solvers.design.auto import solve_by_structure
 from overlane.solvers.design.choices import compact_choices
-from overlane.solvers.design.clock import Part
 from overlane.solvers.design.network import ROUNDING, Network, exceeds, totals
 from overlane.solvers.design.paths import option_costs, trees_over
 from overlane.solvers.design.routing import shortfall
@@ -27,7 +26,7 @@ def deep_cause(network: Network, run: Run) -> str:
     if network.problem.budget is None:
         return _capacity_cause(network, run)
     unlimited = Network(network.problem.model_copy(update={"budget": None}))
-    cheapest = solve_by_structure(unlimited, Part(run, 0.5)).result()
+    cheapest = solve_by_structure(unlimited, run.share(0.5)).result()
     if cheapest.status == "infeasible":
         return _capacity_cause(unlimited, run)
     reason = f"Not every user can be served within the budget of {network.budget:.10g}"
@@ -91,7 +90,7 @@ def _capacity_cause(network: Network, run: Run) -> str:
     program = choices.program
     program.cost[:] = 0
     program.cost[choices.served], program.lower[choices.served] = -1, 0
-    solution = program.solve(Part(run, 0.5))
+    solution = program.solve(run.share(0.5))
     if solution.found and (left_out := np.flatnonzero(solution.values[choices.served] == 0)).size:
         if solution.status == "optimal":
             sites = np.unique(network.option_site[np.isin(network.option_user, left_out)])

@@ -7,7 +7,6 @@ import numpy as np
 
 from overlane.solvers.contract import Block, Plot, Run, Table
 from overlane.solvers.design import sweep
-from overlane.solvers.design.clock import Part
 from overlane.solvers.design.drawing import draw_network, draw_sweep
 from overlane.solvers.design.loads import Load, loads_of
 from overlane.solvers.design.network import Network
@@ -130,7 +129,7 @@ def _sweeps(problem: Design, result: DesignResult, run: Run) -> Iterator[Block]:
     served_mbps = sum(mbps[user] for user in result.assignment)
     break_even = result.cost / served_mbps if result.cost and served_mbps else price
     if price and (cost := break_even * sum(mbps.values())):
-        points = sweep.over_budget(problem, cost, Part(run, 0.5))
+        points = sweep.over_budget(problem, cost, run.share(0.5))
         yield from _curve("Budget", points, len(sweep.BUDGET_SHARES))
     if break_even:
         points = sweep.over_price(problem, break_even, run)

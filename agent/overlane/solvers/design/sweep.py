@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from overlane.solvers.contract import Run
-from overlane.solvers.design.clock import Part
 from overlane.solvers.design.methods import auto
 from overlane.solvers.design.problem import Design, DesignResult
 
@@ -51,5 +50,5 @@ def _solved(settings: Sequence[float], variants: Sequence[Design], run: Run) -> 
             break
         share = min(1 / (len(settings) - len(points)), LONGEST_POINT_S / left_s)
         for_profit = variant.model_copy(update={"goal": "max-profit"})
-        points.append(Point(setting, auto(for_profit, Part(run, share))))
+        points.append(Point(setting, auto(for_profit, run.share(share))))
     return points
