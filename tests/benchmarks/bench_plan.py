@@ -62,9 +62,10 @@ async def bench_plan_follows(board):
             blocking, sizes = await watched(overlay["a"], duration_s=seconds, **shape)
             changes = sum(a != b for a, b in pairwise(sizes))
             rows.append((title, erlangs, enough_for(erlangs), sizes[-1], changes, 100 * blocking))
+            board.note(f"plans so far: {(await overlay['a'].api.get('/v1/plan'))['serial']}")
     board.table(("phase", "erlangs", "ideal Mb/s", "last Mb/s", "changes", "blocking %"), rows)
     board.figure("steady blocking", rows[1][5], "%", at_most=100 * LIMIT)
-    board.figure("changes in 13 steady plans", rows[1][4], at_most=1)
+    board.figure("changes under steady demand", rows[1][4], at_most=1)
     board.figure("lease after the fall", rows[2][3], "Mb/s", at_most=rows[1][3] * 0.6)
 
 
@@ -77,6 +78,8 @@ async def bench_plan_day(board):
     async def run(mbps, **plan):
         async with leased(mbps, hour_s=hour_s, **plan) as overlay:
             blocking, sizes = await watched(overlay["a"], duration_s=DAY_S, **day)
+            if plan:
+                board.note(f"plans: {(await overlay['a'].api.get('/v1/plan'))['serial']}")
             return 24 * fmean(sizes), 100 * blocking
 
     mean, peak, on = await asyncio.gather(

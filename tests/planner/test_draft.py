@@ -30,6 +30,13 @@ def test_a_lease_takes_the_size_that_erlangs_formula_gives_and_then_rests():
     assert sizes(leased(right)) == sizes(leased(right + 4)) == sizes(leased(right, 9)) == []
 
 
+def test_a_lease_is_sized_ahead_of_rising_demand_but_not_of_falling():
+    def size(before):
+        return sizes(leased(6, past={hour: {("a", "s"): before} for hour in (1, 2)}, hour=4))
+
+    assert size(5) > size(10) == size(20)
+
+
 def test_an_idle_lease_shrinks_only_once_there_is_history_and_never_grows():
     assert sizes(leased(50, 0)) == sizes(leased(0, 0, watched_s=9999)) == []
     assert sizes(leased(50, 0, watched_s=9999)) == [1]

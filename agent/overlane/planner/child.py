@@ -13,7 +13,8 @@ from overlane.errors import OverlaneError
 from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
 
-GRACE_S = 60.0  # for loading OR-Tools at the lowest priority, and for solvers that overrun
+GRACE_S = 60.0  # for loading OR-Tools at low priority, and for solvers that overrun
+NICER = 10  # than the agent; at the very lowest priority, a busy machine would never plan
 NO_PROBLEMS = zlib.compress(b"{}")
 
 
@@ -45,7 +46,7 @@ async def plan_in_child(survey: bytes, time_limit_s: float) -> tuple[dict[str, A
         raise OverlaneError(f"The solver could not be started: {error.strerror}.") from None
     assert child.stdin and child.stdout and child.stderr
     with suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, child.pid, 19)
+        os.setpriority(os.PRIO_PROCESS, child.pid, os.nice(0) + NICER)
     last_words = asyncio.create_task(_last_line(child.stderr))
     child.stdin.write(len(survey).to_bytes(8) + survey)
     try:

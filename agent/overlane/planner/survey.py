@@ -14,6 +14,7 @@ from overlane.planner.spans import Count, Span
 from overlane.policy.routing import Graph, Link
 from overlane_protocol import codec
 
+LEAST_GROWTH = 1.15  # less is taken for noise
 REST_PERIODS = 5  # for which a node that was woken stays awake
 
 
@@ -67,6 +68,16 @@ class Survey:
 
     def named(self, *states: str) -> set[str]:
         return {name for name, site in self.sites.items() if site.state in states}
+
+    def growth(self, service: str) -> float:
+        """By what factor a service's demand has risen in each of the last two hours, or 1."""
+        if self.hour - 3 not in self.past:  # the first hour of a history is only a part of one
+            return 1
+        then = sum(
+            x for (_, name), x in self.past.get(self.hour - 2, {}).items() if name == service
+        )
+        now = sum(flow.erlangs for flow in self.flows if flow.service == service)
+        return (now / then) ** (1 / 1.5) if 0 < LEAST_GROWTH * then < now else 1
 
     def used_mbps(self, lease: str) -> float:
         owner, peer = lease.split("/")

@@ -8,10 +8,12 @@ from overlane.model.catalog import Service
 from overlane.planner.actions import Action, action
 from overlane.planner.kinds import NoDataError, Problem, Result, answered
 from overlane.planner.reach import leases_on
+from overlane.planner.settings import PlanConfig
 from overlane.planner.survey import Flow, Survey
 from overlane.policy.erlang import erlang_b
 
 MAX_WIDTH = 32  # circuits of the widest lane
+MAX_RISE = 1.4
 MAX_DOUBT = 0.2
 REWARD_BAND = 1.25
 
@@ -38,9 +40,12 @@ class Stream:
         allowed = self.arrivals * (1 if self.limit is None else self.limit)
         return self.refused > allowed + 2 * math.sqrt(allowed)
 
-    def add(self, flow: Flow, hour_s: float) -> None:
-        self.rate += max(flow.arrivals, 1) / flow.seconds * hour_s
-        self.erlangs += flow.erlangs
+    def add(self, flow: Flow, growth: float, config: PlanConfig) -> None:
+        """Rising demand is projected from the middle of its measurement to the plan after next."""
+        hours = min(24, (flow.seconds / 2 + 2 * config.every_s) / config.hour_s)
+        rise = min(MAX_RISE, growth**hours)
+        self.rate += rise * max(flow.arrivals, 1) / flow.seconds * config.hour_s
+        self.erlangs += rise * flow.erlangs
         self.arrivals += flow.arrivals
         self.refused += flow.refused
 
@@ -131,6 +136,7 @@ class Leases:
             for way, mbps in self._takes(flow.service, flow.path):
                 loads[way] += flow.erlangs * mbps
         busier = {name: loads[name, True] >= loads[name, False] for name in self._sized}
+        growth = {name: survey.growth(name) for name in survey.services}
         streams: dict[object, Stream] = {}
         for flow in survey.flows:
             service, takes = survey.services[flow.service], self._takes(flow.service, flow.path)
@@ -141,7 +147,7 @@ class Leases:
                 if limit is None and not service.charge:
                     limit = survey.config.max_blocking
                 new = Stream(service, tuple(sorted(widths)), max(widths.values()), limit)
-                streams.setdefault(new.name, new).add(flow, survey.config.hour_s)
+                streams.setdefault(new.name, new).add(flow, growth[flow.service], survey.config)
         return sorted(streams.values(), key=lambda stream: stream.name)
 
     def _takes(self, service: str, path: tuple[str, ...]) -> list[tuple[tuple[str, bool], float]]:
