@@ -1,8 +1,12 @@
 """A store as format 1 wrote it. Never remake the fixture: users have such files."""
 
 import shutil
+from contextlib import closing
 from pathlib import Path
 
+from overlane.planner.history import History
+from overlane.planner.settings import PlanConfig
+from overlane.store import Store
 from overlane_protocol.keyring import Key
 from tests.support import member
 
@@ -25,3 +29,13 @@ async def test_a_store_of_format_1_opens_whole(overlay, tmp_path):
     ring = (await agent.api.get("/v1/keys"))["members"]["paris"]
     assert ring["installed"] == [Key(bytes(range(32))).id.hex(), Key(bytes(32)).id.hex()]
     assert len((await agent.api.get("/v1/plan"))["results"]["placement"]["lanes"]) == 2
+    assert (await agent.api.get("/v1/plan/problems"))["placement"]["kind"] == "placement"
+
+
+async def test_the_demand_of_format_1_is_read(tmp_path):
+    shutil.copy(Path(__file__).parent / "1" / "overlane.db", tmp_path)
+    with closing(Store(tmp_path)) as store:
+        history = History(PlanConfig(), {}, {}, store)
+        await history.load()
+    (hour,) = history.hours.values()
+    assert hour.counts["echo", ()].admitted == 2

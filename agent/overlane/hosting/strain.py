@@ -1,6 +1,7 @@
 """Whether this node's measured CPU or memory is exhausted, whatever its ledger says."""
 
 import asyncio
+import os
 import time
 from contextlib import suppress
 from statistics import median_low
@@ -65,16 +66,22 @@ class Strain:
 
     def _children(self) -> tuple[float, float]:
         """The cores and MiB that the processes of instances use."""
-        cpu_s, memory = {}, 0
-        for child in psutil.Process().children(recursive=True):
-            with suppress(psutil.Error), child.oneshot():
-                if child.nice() < 19:  # the planner's solver gives way to everything
+        cpu_s: dict[int, float] = {}
+        memory = 0
+        for child in psutil.Process().children(recursive=True):  # parents come first
+            with suppress(psutil.Error, ProcessLookupError), child.oneshot():
+                if child.ppid() in cpu_s or _is_instance(child):
                     cpu_s[child.pid] = sum(child.cpu_times()[:2])
                     usage = child.memory_info()
                     memory += usage.rss - getattr(usage, "shared", 0)
         used_s = sum(now_s - self._cpu_s.get(pid, now_s) for pid, now_s in cpu_s.items())
         since, self._sampled_at, self._cpu_s = self._sampled_at, time.monotonic(), cpu_s
         return used_s / (self._sampled_at - since), memory / MIB
+
+
+def _is_instance(child: psutil.Process) -> bool:
+    """Of the agent's children, only instances lead a session: the planner's solver does not."""
+    return child.ppid() == os.getpid() and os.getsid(child.pid) == child.pid
 
 
 def _share(used: float, capacity: float) -> float:

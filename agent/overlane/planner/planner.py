@@ -159,7 +159,8 @@ class Planner:
         for kind, result in plan["results"].items():
             if result["status"] == "unknown":
                 self._events.emit("plan", f"{kind}: {result['reason']}", logging.WARNING)
-        message = f"plan {plan['id']} is ready, with {len(plan['actions'])} actions"
+        count = len(plan["actions"])
+        message = f"plan {plan['id']} is ready, with {count} action{'' if count == 1 else 's'}"
         self._events.emit("plan", message, plan=plan["id"])
 
     async def _apply_unattended(self, plan: Plan, last: Plan | None, here: int) -> Parcel | None:

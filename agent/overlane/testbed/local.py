@@ -55,7 +55,7 @@ class LocalAgent:
     async def start(self) -> None:
         self.folder.mkdir(mode=0o700, exist_ok=True)
         (self.folder / "config.json").write_text(json.dumps(self.config))
-        addresses = self.folder / self.config.get("data_dir", "data") / "addresses.json"
+        addresses = self.folder / str(self.config.get("data_dir", "data")) / "addresses.json"
         addresses.unlink(missing_ok=True)
         await self._launch()
 

@@ -1,6 +1,6 @@
 """An adaptation problem, and its result."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
@@ -21,7 +21,7 @@ class Adaptation(Traffic):
     links: tuple[LeasedLink, ...] = ()
     max_blocking: Limit | None = None
     """The share of all calls that may be refused."""
-    damping: Positive = Field(1, le=2)
+    damping: Annotated[Positive, Field(le=2)] = 1
     """The share of each step that is taken."""
     min_change: Whole = 0
     """The threshold of importance: a link changes only by more circuits than this."""

@@ -89,10 +89,10 @@ class _Search:
         if self._network.given.all():
             return
         shares = Shares(self._strands)
-        shares.ascend(self.best, Part(self._run, 0.6))
+        shares.ascend(self.best, self._run.share(0.6))
         if shares.option_costs is not None and not self.best.settled:
             self._bound_within_limits(shares.option_costs)
-        patience, clock = RESTARTS, Part(self._run, 0.5)
+        patience, clock = RESTARTS, self._run.share(0.5)
         self._descend_from(shares.openness)
         while patience and not clock.over and not self.best.settled:
             improved = self._descend_from(shares.openness, shaken=True)
@@ -112,14 +112,14 @@ class _Search:
         self._solve_relaxed(choices.program, 0.1)
 
     def _solve_relaxed(self, program: Program, share: float) -> Solution:
-        solution = program.solve(Part(self._run, share), gap=SEARCH_GAP)
+        solution = program.solve(self._run.share(share), gap=SEARCH_GAP)
         self.best.raise_bound(math.inf if solution.status == "infeasible" else solution.bound)
         return solution
 
     def _descend_from(self, openness: Floats, *, shaken: bool = False) -> bool:
         """Whether that led to a better design."""
         before = self.best.loss
-        usable = self._local_search.descend(openness, Part(self._run, 0.25), shaken=shaken)
+        usable = self._local_search.descend(openness, self._run.share(0.25), shaken=shaken)
         if self._local_search.score(usable) < (0, self.best.cutoff):
             self._try_sites(usable)
         return self.best.loss < before
