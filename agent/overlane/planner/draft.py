@@ -95,15 +95,19 @@ def _outlook(survey: Survey, leases: Leases, actions: list[Action]) -> dict[str,
     return {
         "today": {
             "cost_per_hour": _cost_per_hour(survey, paid, {}),
-            "blocking": refused / offered if offered else 0.0,
+            "blocking": _share(refused, offered),
             "servers": len({lane.path[-1] for lane in survey.lanes}),
         },
         "proposed": {
             "cost_per_hour": _cost_per_hour(survey, then, sizes),
-            "blocking": min(1.0, max(0.0, refused - saved) / offered) if offered else 0.0,
+            "blocking": _share(refused - saved, offered),
             "servers": len(hosts & then) or min(len(hosts), 1),
         },
     }
+
+
+def _share(part: float, whole: float) -> float:
+    return round(min(1.0, max(0.0, part) / whole), 6) if whole else 0.0
 
 
 def _cost_per_hour(survey: Survey, nodes: set[str], sizes: dict[str, float]) -> float:
