@@ -156,10 +156,16 @@ async def bench_udp(board):
         echo = running(sys.executable, "-m", "overlane.testbed.echo", port, port=port)
         await stack.enter_async_context(echo)
         lane = await relayed_lane(overlay, "echo", port, protocol="udp")
-        relayed_ms, direct_ms = [
-            await asyncio.to_thread(_udp_round_trip_ms, p) for p in (lane, port)
+        chain = port
+        for _ in range(3):
+            onward, chain = chain, free_port()
+            bare = running(sys.executable, "-m", "tests.benchmarks.bare", chain, onward, port=chain)
+            await stack.enter_async_context(bare)
+        relayed_ms, bare_ms, direct_ms = [
+            await asyncio.to_thread(_udp_round_trip_ms, p) for p in (lane, chain, port)
         ]
         board.figure("added to an idle round trip", relayed_ms - direct_ms, "ms", at_most=0.5)
+        board.figure("added by three bare forwarders", bare_ms - direct_ms, "ms")
 
         port, door = free_port(), free_port()
         await stack.enter_async_context(

@@ -1,6 +1,7 @@
 """Commands that run an agent, or prepare for one."""
 
 import asyncio
+import gc
 import base64
 import os
 import resource
@@ -70,6 +71,8 @@ def agent(
     settings = load_config(config, os.environ, {k: v for k, v in flags.items() if v is not None})
     configure_logs(settings.name, settings.log.level, settings.log.format)
     raise_descriptor_limit()
+    gc.freeze()  # what was imported stays, and each full collection would walk it again
+    gc.set_threshold(5000, 5, 5)  # requests in flight should end before a collection sees them
 
     async def run() -> None:
         stop = stop_on_signals()

@@ -18,6 +18,7 @@ from overlane.policy.selection import fits, shortfall
 HOLD_S = 10.0
 MAX_HOLDS = 100_000
 MAX_REMEMBERED_RELEASES = 20_000
+_NOTHING = Resources()
 
 
 @dataclass(slots=True)
@@ -42,7 +43,7 @@ class _Footprint(NamedTuple):
 
 def _footprint(holds: Mapping[str, Hold]) -> _Footprint:
     """A lane that changes hosts has two holds for a while, but it is one client: it costs once."""
-    need, carried = Resources(), False
+    need, carried = _NOTHING, False
     links: dict[str, Resources] = {}
     for number, hold in enumerate(holds.values()):
         need = Resources(*map(max, need, hold.need)) if number else hold.need
@@ -76,7 +77,7 @@ class Ledger:
             raise RefusedError(shortfall(need, self.free), cause="capacity")
 
     def free_on(self, peer: str) -> Resources:
-        limit_mbps, used = self.lease_mbps(peer), self.links.get(peer, Resources())
+        limit_mbps, used = self.lease_mbps(peer), self.links.get(peer, _NOTHING)
         return Resources(
             0, 0, max(0, limit_mbps - used.in_mbps), max(0, limit_mbps - used.out_mbps)
         )
@@ -104,7 +105,7 @@ class Ledger:
         had, wants = _footprint(siblings), _footprint(siblings | {claim.id: hold})
         self.require(wants.need.minus(had.need))
         for peer, link in wants.links.items():
-            if not fits(more := link.minus(had.links.get(peer, Resources())), self.free_on(peer)):
+            if not fits(more := link.minus(had.links.get(peer, _NOTHING)), self.free_on(peer)):
                 why = shortfall(more, self.free_on(peer))
                 raise RefusedError(f"its lease to {peer} has {why}", {peer: why}, cause="lease")
         self.holds[claim.id] = self._lanes.setdefault(hold.lane, {})[claim.id] = hold
@@ -145,7 +146,7 @@ class Ledger:
         self.reserved = self.reserved.plus(need).rounded()
 
     def vacate(self, instance: object) -> None:
-        self.reserved = self.reserved.minus(self._allotted.pop(instance, Resources())).rounded()
+        self.reserved = self.reserved.minus(self._allotted.pop(instance, _NOTHING)).rounded()
 
     def _around(self, claim: Claim) -> tuple[str | None, str | None]:
         padded = (None, *claim.path, None)
@@ -157,8 +158,8 @@ class Ledger:
             self.reserved = self.reserved.plus(after.need).minus(before.need).rounded()
         self.lanes += after.carried - before.carried
         for peer in {**before.links, **after.links}:
-            used = self.links.get(peer, Resources()).plus(after.links.get(peer, Resources()))
-            self.links[peer] = used.minus(before.links.get(peer, Resources())).rounded()
+            used = self.links.get(peer, _NOTHING).plus(after.links.get(peer, _NOTHING))
+            self.links[peer] = used.minus(before.links.get(peer, _NOTHING)).rounded()
             if change := (peer in after.links) - (peer in before.links):
                 self.neighbours[peer] += change
                 self.on_cross(hold, peer, change > 0)

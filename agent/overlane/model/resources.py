@@ -26,7 +26,7 @@ class Resources(NamedTuple):
 
     def rounded(self) -> "Resources":
         """Without the crumbs that adding and taking away decimals leaves."""
-        return Resources(*(round(amount, 9) + 0.0 for amount in self))
+        return Resources._make([round(amount, 9) + 0.0 if amount else 0.0 for amount in self])
 
 
 class Capacity(Model):
