@@ -13,7 +13,8 @@ from overlane.model.files import read_model
 from overlane.model.latency import Latency, read_latency
 from overlane.testbed.compose import checkout_files, write_project
 from overlane.testbed.globe import globe
-from overlane.testbed.places import choose_places, reached
+from overlane.testbed.places import reached
+from overlane.testbed.scenes import choose_places
 from tests.support import overlane
 
 ROOT = Path(__file__).parents[2]

@@ -9,7 +9,7 @@ from overlane.model.latency import Latency
 from overlane.testbed.compose import write_project
 from overlane.testbed.globe import globe
 from overlane.testbed.links import BASELINE, CURRENT, Links
-from overlane.testbed.places import choose_places
+from overlane.testbed.scenes import choose_places
 
 A, B, C = "New York: 1", 'b, "2"', "c"
 

@@ -1,8 +1,8 @@
 """Commands that run an agent, or prepare for one."""
 
 import asyncio
-import gc
 import base64
+import gc
 import os
 import resource
 import secrets

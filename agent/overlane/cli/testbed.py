@@ -41,7 +41,7 @@ def write(
     from overlane.model.latency import read_latency
     from overlane.testbed.compose import write_project
     from overlane.testbed.globe import globe
-    from overlane.testbed.places import choose_places
+    from overlane.testbed.scenes import choose_places
 
     places = read_latency(latency) if latency else globe(nodes)
     services = write_project(folder, choose_places(places, nodes), image)

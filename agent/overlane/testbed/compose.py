@@ -13,8 +13,7 @@ from overlane.model.base import parse
 from overlane.testbed.folder import as_yaml, put, shipped, slugs
 from overlane.testbed.globe import globe
 from overlane.testbed.links import BASELINE, CURRENT, TARGETS, as_csv, table_of
-from overlane.testbed.places import choose_places
-from overlane.testbed.scenes import Scenes
+from overlane.testbed.scenes import Scenes, choose_places
 from overlane.testbed.world import LISTEN, agent_config, catalog
 from overlane_protocol.keyring import KEY_BYTES, Key
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overlane.errors import InputError
 from overlane.model.latency import Latency
 from overlane.policy.routing import Link, Router
+from overlane.testbed.places import Links, largest_group, reached
 
 MARGIN_MS = 8.0  # on either side of the SLA, for timers and measurement
 SLOWEST_MS = 700.0  # a slower link would make the tour drag
@@ -24,7 +24,7 @@ class Detour:
 @dataclass(frozen=True)
 class Scenes:
     names: list[str]  # each has a link to an earlier one
-    rtt_ms: Mapping[str, Mapping[str, float]]
+    rtt_ms: Links
     loss: Mapping[tuple[str, str], float]
     detour: Detour | None
 
@@ -33,20 +33,19 @@ class Scenes:
         return self.names[0]
 
 
-def choose_scenes(latency: Latency, count: int) -> Scenes:
-    links = {
-        a: {
-            b: ms
-            for b, ms in row.items()
-            if 1 not in (latency.loss.get((a, b)), latency.loss.get((b, a)))
-        }
-        for a, row in latency.rtt_ms.items()
-        if "/" not in a
-    }
-    links = {a: {b: ms for b, ms in row.items() if b in links} for a, row in links.items()}
-    if not any(links.values()):
-        raise InputError("The latency file has no link between two places.")
-    names = _spread_out(links, _best_detour(links)[:count], count)
+def choose_places(latency: Latency, count: int) -> Scenes:
+    """For a compose testbed: as many as were asked for, however sparse the latency file."""
+    return choose_scenes(latency, count, client_may_relay=True)
+
+
+def choose_scenes(latency: Latency, count: int, *, client_may_relay: bool = False) -> Scenes:
+    """Unless the client may relay, the places that only it links to the rest are left out."""
+    links = largest_group(latency)
+    # No path needs the place that a search finds last, so it suits a client.
+    first = _best_detour(links) or reached(links, list(links)[:1])[-1:]
+    names = _spread_out(links, first[:count], count)
+    if client_may_relay:
+        names = reached(links, names)[:count]
     rtt_ms = {a: {b: links[a][b] for b in names if b in links[a]} for a in names}
     loss = {pair: lost for pair, lost in latency.loss.items() if set(pair) <= set(names)}
     detours = [detour for host in names[1:] if (detour := _detour(rtt_ms, names[0], host))]
@@ -56,12 +55,13 @@ def choose_scenes(latency: Latency, count: int) -> Scenes:
     return Scenes(names, rtt_ms, loss, best)
 
 
-def _best_detour(links: Mapping[str, Mapping[str, float]]) -> list[str]:
-    """A client, a relay, a host and a second relay, where even the second gains most."""
-    names = [name for name, row in links.items() if row]
+def _best_detour(links: Links) -> list[str]:
+    """A client, a relay, a host and a second relay, where even the second gains most; or none."""
+    names = list(links)
     rtt = np.array([[links[a].get(b, np.inf) for b in names] for a in names])
     direct = np.where(rtt <= SLOWEST_MS, rtt, 0)
-    best_score, best = -math.inf, names[:1]
+    best_score = 0.0
+    best: list[str] = []
     for client in range(len(names) if len(names) > 2 else 0):
         via = rtt[client][:, None] + rtt  # by relay and host
         first, second = np.partition(via, 1, axis=0)[:2]
@@ -75,9 +75,7 @@ def _best_detour(links: Mapping[str, Mapping[str, float]]) -> list[str]:
     return best
 
 
-def _spread_out(
-    links: Mapping[str, Mapping[str, float]], names: list[str], count: int
-) -> list[str]:
+def _spread_out(links: Links, names: list[str], count: int) -> list[str]:
     """Adds places one by one: the best connected and, among those, the farthest from the rest."""
 
     def merit(name: str) -> tuple[int, float]:
@@ -93,7 +91,7 @@ def _spread_out(
     return names
 
 
-def _detour(rtt_ms: Mapping[str, Mapping[str, float]], client: str, host: str) -> Detour | None:
+def _detour(rtt_ms: Links, client: str, host: str) -> Detour | None:
     graph = {a: {b: Link(ms) for b, ms in row.items()} for a, row in rtt_ms.items()}
 
     def fastest_ms(without: str = "") -> float:
