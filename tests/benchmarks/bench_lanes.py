@@ -123,12 +123,19 @@ async def bench_live_osp(board):
         for ingress, service in requests:
             with suppress(RefusedError):
                 lanes.append(await open_lane(overlay[ingress], service, ttl_s=3600))
-        over = [await round_trip_ms(lane["address"], 3) > lane["max_rtt_ms"] for lane in lanes]
+        timed = [(await round_trip_ms(lane["address"], 3), lane) for lane in lanes]
+    over = [(ms, lane) for ms, lane in timed if ms > lane["max_rtt_ms"]]
+    for ms, lane in over:
+        board.note(f"{ms:.1f} ms, expected {lane['rtt_ms']:.1f}, allowed {lane['max_rtt_ms']:g}")
+    excess_ms = [ms - lane["rtt_ms"] for ms, lane in timed]
+    board.figure(
+        "a socket's round trip over the lane's own figure, median", median(excess_ms), "ms"
+    )
     board.note(
         f"{'PlanetLab' if path else 'made-up'} latencies: {len(lanes)} live, {offline} offline"
     )
     board.figure("live against offline", len(lanes) / offline, at_least=0.95)
-    board.figure("lanes over their SLA on a socket", sum(over), at_most=0)
+    board.figure("lanes over their SLA on a socket", len(over), at_most=0)
 
 
 async def _repair_s(overlay, trouble):
