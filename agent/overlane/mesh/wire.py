@@ -82,6 +82,7 @@ class Wire:
             reset_on_close(self._sock, reset)
         self._sock.close()
         self._queue.clear()
+        del self._owner  # or the cycle keeps its buffers until a full collection
 
     def _read(self) -> None:
         try:
@@ -132,5 +133,6 @@ class Wire:
         self._owner.drained()
 
     def _fail(self, error: OSError) -> None:
+        owner = self._owner
         self.close(reset=True)
-        self._owner.failed(error)
+        owner.failed(error)
