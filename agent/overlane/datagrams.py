@@ -13,6 +13,8 @@ from overlane_protocol.address import split_address
 MAX_BYTES = 65_535
 READS_PER_TURN = 64
 IP_PKTINFO = 8  # on Linux; the socket module names it only from Python 3.12
+# A plain `recv` takes the largest size from the heap and then shrinks it, which fragments the heap.
+_SCRATCH = memoryview(bytearray(MAX_BYTES))
 
 
 class Sender(NamedTuple):
@@ -50,10 +52,10 @@ class DatagramPort:
     def _read(self) -> None:
         for _ in range(READS_PER_TURN):
             try:
-                data, arrived_at, _, address = self._sock.recvmsg(MAX_BYTES, 64)
+                count, arrived_at, _, address = self._sock.recvmsg_into([_SCRATCH], 64)
             except OSError:
                 return
-            self._received(data, Sender(address, tuple(arrived_at)))
+            self._received(bytes(_SCRATCH[:count]), Sender(address, tuple(arrived_at)))
 
 
 class DatagramLink:
@@ -84,7 +86,7 @@ class DatagramLink:
     def _read(self) -> None:
         with suppress(OSError):
             for _ in range(READS_PER_TURN):
-                self._received(self._sock.recv(MAX_BYTES))
+                self._received(bytes(_SCRATCH[: self._sock.recv_into(_SCRATCH)]))
 
 
 def _close(sock: socket.socket) -> None:

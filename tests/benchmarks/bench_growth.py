@@ -3,6 +3,7 @@ import re
 import time
 from random import Random
 from statistics import fmean
+from urllib.parse import urlsplit
 
 import psutil
 
@@ -50,11 +51,15 @@ async def bench_agents(board):
 
 
 async def _footprint(agents):
+    """Less the load generator's own connections: its pool stays as large as its worst burst."""
     processes = [psutil.Process(agent.process.pid) for agent in agents]
+    ports = {urlsplit(agent.api.url).port for agent in agents}
+    ours = psutil.Process().net_connections("tcp")
+    pooled = sum(bool(each.raddr) and each.raddr.port in ports for each in ours) / len(agents)
     return {
         "memory, MiB": fmean(process.memory_info().rss for process in processes) / 2**20,
-        "descriptors": fmean(process.num_fds() for process in processes),
-        "tasks": fmean([await metric(agent, "overlane_tasks") for agent in agents]),
+        "descriptors": fmean(process.num_fds() for process in processes) - pooled,
+        "tasks": fmean([await metric(agent, "overlane_tasks") for agent in agents]) - pooled,
         "child processes": fmean(len(process.children()) for process in processes),
     }
 
@@ -95,5 +100,6 @@ async def bench_soak(board):
             for part in (samples[quarter : 2 * quarter], samples[-quarter:])
         )
         board.figure(f"{name}, second quarter", early)
-        board.figure(f"{name}, last quarter", late, at_most=1.1 * early + 0.5)
+        slack = 1.03 if "memory" in name else 1.1  # most of the memory is code
+        board.figure(f"{name}, last quarter", late, at_most=slack * early + 0.5)
     board.figure("tracebacks in the logs", crashes, at_most=0)
