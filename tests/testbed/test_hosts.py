@@ -5,7 +5,7 @@ import pytest
 from overlane.config import load_config
 from overlane.errors import InputError
 from overlane.testbed.hosts import read_hosts, write_hosts
-from tests.support import eventually, free_port, member
+from tests.support import eventually, free_port, member, overlane
 
 EXAMPLE = Path(__file__).parents[2] / "deploy/examples/hosts.yaml"
 OTHER_KEY = "A" * 43 + "=\n"
@@ -87,3 +87,11 @@ async def test_agents_with_these_configs_find_each_other(tmp_path, overlay):
         await overlay.start(name, key=config.secret("key"), join=config.join, **address)
     found = await eventually(lambda: member(overlay["a"], "b"))
     assert found["status"] == "alive"
+
+
+async def test_a_name_beyond_the_terminals_encoding_is_escaped(tmp_path):
+    (tmp_path / "hosts.txt").write_text("zürich 203.0.113.4\n", encoding="utf-8")
+    words = "testbed", "hosts", "hosts.txt", "fleet"
+    done = await overlane(*words, cwd=tmp_path, env={"PYTHONIOENCODING": "ascii"})
+    assert done.status == 0
+    assert r"z\xfcrich" in done.out

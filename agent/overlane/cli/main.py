@@ -3,6 +3,7 @@
 Commands import what they need when they run, so that `--help` and the quick ones stay quick.
 """
 
+import io
 import json
 import os
 import sys
@@ -67,6 +68,8 @@ def _overlane(
 def main() -> None:
     # The solvers' matrices are small, and OpenBLAS's threads only slow them down.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="overlane")
     except OverlaneError as error:
