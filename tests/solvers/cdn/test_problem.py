@@ -73,6 +73,7 @@ def demand_from(folder, table):
     [
         "slot,west,east\n1,10,0\n2,1500.5,40\n",
         "west,east\n10,0\n1500.5,40\n",
+        "slot,west,east,Notes\n1,10,0,checked\n2,1500.5,40,\n",
         "\ufeffForecast\n\nMonth;west;east\r\n2031-01;10;0\r\n2031-02;1.500,5;40 Mb/s\r\n",
         "consumer,Q1,Q2\nwest,10,1500.5\neast,0,40\n",
         "Consumer,Slot,Demand (Mb/s)\nwest,10,1500.5\nwest,9,10\neast,9,0\neast,10,40\n",

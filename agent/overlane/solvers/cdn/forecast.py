@@ -14,6 +14,7 @@ _TITLES = {
     "consumer": "consumer client region name",
     "slot": "slot time_slot time timestamp period step t hour day date week month quarter year",
     "mbps": "mbps demand demand_mbps demand_mb_s value",
+    "remark": "note notes comment comments remark remarks",
 }
 _ROLES = {title: role for role, titles in _TITLES.items() for title in titles.split()}
 _UNITS = {"mbps": 1.0, "mb/s": 1.0, "mbit/s": 1.0, "gbps": 1e3, "gb/s": 1e3, "gbit/s": 1e3}
