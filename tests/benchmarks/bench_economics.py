@@ -1,8 +1,19 @@
 import time
+from collections import defaultdict
+from functools import cache
+from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 
-from overlane.policy.admission import Offer, ShadowPrices, best_path
+from overlane.lanes.market import Market
+from overlane.lanes.paths import Paths
+from overlane.model.catalog import Lease, Service
+from overlane.model.lease import LeaseReport
+from overlane.model.resources import Capacity
+from overlane.policy.admission import Offer, ShadowPrices
+from overlane.policy.routing import Link, Router, without
+from overlane.policy.tariff import Tariff
 from overlane.solvers import generate, solve
 from overlane.solvers.contract import Run
 from overlane.solvers.teletraffic.simulation import simulate
@@ -77,17 +88,39 @@ def bench_dimensioning(board):
         board.note(f"  gap {result.gap:.1%}; blocking {predicted:.2%}, simulated {found:.2%}")
 
 
+def _leased_paths(prices):
+    """An ingress's own code, on a made-up view of four ways from `a` to `z`."""
+    graph, leases, used = defaultdict(dict), {}, defaultdict(dict)
+    for way in range(4):
+        for a, b in pairwise(("a", f"b{way}", f"c{way}", "z")):
+            graph[a][b] = Link(10 + way)
+            leases[f"{a}/{b}"] = Lease(between=(a, b), capacity_mbps=4000)
+            used[a][b] = 3800 - 100 * way, 0
+    nodes = {
+        name: SimpleNamespace(usage=SimpleNamespace(leases=row), free=Capacity().limits)
+        for name, row in used.items()
+    }
+    router = cache(lambda avoid: Router(without(graph, avoid), "a", bool))  # as the view does
+    view = SimpleNamespace(nodes=nodes, router=router)
+    market = Market(view, SimpleNamespace(leases=leases), None, None)
+    quote = LeaseReport(outward=True), Tariff(1, ShadowPrices.from_compact(prices.compact()))
+    market.quote = lambda owner, peer: quote
+    paths = Paths(view, market, lambda service: service.charge)
+    assert len(paths._options("z", 100, frozenset())) == 4
+    return paths
+
+
 def bench_decision(board):
-    """Pricing four paths of three links from gossiped prices, and rebuilding one link's."""
+    """Choosing among four paths of three leases, and rebuilding one link's."""
     offers = [Offer(2000, 1, 1, 1), Offer(100, 2, 8, 20)]
     started = time.perf_counter()
     prices = [ShadowPrices.of(4000, offers) for _ in range(12)]
     board.figure("prices of 4,000 circuits", (time.perf_counter() - started) / 12 * 1e3, "ms")
-    heard = [ShadowPrices.from_compact(each.compact()) for each in prices]
-    paths = [heard[first : first + 3] for first in range(0, 12, 3)]
+    paths = _leased_paths(prices[0])
+    service = Service(name="s", run={"command": ["s"]}, lane={"request_mbps": 8}, charge=20)
     started = time.perf_counter()
-    for busy in range(4000):
-        best_path(20, [sum(link.price(busy, 8) for link in path) for path in paths])
+    for _ in range(4000):
+        paths.choose(service, "z", 100, must_pay=True)
     board.figure("a decision", (time.perf_counter() - started) / 4000 * 1e6, "µs", at_most=100)
 
 

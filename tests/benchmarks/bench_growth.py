@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 import psutil
 
+from overlane.mesh.switch import IDLE_S
 from overlane.testbed.echo import echo_service
 from overlane.testbed.load import Demand, Tally, offer
 from tests.benchmarks.scoreboard import scratch_overlay
@@ -73,6 +74,7 @@ async def bench_soak(board):
         await overlay.settled()
         agents = list(overlay.agents.values())
         watched, doomed = agents[:4], agents[4:]
+        before = await _footprint(watched)
         for protocol in ("tcp", "udp"):
             await declare(
                 agents[0], **echo_service(protocol, protocol=protocol, lane={"cpu": 0.1}, idle_s=5)
@@ -91,6 +93,8 @@ async def bench_soak(board):
                 samples.append(await _footprint(watched))
         load.cancel()
         await asyncio.wait([load])
+        await asyncio.sleep(IDLE_S + 30)  # warm channels close
+        after = await _footprint(watched)
         crashes = sum(agent.log.count("Traceback") for agent in agents)
     board.note(f"{kills} kills; {tally.admitted} lanes, {tally.refused.total()} refused")
     quarter = len(samples) // 4
@@ -102,4 +106,6 @@ async def bench_soak(board):
         board.figure(f"{name}, second quarter", early)
         slack = 1.03 if "memory" in name else 1.1  # most of the memory is code
         board.figure(f"{name}, last quarter", late, at_most=slack * early + 0.5)
+        if "memory" not in name:
+            board.figure(f"{name}, at rest after", after[name], at_most=before[name] + 2)
     board.figure("tracebacks in the logs", crashes, at_most=0)
