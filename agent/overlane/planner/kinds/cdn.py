@@ -53,8 +53,9 @@ def advice(posed: Problem, result: Result) -> str:
     priced = [site["name"] for site in posed["physical"] if site["cost"]]
     keep = [name for name in priced if name in result["installed"]]
     hours = len(next(iter(posed["scenarios"][0]["demand_mbps"].values())))
+    days = "one day" if len(posed["scenarios"]) == 1 else f"{len(posed['scenarios'])} days"
     return (
-        f"Judging by {len(posed['scenarios'])} day(s), keep {len(keep)} of {len(priced)} "
+        f"Judging by {days}, keep {len(keep)} of {len(priced)} "
         f"fixed-price servers ({', '.join(keep) or 'none'}), and expect to pay "
         f"{result['expected_virtual_cost'] / hours:.4g} an hour by use."
     )
