@@ -34,7 +34,7 @@ def fits(need: Resources, free: Resources) -> bool:
 def shortfall(need: Resources, free: Resources) -> str:
     """Says what is missing, for a need that does not fit."""
     missing = [
-        f"{name} (needs {needed:g}, {max(round(left, 6), 0):g} free)"
+        f"{name} (needs {needed:g}, {max(0, round(left, 6)):g} free)"
         for name, needed, left in zip(Resources._fields, need, free, strict=True)
         if needed > left + TOLERANCE
     ]
