@@ -1,6 +1,5 @@
 import json
 import os
-from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -16,19 +15,12 @@ from overlane.testbed.globe import globe
 from overlane.testbed.places import reached
 from overlane.testbed.scenes import choose_places
 from tests.support import overlane
+from tests.testbed.latencies import linked
 
 ROOT = Path(__file__).parents[2]
 KEY = {"OVERLANE_KEY": "A" * 43 + "="}
 AWKWARD = ["New York: 1", "new york 1", "São Paulo", "東京", "$HOME", "1e3", "no", "grafana", "[a]"]
 STAR = Latency({"hub": {"a": 5, "b": 9, "c": 7}, "a": {"hub": 5}, "b": {"hub": 9}, "c": {"hub": 7}})
-
-
-def chain(names):
-    """Each place is linked only to its neighbours in the list."""
-    rtt_ms = {name: {} for name in names}
-    for a, b in pairwise(names):
-        rtt_ms[a][b] = rtt_ms[b][a] = 20.0
-    return Latency(rtt_ms)
 
 
 def services_of(folder):
@@ -54,7 +46,7 @@ def test_ports_are_on_loopback_images_are_pinned_and_mounts_exist():
 
 
 @pytest.mark.parametrize(
-    "latency", [globe(2), globe(10), chain(AWKWARD), STAR], ids=["2", "10", "names", "star"]
+    "latency", [globe(2), globe(10), linked(AWKWARD), STAR], ids=["2", "10", "names", "star"]
 )
 def test_a_project_is_whole_and_agents_accept_it(tmp_path, latency):
     hosts = write_project(tmp_path, choose_places(latency, len(latency.rtt_ms)), None)
@@ -104,7 +96,7 @@ def test_bad_input_writes_nothing(tmp_path):
     with pytest.raises(InputError, match="--image: expected an image"):
         write_project(tmp_path, scenes, "a b")
     with pytest.raises(InputError, match=r"the place 'x+': name: expected a name of 1 to 100"):
-        write_project(tmp_path, choose_places(chain(["a", "x" * 101]), 2), None)
+        write_project(tmp_path, choose_places(linked(["a", "x" * 101]), 2), None)
     (tmp_path / "compose.yaml").write_text("mine")
     with pytest.raises(InputError, match="holds other files"):
         write_project(tmp_path, scenes, None)

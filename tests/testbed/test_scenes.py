@@ -1,18 +1,8 @@
-from itertools import pairwise
-
 import pytest
 
 from overlane.errors import InputError
-from overlane.model.latency import Latency
 from overlane.testbed.scenes import choose_scenes
-
-
-def linked(*walks, loss=None):
-    rtt_ms = {}
-    for walk in walks:
-        for a, b in pairwise(walk):
-            rtt_ms.setdefault(a, {})[b] = rtt_ms.setdefault(b, {})[a] = 20.0
-    return Latency(rtt_ms, loss or {})
+from tests.testbed.latencies import linked
 
 
 @pytest.mark.parametrize("walks", [["abcdef"], ["cba", "cdef"], ["xy", "acb", "dce", "cf"]])

@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 from overlane.errors import InputError
 from overlane.model.latency import Latency
 
-Links = Mapping[str, Mapping[str, float]]
+RoundTrips = Mapping[str, Mapping[str, float]]
 
 
-def largest_group(latency: Latency) -> Links:
+def largest_group(latency: Latency) -> RoundTrips:
     """No node's name has a slash, and a link that is cut joins nothing."""
     cut = {ends for pair, loss in latency.loss.items() if loss == 1 for ends in (pair, pair[::-1])}
     links = {
@@ -28,7 +28,7 @@ def largest_group(latency: Latency) -> Links:
     return {name: row for name, row in links.items() if name in group}
 
 
-def reached(links: Links, starts: Collection[str], without: str = "") -> list[str]:
+def reached(links: RoundTrips, starts: Collection[str], without: str = "") -> list[str]:
     """Breadth first, so each place after the starts has a link to an earlier one."""
     found = list(dict.fromkeys(starts))
     seen = {*found, without}

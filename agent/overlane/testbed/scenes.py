@@ -8,7 +8,7 @@ import numpy as np
 
 from overlane.model.latency import Latency
 from overlane.policy.routing import Link, Router
-from overlane.testbed.places import Links, largest_group, reached
+from overlane.testbed.places import RoundTrips, largest_group, reached
 
 MARGIN_MS = 8.0  # on either side of the SLA, for timers and measurement
 SLOWEST_MS = 700.0  # a slower link would make the tour drag
@@ -24,7 +24,7 @@ class Detour:
 @dataclass(frozen=True)
 class Scenes:
     names: list[str]  # each has a link to an earlier one
-    rtt_ms: Links
+    rtt_ms: RoundTrips
     loss: Mapping[tuple[str, str], float]
     detour: Detour | None
 
@@ -55,7 +55,7 @@ def choose_scenes(latency: Latency, count: int, *, client_may_relay: bool = Fals
     return Scenes(names, rtt_ms, loss, best)
 
 
-def _best_detour(links: Links) -> list[str]:
+def _best_detour(links: RoundTrips) -> list[str]:
     """A client, a relay, a host and a second relay, where even the second gains most; or none."""
     names = list(links)
     rtt = np.array([[links[a].get(b, np.inf) for b in names] for a in names])
@@ -75,7 +75,7 @@ def _best_detour(links: Links) -> list[str]:
     return best
 
 
-def _spread_out(links: Links, names: list[str], count: int) -> list[str]:
+def _spread_out(links: RoundTrips, names: list[str], count: int) -> list[str]:
     """Adds places one by one: the best connected and, among those, the farthest from the rest."""
 
     def merit(name: str) -> tuple[int, float]:
@@ -91,7 +91,7 @@ def _spread_out(links: Links, names: list[str], count: int) -> list[str]:
     return names
 
 
-def _detour(rtt_ms: Links, client: str, host: str) -> Detour | None:
+def _detour(rtt_ms: RoundTrips, client: str, host: str) -> Detour | None:
     graph = {a: {b: Link(ms) for b, ms in row.items()} for a, row in rtt_ms.items()}
 
     def fastest_ms(without: str = "") -> float:
