@@ -111,7 +111,7 @@ def _leased_paths(prices):
 
 
 def bench_decision(board):
-    """Choosing among four paths of three leases, and rebuilding one link's."""
+    """Choosing among four paths of three leases, and rebuilding one lease's prices."""
     offers = [Offer(2000, 1, 1, 1), Offer(100, 2, 8, 20)]
     started = time.perf_counter()
     prices = [ShadowPrices.of(4000, offers) for _ in range(12)]

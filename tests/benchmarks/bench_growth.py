@@ -107,5 +107,6 @@ async def bench_soak(board):
         slack = 1.03 if "memory" in name else 1.1  # most of the memory is code
         board.figure(f"{name}, last quarter", late, at_most=slack * early + 0.5)
         if "memory" not in name:
-            board.figure(f"{name}, at rest after", after[name], at_most=before[name] + 2)
+            spare = 0 if name == "child processes" else 2
+            board.figure(f"{name}, at rest after", after[name], at_most=before[name] + spare)
     board.figure("tracebacks in the logs", crashes, at_most=0)
