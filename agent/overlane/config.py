@@ -79,6 +79,8 @@ class Config(Model):
     drivers: Annotated[tuple[DriverName, ...], BeforeValidator(_as_list)] = ()
     nearest: Annotated[Whole, Field(ge=1)] = NEAREST
     """How many of its nearest servers this ingress considers for a lane."""
+    buffer_mib: Annotated[Whole, Field(ge=1)] | None = None
+    """Memory for all streams' buffers; by default an eighth of the node's, from 8 to 96."""
     plan: PlanConfig = Field(default_factory=PlanConfig)
     emulate: FilePath | None = None
     """A latency file whose delays and losses this agent imposes on its links."""

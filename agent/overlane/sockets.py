@@ -17,6 +17,7 @@ from overlane_protocol.address import join_address, split_address
 
 DATAGRAM_BUFFER_BYTES = 4 * 1024 * 1024
 ACCEPTS_PER_TURN = 32
+MAX_UNSENT_BYTES = 256 * 1024
 _LINGER = {True: struct.pack("ii", 1, 0), False: struct.pack("ii", 0, 0)}
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,12 @@ def plain_host(host: str) -> str:
 
 def reset_on_close(sock: socket.socket, reset: bool) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _LINGER[reset])
+
+
+def limit_unsent(sock: socket.socket) -> None:
+    """Or the kernel keeps megabytes for each peer that has stopped reading. It is inherited too."""
+    if hasattr(socket, "TCP_NOTSENT_LOWAT"):
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, MAX_UNSENT_BYTES)
 
 
 def notice_vanished_peers(sock: socket.socket) -> None:

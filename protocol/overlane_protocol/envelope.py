@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from overlane_protocol.keyring import Key, Keyring
 
 VERSION = 1
+REVISION = 2  # of what this release adds within the version; release 1.0 is revision 1
 SESSION_BYTES = 8
 ANYONE = bytes(SESSION_BYTES)
 REPLAY_WINDOW = 8192
@@ -30,6 +31,8 @@ class Purpose(IntEnum):
     GOSSIP = 1
     CHANNEL = 2
     FLOW = 3
+    PATH = 4
+    LINK = 5
 
 
 class RejectedError(Exception):
@@ -54,6 +57,10 @@ class ReplayWindow:
     def __init__(self) -> None:
         self._highest = 0
         self._seen = 1
+
+    def has(self, counter: int) -> bool:
+        behind = self._highest - counter
+        return behind >= REPLAY_WINDOW or (behind >= 0 and bool(self._seen >> behind & 1))
 
     def accept(self, counter: int) -> bool:
         behind = self._highest - counter

@@ -8,7 +8,7 @@ from overlane_protocol.outbox import MAX_DATAGRAM_BYTES
 
 # toward the host?, reservation, flow, number of the datagram, position of the piece, pieces
 _HEADER = struct.Struct("!?8sIIBB")
-PIECE_BYTES = MAX_DATAGRAM_BYTES - OVERHEAD - _HEADER.size
+_MOST_BYTES = MAX_DATAGRAM_BYTES - OVERHEAD
 MAX_PIECES = 64
 MAX_UNFINISHED = 256
 
@@ -31,19 +31,22 @@ def read_piece(body: bytes) -> Piece:
     return piece
 
 
-class Cutter:
-    def __init__(self) -> None:
+class Fragmenter:
+    """Numbers the datagrams that one end of a reservation sends, and cuts them to pieces."""
+
+    def __init__(self, onward: bool, reservation: bytes) -> None:
+        self._way = onward, reservation
         self._number = 0
 
-    def cut(self, onward: bool, reservation: bytes, flow: int, data: bytes) -> list[bytes]:
-        if len(data) <= PIECE_BYTES:
-            return [_HEADER.pack(onward, reservation, flow, 0, 0, 1) + data]
-        self._number = (self._number + 1) % 2**32
-        starts = range(0, len(data), PIECE_BYTES)
+    def cut(self, flow: int, data: bytes, most_bytes: int = _MOST_BYTES) -> list[bytes]:
+        number = self._number = (self._number + 1) % 2**32
+        size = most_bytes - _HEADER.size
+        if len(data) <= size:
+            return [_HEADER.pack(*self._way, flow, number, 0, 1) + data]
+        starts = range(0, len(data), size)
         return [
-            _HEADER.pack(onward, reservation, flow, self._number, position, len(starts))
-            + data[start : start + PIECE_BYTES]
-            for position, start in enumerate(starts)
+            _HEADER.pack(*self._way, flow, number, position, len(starts)) + data[at : at + size]
+            for position, at in enumerate(starts)
         ]
 
 

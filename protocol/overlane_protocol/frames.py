@@ -9,29 +9,40 @@ from pydantic import Field, TypeAdapter
 
 from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
-from overlane_protocol.messages import Name
+from overlane_protocol.messages import Count, Name
 
 MAX_PATH_NODES = 32
 MAX_HEADER_BYTES = 4096
 MAX_FRAME_BYTES = 16 * 1024 * 1024
 
 _FRAME = struct.Struct("!BQQI")  # kind, id, offset, length
-_PATH = TypeAdapter(Annotated[tuple[Name, ...], Field(min_length=2, max_length=MAX_PATH_NODES)])
+FRAME_HEADER_BYTES = _FRAME.size
 
 
-def encode_path(path: tuple[str, ...]) -> bytes:
-    return codec.pack([path])
+class ChannelHeader(NamedTuple):
+    """What the nodes on a channel's path know of it. Release 1.0 sends and passes on the path."""
+
+    path: Annotated[tuple[Name, ...], Field(min_length=2, max_length=MAX_PATH_NODES)]
+    service: str = ""  # whose streams it carries; none for calls between agents
+    id: Count = 0
 
 
-def decode_path(body: bytes) -> tuple[str, ...]:
+_HEADER = TypeAdapter(ChannelHeader)
+
+
+def encode_header(header: ChannelHeader) -> bytes:
+    return codec.pack(header)
+
+
+def decode_header(body: bytes) -> ChannelHeader:
     fields = codec.unpack(body)
     try:
-        path: tuple[str, ...] = _PATH.validate_python(fields[0])
+        header = _HEADER.validate_python(fields[: len(ChannelHeader._fields)])
     except (ValueError, TypeError, LookupError):
         raise RejectedError("malformed") from None
-    if len(set(path)) < len(path):
+    if len(set(header.path)) < len(header.path):
         raise RejectedError("bad_value")
-    return path
+    return header
 
 
 class Kind(IntEnum):
@@ -44,6 +55,13 @@ class Kind(IntEnum):
     ACK = 7  # offset: all before it has arrived; body: the offset up to which to send
     END = 8  # offset: the stream's length
     RESET = 9
+    MOVE = 10  # as OPEN, but the old channel still delivers what it has, so nothing is sent again
+    BLOCKED = 11  # asks for an ACK; offset: the limit at which the sender waits, or 0
+    PING = 12  # id: a stream; offset: the ingress's clock in microseconds
+    PONG = 13  # as its PING
+    DATAGRAM = 14  # only in a bundle, like the next two; body: a piece of a UDP lane's datagram
+    FLOW_PING = 15  # id: the reservation of a UDP lane; offset: as in PING
+    FLOW_PONG = 16  # body: the host's counts of datagrams
 
 
 class Frame(NamedTuple):
@@ -55,6 +73,10 @@ class Frame(NamedTuple):
 
 def frame_header(kind: int, id: int, offset: int, length: int) -> bytes:
     return _FRAME.pack(kind, id, offset, length)
+
+
+def pack_frame(kind: int, id: int, offset: int, body: bytes = b"") -> bytes:
+    return _FRAME.pack(kind, id, offset, len(body)) + body
 
 
 class FrameReader:

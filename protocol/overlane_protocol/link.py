@@ -10,6 +10,7 @@ from pydantic import Field, TypeAdapter
 
 from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
+from overlane_protocol.windows import WindowedMin
 
 SECTION = "links"
 RTT_SAMPLES = 5
@@ -17,6 +18,7 @@ LOSS_SAMPLES = 40
 DOWN_AFTER_S = 0.5
 FORGET_AFTER_S = 3.0
 FIRST_TIMEOUT_S = 1.0
+LEAST_RTT_SPAN_S = 120.0  # a queue that stands for longer is taken for distance
 
 
 class Quality(NamedTuple):
@@ -63,6 +65,11 @@ class Link:
         self.answered_at = -math.inf
         self.clock_offset_ms = 0.0
         self.unsettled = True  # the next ping would tell us something
+        self.least_ms = WindowedMin(LEAST_RTT_SPAN_S)
+        # Delay and loss that lanes cause themselves end when an SLA needs it, so they are left
+        # out. Otherwise one download would have every new lane refused.
+        self.own_queue_ms = 0.0
+        self.self_congested = False
         self._first_miss_at = 0.0
         self._rtts_ms: deque[float] = deque(maxlen=RTT_SAMPLES)
         self._answered: dict[int, bool] = {}  # by sequence, so that a late answer is no loss
@@ -77,13 +84,20 @@ class Link:
 
     @property
     def timeout_s(self) -> float:
-        return 0.1 + 1.25 * max(self._rtts_ms) / 1000 if self._rtts_ms else FIRST_TIMEOUT_S
+        return (
+            0.1 + 1.25 * (max(self._rtts_ms) + self.own_queue_ms) / 1000
+            if self._rtts_ms
+            else FIRST_TIMEOUT_S
+        )
 
     def answered(self, sequence: int, rtt_ms: float, now: float) -> None:
         if not self.up and now - self.answered_at > FORGET_AFTER_S:
             # An outage says nothing about the link that follows it.
             self._answered.clear()
             self._rtts_ms.clear()
+        self.least_ms.add(rtt_ms, now)
+        if self._rtts_ms and rtt_ms > self.rtt_ms:
+            rtt_ms = max(self.rtt_ms, rtt_ms - self.own_queue_ms)
         self._rtts_ms.append(rtt_ms)
         # Delays only add, and a busy host adds many: so a low sample, but never a lone one.
         self.rtt_ms = sorted(self._rtts_ms)[len(self._rtts_ms) // 4]
@@ -97,7 +111,8 @@ class Link:
             self._first_miss_at = now
         self.misses += 1
         if self.up:
-            self._note(sequence, False)
+            if not self.self_congested:
+                self._note(sequence, False)
             silent = now - self._first_miss_at >= DOWN_AFTER_S
             self.up = not (silent and self.misses >= self._misses_that_mean_down())
         self.unsettled = self.misses > 1 if self.up else self.misses < 2

@@ -1,30 +1,46 @@
-"""The bookkeeping that lets a stream change channels and lose nothing.
+"""Sequencing and flow control for a stream: every byte once and in order, by whatever way it came.
 
-The sender keeps what is not yet acknowledged, and sends all of it again on a new channel. The
-receiver drops what it already has. The end of the stream counts as one byte, as in TCP.
+The sender keeps what is not yet acknowledged, and sends it again if its channel breaks. The
+receiver puts pieces in order and drops what it already has. The end of the stream counts as one
+byte, as in TCP.
+
+A window starts small, doubles when the sender says that it is blocked while the reader keeps up,
+and shrinks again when it goes unused. A `legacy` peer, of release 1.0, never says that it is
+blocked, assumes a large first window, and does not let a window shrink.
 """
 
+import heapq
 from collections import deque
 from collections.abc import Iterator
 
+from overlane_protocol.budget import MAX_WINDOW_BYTES, MIN_WINDOW_BYTES, BufferBudget
 from overlane_protocol.envelope import RejectedError
 
-FIRST_WINDOW_BYTES = 256 * 1024
-MAX_WINDOW_BYTES = 8 * 1024 * 1024
-MAX_UNACKNOWLEDGED_PIECES = 256
+FIRST_WINDOW_BYTES = 256 * 1024  # most replies fit, and so take one round trip
+MAX_UNACKNOWLEDGED_PIECES = 256  # each costs the sender some 100 bytes beside its data
+MAX_EARLY_PIECES = 65_536
 
 
 class Outgoing:
-    def __init__(self) -> None:
+    """What one end has sent, and how much more it may."""
+
+    def __init__(self, budget: BufferBudget, *, legacy: bool = False) -> None:
         self.sent = 0
         self.ended = False
-        self._limit = FIRST_WINDOW_BYTES
+        self._budget = budget
+        self._legacy = legacy
+        self._limit = FIRST_WINDOW_BYTES if legacy else MIN_WINDOW_BYTES
         self._acknowledged = 0
         self._kept: deque[tuple[int, bytes]] = deque()
+        self._kept_bytes = 0
+        self._reported: tuple[int, int] | None = None
 
     @property
     def room(self) -> int:
-        return self._limit - self.sent
+        room, kept = self._limit - self.sent, self._kept_bytes
+        if self._legacy:  # it could not be asked for the acknowledgement that frees the budget
+            return room
+        return min(room, self._budget.share(kept) - kept)
 
     @property
     def delivered(self) -> bool:
@@ -32,51 +48,148 @@ class Outgoing:
 
     def add(self, data: bytes) -> int:
         """Keeps the data, and returns its offset."""
-        offset = self.sent
+        offset, size = self.sent, len(data)
         self._kept.append((offset, data))
-        self.sent += len(data)
+        self.sent += size
+        self._kept_bytes += size
+        self._budget.used_bytes += size
         return offset
 
     def acknowledge(self, offset: int, limit: int) -> None:
-        self._acknowledged = max(self._acknowledged, offset)
-        self._limit = max(self._limit, min(limit, offset + MAX_WINDOW_BYTES))
-        kept = self._kept
-        while kept and kept[0][0] + len(kept[0][1]) <= offset:
-            kept.popleft()
+        if offset < self._acknowledged:
+            return  # it was overtaken
+        self._acknowledged = offset
+        self._limit = min(limit, offset + MAX_WINDOW_BYTES)
+        if self._limit > self.sent:
+            self._reported = None
+        self._forget_before(offset)
+
+    def blocked_at(self) -> int | None:
+        """With no room: the limit to report, once; or 0 if only the budget is in the way."""
+        state = self.sent, self._acknowledged
+        if self._legacy or self.ended or state == self._reported:
+            return None
+        self._reported = state
+        return self._limit if self._limit <= self.sent else 0
 
     def unacknowledged(self) -> Iterator[tuple[int, bytes]]:
         return iter(self._kept)
 
+    def close(self) -> None:
+        self._forget_before(self.sent)
+
+    def _forget_before(self, offset: int) -> None:
+        kept, freed = self._kept, 0
+        while kept and kept[0][0] + len(kept[0][1]) <= offset:
+            freed += len(kept.popleft()[1])
+        self._kept_bytes -= freed
+        self._budget.used_bytes -= freed
+
 
 class Incoming:
-    def __init__(self) -> None:
+    """What one end has received, and how much more it invites.
+
+    `unread` is always what has been received but not yet taken by the local socket.
+    """
+
+    def __init__(self, budget: BufferBudget, *, legacy: bool = False) -> None:
         self.received = 0
-        self.ended = False
-        self._window = self._limit = FIRST_WINDOW_BYTES
-        self._pieces = 0
+        self._budget = budget
+        self._legacy = legacy
+        self._window = FIRST_WINDOW_BYTES if legacy else MIN_WINDOW_BYTES
+        self._limit = self._highest_limit = self._window
+        self._grown_to = 0  # the limit just after the window last grew
+        self._length: int | None = None
+        self._pieces = 0  # since the last acknowledgement
+        self._reviewed_at = 0
+        self._charged = 0
+        self._early: dict[int, bytes] = {}  # by offset: pieces that came before their turn
+        self._early_offsets: list[int] = []  # a heap
+        self._early_bytes = 0
+
+    @property
+    def ended(self) -> bool:
+        return self.received == self._length
 
     def accept(self, offset: int, data: bytes | memoryview) -> bytes | memoryview:
-        """The part of the data that is new."""
-        if offset > self.received or offset + len(data) > self._limit:
+        """The bytes that are now next in order, if any."""
+        end = offset + len(data)
+        if end > self._highest_limit:
             raise RejectedError("bad_value")
-        fresh = data[self.received - offset :]
-        self.received += len(fresh)
         self._pieces += 1
-        return fresh
+        if offset > self.received:
+            self._hold(offset, bytes(data))
+            return b""
+        if end <= self.received:
+            return b""
+        fresh = data[self.received - offset :]
+        self.received = end
+        return b"".join((fresh, *self._release())) if self._early else fresh
 
-    def end(self, offset: int) -> None:
-        if offset != self.received:
+    def end(self, length: int) -> None:
+        if length < self.received or self._length not in (None, length):
             raise RejectedError("bad_value")
-        self.ended = True
+        self._length = length
+
+    def widen(self) -> None:
+        self._window = max(FIRST_WINDOW_BYTES, 2 * self._window)
+        self._grown_to = self._limit + 1
+
+    def blocked(self, limit: int, unread: int) -> None:
+        """The sender is waiting at this limit. A wider window helps only a reader that keeps up."""
+        if limit >= self._grown_to and limit and unread <= self._window // 4:
+            self.widen()
+
+    def review(self, unread: int) -> bool:
+        """Takes back a window that went unused since the last review. True if an ACK is due."""
+        read = self.received - unread
+        used, self._reviewed_at = read - self._reviewed_at, read
+        if not self._legacy and self._window > max(MIN_WINDOW_BYTES, 4 * used):
+            self._window = max(MIN_WINDOW_BYTES, 2 * used)
+            self._limit = max(self.received, read + self._window)
+            self._grown_to = 0
+            return True
+        return self._pieces > 0
 
     def wants_acknowledging(self, unread: int) -> bool:
         gain = self.received - unread + self._window - self._limit
         return gain >= self._window // 4 or self._pieces >= MAX_UNACKNOWLEDGED_PIECES
 
     def acknowledgement(self, unread: int) -> tuple[int, int]:
-        """The offset and the new limit. The window grows only for a reader that keeps up."""
-        if not unread and self._limit - self.received <= self._window * 3 // 4:
-            self._window = min(MAX_WINDOW_BYTES, self._window * 2)
-        self._limit = max(self._limit, self.received - unread + self._window)
+        """The offset and the new limit."""
+        if self._legacy and not unread and self._limit - self.received <= self._window * 3 // 4:
+            self.widen()
+        read = self.received - unread
+        self._window = min(self._window, self._budget.share(self._charged))
+        self._limit = max(self._limit, self.received, read + self._window)
+        self._highest_limit = max(self._highest_limit, self._limit)
+        self._charge(self._limit - read)
         self._pieces = 0
         return self.received + self.ended, self._limit
+
+    def close(self) -> None:
+        self._charge(0)
+
+    def _charge(self, size: int) -> None:
+        self._budget.used_bytes += size - self._charged
+        self._charged = size
+
+    def _hold(self, offset: int, data: bytes) -> None:
+        held = self._early.get(offset)
+        if held is not None and len(held) >= len(data):
+            return
+        self._early_bytes += len(data) - len(held or b"")
+        if len(self._early) >= MAX_EARLY_PIECES or self._early_bytes > 3 * MAX_WINDOW_BYTES:
+            raise RejectedError("too_large")
+        if held is None:
+            heapq.heappush(self._early_offsets, offset)
+        self._early[offset] = data
+
+    def _release(self) -> Iterator[bytes]:
+        while self._early_offsets and self._early_offsets[0] <= self.received:
+            offset = heapq.heappop(self._early_offsets)
+            data = self._early.pop(offset)
+            self._early_bytes -= len(data)
+            fresh = data[self.received - offset :]
+            self.received += len(fresh)
+            yield fresh

@@ -16,7 +16,7 @@ from overlane.errors import RefusedError
 from overlane.sockets import address_of, bind
 from overlane_protocol.address import split_address
 from overlane_protocol.envelope import ANYONE, Purpose, Sealer
-from overlane_protocol.frames import encode_path
+from overlane_protocol.frames import ChannelHeader, encode_header
 from overlane_protocol.keyring import Key, Keyring
 from tests.support import connect, declare, eventually, exchange, member, open_lane, overlane
 
@@ -105,16 +105,18 @@ async def test_a_relay_takes_no_replayed_header_and_forwards_only_to_members(ove
         assert await reader.read() == b""
         writer.close()
 
-    header = sealer.seal(relays_session, encode_path(("t", "relay", "b")))
+    header = sealer.seal(relays_session, encode_header(ChannelHeader(("t", "relay", "b"))))
     await present(header)
     assert await rejects(relay, "replayed") == 0
     await present(header)
     await counted(relay, "replayed")
-    await present(sealer.seal(ANYONE, encode_path(("t", "relay", "b"))))
+    await present(sealer.seal(ANYONE, encode_header(ChannelHeader(("t", "relay", "b")))))
     await counted(relay, "misaddressed")
     with bind("127.0.0.1:0", socket.SOCK_STREAM) as outsider:
         await present(
-            sealer.seal(relays_session, encode_path(("t", "relay", address_of(outsider))))
+            sealer.seal(
+                relays_session, encode_header(ChannelHeader(("t", "relay", address_of(outsider))))
+            )
         )
         with pytest.raises(BlockingIOError):
             outsider.accept()

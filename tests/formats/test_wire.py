@@ -9,7 +9,7 @@ from overlane_protocol import codec
 from overlane_protocol import messages as m
 from overlane_protocol.envelope import Purpose, Sealer
 from overlane_protocol.flows import Joiner, read_piece
-from overlane_protocol.frames import FrameReader, Kind, decode_path
+from overlane_protocol.frames import FrameReader, Kind, decode_header
 from overlane_protocol.keyring import Key, Keyring
 from overlane_protocol.link import decode_links
 
@@ -48,7 +48,11 @@ def test_gossip():
 
 
 def test_channels_and_flows():
-    assert decode_path(opened("channel_header", Purpose.CHANNEL)) == ("paris", "london", "tokyo")
+    assert decode_header(opened("channel_header", Purpose.CHANNEL)).path == (
+        "paris",
+        "london",
+        "tokyo",
+    )
     frames = list(FrameReader().feed(memoryview(recorded("frames"))))
     assert (
         " ".join(Kind(frame.kind).name for frame in frames)

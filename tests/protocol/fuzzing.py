@@ -7,8 +7,14 @@ from random import Random
 import msgpack
 
 from overlane_protocol.envelope import Purpose, RejectedError, Sealer
-from overlane_protocol.flows import Cutter, Joiner, read_piece
-from overlane_protocol.frames import FrameReader, decode_path, encode_path, frame_header
+from overlane_protocol.flows import Fragmenter, Joiner, read_piece
+from overlane_protocol.frames import (
+    ChannelHeader,
+    FrameReader,
+    decode_header,
+    encode_header,
+    frame_header,
+)
 from overlane_protocol.messages import KINDS
 from tests.simulation.world import KEYRING, World
 
@@ -67,10 +73,10 @@ def fuzz_channels(seed, rounds):
     """Headers, frames and the pieces of UDP lanes. Returns how many were rejected."""
     random, joiner, rejected = Random(seed), Joiner(), 0
     frames = b"".join(frame_header(kind, 1, 0, 5) + b"hello" for kind in range(12))
-    pieces = Cutter().cut(True, bytes(8), 1, bytes(3000))
+    pieces = Fragmenter(True, bytes(8)).cut(1, bytes(3000))
     decoders = [
-        (decode_path, lambda: mangle(random, encode_path(("a", "b", "c")))),
-        (decode_path, lambda: msgpack.packb(odd_value(random))),
+        (decode_header, lambda: mangle(random, encode_header(ChannelHeader(("a", "b", "c"))))),
+        (decode_header, lambda: msgpack.packb(odd_value(random))),
         (lambda data: list(FrameReader().feed(memoryview(data))), lambda: mangle(random, frames)),
         (
             lambda data: joiner.join(read_piece(data), data),

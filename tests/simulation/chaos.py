@@ -39,7 +39,7 @@ class Agent:
         self.ledger = Ledger(name, CAPACITY)
         self.ledger.lease_mbps = lambda peer: LEASE_MBPS if name < peer else float("inf")
         self.tasks = Tasks()
-        self.reservations = Reservations(self, lambda key: 0, self.tasks)
+        self.reservations = Reservations(self, lambda key: 0, lambda host: None, self.tasks)
         self.held = []
         self._upkeep()
 

@@ -1,7 +1,6 @@
 """Whether this node and each member reach one another, over UDP and over TCP."""
 
 import asyncio
-import secrets
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
@@ -85,13 +84,12 @@ class Reach:
 
     async def _dial(self, name: str) -> bool:
         """On a channel of its own: a warm one may be older than a firewall's rule."""
-        path, topic = (self._view.name, name), f"doctor/{secrets.token_hex(4)}"
         try:
-            channel = self._switch.channel(path, topic)
+            channel = self._switch.dial((self._view.name, name), "")
         except UnreachableError:
             return False
         try:
-            await self._calls.call(name, "doctor.ping", path=path, topic=topic, timeout_s=DIAL_S)
+            await self._calls.call_on(channel, "doctor.ping", None, DIAL_S)
         except OverlaneError as error:
             return not isinstance(error, UnreachableError)  # an older agent's "no" is an answer
         finally:

@@ -12,6 +12,7 @@ from overlane.hosting.instances import Instance, Instances
 from overlane.hosting.ledger import Ledger
 from overlane.model.catalog import Service
 from overlane.model.records import Claim, Profile
+from overlane.model.resources import Resources
 from overlane.policy.eligibility import why_not_host
 from overlane.policy.selection import need_at_host
 
@@ -55,10 +56,13 @@ class Host:
             self.displacer.check_turn(service)
             if (hosts or not enters) and (state := self._catalog.nodes.get(self._name)):
                 raise RefusedError(state.why, cause="draining" if state.draining else "standby")
-        if hosts:
+        if claim.backup_for and (hosts or enters):
+            need = Resources()  # the lane is paid for; its second path takes only links
+        elif hosts:
             await self._host(claim, service)
             return
-        need = service.client_need if enters else service.relay_need
+        else:
+            need = service.client_need if enters else service.relay_need
         if claim.displace:
             await self.displacer.make_room(service, claim, need)
         self._ledger.grant(claim, need, service.lane, time.monotonic())
@@ -90,9 +94,11 @@ class Host:
         instance = self._hosted.get(id)
         return instance.address if instance else None
 
-    def sweep(self) -> None:
+    def sweep(self, connected: Callable[[str], bool]) -> None:
+        """A reservation does not lapse while a connection on it may still be resumed."""
         for claim in self._ledger.expired(time.monotonic()):
-            self.release(claim.id, claim.version)
+            if not (claim.id in self._hosted and connected(claim.id)):
+                self.release(claim.id, claim.version)
 
     async def _host(self, claim: Claim, service: Service) -> None:
         if claim.id in self._hosted:  # only the path changes

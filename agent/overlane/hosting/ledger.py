@@ -111,6 +111,10 @@ class Ledger:
         self.holds[claim.id] = self._lanes.setdefault(hold.lane, {})[claim.id] = hold
         self._count(hold, had, wants)
 
+    def siblings(self, hold: Hold) -> Iterable[Hold]:
+        """All that its lane holds here."""
+        return self._lanes[hold.lane].values()
+
     def renew(self, ids: Iterable[str], now: float) -> list[str]:
         """Returns the ids that are not held."""
         unknown = []

@@ -21,12 +21,16 @@ class Machine:
         self._sampled = time.monotonic(), self._cpu_used_s()
         psutil.cpu_percent()
 
+    @property
+    def memory_mib(self) -> int:
+        return (self._memory_limit or psutil.virtual_memory().total) // MIB
+
     def fill(self, capacity: Capacity) -> Capacity:
         """The given capacity, with the machine's CPU and memory where it names none."""
         usable = len(os.sched_getaffinity(0)) if psutil.LINUX else psutil.cpu_count()
         found = {
             "cpu": self._cpu_limit or usable,
-            "memory_mib": (self._memory_limit or psutil.virtual_memory().total) // MIB,
+            "memory_mib": self.memory_mib,
         }
         return Capacity.model_validate(found | capacity.model_dump(exclude_none=True))
 

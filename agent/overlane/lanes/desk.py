@@ -51,9 +51,17 @@ class LaneAnswer(BaseModel):
     address: str
     ttl_s: float
     connections: int
+    # Measured over the last 10 s, and null until there is something to measure.
+    p50_ms: float | None = None
+    p99_ms: float | None = None
+    loss: float | None = None  # one way, before recovery
+    residual_loss: float | None = None  # after it
+    rate_mbps: float = 0.0  # both directions, over the last 2 s
+    backup_path: tuple[str, ...] | None = None
 
 
 def describe(lane: Lane) -> LaneAnswer:
+    quality = lane.quality
     return LaneAnswer(
         id=lane.id,
         service=lane.service.name,
@@ -66,7 +74,17 @@ def describe(lane: Lane) -> LaneAnswer:
         address=lane.address,
         ttl_s=lane.ttl_s,
         connections=len(lane.connections),
+        p50_ms=_rounded(quality.p50_ms, 3),
+        p99_ms=_rounded(quality.p99_ms, 3),
+        loss=_rounded(quality.loss, 5),
+        residual_loss=_rounded(quality.residual_loss, 5),
+        rate_mbps=round(quality.rate_mbps, 4),
+        backup_path=lane.backup.path if lane.backup else None,
     )
+
+
+def _rounded(figure: float | None, digits: int) -> float | None:
+    return None if figure is None else round(figure, digits)
 
 
 class Desk:

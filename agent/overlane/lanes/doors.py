@@ -16,9 +16,10 @@ from overlane.lanes.lane import Lane
 from overlane.lanes.tcp import Departures, turn_away
 from overlane.lanes.udp import Flows
 from overlane.model.catalog import Service
-from overlane.sockets import Acceptor, bind, notice_vanished_peers, reset_on_close
+from overlane.sockets import Acceptor, bind, limit_unsent, notice_vanished_peers, reset_on_close
 from overlane.tasks import Tasks
 from overlane_protocol.address import join_address
+from overlane_protocol.recovery import RateCheck
 
 MAX_FLOWS_PER_LANE = 256
 MAX_WAITING_CLIENTS = 1024  # at a `listen` port, while their lanes open
@@ -34,6 +35,7 @@ def _accept(address: str, accepted: Callable[[socket.socket, str], object]) -> A
     sock = bind(address, socket.SOCK_STREAM)
     reset_on_close(sock, True)  # if this agent is killed, no client takes it for an end of file
     notice_vanished_peers(sock)
+    limit_unsent(sock)
     return Acceptor(sock, accepted)
 
 
@@ -96,11 +98,12 @@ class _Flow:
         self._lane = lane
         self._flows = flows
         self._reply = reply
+        self._rate = RateCheck()
         flows.clients[id] = self._replied
 
     def send(self, data: bytes) -> None:
         self.used_at = self._lane.used_at = time.monotonic()
-        self._flows.send(bytes.fromhex(self._lane.reservation.id), self._id, data)
+        self._flows.send(self._lane.reservation.id, self._id, self._rate, data)
 
     def close(self) -> None:
         del self._flows.clients[self._id]

@@ -106,7 +106,7 @@ class Ingress:
             connection.reset()
         for listener in self.on_close:
             listener(lane)
-        for held in lane.former:
+        for held in filter(None, (*lane.former, lane.backup)):
             self._reservations.release(held)
         return self._reservations.release(lane.reservation)
 

@@ -3,10 +3,12 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from overlane.lanes.reservations import Reservation
+from overlane.mesh.view import Obstacle
 from overlane.model.catalog import Service
+from overlane.policy.repair import Lateness
 
 
 class Connection(Protocol):
@@ -20,6 +22,17 @@ class Connection(Protocol):
     def reset(self) -> None: ...
 
 
+class Quality(NamedTuple):
+    """As measured. None is not measured yet."""
+
+    p50_ms: float | None = None
+    p99_ms: float | None = None
+    loss: float | None = None
+    residual_loss: float | None = None
+    rate_mbps: float = 0.0
+    lateness: Lateness = Lateness()
+
+
 @dataclass(eq=False)
 class Lane:
     id: str
@@ -31,7 +44,11 @@ class Lane:
     single: bool = False  # it is one TCP connection, and ends with it
     address: str = ""
     rtt_ms: float = 0.0
-    violating: bool = False
+    quality: Quality = field(default_factory=Quality)
+    unrepaired: bool = False  # no way within the SLA could be found
+    avoid: frozenset[Obstacle] = frozenset()  # links that looked fine, and made it late
+    avoid_until: float = 0.0
+    backup: Reservation | None = None
     opened_at: float = field(default_factory=time.monotonic)
     used_at: float = field(default_factory=time.monotonic)
     connections: set[Connection] = field(default_factory=set)
@@ -42,6 +59,10 @@ class Lane:
     @property
     def path(self) -> tuple[str, ...]:
         return self.reservation.path
+
+    @property
+    def violating(self) -> bool:
+        return self.unrepaired or self.quality.lateness.violating
 
     @property
     def max_path_ms(self) -> float | None:

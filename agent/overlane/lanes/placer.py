@@ -12,7 +12,7 @@ from overlane.mesh.view import Node, Obstacle, View
 from overlane.model.catalog import Service
 from overlane.policy import selection
 from overlane.policy.eligibility import why_not_host
-from overlane.policy.repair import VERY_LOSSY
+from overlane.policy.repair import VERY_LOSSY, admissible_ms
 from overlane.policy.routing import Route
 
 PATHS_PER_HOST = 4
@@ -33,6 +33,7 @@ class Wish:
     but: str | None = None  # any host but this
     fastest: bool = False  # the SLA is out of reach: take the fastest host and path, not OSP's
     displace: bool = False
+    avoid: frozenset[Obstacle] = frozenset()
 
 
 class NoPlaceError(RefusedError):
@@ -92,7 +93,7 @@ class Placer:
 
     async def reserve_path(self, held: Reservation, wish: Wish, host: str) -> None:
         """Takes the best path to the host that every owner on it agrees to."""
-        avoid: set[Obstacle] = set()
+        avoid = set(wish.avoid)
         tried: set[tuple[str, ...]] = set()
         refusal = None
         while len(tried) < PATHS_PER_HOST:
@@ -135,11 +136,12 @@ class Placer:
 
     def _bound_ms(self, wish: Wish, host: str) -> float | None:
         best = self._view.router().fastest(host) if wish.fastest else None
-        return best.rtt_ms * 1.05 + 1 if best else wish.max_rtt_ms
+        return best.rtt_ms * 1.05 + 1 if best else admissible_ms(wish.max_rtt_ms)
 
     def _nearest_hosts(self, wish: Wish, refusal: _Refusal) -> list[Node]:
         """The N nearest that could host the lane if they had room, in the order to try them."""
-        service, bound_ms, router = wish.service, wish.max_rtt_ms, self._view.router()
+        service, router = wish.service, self._view.router()
+        bound_ms = wish.max_rtt_ms if wish.fastest else admissible_ms(wish.max_rtt_ms)
         at_limit = service.max_instances is not None and (
             len(self._view.holders(service.name)) >= service.max_instances
         )
@@ -156,8 +158,7 @@ class Placer:
             elif (route := router.fastest(name)) is None:
                 refusal.note(name, "no path leads there", "unreachable")
             elif bound_ms is not None and route.rtt_ms > bound_ms:
-                why = f"its best rtt is {route.rtt_ms:.1f} ms, and the SLA allows {bound_ms:g} ms"
-                refusal.note(name, why, "sla")
+                refusal.note(name, _too_far(route.rtt_ms, wish.max_rtt_ms or 0), "sla")
             elif (loss := self._loss(route, bound_ms)) > wish.max_loss:
                 refusal.note(name, f"the way there loses {loss:.0%}", "sla")
             elif state := self._view.withdrawn.get(name):
@@ -194,6 +195,11 @@ class Placer:
             else:
                 refusal.note(node.name, selection.shortfall(need, node.free), "capacity")
         return likely + long_shots
+
+
+def _too_far(rtt_ms: float, max_rtt_ms: float) -> str:
+    why = f"its best rtt is {rtt_ms:.1f} ms, and the SLA allows {max_rtt_ms:g} ms"
+    return why if rtt_ms > max_rtt_ms else f"{why}, which leaves no margin for forwarding"
 
 
 def _culprits(path: tuple[str, ...], error: DeclinedError) -> set[Obstacle]:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Coroutine, Iterable, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -25,7 +25,7 @@ class Caller(Protocol):
         arguments: object = None,
         *,
         path: tuple[str, ...] | None = None,
-        topic: str = "",
+        warming: str = "",
         timeout_s: float = ...,
     ) -> Any: ...
 
@@ -46,11 +46,14 @@ class Reservation:
 
     id: str
     lane: str = ""  # the id of the lane's first reservation, if this is a later one
+    backup_for: str = ""  # the reservation that this is a second path of
+    key: bytes | None = None  # shared with the host, unless that is of release 1.0
     path: tuple[str, ...] = ()
     version: int = 0
     released: bool = False
     changing: bool = False
     lost_at: str | None = None  # a node of the path that took its grant back
+    lapsed: bool = False  # it did so only for want of a renewal
     asked: set[str] = field(default_factory=set)  # every node that may hold something for it
 
 
@@ -63,8 +66,19 @@ def _turns(nodes: int, *, moving: bool, displace: bool) -> list[Sequence[int]]:
     return [[1], range(2, nodes + 1)]  # the ingress's own refusal costs nobody else anything
 
 
+def _as_seen_by(node: str, claim: dict[str, Any]) -> dict[str, Any]:
+    return claim | {"key": None} if node in claim["path"][1:-1] else claim
+
+
 class Reservations:
-    def __init__(self, calls: Caller, stamp_ms: Callable[[str], int], tasks: Tasks) -> None:
+    def __init__(
+        self,
+        calls: Caller,
+        stamp_ms: Callable[[str], int],
+        key_for: Callable[[str], bytes | None],
+        tasks: Tasks,
+    ) -> None:
+        self._key_for = key_for
         self._calls = calls
         self._stamp_ms = stamp_ms
         self._tasks = tasks
@@ -77,6 +91,8 @@ class Reservations:
         """Moves the reservation to the path, or raises DeclinedError and leaves it as it was."""
         if held.released:
             raise DeclinedError(path[0], RefusedError("the lane is closed", cause="stale"))
+        if not held.path:
+            held.key = self._key_for(path[-1])
         claim = self._claim(held, service, path, displace)
         held.asked.update(path)
         for node in path:
@@ -102,7 +118,7 @@ class Reservations:
         held.released = True
         return self._tasks.spawn(self._let_go(held, set(held.asked)))
 
-    def revoked(self, node: str, ids: Iterable[str]) -> None:
+    def revoked(self, node: str, ids: Iterable[str], *, lapsed: bool = False) -> None:
         for id in ids:
             held = self._by_node.get(node, {}).get(id)
             # While it is still being made, the loss is noted for when it is done.
@@ -111,6 +127,7 @@ class Reservations:
                 and (held.lost_at,) != held.path[-1:]
                 and node in (held.path or held.asked)
             ):
+                held.lapsed = lapsed and (held.lapsed or not held.lost_at)
                 held.lost_at = node
 
     def renew(self) -> None:
@@ -131,6 +148,8 @@ class Reservations:
             lane=held.lane,
             moving=bool(held.path),
             displace=displace,
+            backup_for=held.backup_for,
+            key=held.key,
         )
         return claim.model_dump()
 
@@ -138,10 +157,11 @@ class Reservations:
         self, held: Reservation, service: Service, nodes: set[str]
     ) -> Coroutine[Any, Any, None]:
         """After a failed move, nodes on both paths must go back to the old: datagrams follow it."""
-        return self._tell(nodes, "reserve", self._claim(held, service, held.path))
+        claim = self._claim(held, service, held.path)
+        return self._tell("reserve", {node: _as_seen_by(node, claim) for node in nodes})
 
     async def _ask_together(
-        self, path: tuple[str, ...], ends: Sequence[int], claim: object, service: Service
+        self, path: tuple[str, ...], ends: Sequence[int], claim: dict[str, Any], service: Service
     ) -> None:
         asks = [self._ask(path[:end], claim, service, hosts=end == len(path)) for end in ends]
         if len(asks) == 1:
@@ -155,14 +175,15 @@ class Reservations:
                     task.cancel()
 
     async def _ask(
-        self, path: tuple[str, ...], claim: object, service: Service, *, hosts: bool
+        self, path: tuple[str, ...], claim: dict[str, Any], service: Service, *, hosts: bool
     ) -> None:
-        """The host is asked on the channel that the traffic will take: that warms and proves it."""
-        topic = service.name if hosts else ""
+        """Asking the host also warms and proves the channel that the traffic will take."""
+        streams = hosts and service.protocol == "tcp" and not claim["backup_for"]
+        warming, claim = service.name if streams else "", _as_seen_by(path[-1], claim)
         timeout_s = ANSWER_WITHIN_S + (service.start_timeout_s if hosts else 0)
         try:
             await self._calls.call(
-                path[-1], "reserve", claim, path=path, topic=topic, timeout_s=timeout_s
+                path[-1], "reserve", claim, path=path, warming=warming, timeout_s=timeout_s
             )
         except OverlaneError as error:
             raise DeclinedError(path[-1], error) from None
@@ -176,14 +197,14 @@ class Reservations:
             self._by_node[node].pop(held.id, None)
             if not self._by_node[node]:
                 del self._by_node[node]
-        return self._tell(nodes, "release", (held.id, held.version, unused))
+        return self._tell("release", dict.fromkeys(nodes, (held.id, held.version, unused)))
 
-    async def _tell(self, nodes: set[str], method: str, arguments: object) -> None:
+    async def _tell(self, method: str, arguments: Mapping[str, object]) -> None:
         async def tell(node: str) -> None:
             with suppress(OverlaneError):  # then it expires
-                await self._calls.call(node, method, arguments, timeout_s=2)
+                await self._calls.call(node, method, arguments[node], timeout_s=2)
 
-        await asyncio.gather(*map(tell, sorted(nodes)))
+        await asyncio.gather(*map(tell, sorted(arguments)))
 
     async def _renew_at(self, node: str) -> None:
         held = self._by_node.get(node, {})
@@ -195,4 +216,4 @@ class Reservations:
         finally:
             self._renewing.discard(node)
         lost = [id for id in unknown if id in held and held[id].version == granted.get(id)]
-        self.revoked(node, lost)
+        self.revoked(node, lost, lapsed=True)

@@ -2,6 +2,7 @@
 
 trouble                     first                    then            last
 a broken or slow path       another path             another host    the fastest there is
+measured over the SLA       another path             another host, if it mostly is
 a draining relay            another path             another host    (at the deadline) likewise
 host gone, draining, unfit                           another host    likewise
 heavy loss on every path                             a clean host
@@ -10,8 +11,10 @@ a cleaner or better path    that path
 
 import logging
 import time
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from overlane.errors import RefusedError
 from overlane.lanes.ingress import Ingress
@@ -20,16 +23,21 @@ from overlane.lanes.mover import Mover
 from overlane.lanes.paths import Paths
 from overlane.lanes.placer import Wish
 from overlane.lanes.reservations import Reservation
-from overlane.mesh.view import View
+from overlane.mesh.liveness import Liveness
+from overlane.mesh.view import Obstacle, View
 from overlane.policy import repair
 from overlane.policy.eligibility import why_not_host
 from overlane.policy.repair import Verdict
-from overlane.policy.routing import measure
+from overlane.policy.routing import Route, measure
 from overlane.tasks import Tasks
+from overlane_protocol.windows import WindowedRatio
 
 REPAIRS_AT_ONCE = 512
 IMPROVEMENTS_AT_ONCE = 16
 LONGEST_RETRY_S = 3.0
+AVOID_S = 60.0  # a link that made a lane late is not tried again for so long
+LAPSED_TRIES = 8  # about 15 s, for a path whose reservation lapsed in an outage
+RECENT_S = 300.0
 
 GONE = Verdict("host_lost", 0)
 BROKEN = Verdict("broken", 0)
@@ -37,7 +45,7 @@ DRAINING_HOST = Verdict("draining", 0)
 DRAINING_RELAY = Verdict("draining_relay", 0)
 UNFIT = Verdict("unfit", 1.0)
 _NEEDS_ANOTHER_HOST = (GONE, DRAINING_HOST, UNFIT, repair.STUCK_LOSING)
-_VIOLATIONS = (GONE, BROKEN, repair.SLOW)
+_VIOLATIONS = (GONE, BROKEN, repair.SLOW, repair.LATE)
 
 
 @dataclass
@@ -48,10 +56,32 @@ class _Trouble:
     busy: bool = False
 
 
+class SlaTime:
+    """For how long a service's lanes were open, and for how much of it outside the SLA."""
+
+    def __init__(self) -> None:
+        self.lane_s = self.outside_s = 0.0
+        self.recent = WindowedRatio(RECENT_S)  # outside, of all
+
+    def add(self, outside_s: float, lane_s: float, now: float) -> None:
+        self.lane_s += lane_s
+        self.outside_s += outside_s
+        self.recent.add(outside_s, lane_s, now)
+
+
 class SlaWatch:
     def __init__(
-        self, view: View, ingress: Ingress, paths: Paths, mover: Mover, tasks: Tasks
+        self,
+        view: View,
+        ingress: Ingress,
+        paths: Paths,
+        mover: Mover,
+        liveness: Liveness,
+        tasks: Tasks,
     ) -> None:
+        self.times: dict[str, SlaTime] = defaultdict(SlaTime)  # of services that have an SLA
+        self._liveness = liveness
+        self._checked_at = time.monotonic()
         self._view = view
         self._ingress = ingress
         self._paths = paths
@@ -64,14 +94,22 @@ class SlaWatch:
         now = time.monotonic()
         known: dict[object, tuple[Verdict | None, float | None]] = {}  # lanes share few paths
         before, self._troubles = self._troubles, {}
+        shares_outside: dict[str, list[float]] = defaultdict(list)
         for lane in list(self._ingress.lanes.values()):
-            held = lane.reservation
-            key = held.path, held.lost_at, lane.service.name, lane.last_mile_ms
+            held, lateness = lane.reservation, lane.quality.lateness
+            if lane.avoid and now >= lane.avoid_until:
+                lane.avoid = frozenset()
+            key = held.path, held.lost_at, lane.service.name, lane.last_mile_ms, lane.avoid
             verdict, path_ms = known.get(key) or known.setdefault(key, self._examine(lane, held))
             if path_ms is not None:
                 lane.rtt_ms = lane.last_mile_ms + path_ms
+            if lane.service.max_rtt_ms is not None:
+                outside = 1.0 if verdict in _VIOLATIONS else lateness.share_now
+                shares_outside[lane.service.name].append(outside)
+            if lateness.ongoing and verdict in (None, repair.BETTER):
+                verdict = repair.LATE
             if verdict not in _VIOLATIONS:
-                lane.violating = False
+                lane.unrepaired = False
             if verdict is not None:
                 self._attend(lane, held, verdict, before.get(held), now)
             if lane.former:
@@ -79,6 +117,9 @@ class SlaWatch:
                 for former in list(lane.former):
                     if verdict := self._damage(former):
                         self._attend(lane, former, verdict, before.get(former), now)
+        elapsed_s, self._checked_at = now - self._checked_at, now
+        for name, shares in shares_outside.items():
+            self.times[name].add(sum(shares) * elapsed_s, len(shares) * elapsed_s, now)
 
     def _damage(self, held: Reservation) -> Verdict | None:
         """What troubles even a reservation that is only kept for its last connections."""
@@ -96,7 +137,7 @@ class SlaWatch:
         verdict = self._damage(held)
         if verdict is None and current is not None:
             host, service = held.path[-1], lane.service
-            best = self._paths.choose(service, host, lane.max_path_ms, holding=held.path)
+            best = self._best_path(lane, held, lane.avoid)
             verdict = repair.judge(current, best, lane.max_path_ms)
             profile = self._view.nodes[host].profile
             unfit = profile and why_not_host(service, host, profile)
@@ -107,6 +148,16 @@ class SlaWatch:
                 verdict = UNFIT
         return verdict, current.rtt_ms if current else None
 
+    def _best_path(self, lane: Lane, held: Reservation, avoid: frozenset[Obstacle]) -> Route | None:
+        bound_ms = repair.admissible_ms(lane.max_path_ms)
+        host = held.path[-1]
+        return self._paths.choose(lane.service, host, bound_ms, avoid=avoid, holding=held.path)
+
+    def _is_gone(self, held: Reservation) -> bool:
+        """A host that is only silent keeps its connections, until their `resume_s` is over."""
+        host = held.path[-1]
+        return held.lost_at == host or self._liveness.is_gone(host, held.path[-2:][0])
+
     def _attend(
         self, lane: Lane, held: Reservation, verdict: Verdict, trouble: _Trouble | None, now: float
     ) -> None:
@@ -114,7 +165,9 @@ class SlaWatch:
             trouble = _Trouble(verdict, now + verdict.lasting_s)
         self._troubles[held] = trouble
         retiring = lane.single or held is not lane.reservation
-        if verdict is GONE or (verdict is DRAINING_HOST and retiring and self._overdue(held)):
+        if (verdict is GONE and lane.connections and self._is_gone(held)) or (
+            verdict is DRAINING_HOST and retiring and self._overdue(held)
+        ):
             for connection in lane.riding(held):
                 connection.reset()
         limit = IMPROVEMENTS_AT_ONCE if verdict is repair.BETTER else REPAIRS_AT_ONCE
@@ -132,12 +185,14 @@ class SlaWatch:
                 return
             mended = await self._mend(lane, held, trouble.verdict)
             violating = not mended and trouble.verdict in _VIOLATIONS
-            if held.lost_at:  # it was displaced, and what it had now belongs to another
+            # It was displaced, or cannot be had again: what it had now belongs to another.
+            hopeless = trouble.verdict is BROKEN and trouble.tries >= LAPSED_TRIES
+            if held.lost_at and (hopeless or not held.lapsed):
                 for connection in lane.riding(held):
                     connection.reset()
-            if held is lane.reservation and violating and not lane.violating:
+            if held is lane.reservation and violating and not lane.unrepaired:
                 self._mover.tell(lane, "has no way that meets its SLA", logging.WARNING)
-            lane.violating |= violating and held not in lane.former
+            lane.unrepaired |= violating and held not in lane.former
         finally:
             self._repairs -= 1
             trouble.busy = False
@@ -149,10 +204,14 @@ class SlaWatch:
         """Whether the lane now has a way within its SLA."""
         mover, reason, host = self._mover, verdict.reason, held.path[-1]
         wish = Wish(lane.service, lane.max_path_ms, urgent=verdict in (GONE, BROKEN))
+        if verdict is repair.LATE:
+            return await self._leave_late_path(lane, held, wish)
+        if verdict in (repair.BETTER, repair.LOSING):
+            wish = replace(wish, avoid=lane.avoid)
         if verdict is repair.STUCK_LOSING:
             wish = replace(wish, max_loss=repair.VERY_LOSSY / 3)
         keeps_host = verdict not in _NEEDS_ANOTHER_HOST
-        best = self._paths.choose(lane.service, host, lane.max_path_ms, holding=held.path)
+        best = self._best_path(lane, held, wish.avoid)
         if keeps_host and best and await mover.reroute(lane, held, wish, reason):
             return True
         if verdict in (repair.BETTER, repair.LOSING):
@@ -176,6 +235,24 @@ class SlaWatch:
         elif movable:
             await self._relocated(lane, fallback, reason)
         return False
+
+    async def _leave_late_path(self, lane: Lane, held: Reservation, wish: Wish) -> bool:
+        """Gossip sees nothing wrong, so any link may be at fault: avoid all, or else each one."""
+        links: list[Obstacle] = [frozenset(ends) for ends in pairwise(held.path)]
+        reason, host = repair.LATE.reason, held.path[-1]
+        for avoid in dict.fromkeys(lane.avoid.union(x) for x in (links, *([y] for y in links))):
+            if self._best_path(lane, held, avoid) and await self._mover.reroute(
+                lane, held, replace(wish, avoid=avoid), reason
+            ):
+                break
+        else:
+            avoid = lane.avoid.union(links[-1:])
+            movable = held is lane.reservation and not lane.single and lane.quality.lateness.mostly
+            elsewhere = replace(wish, but=host, avoid=avoid)
+            if not (movable and await self._relocated(lane, elsewhere, reason)):
+                return False
+        lane.avoid, lane.avoid_until = avoid, time.monotonic() + AVOID_S
+        return True
 
     async def _relocated(self, lane: Lane, wish: Wish, reason: str) -> bool:
         with suppress(RefusedError):

@@ -1,26 +1,31 @@
-"""Clients' TCP connections: into streams at the ingress, and out of them at the host."""
+"""Clients' TCP connections at the ingress: into streams, or straight to an instance here."""
 
 import asyncio
 import socket
-from collections import deque
+import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 from overlane.errors import UnreachableError
+from overlane.hosting.host import Host
 from overlane.lanes.lane import Lane
 from overlane.mesh.channel import Channel
+from overlane.mesh.pool import ChannelPool
 from overlane.mesh.splice import Splice
-from overlane.mesh.stream import Stream
 from overlane.mesh.switch import Switch
-from overlane.sockets import reset_on_close, start_connecting
-from overlane_protocol.frames import Frame, Kind
+from overlane.sockets import limit_unsent, reset_on_close, start_connecting
+from overlane.tasks import Tasks
+from overlane.traffic.ends import LaneEnds
+from overlane.traffic.lane import LaneEnd
+from overlane.traffic.streams import Streams
 
 MAX_CONNECTIONS_PER_LANE = 4096
 REDIAL_S = 0.25
-REMEMBERED_STREAMS = 16_384
-
-Use = tuple[str, Callable[[], None]]  # an instance's address, and what to call when done with it
-InstanceFor = Callable[[str, str], Use | None]  # given the reservation and the ingress
+LEAST_RESUME_S = 2.0  # a change of path takes this, whatever the service's resume_s
+LASTING_S = 0.4  # a stream that still talks after this is worth a handshake
+FAR_MS = 5.0  # on a shorter path a shared stall is too brief to matter
+IDLE_S = 30.0  # a stream gives its channel back after this
 
 
 def turn_away(sock: socket.socket) -> None:
@@ -29,41 +34,127 @@ def turn_away(sock: socket.socket) -> None:
     sock.close()
 
 
+@dataclass(frozen=True)
+class _Transport:
+    switch: Switch
+    pool: ChannelPool
+    streams: Streams
+    tasks: Tasks
+    closed: Callable[["_Remote"], None]
+
+
 class _Remote:
-    def __init__(self, lane: Lane, sock: socket.socket, id: int, switch: Switch) -> None:
+    """Keeps a stream on its reservation's path, and on a channel that suits it."""
+
+    def __init__(
+        self, lane: Lane, end: LaneEnd, sock: socket.socket, id: int, transport: _Transport
+    ) -> None:
         self.reservation = lane.reservation
-        self._topic = lane.service.name
-        self._switch = switch
-        self._stream = Stream(id, sock, lambda _: lane.ended(self), self._redial_soon)
+        self._lane = lane
+        self._legacy = end.legacy
+        self._transport = transport
+        self._stream = transport.streams.open(id, sock, end, self)
+        self._own: Channel | None = None
+        self._bulk = self._dedicating = False
+        self._opened_at = self._used_at = time.monotonic()
+        self._seen_bytes = 0
+
+    @property
+    def resume_s(self) -> float:
+        return max(LEAST_RESUME_S, self._lane.service.resume_s)
 
     def follow(self) -> None:
-        path, channel = self.reservation.path, self._stream.channel
-        if not self._stream.closed and (channel is None or channel.path != path):
+        stream, channel = self._stream, self._stream.channel
+        if not stream.closed and (channel is None or channel.path != self.reservation.path):
             try:
-                self._stream.open(self._switch.channel(path, self._topic), self.reservation.id)
+                stream.open(self._shared(), self.reservation.id)
+                self._release()
             except UnreachableError as error:
                 if channel is None:
-                    self._stream.moves += 1  # so that the host acknowledges the next try
-                    self._stream.channel_closed(str(error))
+                    stream.moves += 1  # so that the host acknowledges the next try
+                    stream.channel_closed(str(error))
 
     def reset(self) -> None:
         self._stream.reset()
 
-    def _redial_soon(self) -> None:
+    def review(self, now: float) -> None:
+        if (moved := self._stream.moved_bytes) != self._seen_bytes:
+            self._seen_bytes, self._used_at = moved, now
+            far = self._lane.rtt_ms - self._lane.last_mile_ms >= FAR_MS
+            if self._bulk or (far and now - self._opened_at >= LASTING_S):
+                self._separate()
+        elif self._own and now - self._used_at > self._idle_s:
+            self._move_to_shared(bulk=False)
+
+    def stream_is_bulk(self) -> None:
+        if not self._bulk:
+            self._bulk = True
+            self._separate()
+
+    def stream_detached(self) -> None:
         """The path may be sound, and only the channel broken."""
+        self._release()
         asyncio.get_running_loop().call_later(REDIAL_S, self.follow)
+
+    def stream_closed(self) -> None:
+        self._release()
+        self._transport.streams.forget(self._stream)
+        self._transport.closed(self)
+        self._lane.ended(self)
+        del self._stream.owner  # or the cycle waits for a full collection
+
+    @property
+    def _idle_s(self) -> float:
+        return IDLE_S if self._transport.pool.has_room(bulk=False) else IDLE_S / 10
+
+    def _shared(self) -> Channel:
+        path, service = self.reservation.path, self._lane.service.name
+        return self._transport.switch.channel(path, service, bulk=self._bulk)
+
+    def _separate(self) -> None:
+        if self._own or self._dedicating or self._legacy or not self._stream.confirmed:
+            return
+        if self._transport.pool.has_room(bulk=self._bulk):
+            self._dedicating = True
+            self._transport.tasks.spawn(self._dedicate())
+        elif self._bulk:
+            self._move_to_shared(bulk=True)
+
+    async def _dedicate(self) -> None:
+        pool = self._transport.pool
+        try:
+            self._own = await pool.dedicate(self._stream, self.reservation.id, bulk=self._bulk)
+        finally:
+            self._dedicating = False
+
+    def _move_to_shared(self, *, bulk: bool) -> None:
+        stream = self._stream
+        if stream.confirmed and stream.channel and stream.channel.path == self.reservation.path:
+            self._release()
+            self._bulk = bulk
+            with suppress(UnreachableError):
+                if (shared := self._shared()) is not stream.channel:
+                    stream.move(shared)
+
+    def _release(self) -> None:
+        if self._own is not None:
+            self._transport.pool.release(self._own, bulk=self._bulk)
+            self._own = None
 
 
 class _Local:
     """The ingress is the host."""
 
-    def __init__(self, lane: Lane, sock: socket.socket, use: Use) -> None:
+    def __init__(
+        self, lane: Lane, end: LaneEnd, sock: socket.socket, address: str, done: Callable[[], None]
+    ) -> None:
         def closed(_: Splice) -> None:
-            use[1]()
+            done()
             lane.ended(self)
 
         self.reservation = lane.reservation
-        self._splice = Splice(sock, start_connecting(use[0]), closed)
+        limit_unsent(onward := start_connecting(address))
+        self._splice = Splice(sock, onward, closed, (end.requests, end.replies))
 
     def follow(self) -> None:
         """There is no path to follow."""
@@ -73,66 +164,43 @@ class _Local:
 
 
 class Departures:
+    """Owns the connections of the clients that enter here."""
+
     def __init__(
-        self, switch: Switch, instance_for: InstanceFor, next_id: Callable[[], int]
+        self,
+        switch: Switch,
+        pool: ChannelPool,
+        streams: Streams,
+        ends: LaneEnds,
+        host: Host,
+        next_id: Callable[[], int],
+        tasks: Tasks,
     ) -> None:
-        self._switch = switch
-        self._instance_for = instance_for
+        self._remote: set[_Remote] = set()
+        self._transport = _Transport(switch, pool, streams, tasks, self._remote.discard)
+        self._ends = ends
+        self._host = host
         self._next_id = next_id
 
     def carry(self, lane: Lane, sock: socket.socket) -> None:
-        path = lane.path
-        if lane.reservation.lost_at or len(lane.connections) >= MAX_CONNECTIONS_PER_LANE:
+        held, end = lane.reservation, self._ends.get(lane.reservation.id)
+        if end is None or held.lost_at or len(lane.connections) >= MAX_CONNECTIONS_PER_LANE:
             turn_away(sock)
-        elif len(path) > 1:
-            connection = _Remote(lane, sock, self._next_id(), self._switch)
+        elif len(held.path) > 1:
+            connection = _Remote(lane, end, sock, self._next_id(), self._transport)
             lane.connections.add(connection)
+            self._remote.add(connection)
             connection.follow()
-        elif use := self._instance_for(lane.reservation.id, path[0]):
+        elif use := self._host.use(held.id, held.path[0]):
             try:
-                lane.connections.add(_Local(lane, sock, use))
+                lane.connections.add(_Local(lane, end, sock, *use))
             except OSError:
                 use[1]()
                 turn_away(sock)
         else:
             turn_away(sock)
 
-
-class Arrivals:
-    def __init__(self, switch: Switch, instance_for: InstanceFor) -> None:
-        self._instance_for = instance_for
-        self._streams: dict[int, Stream] = {}
-        self._closed: deque[int] = deque(maxlen=REMEMBERED_STREAMS)
-        switch.handlers[Kind.OPEN] = self._open
-
-    def close(self) -> None:
-        for stream in list(self._streams.values()):
-            stream.reset()
-
-    def _open(self, channel: Channel, frame: Frame) -> None:
-        moves = frame.offset
-        if stream := self._streams.get(frame.id):
-            if moves > stream.moves:
-                stream.attach(channel, moves)
-            return
-        # A stream that moves before we saw it is new here. One that we closed must not run twice.
-        again = moves and frame.id in self._closed
-        reservation = bytes(frame.body).decode(errors="replace")
-        use = None if again else self._instance_for(reservation, channel.peer)
-        if use is None or (stream := self._connect(frame.id, *use)) is None:
-            channel.send(Kind.RESET, frame.id)
-        else:
-            self._streams[frame.id] = stream
-            stream.attach(channel, moves)
-
-    def _connect(self, id: int, address: str, done: Callable[[], None]) -> Stream | None:
-        def forget(_: Stream) -> None:
-            del self._streams[id]
-            self._closed.append(id)
-            done()
-
-        try:
-            return Stream(id, start_connecting(address), forget, connecting=True)
-        except OSError:
-            done()
-            return None
+    def sweep(self) -> None:
+        now = time.monotonic()
+        for connection in list(self._remote):
+            connection.review(now)

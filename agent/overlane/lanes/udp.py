@@ -1,16 +1,18 @@
-"""UDP lanes between agents: sealed datagrams that follow a reservation from node to node."""
+"""UDP lanes at their two ends: numbered datagrams, each delivered once."""
 
 import time
-from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from overlane.datagrams import DatagramLink
 from overlane.hosting.host import Host
 from overlane.hosting.ledger import Hold
-from overlane.mesh.udp import UdpPort
-from overlane.mesh.view import View
-from overlane_protocol.envelope import Purpose, RejectedError, Sealer
-from overlane_protocol.flows import Cutter, Joiner, Piece, read_piece
+from overlane.traffic.ends import LaneEnds
+from overlane.traffic.forwarder import Forwarder
+from overlane.traffic.lane import LaneEnd
+from overlane_protocol.flows import Joiner, Piece, read_piece
+from overlane_protocol.frames import Frame, Kind, pack_frame
+from overlane_protocol.recovery import FRAME_BODY_BYTES, DatagramCounts, RateCheck
 
 IDLE_S = 120.0
 MAX_FLOWS = 16_384
@@ -39,77 +41,102 @@ class _HostedFlow:
 
 
 class Flows:
-    """This node as ingress, relay and host. It forwards only what it holds a reservation for."""
+    """This node as the ingress and as the host of UDP flows."""
 
     def __init__(
-        self,
-        view: View,
-        port: UdpPort,
-        sealer: Sealer,
-        holds: Mapping[str, Hold],
-        host: Host,
-        rejected: Counter[str],
+        self, forwarder: Forwarder, ends: LaneEnds, holds: Mapping[str, Hold], host: Host
     ) -> None:
         self.clients: dict[int, Callable[[bytes], None]] = {}  # where replies go, by flow
-        self.relayed_bytes = 0
-        self._view = view
-        self._port = port
-        self._sealer = sealer
+        self._forwarder = forwarder
+        self._ends = ends
         self._holds = holds
         self._host = host
-        self._rejected = rejected
-        self._cutter = Cutter()
         self._joiner = Joiner()
-        self._hosted: dict[tuple[bytes, int], _HostedFlow] = {}
-        port.receivers[Purpose.FLOW] = self._received
+        self._hosted: dict[tuple[str, int], _HostedFlow] = {}
+        forwarder.on_piece = self._piece_received
+        ends.handlers |= {
+            Kind.DATAGRAM: self._copy_received,
+            Kind.FLOW_PING: self._pinged,
+            Kind.FLOW_PONG: self._ponged,
+        }
 
-    def send(self, reservation: bytes, flow: int, data: bytes, *, onward: bool = True) -> None:
-        hold = self._holds.get(reservation.hex())
-        if hold is None:
+    def send(
+        self, reservation: str, flow: int, rate: RateCheck, data: bytes, *, onward: bool = True
+    ) -> None:
+        hold, end, now = self._holds.get(reservation), self._ends.get(reservation), time.monotonic()
+        if hold is None or end is None:
             return
-        hop = hold.after if onward else hold.before
-        if hop is None:  # the ingress is the host
-            self._arrived(onward, reservation, flow, data)
+        if not (end.requests if onward else end.replies).admits(len(data), now):
+            return
+        peer = hold.after if onward else hold.before
+        if peer is None:  # the ingress is the host
+            self._deliver(onward, reservation, flow, data)
+            return
+        if end.copying and rate.within(end.reserved_mbps, len(data), now):
+            for body in end.fragmenter.cut(flow, data, FRAME_BODY_BYTES):
+                if self._forwarder.send_piece(reservation, peer, body, now):
+                    end.copy(pack_frame(Kind.DATAGRAM, 0, 0, body), now)
         else:
-            for body in self._cutter.cut(onward, reservation, flow, data):
-                self._forward(hop, body)
+            for body in end.fragmenter.cut(flow, data):
+                self._forwarder.send_piece(reservation, peer, body, now)
+        if now >= end.ping_at:
+            self._send_timed(end, Kind.FLOW_PING, end.begin_ping(now))
 
     def sweep(self) -> None:
         now = time.monotonic()
         for key, flow in list(self._hosted.items()):
             if flow.used:
                 flow.used, flow.used_at = False, now
-            if now - flow.used_at > IDLE_S or self._host.address_of(key[0].hex()) != flow.address:
+            if now - flow.used_at > IDLE_S or self._host.address_of(key[0]) != flow.address:
                 self._hosted.pop(key).close()
 
     def close(self) -> None:
         while self._hosted:
             self._hosted.popitem()[1].close()
 
-    def _received(self, data: bytes, source: str) -> None:
-        try:
-            _, for_me, body = self._sealer.open(data)
-            if not for_me:
-                raise RejectedError("misaddressed")
-            self._handle(read_piece(body), body)
-        except RejectedError as error:
-            self._rejected[error.reason] += 1
+    def _piece_received(self, hold: Hold, piece: Piece, body: bytes) -> None:
+        if end := self._ends.get(hold.claim.id):
+            end.deduplicator.originals += 1 / piece.total
+            self._join(end, piece, body)
 
-    def _handle(self, piece: Piece, body: bytes) -> None:
-        hold = self._holds.get(piece.reservation.hex())
-        if hold is None:
-            return  # it was on its way when the lane closed or moved
-        if hop := hold.after if piece.onward else hold.before:
-            self.relayed_bytes += len(body)
-            self._forward(hop, body)
-        elif (whole := self._joiner.join(piece, body)) is not None:
-            self._arrived(piece.onward, piece.reservation, piece.flow, whole)
+    def _copy_received(self, carrier: Hold, frame: Frame) -> None:
+        piece = read_piece(body := bytes(frame.body))
+        end = self._end_of(piece.reservation.hex(), carrier)
+        if end and piece.onward != end.onward:
+            self._join(end, piece, body)
 
-    def _forward(self, hop: str, body: bytes) -> None:
-        if node := self._view.nodes.get(hop):
-            self._port.send(node.member, self._sealer.seal(node.member.session, body))
+    def _join(self, end: LaneEnd, piece: Piece, body: bytes) -> None:
+        if piece.total > 1 and not end.legacy and end.deduplicator.has(piece.number):
+            return
+        whole = self._joiner.join(piece, body)
+        if whole is not None and (end.legacy or end.deduplicator.first(piece.number)):
+            end.inbound.passed_bytes += len(whole)
+            self._deliver(piece.onward, end.id, piece.flow, whole)
+            if end.onward and (now := time.monotonic()) >= end.ping_at:
+                self._send_timed(end, Kind.FLOW_PING, end.begin_ping(now))
 
-    def _arrived(self, onward: bool, reservation: bytes, flow: int, data: bytes) -> None:
+    def _pinged(self, carrier: Hold, frame: Frame) -> None:
+        end = self._end_of(frame.id.to_bytes(8).hex(), carrier)
+        if end and end.first_ping(frame.offset):
+            self._send_timed(end, Kind.FLOW_PONG, frame.offset, end.deduplicator.counts.pack())
+
+    def _ponged(self, carrier: Hold, frame: Frame) -> None:
+        if end := self._end_of(frame.id.to_bytes(8).hex(), carrier):
+            end.ponged(frame.offset)
+            end.far_counts = max(end.far_counts, DatagramCounts.unpack(bytes(frame.body)))
+
+    def _send_timed(self, end: LaneEnd, kind: Kind, stamp_us: int, body: bytes = b"") -> None:
+        frame = pack_frame(kind, int(end.id, 16), stamp_us, body)
+        if end.path:
+            end.path.send(end.id, frame)
+        end.copy(frame, time.monotonic())
+
+    def _end_of(self, reservation: str, carrier: Hold) -> LaneEnd | None:
+        """A bundle speaks only for lanes between the two nodes that hold its key."""
+        end = self._ends.get(reservation)
+        return end if end and end.hold.claim.key == carrier.claim.key else None
+
+    def _deliver(self, onward: bool, reservation: str, flow: int, data: bytes) -> None:
         if not onward:
             if deliver := self.clients.get(flow):
                 deliver(data)
@@ -117,17 +144,17 @@ class Flows:
             hosted.used = True
             hosted.link.send(data)
 
-    def _begin(self, reservation: bytes, flow: int) -> _HostedFlow | None:
-        ingress = self._holds[reservation.hex()].claim.path[0]
-        use = self._host.use(reservation.hex(), ingress) if len(self._hosted) < MAX_FLOWS else None
+    def _begin(self, reservation: str, flow: int) -> _HostedFlow | None:
+        hold = self._holds.get(reservation)
+        if hold is None or len(self._hosted) >= MAX_FLOWS:
+            return None
+        use = self._host.use(reservation, hold.claim.path[0])
         if use is None:
             return None
         try:
-            hosted = _HostedFlow(
-                *use, lambda data: self.send(reservation, flow, data, onward=False)
-            )
+            reply = partial(self.send, reservation, flow, RateCheck(), onward=False)
+            hosted = self._hosted[reservation, flow] = _HostedFlow(*use, reply)
         except OSError:
             use[1]()
             return None
-        self._hosted[reservation, flow] = hosted
         return hosted

@@ -1,4 +1,4 @@
-"""Requests between agents, over the same channels as clients' traffic."""
+"""Requests between agents, on channels that carry no client's traffic."""
 
 import asyncio
 import inspect
@@ -33,7 +33,7 @@ class _Call:
     def __init__(self) -> None:
         self.answer: asyncio.Future[Frame | str] = asyncio.get_running_loop().create_future()
 
-    def frame(self, frame: Frame) -> None:
+    def frame(self, frame: Frame, channel: Channel) -> None:
         if not self.answer.done():
             self.answer.set_result(frame)
 
@@ -63,14 +63,26 @@ class Calls:
         arguments: object = None,
         *,
         path: Path | None = None,
-        topic: str = "",
+        warming: str = "",
         timeout_s: float = TIMEOUT_S,
     ) -> Any:
-        """Raises what the method raised there, or UnreachableError."""
+        """Raises what the method raised there, or UnreachableError.
+
+        `warming` names a service whose channel along the same path must be up before it returns.
+        """
         if node == self._view.name:
             result = self.methods[method](node, arguments)
             return await result if inspect.isawaitable(result) else result
-        channel = self._switch.channel(path or self._path_to(node), topic)
+        path = path or self._path_to(node)
+        warm = self._switch.channel(path, warming) if warming else None
+        result = await self.call_on(self._switch.channel(path), method, arguments, timeout_s)
+        if warm is not None:
+            await warm.handshake()
+        return result
+
+    async def call_on(
+        self, channel: Channel, method: str, arguments: object, timeout_s: float
+    ) -> Any:
         id, call = self._next_id(), _Call()
         channel.riders[id] = call
         channel.send(Kind.CALL, id, body=codec.pack((method, arguments)))
@@ -83,7 +95,7 @@ class Calls:
             timer.cancel()
             channel.riders.pop(id, None)
         if isinstance(answer, str):
-            raise UnreachableError(f"cannot reach {node}: {answer}")
+            raise UnreachableError(f"cannot reach {channel.peer}: {answer}")
         value = codec.unpack(bytes(answer.body))
         if answer.kind == Kind.REPLY:
             return value

@@ -3,24 +3,26 @@
 import asyncio
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
+from overlane.errors import UnreachableError
 from overlane.mesh.certificates import is_certificate_of
 from overlane.mesh.wire import READ_BYTES, Wire
 from overlane_protocol.envelope import RejectedError
-from overlane_protocol.frames import Frame, FrameReader, Kind, frame_header
+from overlane_protocol.frames import ChannelHeader, Frame, FrameReader, Kind, frame_header
 
 CONGESTED_BYTES = 256 * 1024
 MAX_BUFFERED_BYTES = 256 * 1024 * 1024
 TLS_RECORD_BYTES = 16 * 1024
+TLS_STEP_BYTES = 64 * 1024  # OpenSSL's buffers never shrink, so they are given no more at once
 _PLAIN = memoryview(bytearray(READ_BYTES + 2 * TLS_RECORD_BYTES))
 
 
 class Rider(Protocol):
     """A stream or a call that is using a channel."""
 
-    def frame(self, frame: Frame) -> None: ...
+    def frame(self, frame: Frame, channel: "Channel") -> None: ...
 
     def channel_closed(self, why: str) -> None: ...
 
@@ -31,21 +33,24 @@ class Channel:
     def __init__(
         self,
         sock: socket.socket,
-        path: tuple[str, ...],
+        header: ChannelHeader,
         context: ssl.SSLContext,
         *,
-        header: bytes | None,
+        sealed_header: bytes | None,
         on_frame: Callable[["Channel", Frame], None],
         on_close: Callable[["Channel", str], None],
     ) -> None:
-        """The end that dials gives the `header`. `on_frame` gets frames that no rider claims."""
-        self.path = path
-        self.dialled = header is not None
+        """The end that dials gives `sealed_header`. `on_frame` gets frames that no rider claims."""
+        self.header = header
+        self.path = path = header.path
+        self.dialled = sealed_header is not None
         self.peer = path[-1] if self.dialled else path[0]
         self.riders: dict[int, Rider] = {}
-        self.on_drain: list[Callable[[], None]] = []
+        self.on_drain: dict[Callable[[], None], None] = {}  # in order of arrival
         self.established = False
         self.closed = False
+        self._why_closed = ""
+        self._settled = asyncio.Event()  # established, or closed
         self._loop = asyncio.get_running_loop()
         self.heard_at = self.used_at = self._loop.time()
         self._on_frame = on_frame
@@ -57,13 +62,18 @@ class Channel:
         self._queued_bytes = 0
         self._wire = Wire(sock, self)
         self._wire.read_up_to(READ_BYTES)
-        if header is not None:
-            self._outgoing.write(header)
+        if sealed_header is not None:
+            self._outgoing.write(sealed_header)
             self._loop.call_soon(self._shake_hands)
 
     @property
     def congested(self) -> bool:
         return self._wire.buffered + self._queued_bytes > CONGESTED_BYTES
+
+    async def handshake(self) -> None:
+        await self._settled.wait()
+        if self.closed:
+            raise UnreachableError(f"cannot reach {self.peer}: {self._why_closed}")
 
     def send(self, kind: Kind, id: int = 0, offset: int = 0, body: bytes = b"") -> None:
         if self.closed:
@@ -76,7 +86,8 @@ class Channel:
     def close(self, why: str) -> None:
         if self.closed:
             return
-        self.closed = True
+        self.closed, self._why_closed = True, why
+        self._settled.set()
         self._wire.close()
         self._queued.clear()
         self._on_close(self, why)
@@ -85,19 +96,15 @@ class Channel:
             rider.channel_closed(why)
 
     def received(self, data: memoryview) -> None:
-        self._incoming.write(data)
-        if not self.established:
-            self._shake_hands()
-            if not self.established:
-                return
-        self.heard_at = self._loop.time()
         try:
-            while not self.closed and (plain := self._decrypt()):
-                for frame in self._reader.feed(plain):
-                    if rider := self.riders.get(frame.id):
-                        rider.frame(frame)
-                    else:
-                        self._on_frame(self, frame)
+            plain = self._decrypt(data)
+            for frame in self._reader.feed(plain):
+                if self.closed:
+                    return
+                if rider := self.riders.get(frame.id):
+                    rider.frame(frame, self)
+                else:
+                    self._on_frame(self, frame)
         except (ssl.SSLError, RejectedError) as error:
             self.close(f"it sent something unreadable ({error})")
 
@@ -108,21 +115,27 @@ class Channel:
         self.close(str(error.strerror).lower())
 
     def drained(self) -> None:
-        waiting, self.on_drain = self.on_drain, []
+        waiting, self.on_drain = self.on_drain, {}
         for resume in waiting:
             resume()
 
-    def _decrypt(self) -> memoryview:
+    def _decrypt(self, data: memoryview) -> memoryview:
         filled = 0
-        try:
-            while self._incoming.pending and filled <= len(_PLAIN) - TLS_RECORD_BYTES:
-                # With a buffer, `read` returns a count, whatever its annotation says.
-                count: int = self._tls.read(TLS_RECORD_BYTES, _PLAIN[filled:])  # type: ignore[assignment]
-                if not count:
-                    raise ssl.SSLEOFError
-                filled += count
-        except ssl.SSLWantReadError:
-            pass
+        for at in range(0, len(data), TLS_STEP_BYTES):
+            self._incoming.write(data[at : at + TLS_STEP_BYTES])
+            if not (self.established or self.closed):
+                self._shake_hands()
+            try:
+                while self.established and self._incoming.pending:
+                    # With a buffer, `read` returns a count, whatever its annotation says.
+                    count: int = self._tls.read(TLS_RECORD_BYTES, _PLAIN[filled:])  # type: ignore[assignment]
+                    if not count:
+                        raise ssl.SSLEOFError
+                    filled += count
+            except ssl.SSLWantReadError:
+                pass
+        if self.established:
+            self.heard_at = self._loop.time()
         return _PLAIN[:filled]
 
     def _shake_hands(self) -> None:
@@ -135,6 +148,7 @@ class Channel:
         else:
             self.established = is_certificate_of(self._tls, self.peer)
             if self.established:
+                self._settled.set()
                 self._flush()
             else:
                 self.close(f"the far end is not {self.peer}")
@@ -142,20 +156,34 @@ class Channel:
     def _flush(self) -> None:
         if self.closed:
             return
-        small: list[bytes] = []
-        for part in self._queued:
-            if len(part) < TLS_RECORD_BYTES:
-                small.append(part)
-            else:  # not worth copying to save one record
-                self._tls.write(b"".join(small))
-                self._tls.write(part)
-                small.clear()
-        if rest := b"".join(small):
-            self._tls.write(rest)
-        self._queued.clear()
-        self._queued_bytes = 0
+        parts, self._queued, self._queued_bytes = self._queued, [], 0
+        for step in _steps(parts):
+            self._tls.write(step)
+            if self._outgoing.pending >= TLS_STEP_BYTES:
+                self._wire.write(self._outgoing.read())
         self._wire.write(self._outgoing.read())
         if self._wire.buffered > MAX_BUFFERED_BYTES:
             self.close("the far end does not read")
         elif self.on_drain and not self._wire.buffered:
             self.drained()
+
+
+def _steps(parts: list[bytes]) -> Iterator[bytes | memoryview]:
+    """Small parts joined, to share a record; large ones cut, and not copied."""
+    small: list[bytes] = []
+    size = 0
+    for part in parts:
+        large = len(part) >= TLS_RECORD_BYTES
+        if small and (large or size >= TLS_STEP_BYTES):
+            yield b"".join(small)
+            small, size = [], 0
+        if large:
+            view = memoryview(part)
+            yield from (
+                view[at : at + TLS_STEP_BYTES] for at in range(0, len(part), TLS_STEP_BYTES)
+            )
+        else:
+            small.append(part)
+            size += len(part)
+    if size:
+        yield b"".join(small)

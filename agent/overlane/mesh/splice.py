@@ -7,8 +7,9 @@ import socket
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 
+from overlane.mesh.limiter import RateLimiter
 from overlane.sockets import reset_on_close
 
 CHUNK_BYTES = 1024 * 1024
@@ -23,10 +24,10 @@ if sys.platform == "linux":
             fcntl.fcntl(inlet, fcntl.F_SETPIPE_SZ, CHUNK_BYTES)
         return outlet, inlet
 
-    def _move(source: socket.socket, sink: socket.socket) -> tuple[int, bytes]:
+    def _move(source: socket.socket, sink: socket.socket, most: int) -> tuple[int, bytes]:
         """Returns how many bytes were read, and those that the sink had no room for."""
         outlet, inlet = _pipe()
-        count = left = os.splice(source.fileno(), inlet, CHUNK_BYTES, flags=os.SPLICE_F_NONBLOCK)
+        count = left = os.splice(source.fileno(), inlet, most, flags=os.SPLICE_F_NONBLOCK)
         try:
             while left:
                 left -= os.splice(outlet, sink.fileno(), left, flags=os.SPLICE_F_NONBLOCK)
@@ -38,8 +39,8 @@ if sys.platform == "linux":
 
 else:
 
-    def _move(source: socket.socket, sink: socket.socket) -> tuple[int, bytes]:
-        data = source.recv(CHUNK_BYTES // 4)
+    def _move(source: socket.socket, sink: socket.socket, most: int) -> tuple[int, bytes]:
+        data = source.recv(min(most, CHUNK_BYTES // 4))
         with suppress(BlockingIOError):
             return len(data), data[sink.send(data) :] if data else b""
         return len(data), data
@@ -47,8 +48,14 @@ else:
 
 class Splice:
     def __init__(
-        self, a: socket.socket, b: socket.socket, on_close: Callable[["Splice"], None]
+        self,
+        a: socket.socket,
+        b: socket.socket,
+        on_close: Callable[["Splice"], None],
+        limiters: tuple[RateLimiter, RateLimiter] | None = None,
     ) -> None:
+        """`limiters` are for what `a` sends, and for what `b` does."""
+        self._limiters = dict(zip((a, b), limiters, strict=True)) if limiters else {}
         self.moved_bytes = 0
         self._sockets = a, b
         self._on_close = on_close
@@ -62,17 +69,30 @@ class Splice:
         self._close(reset=True)
 
     def _read(self, source: socket.socket, sink: socket.socket) -> None:
+        most, limiter = CHUNK_BYTES, self._limiters.get(source)
+        if limiter and not (
+            most := limiter.allowance(most, partial(self._take_turn, source, sink))
+        ):
+            self._loop.remove_reader(source.fileno())
+            return
         try:
-            count, rest = _move(source, sink)
+            count, rest = _move(source, sink, most)
         except BlockingIOError:
             return
         except OSError:
             self.reset()
             return
         self.moved_bytes += count
+        if limiter:
+            limiter.spend(count)
         if rest or not count:
             self._loop.remove_reader(source.fileno())
             self._loop.add_writer(sink.fileno(), self._write, source, sink, memoryview(rest))
+
+    def _take_turn(self, source: socket.socket, sink: socket.socket) -> None:
+        if not self._closed:
+            self._loop.add_reader(source.fileno(), self._read, source, sink)
+            self._read(source, sink)
 
     def _write(self, source: socket.socket, sink: socket.socket, rest: memoryview) -> None:
         """Writes the rest; no rest means that the source has ended."""

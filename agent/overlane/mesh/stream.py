@@ -1,106 +1,193 @@
 """One TCP connection's end of a stream: a client's at the ingress, an instance's at the host.
 
 A stream outlives its channel. Both ends keep what the other has not acknowledged, and `attach`
-sends it again on the next channel.
+sends it again on the next channel. On a lossy path a thin stream's frames also travel as
+datagrams, and the first copy wins.
 """
 
 import asyncio
+import math
 import socket
-from collections.abc import Callable
+import time
+from typing import Protocol
 
 from overlane.mesh.channel import Channel
+from overlane.mesh.limiter import RateLimiter
 from overlane.mesh.wire import Wire
+from overlane_protocol.budget import BufferBudget
 from overlane_protocol.envelope import RejectedError
-from overlane_protocol.frames import Frame, Kind
+from overlane_protocol.frames import Frame, Kind, pack_frame
+from overlane_protocol.recovery import FRAME_BODY_BYTES, RateCheck
 from overlane_protocol.sequence import Incoming, Outgoing
 
-RESUME_WITHIN_S = 20.0
+BULK_BYTES = 128 * 1024  # a stream that fills its window after so many is a transfer
+BACKLOG_BYTES = 16 * 1024  # one read of this size means that the source was waiting
+BACKLOG_S = 2.0
+
+
+class StreamLane(Protocol):
+    """What the streams of one lane share."""
+
+    legacy: bool
+    outbound: RateLimiter
+    inbound: RateLimiter
+    reserved_mbps: float
+    copying: bool
+    ping_at: float
+
+    def copy(self, frame: bytes, now: float) -> None: ...
+
+    def begin_ping(self, now: float) -> int: ...
+
+    def first_ping(self, stamp_us: int) -> bool: ...
+
+    def ponged(self, stamp_us: int) -> None: ...
+
+
+class StreamOwner(Protocol):
+    @property
+    def resume_s(self) -> float: ...
+
+    def stream_closed(self) -> None: ...
+
+    def stream_detached(self) -> None: ...
+
+    def stream_is_bulk(self) -> None: ...
 
 
 class Stream:
+    """Joins a local socket to a channel."""
+
     def __init__(
         self,
         id: int,
         sock: socket.socket,
-        on_close: Callable[["Stream"], None],
-        on_adrift: Callable[[], None] = lambda: None,
+        lane: StreamLane,
+        owner: StreamOwner,
+        budget: BufferBudget,
         *,
         connecting: bool = False,
     ) -> None:
         self.id = id
         self.moves = 0
         self.channel: Channel | None = None
-        self._on_close = on_close
-        self._on_adrift = on_adrift
-        self._out = Outgoing()
-        self._in = Incoming()
-        self._wire = Wire(sock, self, connecting=connecting)
-        self._give_up: asyncio.TimerHandle | None = None
+        self.confirmed = False  # the far end has attached it to the same channel
         self.closed = False
+        self._lane = lane
+        self.owner = owner
+        self._out = Outgoing(budget, legacy=lane.legacy)
+        self._in = Incoming(budget, legacy=lane.legacy)
+        self._wire = Wire(sock, self, connecting=connecting, limiter=lane.outbound)
+        self._former: list[Channel] = []  # that it has left, and that may yet deliver
+        self._left_at = 0  # the offset at which it left the last of them
+        self._rate: RateCheck | None = None
+        self._backlogged_until = 0.0
+        self._give_up: asyncio.TimerHandle | None = None
 
     @property
     def moved_bytes(self) -> int:
         return self._out.sent + self._in.received
 
     def open(self, channel: Channel, reservation: str) -> None:
-        """The ingress opens a stream, or moves it."""
+        """The ingress opens a stream, or reopens it after a break."""
+        first = not self.moves
         channel.send(Kind.OPEN, self.id, self.moves, reservation.encode())
         self.attach(channel, self.moves)
         self.moves += 1
+        if first and not self._lane.legacy:
+            self._in.widen()
+            self._acknowledge()
+
+    def move(self, channel: Channel) -> None:
+        """The ingress takes a confirmed stream to another channel along the same path."""
+        channel.send(Kind.MOVE, self.id, self.moves)
+        self.follow(channel, self.moves)
+        self.moves += 1
 
     def attach(self, channel: Channel, moves: int) -> None:
-        self._leave_channel()
-        self.moves = moves
-        self.channel = channel
-        channel.riders[self.id] = self
+        self._leave_channels()
+        self._join(channel, moves)
         if moves:
+            self._resend(before=math.inf)
+        self._read_on()
+
+    def follow(self, channel: Channel, moves: int) -> None:
+        """Changes channels and sends nothing again, unless the old one has broken."""
+        if self.channel is None:
+            self.attach(channel, moves)
+            return
+        self._former = [each for each in {*self._former, self.channel} if each is not channel]
+        self._left_at = self._out.sent
+        self._join(channel, moves)
+        self._acknowledge()
+        self._read_on()
+
+    def review(self) -> None:
+        """Called every few seconds, so that an idle or stalled stream gives its buffers back."""
+        if not self.closed and self._in.review(self._wire.buffered):
             self._acknowledge()
-            for offset, data in self._out.unacknowledged():
-                channel.send(Kind.DATA, self.id, offset, data)
-            if self._out.ended:
-                channel.send(Kind.END, self.id, self._out.sent)
         self._read_on()
 
     def reset(self) -> None:
-        if self.channel is not None:
-            self.channel.send(Kind.RESET, self.id)
+        self._send(Kind.RESET, 0)
         self._close(reset=True)
 
-    # From the channel
+    # From the far end
 
-    def frame(self, frame: Frame) -> None:
+    def frame(self, frame: Frame, channel: Channel | None) -> None:
+        """`channel` is None for a copy that came as a datagram."""
+        kind = frame.kind
+        if channel is self.channel:
+            self.confirmed = channel is not None
         try:
-            if frame.kind == Kind.DATA:
-                self._wire.write(self._in.accept(frame.offset, frame.body))
-                if self._in.wants_acknowledging(self._wire.buffered):
-                    self._acknowledge()
-            elif frame.kind == Kind.ACK:
+            if kind == Kind.DATA:
+                self._deliver(frame)
+            elif kind == Kind.ACK:
                 self._stop_giving_up()
                 self._out.acknowledge(frame.offset, int.from_bytes(frame.body[:8]))
                 self._read_on()
                 self._close_if_done()
-            elif frame.kind == Kind.END:
-                self._in.end(frame.offset)
+            elif kind == Kind.BLOCKED:
+                self._in.blocked(frame.offset, self._wire.buffered)
                 self._acknowledge()
-                self._wire.finish()
-                self._close_if_done()
-            elif frame.kind == Kind.RESET:
+                self._note_blocked()
+            elif kind == Kind.END:
+                self._in.end(frame.offset)
+                self._finish_if_ended()
+            elif kind == Kind.RESET:
                 self._reset_by_peer()
+            elif kind == Kind.PING and self._lane.first_ping(frame.offset):
+                self._send_timed(Kind.PONG, frame.offset, time.monotonic())
+            elif kind == Kind.PONG:
+                self._lane.ponged(frame.offset)
         except RejectedError:
             self.reset()
 
     def channel_closed(self, why: str) -> None:
-        self._leave_channel()
-        self._wire.read_up_to(0)
+        if self.closed:
+            return
+        if self.channel is not None and not self.channel.closed:
+            self._former = [each for each in self._former if not each.closed]
+            self._resend(before=self._left_at)
+            return
+        self._leave_channels()
         loop = asyncio.get_running_loop()
-        self._give_up = self._give_up or loop.call_later(RESUME_WITHIN_S, self.reset)
-        self._on_adrift()
+        self._give_up = self._give_up or loop.call_later(self.owner.resume_s, self.reset)
+        self._read_on()
+        self.owner.stream_detached()
 
     # From the local socket
 
     def received(self, data: memoryview) -> None:
-        kept = bytes(data)
-        self._send(Kind.DATA, self._out.add(kept), kept)
+        kept, lane, now = bytes(data), self._lane, time.monotonic()
+        offset = self._out.add(kept)
+        self._send(Kind.DATA, offset, kept)
+        if len(kept) >= BACKLOG_BYTES:
+            self._backlogged_until = now + BACKLOG_S
+        if lane.copying:
+            self._copy(offset, kept, now)
+        if now >= lane.ping_at:
+            self._ping(now)
         self._read_on()
 
     def ended(self) -> None:
@@ -115,22 +202,80 @@ class Stream:
     def failed(self, error: OSError) -> None:
         self.reset()
 
+    def _deliver(self, frame: Frame) -> None:
+        fresh, lane = self._in.accept(frame.offset, frame.body), self._lane
+        if not fresh:
+            return
+        lane.inbound.passed_bytes += len(fresh)
+        self._wire.write(fresh)
+        if self.closed:
+            return
+        if self._in.wants_acknowledging(self._wire.buffered):
+            self._acknowledge()
+        if (now := time.monotonic()) >= lane.ping_at:
+            self._ping(now)
+        self._finish_if_ended()
+
+    def _copy(self, offset: int, data: bytes, now: float) -> None:
+        self._rate = self._rate or RateCheck()
+        if self._rate.within(self._lane.reserved_mbps, len(data), now):
+            for at in range(0, len(data), FRAME_BODY_BYTES):
+                part = data[at : at + FRAME_BODY_BYTES]
+                self._lane.copy(pack_frame(Kind.DATA, self.id, offset + at, part), now)
+
+    def _ping(self, now: float) -> None:
+        # The far end may have a backlog and not answer, so a known transfer leaves it to others.
+        if now >= self._backlogged_until:
+            self._send_timed(Kind.PING, self._lane.begin_ping(now), now)
+
+    def _send_timed(self, kind: Kind, stamp_us: int, now: float) -> None:
+        """A ping travels as data does. Behind a backlog it would time only the backlog."""
+        if now >= self._backlogged_until:
+            self._send(kind, stamp_us)
+            if self._lane.copying and not (self._rate and self._rate.exceeded(now)):
+                self._lane.copy(pack_frame(kind, self.id, stamp_us), now)
+
     def _send(self, kind: Kind, offset: int, body: bytes = b"") -> None:
         if self.channel is not None:
             self.channel.send(kind, self.id, offset, body)
 
+    def _resend(self, before: float) -> None:
+        self._acknowledge()
+        for offset, data in self._out.unacknowledged():
+            if offset < before:
+                self._send(Kind.DATA, offset, data)
+        if self._out.ended:
+            self._send(Kind.END, self._out.sent)
+
     def _acknowledge(self) -> None:
+        if self.closed:  # it would charge the budget for good
+            return
         offset, limit = self._in.acknowledgement(self._wire.buffered)
         self._send(Kind.ACK, offset, limit.to_bytes(8))
 
     def _read_on(self) -> None:
-        if self.channel is None:
-            return
-        if self.channel.congested:
-            self._wire.read_up_to(0)
-            self.channel.on_drain.append(self._read_on)
-        else:
-            self._wire.read_up_to(self._out.room)
+        channel, room = self.channel, self._out.room
+        if channel is None:
+            room *= self._lane.copying  # a backup path may still deliver
+        elif room <= 0:
+            if (limit := self._out.blocked_at()) is not None:
+                self._send(Kind.BLOCKED, limit)
+                self._note_blocked()
+        elif channel.congested:
+            room = 0
+            channel.on_drain[self._read_on] = None
+        self._wire.read_up_to(room)
+
+    def _note_blocked(self) -> None:
+        if self.moved_bytes >= BULK_BYTES and not self.closed:
+            self._backlogged_until = time.monotonic() + BACKLOG_S
+            self.owner.stream_is_bulk()
+
+    def _finish_if_ended(self) -> None:
+        if self._in.ended:
+            self._acknowledge()
+            self._wire.finish()
+            self._close_if_done()
 
     def _reset_by_peer(self) -> None:
         if self._in.ended and self._out.ended:
@@ -144,10 +289,15 @@ class Stream:
         if self._in.ended and self._out.delivered and not self._wire.buffered:
             self._close(reset=False)
 
-    def _leave_channel(self) -> None:
-        if self.channel is not None:
-            self.channel.riders.pop(self.id, None)
-            self.channel = None
+    def _join(self, channel: Channel, moves: int) -> None:
+        self.moves, self.channel, self.confirmed = moves, channel, False
+        channel.riders[self.id] = self
+
+    def _leave_channels(self) -> None:
+        for channel in (self.channel, *self._former):
+            if channel is not None:
+                channel.riders.pop(self.id, None)
+        self.channel, self._former = None, []
 
     def _stop_giving_up(self) -> None:
         """Only a word from the far end proves a new channel. Each end acknowledges a move."""
@@ -159,6 +309,8 @@ class Stream:
         if not self.closed:
             self.closed = True
             self._stop_giving_up()
-            self._leave_channel()
+            self._leave_channels()
             self._wire.close(reset=reset)
-            self._on_close(self)
+            self._in.close()
+            self._out.close()
+            self.owner.stream_closed()

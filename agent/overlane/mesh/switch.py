@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import secrets
 import socket
 from collections import Counter
 from collections.abc import Callable
@@ -11,11 +12,19 @@ from overlane.mesh.certificates import tls_contexts
 from overlane.mesh.channel import Channel
 from overlane.mesh.emulation import Emulator
 from overlane.mesh.splice import Splice
+from overlane.mesh.tcp_sender import TcpSender
 from overlane.mesh.view import View
 from overlane.sockets import Acceptor, start_connecting
 from overlane.tasks import Tasks
 from overlane_protocol.envelope import Purpose, RejectedError, Sealer
-from overlane_protocol.frames import MAX_HEADER_BYTES, Frame, Kind, decode_path, encode_path
+from overlane_protocol.frames import (
+    MAX_HEADER_BYTES,
+    ChannelHeader,
+    Frame,
+    Kind,
+    decode_header,
+    encode_header,
+)
 from overlane_protocol.keyring import Keyring
 
 SWEEP_S = 2.0
@@ -42,6 +51,7 @@ class Switch:
     ) -> None:
         self.handlers: dict[int, Callable[[Channel, Frame], None]] = {}  # by kind of frame
         self.channels: set[Channel] = set()
+        self.senders: dict[Channel | Splice, list[TcpSender]] = {}
         self._view = view
         self._emulator = emulator
         self._rejected = rejected
@@ -49,7 +59,7 @@ class Switch:
         self._sealer = Sealer(keyring, session, Purpose.CHANNEL)
         self._dialling, self._answering = tls_contexts(view.name, keyring)
         self._key_ids = set(keyring.keys)
-        self._warm: dict[tuple[Path, str], Channel] = {}
+        self._warm: dict[tuple[Path, str, bool], Channel] = {}
         self._strangers: dict[socket.socket, asyncio.Task[None]] = {}  # oldest first
         self._relays: dict[Splice, tuple[int, float]] = {}  # bytes moved, and since when
         self._relayed_bytes = 0  # by relays that have closed
@@ -81,17 +91,39 @@ class Switch:
         self._sealer.rekey(keyring)
         self._dialling, self._answering = tls_contexts(self._view.name, keyring)
 
-    def channel(self, path: Path, topic: str = "") -> Channel:
-        """A warm channel along the path. Each topic has its own, so none queues behind another."""
-        channel = self._warm.get((path, topic))
+    def channel(self, path: Path, service: str = "", *, bulk: bool = False) -> Channel:
+        """A warm, shared channel along the path.
+
+        Calls have one, each service has one, and so have its transfers that could get no channel
+        of their own. None of these queues behind another.
+        """
+        channel = self._warm.get((path, service, bulk))
         if channel is None:
-            try:
-                sock, header = self._dial(path, path[1])
-            except OSError as error:
-                raise UnreachableError(f"cannot reach {path[1]}: {error.strerror}") from None
-            channel = self._warm[path, topic] = self._adopt(sock, path, header)
+            channel = self._warm[path, service, bulk] = self.dial(path, service)
         channel.used_at = asyncio.get_running_loop().time()
         return channel
+
+    def dial(self, path: Path, service: str) -> Channel:
+        header = ChannelHeader(path, service, secrets.randbits(62))
+        try:
+            sock, sealed = self._connect(header, path[1])
+        except OSError as error:
+            raise UnreachableError(f"cannot reach {path[1]}: {error.strerror}") from None
+        return self._adopt(sock, header, sealed)
+
+    def share_instead(self, shared: Channel, other: Channel) -> bool:
+        """Puts another channel in the place of a service's shared one, if it still is that."""
+        key = shared.path, shared.header.service, False
+        if self._warm.get(key) is not shared:
+            return False
+        self._warm[key] = other
+        return True
+
+    def assign(self, ingress: str, channel_id: int, reservation: str) -> None:
+        for senders in self.senders.values():
+            for sender in senders:
+                if (sender.header.id, sender.header.path[0]) == (channel_id, ingress):
+                    sender.reservation = str(reservation)
 
     def drop_broken(self) -> None:
         """Closes channels across a link or member that is known to be gone."""
@@ -99,7 +131,7 @@ class Switch:
             if why := self._view.why_broken(channel.path):
                 channel.close(why)
 
-    def _dial(self, path: Path, hop: str) -> tuple[socket.socket, bytes]:
+    def _connect(self, header: ChannelHeader, hop: str) -> tuple[socket.socket, bytes]:
         if not self._view.is_present(hop):
             raise OSError(0, "it is not a member")
         if len(self.channels) + len(self._relays) >= MAX_CHANNELS:
@@ -108,16 +140,28 @@ class Switch:
         sock = start_connecting(member.address)
         if self._emulator is not None:
             sock = self._emulator.wrap(hop, sock)
-        sealed = self._sealer.seal(member.session, encode_path(path))
+        sealed = self._sealer.seal(member.session, encode_header(header))
         return sock, len(sealed).to_bytes(2) + sealed
 
-    def _adopt(self, sock: socket.socket, path: Path, header: bytes | None) -> Channel:
-        context = self._answering if header is None else self._dialling
+    def _adopt(self, sock: socket.socket, header: ChannelHeader, sealed: bytes | None) -> Channel:
+        context = self._answering if sealed is None else self._dialling
         channel = Channel(
-            sock, path, context, header=header, on_frame=self._unclaimed, on_close=self._closed
+            sock,
+            header,
+            context,
+            sealed_header=sealed,
+            on_frame=self._unclaimed,
+            on_close=self._closed,
         )
         self.channels.add(channel)
+        self._note_senders(channel, header, {header.path[1 if sealed else -2]: sock})
         return channel
+
+    def _note_senders(
+        self, owner: Channel | Splice, header: ChannelHeader, toward: dict[str, socket.socket]
+    ) -> None:
+        if self._emulator is None:  # what the kernel says of an emulated link means nothing
+            self.senders[owner] = [TcpSender(sock, peer, header) for peer, sock in toward.items()]
 
     def _unclaimed(self, channel: Channel, frame: Frame) -> None:
         if frame.kind == Kind.BEAT and not channel.dialled:
@@ -128,6 +172,7 @@ class Switch:
     def _closed(self, channel: Channel, why: str) -> None:
         log.debug("the channel %s closed: %s", " > ".join(channel.path), why)
         self.channels.discard(channel)
+        self.senders.pop(channel, None)
         if channel.dialled:
             self._warm = {key: warm for key, warm in self._warm.items() if warm is not channel}
 
@@ -142,11 +187,11 @@ class Switch:
     async def _greet(self, sock: socket.socket) -> None:
         try:
             async with asyncio.timeout(HEADER_TIMEOUT_S):
-                path = await self._read_header(sock)
-                if path[-1] == self._view.name:
-                    self._adopt(sock, path, None)
+                header = await self._read_header(sock)
+                if header.path[-1] == self._view.name:
+                    self._adopt(sock, header, None)
                 else:
-                    await self._relay(sock, path)
+                    await self._relay(sock, header)
         except RejectedError as error:
             self._rejected[error.reason] += 1
             sock.close()
@@ -155,31 +200,36 @@ class Switch:
         finally:
             self._strangers.pop(sock, None)
 
-    async def _read_header(self, sock: socket.socket) -> Path:
+    async def _read_header(self, sock: socket.socket) -> ChannelHeader:
         length = int.from_bytes(await _read_exactly(sock, 2))
         if length > MAX_HEADER_BYTES:
             raise RejectedError("malformed")
         opened = self._sealer.open(await _read_exactly(sock, length))
-        path = decode_path(opened.body)
-        if not opened.for_me or self._view.name not in path[1:]:
+        header = decode_header(opened.body)
+        if not opened.for_me or self._view.name not in header.path[1:]:
             raise RejectedError("misaddressed")
-        return path
+        return header
 
-    async def _relay(self, sock: socket.socket, path: Path) -> None:
+    async def _relay(self, sock: socket.socket, header: ChannelHeader) -> None:
         profile = self._view.nodes[self._view.name].profile
         if profile is None or profile.role == "edge":
             raise RejectedError("misaddressed")
-        onward, header = self._dial(path, path[path.index(self._view.name) + 1])
+        here = header.path.index(self._view.name)
+        before, after = header.path[here - 1], header.path[here + 1]
+        onward, sealed = self._connect(header, after)
         loop = asyncio.get_running_loop()
         try:
-            await loop.sock_sendall(onward, header)
+            await loop.sock_sendall(onward, sealed)
         except BaseException:
             onward.close()
             raise
-        self._relays[Splice(sock, onward, self._relay_closed)] = 0, loop.time()
+        splice = Splice(sock, onward, self._relay_closed)
+        self._relays[splice] = 0, loop.time()
+        self._note_senders(splice, header, {before: sock, after: onward})
 
     def _relay_closed(self, splice: Splice) -> None:
         del self._relays[splice]
+        self.senders.pop(splice, None)
         self._relayed_bytes += splice.moved_bytes
 
     def _sweep(self) -> None:

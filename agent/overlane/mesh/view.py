@@ -71,6 +71,11 @@ class View:
             raise NotFoundError(f"There is no node {name!r}{suggest(name, self.nodes) or '.'}")
         return self.nodes[name]
 
+    def is_legacy(self, name: str) -> bool:
+        """Whether it speaks only what release 1.0 did, or has not yet said otherwise."""
+        node = self.nodes.get(name)
+        return node is None or node.profile is None or node.profile.revision < 2
+
     def relays(self, name: str) -> bool:
         profile = self.nodes[name].profile
         return profile is not None and profile.role != "edge" and name not in self.withdrawn

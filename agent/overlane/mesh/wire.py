@@ -10,6 +10,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Protocol
 
+from overlane.mesh.limiter import RateLimiter
 from overlane.sockets import reset_on_close
 
 READ_BYTES = 256 * 1024
@@ -28,7 +29,14 @@ class WireOwner(Protocol):
 
 
 class Wire:
-    def __init__(self, sock: socket.socket, owner: WireOwner, *, connecting: bool = False) -> None:
+    def __init__(
+        self,
+        sock: socket.socket,
+        owner: WireOwner,
+        *,
+        connecting: bool = False,
+        limiter: RateLimiter | None = None,
+    ) -> None:
         self.buffered = 0
         self.closed = False
         self._sock = sock
@@ -37,13 +45,14 @@ class Wire:
         self._loop = asyncio.get_running_loop()
         self._queue: deque[memoryview] = deque()
         self._connecting = connecting
+        self._limiter = limiter
         self._room = 0
-        self._reading = self._writing = self._at_end = self._finishing = False
+        self._reading = self._writing = self._at_end = self._finishing = self._throttled = False
 
     def read_up_to(self, room: int) -> None:
         """Sets how much each read may take. With no room, reading pauses."""
         self._room = min(room, READ_BYTES)
-        wanted = room > 0 and not self._at_end and not self.closed
+        wanted = room > 0 and not (self._at_end or self.closed or self._throttled)
         if wanted and not self._reading:
             self._loop.add_reader(self._fd, self._read)
         elif self._reading and not wanted:
@@ -85,19 +94,32 @@ class Wire:
         del self._owner  # or the cycle keeps its buffers until a full collection
 
     def _read(self) -> None:
+        room, limiter = self._room, self._limiter
+        if limiter and limiter.bucket and not (room := limiter.allowance(room, self._take_turn)):
+            self._throttled = True
+            self.read_up_to(self._room)
+            return
         try:
-            count = self._sock.recv_into(_SCRATCH, self._room)
+            count = self._sock.recv_into(_SCRATCH, room)
         except BlockingIOError:
             return
         except OSError as error:
             self._fail(error)
             return
         if count:
+            if limiter:
+                limiter.spend(count)
             self._owner.received(_SCRATCH[:count])
         else:
             self._at_end = True
             self.read_up_to(0)
             self._owner.ended()
+
+    def _take_turn(self) -> None:
+        self._throttled = False
+        self.read_up_to(self._room)
+        if self._reading:
+            self._read()
 
     def _send(self, data: bytes | memoryview) -> int:
         try:

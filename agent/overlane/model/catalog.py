@@ -37,6 +37,10 @@ class Service(ServiceTerms):
     """Earned for each lane admitted."""
     max_blocking: Share | None = None
     """The share of lanes that may be refused."""
+    recovery: Literal["auto", "none", "dual"] = "auto"
+    """`auto` repeats thin flows on a lossy path; `dual` also sends them by a second path."""
+    resume_s: Annotated[Amount, Field(le=86_400)] = 20
+    """How long an open connection waits for a silent host."""
 
     @model_validator(mode="after")
     def _counts_agree(self) -> Self:

@@ -26,6 +26,7 @@ class Profile(Model):
     api: str = ""
     listen_host: str = ""  # where its `listen` ports are, if not at its member address
     version: str = ""
+    revision: Whole = 1  # of the wire version
 
 
 class Usage(Model):
@@ -51,3 +52,6 @@ class Claim(Model):
     lane: str = ""  # the id of the lane's first reservation, if this is a later one
     moving: bool = False  # the host has granted it before, and only the path changes
     displace: bool = False  # lanes of lower priority may have to give way
+    backup_for: str = ""  # the reservation whose traffic this one carries copies of
+    # Seals those copies. Only the two ends get it, and only if both are of revision 2 or later.
+    key: bytes | None = Field(None, min_length=32, max_length=32, repr=False)

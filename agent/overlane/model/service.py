@@ -1,8 +1,9 @@
 """What a service costs and what it is promised: all that placement needs to know of it."""
 
 from functools import cached_property
+from typing import Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from overlane.model.base import Amount, Labels, Model, Name, Positive
 from overlane.model.resources import Resources
@@ -18,6 +19,15 @@ class LaneCost(Model):
     memory_mib: Amount = 0
     request_mbps: Amount = 0
     reply_mbps: Amount = 0
+    limit_mbps: Positive | None = None
+    """A ceiling in each direction, over all of the lane's connections."""
+
+    @model_validator(mode="after")
+    def _ceiling_is_above_the_floor(self) -> Self:
+        reserved_mbps = max(self.request_mbps, self.reply_mbps)
+        if self.limit_mbps is not None and self.limit_mbps < reserved_mbps:
+            raise ValueError(f"limit_mbps: expected at least the reserved {reserved_mbps:g}")
+        return self
 
 
 class ServiceTerms(Model):

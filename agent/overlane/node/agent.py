@@ -17,6 +17,7 @@ from overlane.node.mesh import Mesh, api_url, open_mesh, wire_mesh
 from overlane.node.monitoring import wire_monitoring
 from overlane.node.page import wire_page
 from overlane.node.planner import wire_planner
+from overlane.node.traffic import wire_traffic
 
 LEAVE_S = 0.3  # for the last datagrams to get out
 
@@ -29,9 +30,10 @@ async def run_agent(config: Config, stop: asyncio.Event) -> None:
         ground = Ground(config, stack)
         mesh = await wire_mesh(ground)
         hosting = await wire_hosting(ground, mesh)
-        lanes = wire_lanes(ground, mesh, hosting)
+        traffic = wire_traffic(ground, mesh, hosting)
+        lanes = wire_lanes(ground, mesh, hosting, traffic)
         plans = await wire_planner(ground, mesh, hosting, lanes)
-        wire_monitoring(ground, mesh, hosting, lanes, plans)
+        wire_monitoring(ground, mesh, hosting, traffic, lanes, plans)
         await wire_api(ground, mesh, hosting, lanes, plans)
         wire_page(ground, mesh, lanes)
         http = await wire_http(ground)

@@ -16,6 +16,7 @@ from overlane.model.records import Profile
 from overlane.node.ground import SWEEP_S, Ground
 from overlane.node.instances import wire_instances
 from overlane.node.mesh import Mesh
+from overlane_protocol.envelope import REVISION
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ async def wire_hosting(ground: Ground, mesh: Mesh) -> Hosting:
         if (given := config.listen_host) and not given.is_unspecified
         else "",
         version=version("overlane"),
+        revision=REVISION,
     )
     mesh.gossiper.publish("profile", profile)
     ledger = Ledger(config.name, profile.capacity.limits)
@@ -71,6 +73,5 @@ async def wire_hosting(ground: Ground, mesh: Mesh) -> Hosting:
     mesh.catalog.on_change.append(usage.changed)
     usage.changed()
     ground.tasks.every(SAMPLE_EVERY_S, usage.sample)
-    ground.tasks.every(SWEEP_S, host.sweep)
     ground.tasks.every(SWEEP_S, headcount.step)
     return Hosting(ledger, instances, host, leases)

@@ -4,27 +4,33 @@ from dataclasses import dataclass
 
 from overlane.api.lanes import LaneRoutes
 from overlane.api.leases import LeaseRoutes
+from overlane.lanes.backup import Backups
 from overlane.lanes.desk import Desk
 from overlane.lanes.doors import LaneDoors, ServiceDoors
+from overlane.lanes.hosted import Arrivals
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.market import Market
 from overlane.lanes.mover import Mover
 from overlane.lanes.paths import Paths
 from overlane.lanes.placer import Placer
+from overlane.lanes.quality import QualityMeter
 from overlane.lanes.requests import serve_reservations
 from overlane.lanes.reservations import RENEW_EVERY_S, Reservations
 from overlane.lanes.sla import SlaWatch
-from overlane.lanes.tcp import Arrivals, Departures
+from overlane.lanes.tcp import Departures
 from overlane.lanes.udp import Flows
 from overlane.node.ground import SWEEP_S, Ground
 from overlane.node.hosting import Hosting
 from overlane.node.mesh import Mesh
+from overlane.node.traffic import Traffic
+from overlane.traffic.ends import PathKeys
 
 
 @dataclass(frozen=True)
 class Lanes:
     ingress: Ingress
     mover: Mover
+    watch: SlaWatch
     market: Market
     service_doors: ServiceDoors
     arrivals: Arrivals
@@ -37,11 +43,11 @@ class Lanes:
         await self.ingress.close_all()
 
 
-def wire_lanes(ground: Ground, mesh: Mesh, hosting: Hosting) -> Lanes:
+def wire_lanes(ground: Ground, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> Lanes:
     config, tasks, events = ground.config, ground.tasks, ground.events
     view, catalog, host = mesh.view, mesh.catalog, hosting.host
 
-    reservations = Reservations(mesh.calls, catalog.stamp_ms, tasks)
+    reservations = Reservations(mesh.calls, catalog.stamp_ms, PathKeys(view).for_host, tasks)
     serve_reservations(mesh.calls, host, reservations, tasks)
     market = Market(view, catalog, mesh.calls, tasks)
     mesh.gossiper.listeners.append(market.gossiped)
@@ -54,11 +60,16 @@ def wire_lanes(ground: Ground, mesh: Mesh, hosting: Hosting) -> Lanes:
     ingress.on_open.append(lambda lane, _: market.note(lane.service, lane.path, admitted=True))
     ingress.on_refuse.append(lambda no: market.note(no.service, no.path, admitted=False))
     mover = Mover(ingress.lanes, placer, reservations, events)
-    watch = SlaWatch(view, ingress, paths, mover, tasks)
+    ends, streams, liveness = traffic.ends, traffic.streams, traffic.liveness
+    ingress.on_open.append(lambda lane, _: ends.opened(lane.reservation.id, lane.last_mile_ms))
+    meter = QualityMeter(ingress.lanes, ends)
+    watch = SlaWatch(view, ingress, paths, mover, liveness, tasks)
+    backups = Backups(view, ingress.lanes, placer, reservations, tasks)
 
-    holds, rejected = hosting.ledger.holds, mesh.gossip.rejected
-    flows = Flows(view, mesh.port, mesh.flow_sealer, holds, host, rejected)
-    doors = LaneDoors(Departures(mesh.switch, host.use, ground.next_id), flows)
+    flows = Flows(traffic.forwarder, ends, hosting.ledger.holds, host)
+    departures = Departures(mesh.switch, traffic.pool, streams, ends, host, ground.next_id, tasks)
+    arrivals = Arrivals(view, mesh.switch, streams, ends, host, liveness)
+    doors = LaneDoors(departures, flows)
     listen_host = str(config.listen_host or ground.udp.getsockname()[0])
     service_doors = ServiceDoors(listen_host, ingress, doors, events, tasks)
     if config.role != "relay":
@@ -69,6 +80,8 @@ def wire_lanes(ground: Ground, mesh: Mesh, hosting: Hosting) -> Lanes:
     ground.sections.extend((LaneRoutes(desk, ingress.lanes), LeaseRoutes(catalog, market)))
 
     tasks.every(RENEW_EVERY_S, reservations.renew)
-    for step in (watch.check, ingress.sweep, flows.sweep, market.report):
+    for part in (meter, backups, ingress, flows, departures, arrivals):
+        tasks.every(SWEEP_S, part.sweep)
+    for step in (watch.check, market.report):
         tasks.every(SWEEP_S, step)
-    return Lanes(ingress, mover, market, service_doors, Arrivals(mesh.switch, host.use), flows)
+    return Lanes(ingress, mover, watch, market, service_doors, arrivals, flows)

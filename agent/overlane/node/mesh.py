@@ -16,6 +16,7 @@ from overlane.mesh.calls import Calls
 from overlane.mesh.emulation import POLL_S, Emulator
 from overlane.mesh.gossiper import Gossiper
 from overlane.mesh.keys import Keys, load_keyring
+from overlane.mesh.sealed import SealedPort
 from overlane.mesh.seeds import Seeds
 from overlane.mesh.switch import Switch
 from overlane.mesh.udp import UdpPort
@@ -23,7 +24,7 @@ from overlane.mesh.view import View
 from overlane.node.ground import Ground
 from overlane.sockets import first_interface, resolve
 from overlane_protocol.address import join_address, split_address
-from overlane_protocol.envelope import SESSION_BYTES, Purpose, Sealer
+from overlane_protocol.envelope import SESSION_BYTES
 from overlane_protocol.gossip import Gossip
 
 
@@ -35,7 +36,7 @@ class Mesh:
     view: View
     switch: Switch
     calls: Calls
-    flow_sealer: Sealer
+    sealed: SealedPort
     catalog: LiveCatalog
     api_url: str
 
@@ -67,9 +68,9 @@ async def wire_mesh(ground: Ground) -> Mesh:
     ground.stack.push_async_callback(catalog.save)
 
     ground.sections += OverlayRoutes(view), CatalogRoutes(catalog, view), DrainRoutes(catalog, view)
-    flow_sealer = Sealer(keyring, session, Purpose.FLOW)
+    sealed = SealedPort(port, view, keyring, session, gossip.rejected)
     keys = Keys(keyring, config.cluster_key(), calls, ground.store, ground.events)
-    keys.on_change += gossip.sealer.rekey, flow_sealer.rekey, switch.rekey
+    keys.on_change += gossip.sealer.rekey, sealed.rekey, switch.rekey
     ground.sections.append(KeyRoutes(keys))
     return Mesh(
         gossip,
@@ -78,7 +79,7 @@ async def wire_mesh(ground: Ground) -> Mesh:
         view,
         switch,
         calls,
-        flow_sealer,
+        sealed,
         catalog,
         api_url(ground, split_address(address)[0]),
     )

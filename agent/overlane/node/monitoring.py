@@ -12,11 +12,12 @@ from overlane.node.ground import Ground
 from overlane.node.hosting import Hosting
 from overlane.node.lanes import Lanes
 from overlane.node.mesh import Mesh
+from overlane.node.traffic import Traffic
 from overlane.planner.plans import Plans
 
 
 def wire_monitoring(
-    ground: Ground, mesh: Mesh, hosting: Hosting, lanes: Lanes, plans: Plans
+    ground: Ground, mesh: Mesh, hosting: Hosting, traffic: Traffic, lanes: Lanes, plans: Plans
 ) -> None:
     view, catalog, metrics = mesh.view, mesh.catalog, Exposition()
     lag = metrics.histogram("event_loop_lag_seconds", "How late the agent's timers fire.")
@@ -25,7 +26,7 @@ def wire_monitoring(
     lanes.ingress.on_open.append(lambda _, seconds: opening.observe(seconds))
 
     def relayed() -> dict[str, float]:
-        return {"tcp": mesh.switch.relayed_bytes, "udp": lanes.flows.relayed_bytes}
+        return {"tcp": mesh.switch.relayed_bytes, "udp": traffic.forwarder.relayed_bytes}
 
     metrics.sources += (
         partial(network_metrics, view, mesh.gossip, mesh.port, mesh.switch),

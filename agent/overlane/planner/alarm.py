@@ -41,7 +41,7 @@ class Alarm:
     def check(self) -> None:
         if self._view.withdrawn:
             for lane in self._lanes.values():
-                if lane.violating:
+                if lane.unrepaired:
                     self._ring(lane.service, None, "has no way that meets its SLA")
 
     def _ring(self, service: Service, causes: Mapping[str, str] | None, what: str) -> None:

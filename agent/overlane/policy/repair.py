@@ -1,5 +1,6 @@
 """Whether a working lane should change its path. It takes a clear gain, and a lasting one."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from overlane.policy.routing import LOSS_CEILINGS, Route, much_slower_than
@@ -7,6 +8,18 @@ from overlane.policy.routing import LOSS_CEILINGS, Route, much_slower_than
 LOSSY = LOSS_CEILINGS[0]
 VERY_LOSSY = 0.1  # worth the upheaval of another host
 HEADROOM = 0.9  # a lane goes back to a shorter path only if that is not about to break the SLA
+FORWARDING_MS = 1.0  # what the agents add to a path's pings, on an idle machine
+JUDGED_S = 5.0
+LATE_SHARE = 0.04  # of round trips; with fewer, one hiccup of the machine would be a violation
+
+
+class Lateness(NamedTuple):
+    """How a lane's measured round trips stand against its SLA."""
+
+    share_now: float = 0.0
+    violating: bool = False
+    ongoing: bool = False  # rather than a moment that has passed
+    mostly: bool = False
 
 
 class Verdict(NamedTuple):
@@ -15,9 +28,30 @@ class Verdict(NamedTuple):
 
 
 SLOW = Verdict("slow", 0.5)
+LATE = Verdict("late", 3.0)  # pacing and recovery get their turn first
 LOSING = Verdict("lossy", 0.75)
 STUCK_LOSING = Verdict("lossy", 1.5)
 BETTER = Verdict("better", 4.0)
+
+
+def admissible_ms(max_rtt_ms: float | None) -> float | None:
+    """The longest path that a lane is put on: the SLA, less a margin for forwarding."""
+    if max_rtt_ms is None or max_rtt_ms <= 0:
+        return max_rtt_ms
+    return max_rtt_ms - min(FORWARDING_MS, max_rtt_ms / 2)
+
+
+def lateness(samples: Sequence[tuple[float, float]], max_rtt_ms: float) -> Lateness:
+    """A sample is its age in seconds and a round trip, and the latest is last."""
+    judged = [(age_s, rtt_ms > max_rtt_ms) for age_s, rtt_ms in samples if age_s < JUDGED_S]
+    late_ages_s = [age_s for age_s, late in judged if late]
+    if not late_ages_s:
+        return Lateness()
+    latest = [late for age_s, late in judged if age_s < 1] or [judged[-1][1]]
+    violating = len(late_ages_s) >= max(3, LATE_SHARE * len(judged))
+    ongoing = violating and late_ages_s[-1] < 2
+    mostly = ongoing and 2 * len(late_ages_s) > len(judged)
+    return Lateness(sum(latest) / len(latest), violating, ongoing, mostly)
 
 
 def clearly_under(rtt_ms: float) -> float:

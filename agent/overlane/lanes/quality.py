@@ -1,0 +1,102 @@
+"""What each lane's client gets, from measurements of its own traffic."""
+
+import time
+from collections import deque
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from overlane.lanes.lane import Lane, Quality
+from overlane.policy import repair
+from overlane.traffic.ends import LaneEnds
+from overlane.traffic.lane import LaneEnd
+from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS
+from overlane_protocol.recovery import DatagramCounts
+from overlane_protocol.windows import RoundTrips
+
+RATE_SPAN_S = 2.0
+IDLE_REVIEW_S = 2.0
+
+
+class _Totals(NamedTuple):
+    at: float
+    passed_bytes: int
+    counts: DatagramCounts  # of both directions
+
+
+class QualityMeter:
+    """Writes `Lane.quality`, which the API shows and the SLA is judged on."""
+
+    def __init__(self, lanes: Mapping[str, Lane], ends: LaneEnds) -> None:
+        self._lanes = lanes
+        self._ends = ends
+        self._history: dict[str, deque[_Totals]] = {}  # by reservation, twice a second
+        self._review_all_at = 0.0
+
+    def sweep(self) -> None:
+        now = time.monotonic()
+        if everything := now >= self._review_all_at:
+            self._review_all_at = now + IDLE_REVIEW_S
+            for id in self._history.keys() - self._ends.ends.keys():
+                del self._history[id]
+        of_paths: dict[object, Quality] = {}  # lanes with no samples of their own share few paths
+        for lane in self._lanes.values():
+            end = self._ends.get(lane.reservation.id)
+            if end is None:
+                continue
+            end.last_mile_ms = lane.last_mile_ms
+            if end.seen_bytes and (end.in_use(now) or lane.quality.rate_mbps):
+                lane.quality = self._measure(lane, end, now)
+            elif everything or lane.quality.p50_ms is None or lane.quality.lateness.violating:
+                key = end.path, len(lane.path), lane.last_mile_ms
+                if key not in of_paths:
+                    of_paths[key] = _timed(lane, end.path.rtts if end.path else None, now)
+                lane.quality = of_paths[key]
+
+    def _measure(self, lane: Lane, end: LaneEnd, now: float) -> Quality:
+        # A transfer sends no pings, as they would time its own backlog. It gets the path's.
+        rtts = end.rtts if end.rtts.since(now - 3) or end.path is None else end.path.rtts
+        quality = _timed(lane, rtts, now)
+        history = self._note_totals(end, now)
+        rate_mbps = _rate_mbps(history, end, now)
+        for held in lane.former:
+            if former := self._ends.get(held.id):
+                rate_mbps += _rate_mbps(self._note_totals(former, now), former, now)
+        loss = residual = None
+        if lane.service.protocol == "udp":
+            loss, residual = _counts(end).losses_since(history[0].counts)
+        elif end.path or len(lane.path) == 1:
+            loss, residual = end.path.segment_loss if end.path else 0.0, 0.0
+        lateness = repair.Lateness()
+        if lane.max_path_ms is not None:
+            lateness = repair.lateness(rtts.aged(now), lane.max_path_ms)
+        return quality._replace(
+            loss=loss, residual_loss=residual, rate_mbps=rate_mbps, lateness=lateness
+        )
+
+    def _note_totals(self, end: LaneEnd, now: float) -> deque[_Totals]:
+        history = self._history.setdefault(end.id, deque())
+        while history and now - history[0].at > RoundTrips.SPAN_S:
+            history.popleft()
+        if not history or now - history[-1].at >= 0.5:
+            history.append(_Totals(now, end.passed_bytes, _counts(end)))
+        return history
+
+
+def _timed(lane: Lane, rtts: RoundTrips | None, now: float) -> Quality:
+    found = (0.0, 0.0) if len(lane.path) == 1 else rtts.percentiles(now) if rtts else None
+    return (
+        Quality(lane.last_mile_ms + found[0], lane.last_mile_ms + found[1]) if found else Quality()
+    )
+
+
+def _counts(end: LaneEnd) -> DatagramCounts:
+    if end.service.protocol != "udp":
+        return DatagramCounts()
+    return end.deduplicator.counts.plus(end.far_counts)
+
+
+def _rate_mbps(history: deque[_Totals], end: LaneEnd, now: float) -> float:
+    then = next(totals for totals in history if now - totals.at <= RATE_SPAN_S)
+    if then.at == now:
+        return 0.0
+    return (end.passed_bytes - then.passed_bytes) / (now - then.at) / BYTES_PER_S_IN_MBPS

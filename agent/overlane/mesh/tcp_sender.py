@@ -1,0 +1,89 @@
+"""The sending side of a channel's TCP socket: what the kernel knows of it, and what it is told.
+
+The kernel does the pacing, so that a new rate applies at once to bytes that it already holds, and
+to those that a relay only splices. This needs Linux 5.4; elsewhere a socket is left as it is.
+"""
+
+import math
+import socket
+import struct
+import sys
+from contextlib import suppress
+from typing import NamedTuple
+
+from overlane_protocol.frames import ChannelHeader
+
+SO_MAX_PACING_RATE = 47  # the socket module does not name it
+UNLIMITED = 2**32 - 1
+BACKLOG_BYTES = 8 * 1024  # more than a chat ever has waiting
+IDLE_POLL_S = 0.1
+# Of struct tcp_info: snd_mss, unacked, total_retrans, notsent_bytes, data_segs_out, bytes_sent,
+# bytes_retrans, dsack_dups and snd_wnd.
+_TCP_INFO = struct.Struct("=16xI4xI72xI40xI8xI40xQQI8xI")
+
+
+class Progress(NamedTuple):
+    bytes: int = 0  # sent for the first time
+    segments: int = 0
+    lost: int = 0
+
+
+class TcpSender:
+    """Belongs to the switch, for as long as its socket is open. The shaper polls and paces it."""
+
+    def __init__(self, sock: socket.socket, peer: str, header: ChannelHeader) -> None:
+        self.peer = peer
+        self.header = header
+        self.reservation: str | None = None  # once the channel is one stream's own
+        self.backlogged = False  # the network holds it back, rather than its source or its reader
+        self.rate = 0.0
+        self._sock = sock
+        self._total = Progress()
+        self._polled_at = self._due_at = -math.inf
+        self._pacing_rate = UNLIMITED
+        self._bulk = False
+
+    def poll(self, now: float) -> Progress:
+        """What it has sent since the last poll."""
+        if now < self._due_at or (info := self._info()) is None:
+            return Progress()
+        mss, in_flight, resent, unsent, segments, sent, resent_bytes, needless, window = info
+        total = Progress(sent - resent_bytes, segments, resent - needless)
+        before, self._total = self._total, total
+        fresh = Progress(
+            total.bytes - before.bytes,
+            (total.segments - before.segments) % 2**32,
+            total.lost - before.lost,
+        )
+        self.rate, self._polled_at = fresh.bytes / (now - self._polled_at), now
+        self.backlogged = unsent > BACKLOG_BYTES and (in_flight + 1) * mss < window
+        if unsent > BACKLOG_BYTES and not self._bulk:
+            self._use_bbr()
+        if not fresh.bytes and not unsent:
+            self._due_at = now + IDLE_POLL_S
+        return fresh
+
+    def pace(self, rate: float) -> None:
+        wanted = int(min(rate, UNLIMITED))
+        if wanted != self._pacing_rate:
+            self._pacing_rate = wanted
+            with suppress(OSError):
+                self._sock.setsockopt(
+                    socket.SOL_SOCKET, SO_MAX_PACING_RATE, struct.pack("I", wanted)
+                )
+
+    def _use_bbr(self) -> None:
+        """BBR does not take random loss for congestion. A thin flow is better off without it, as
+        every 10 s it holds a connection to four packets in flight.
+        """
+        self._bulk = True
+        with suppress(OSError):  # the kernel lacks it, or does not allow it
+            self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"bbr")
+
+    def _info(self) -> tuple[int, ...] | None:
+        if sys.platform == "linux":
+            with suppress(OSError, struct.error):
+                return _TCP_INFO.unpack(
+                    self._sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+                )
+        return None

@@ -1,0 +1,47 @@
+"""Wires what measures, repairs and paces the traffic of lanes."""
+
+from dataclasses import dataclass
+
+from overlane.hosting.machine import MIB, Machine
+from overlane.mesh.liveness import Liveness
+from overlane.mesh.pool import ChannelPool
+from overlane.node.ground import SWEEP_S, Ground
+from overlane.node.hosting import Hosting
+from overlane.node.mesh import Mesh
+from overlane.traffic.ends import LaneEnds
+from overlane.traffic.forwarder import Forwarder
+from overlane.traffic.shaper import Shaper
+from overlane.traffic.streams import REVIEW_EVERY_S, Streams
+from overlane_protocol.budget import BufferBudget, default_budget_mib
+
+
+@dataclass(frozen=True)
+class Traffic:
+    shaper: Shaper
+    forwarder: Forwarder
+    ends: LaneEnds
+    streams: Streams
+    pool: ChannelPool
+    liveness: Liveness
+
+
+def wire_traffic(ground: Ground, mesh: Mesh, hosting: Hosting) -> Traffic:
+    config, tasks, holds = ground.config, ground.tasks, hosting.ledger.holds
+    shaper = Shaper(mesh.view, mesh.switch, mesh.sealed, holds, mesh.gossip.prober.links)
+    ground.stack.callback(shaper.close)
+    forwarder = Forwarder(mesh.sealed, holds, shaper)
+    ends = LaneEnds(mesh.view, hosting.ledger, mesh.catalog.services, forwarder)
+    mesh.catalog.on_change.append(ends.catalog_changed)
+
+    memory_mib = min(Machine().memory_mib, config.capacity.limits.memory_mib)
+    budget = BufferBudget((config.buffer_mib or default_budget_mib(memory_mib)) * MIB)
+    streams = Streams(ends, budget)
+    pool = ChannelPool(mesh.switch, mesh.calls, budget.total_bytes, tasks)
+    liveness = Liveness(mesh.view, mesh.calls, tasks)
+
+    tasks.every(SWEEP_S, lambda: hosting.host.sweep(streams.any_on))
+    tasks.every(SWEEP_S, lambda: ends.sweep(streams.any_on))
+    for step in (shaper.sweep, pool.sweep, liveness.sweep):
+        tasks.every(SWEEP_S, step)
+    tasks.every(REVIEW_EVERY_S, streams.review)
+    return Traffic(shaper, forwarder, ends, streams, pool, liveness)

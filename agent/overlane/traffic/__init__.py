@@ -1,0 +1,1 @@
+"""What lanes send: measuring it, repairing its losses, and sharing each link out."""

@@ -1,0 +1,174 @@
+"""Repairing loss ahead of time. A retransmission costs a round trip, which an SLA seldom has.
+
+On a lossy path each message of a thin flow is sent twice more, in bundles that only the path's
+two ends can read. The first copy to arrive wins, and the rest are dropped.
+"""
+
+import math
+import struct
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from overlane_protocol.envelope import OVERHEAD, RejectedError, ReplayWindow
+from overlane_protocol.frames import FRAME_HEADER_BYTES, Frame, FrameReader
+from overlane_protocol.outbox import MAX_DATAGRAM_BYTES
+from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS, TokenBucket
+from overlane_protocol.probes import PATH_HEADER_BYTES
+
+LOSSY = 0.001  # below this, repeats would not change a 99th percentile
+LOSS_SPAN_S = 30.0  # one chat sends enough packets in this to show 1% loss
+GATHER_S = 0.004  # for the first repeat: lets flows share a datagram, and a burst of loss end
+# Until the second repeat. Just over the usual 20 ms between a call's packets, so that others lie
+# between the copies of one: a short run of losses then cannot take them all.
+LONGEST_GAP_S = 0.021
+UNRESERVED_MBPS = 1.0
+MAX_GATHERED_BYTES = 1024 * 1024
+
+_COUNTS = struct.Struct("!QQQ")
+_COUNTER_BYTES = 8
+BUNDLE_BYTES = MAX_DATAGRAM_BYTES - OVERHEAD - PATH_HEADER_BYTES - _COUNTER_BYTES - 16
+FRAME_BODY_BYTES = BUNDLE_BYTES - FRAME_HEADER_BYTES
+
+
+class RateCheck:
+    """Tells whether a flow keeps to its reserved rate. Only such a flow is worth repeating."""
+
+    __slots__ = ("_bucket", "_over_until")
+
+    def __init__(self) -> None:
+        self._bucket = TokenBucket(1, math.inf)
+        self._over_until = -math.inf
+
+    def within(self, reserved_mbps: float, size: int, now: float) -> bool:
+        bucket = self._bucket
+        bucket.rate = 1.05 * (reserved_mbps or UNRESERVED_MBPS) * BYTES_PER_S_IN_MBPS  # jitter
+        bucket.depth = max(bucket.rate / 8, 2048)
+        if size > bucket.tokens(now):
+            self._over_until = now + 1
+        bucket.admits(size, now)
+        return not self.exceeded(now)
+
+    def exceeded(self, now: float) -> bool:
+        return now < self._over_until
+
+
+class Repeater:
+    """Gathers frames into bundles, and says when to send each. `due_at` is when to `take` next."""
+
+    def __init__(self) -> None:
+        self.due_at = math.inf
+        self._gathered: list[bytes] = []
+        self._gathered_bytes = 0
+        self._gathered_until = math.inf
+        self._again: deque[tuple[float, list[bytes]]] = deque()
+
+    def add(self, frame: bytes, now: float) -> None:
+        if self._gathered_bytes >= MAX_GATHERED_BYTES:
+            return
+        if not self._gathered:
+            self._gathered_until = now + GATHER_S
+            self.due_at = min(self.due_at, self._gathered_until)
+        self._gathered.append(frame)
+        self._gathered_bytes += len(frame)
+
+    def take(self, slack_s: float | None, now: float) -> list[bytes]:
+        """The bundles to send now. The last copy of each leaves within the SLA's slack."""
+        due = []
+        if now >= self._gathered_until:
+            due = list(bundles(self._gathered))
+            self._gathered, self._gathered_bytes, self._gathered_until = [], 0, math.inf
+            gap_s = LONGEST_GAP_S if slack_s is None else 0.85 * slack_s - GATHER_S
+            self._again.append((now + min(LONGEST_GAP_S, max(GATHER_S / 2, gap_s)), due.copy()))
+        while self._again and self._again[0][0] <= now:
+            due += self._again.popleft()[1]
+        self.due_at = min(self._gathered_until, self._again[0][0] if self._again else math.inf)
+        return due
+
+
+def bundles(frames: list[bytes]) -> Iterator[bytes]:
+    bundle = b""
+    for frame in frames:
+        if len(bundle) + len(frame) > BUNDLE_BYTES:
+            yield bundle
+            bundle = b""
+        bundle += frame
+    if bundle:
+        yield bundle
+
+
+class BundleCipher:
+    """AES-GCM under a key that the ingress gave the host inside TLS.
+
+    The nonce is the direction and a counter, which the caller must never use twice for one key. A
+    replayed bundle is harmless: its frames are dropped as any other copy is.
+    """
+
+    def __init__(self, key: bytes) -> None:
+        self._cipher = AESGCM(key)
+
+    def seal(self, onward: bool, counter: int, bundle: bytes) -> bytes:
+        count = counter.to_bytes(_COUNTER_BYTES)
+        return count + self._cipher.encrypt(onward.to_bytes(4) + count, bundle, None)
+
+    def open(self, onward: bool, sealed: bytes) -> list[Frame]:
+        nonce = onward.to_bytes(4) + sealed[:_COUNTER_BYTES]
+        try:
+            bundle = self._cipher.decrypt(nonce, sealed[_COUNTER_BYTES:], None)
+        except (InvalidTag, ValueError):
+            raise RejectedError("forged") from None
+        return list(FrameReader().feed(memoryview(bundle)))
+
+
+class DatagramCounts(NamedTuple):
+    expected: int = 0
+    originals: int = 0  # that needed no copy
+    delivered: int = 0
+
+    def pack(self) -> bytes:
+        return _COUNTS.pack(*self)
+
+    @classmethod
+    def unpack(cls, body: bytes) -> Self:
+        if len(body) < _COUNTS.size:
+            raise RejectedError("malformed")
+        return cls(*_COUNTS.unpack_from(body))
+
+    def plus(self, other: "DatagramCounts") -> "DatagramCounts":
+        return DatagramCounts(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def losses_since(self, before: "DatagramCounts") -> tuple[float, float] | tuple[None, None]:
+        """The shares lost before recovery and after it."""
+        expected, originals, delivered = (a - b for a, b in zip(self, before, strict=True))
+        if expected <= 0:
+            return None, None
+        return max(0.0, 1 - originals / expected), max(0.0, 1 - delivered / expected)
+
+
+class Deduplicator:
+    """Lets each numbered datagram through once. Numbers count from 1, and wrap at 32 bits."""
+
+    def __init__(self) -> None:
+        self.originals = 0.0  # a piece counts for its part
+        self._expected = self._delivered = 0
+        self._window = ReplayWindow()
+
+    @property
+    def counts(self) -> DatagramCounts:
+        return DatagramCounts(self._expected, round(self.originals), self._delivered)
+
+    def has(self, number: int) -> bool:
+        return self._window.has(self._unwrap(number))
+
+    def first(self, number: int) -> bool:
+        if not self._window.accept(whole := self._unwrap(number)):
+            return False
+        self._expected = max(self._expected, whole)
+        self._delivered += 1
+        return True
+
+    def _unwrap(self, number: int) -> int:
+        return self._expected + (number - self._expected + 2**31) % 2**32 - 2**31
