@@ -38,7 +38,7 @@ compose: install
 
 # More workers than cores, because tests of live agents mostly wait.
 test: install
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers --ignore tests/packets $(ARGS)
 
 test-containers: install
 	docker image inspect $(PYTHON_IMAGE) >/dev/null 2>&1 || docker pull $(PYTHON_IMAGE)

@@ -4,12 +4,12 @@ MIN_WINDOW_BYTES = 16 * 1024  # every stream gets this, budget or not: about TCP
 MAX_WINDOW_BYTES = 8 * 1024 * 1024  # twice what Linux lets one connection have in flight
 # One stream may take this part of what is free. A larger part would let a few stalled streams
 # starve the rest; a smaller one would not fill a long, fast link.
-SHARES = 16
+SHARES = 8
 
 
 def default_budget_mib(memory_mib: float) -> int:
-    """96 MiB carries more than one agent's CPU can, even over a long path."""
-    return int(min(96, max(8, memory_mib / 8)))
+    """64 MiB carries about what one agent's CPU can over a path of 100 ms."""
+    return int(min(64, max(8, memory_mib / 8)))
 
 
 class BufferBudget:

@@ -14,13 +14,15 @@ own round trip, which routing needs, and so whose queue it is.
 
 import math
 from collections import deque
+from itertools import islice
 from typing import NamedTuple
 
 from overlane_protocol.windows import WindowedMin, smooth
 
-STEP_S = 0.025  # between probes, and between decisions, on a busy link
-TARGET_S = 0.006  # enough to keep a link full, and under what counts as congestion
-CONGESTED_S = 0.010  # a queue this long, for CONGESTED_FOR_S, explains a link's losses
+STEP_S = 0.015  # between probes, and between decisions, on a busy link
+FILTER = 4  # a queue is what so many probes in a row have met; a late one or two are noise
+TARGET_S = 0.008  # enough to keep a link full, and well under what counts as congestion
+CONGESTED_S = 0.013  # a queue this long, for CONGESTED_FOR_S, explains a link's losses
 CONGESTED_FOR_S = 0.3  # longer than a busy machine delays its probes
 FIRST_LIMIT = 1_000_000.0  # about what TCP's slow start reaches in its first round trips
 DRAIN_EVERY_S = 8.0  # a drain costs under half a round trip of the link's time
@@ -40,7 +42,7 @@ class QueueGauge:
         self.base_s = math.inf  # the round trip without our own queue
         self.least_s = math.inf  # the round trip without anyone's
         self._back = WindowedMin(30)  # clocks that drift by 100 ppm are then at most 6 ms out
-        self._samples: deque[tuple[float, float, float]] = deque(maxlen=64)  # at, RTT, outward
+        self._samples: deque[tuple[float, float, float]] = deque(maxlen=128)  # at, RTT, outward
 
     def add(self, rtt_s: float, back_s: float, now: float) -> None:
         self._back.add(back_s, now)
@@ -50,9 +52,9 @@ class QueueGauge:
 
     @property
     def delay_s(self) -> float:
-        """The round trip less any queue on the way back. One late probe is noise, not a queue."""
-        samples = self._samples
-        return min(samples[-1][2], samples[-2][2]) if len(samples) > 1 else self.base_s
+        """The round trip, less any queue on the way back."""
+        latest = islice(reversed(self._samples), FILTER)
+        return min((each[2] for each in latest), default=self.base_s)
 
     @property
     def queue_s(self) -> float:
@@ -89,6 +91,7 @@ class RateController:
         self._limit: float | None = None
         self._stepped_at = self._queued_at = self._free_until = -math.inf
         self._queue_s = 0.0
+        self._growth = 0.0  # of the limit's logarithm, a second, while there is no queue
         self._mean_rate = 0.0  # over long enough that an overshoot hardly shows
         self._carried = 0.0, 0.0  # its peak, and the siblings' rate at that time
         self._yielding: tuple[float, float] | None = None  # since when, and the queue then
@@ -98,7 +101,7 @@ class RateController:
 
     def step(self, load: Load, now: float) -> float:
         """The limit until the next step."""
-        elapsed_s, self._stepped_at = min(now - self._stepped_at, 4 * STEP_S), now
+        elapsed_s, self._stepped_at = min(now - self._stepped_at, 0.1), now
         self._mean_rate = smooth(self._mean_rate, load.rate, elapsed_s, 0.5)
         if self._gauge.base_s == math.inf:
             return math.inf
@@ -112,51 +115,54 @@ class RateController:
     @property
     def _feedback_s(self) -> float:
         """From a change of rate until its effect is measured."""
-        return self._gauge.base_s + 2 * STEP_S
+        return self._gauge.base_s + FILTER * STEP_S
 
     def _regulate(self, load: Load, slack_s: float, elapsed_s: float, now: float) -> None:
         before_s, queue_s = self._queue_s, self._gauge.queue_s
         self._queue_s = queue_s
-        target_s = max(0.002, min(TARGET_S, slack_s / 4))
-        if load.greedy and queue_s > (target_s / 2 if self.policing else max(0.002, slack_s / 4)):
-            self._queued_at = now
+        target_s = max(0.002, min(TARGET_S, slack_s / 3))
+        # With so much slack, even slow start's overshoot does no harm.
+        relaxed = not self.policing and slack_s > 2 * self._gauge.base_s
+        limit = self._limit or max(FIRST_LIMIT, load.rate * (1 if relaxed else 1.5))
+        if load.greedy and queue_s > max(target_s / 2, slack_s / 4 * relaxed):
             if not self.policing:
-                self._limit, self._carried, self._yielding = max(load.rate, 1.0), (0.0, 0.0), None
-        self.policing = now - self._queued_at < AT_RISK_FOR_S
-        if not self.policing and slack_s > 2 * self._gauge.base_s:
-            self._limit = None  # even slow start's overshoot is within the slack
+                self._carried, self._yielding = (0.0, 0.0), None
+            if self._growth or not self.policing:  # what it grew since the queue began was too much
+                limit = min(limit * math.exp(-self._growth * self._feedback_s), max(load.rate, 1.0))
+            self._queued_at, self._growth = now, 0.0
+        elif relaxed:
+            self._limit = None
             return
-        limit = self._limit or max(FIRST_LIMIT, 2 * load.rate)
+        self.policing = now - self._queued_at < AT_RISK_FOR_S
         if load.greedy:
-            limit *= math.exp(self._change(queue_s, before_s, target_s, slack_s, elapsed_s, now))
-            if self._limit and limit > self._limit:  # a limit that is not used proves nothing
-                limit = max(self._limit, min(limit, 2 * load.rate))
-            elif queue_s > 2 * target_s:
-                limit = min(limit, 1.1 * load.rate)
+            wanted = limit * math.exp(self._change(before_s, target_s, slack_s, elapsed_s, now))
+            if queue_s > 2 * target_s:
+                limit = min(wanted, 1.1 * max(load.rate, self._mean_rate))
+            elif wanted > limit:  # a limit that is not used proves nothing
+                limit = max(limit, min(wanted, 1.5 * load.rate))
+            else:
+                limit = wanted
+            if queue_s < target_s / 2:  # floors may have taken the rate above the limit
+                limit = max(limit, 0.9 * min(load.rate, self._mean_rate))
         self._limit = limit
         if self.policing:
             self._yield_or_resist(load, limit, target_s, now)
 
     def _change(
-        self,
-        queue_s: float,
-        before_s: float,
-        target_s: float,
-        slack_s: float,
-        elapsed_s: float,
-        now: float,
+        self, before_s: float, target_s: float, slack_s: float, elapsed_s: float, now: float
     ) -> float:
         """The logarithm of the limit's change: a PI controller, as in PIE (RFC 8033)."""
-        feedback_s = self._feedback_s
+        feedback_s, queue_s = self._feedback_s, self._queue_s
         gain = 0.5 / feedback_s  # a queue is an integrator behind a delay; more would oscillate
         change = -gain * (queue_s - before_s + (queue_s - target_s) * elapsed_s / (4 * feedback_s))
-        # With no queue the link's rate is unknown. Growth quickens until its overshoot, which
-        # lasts for one feedback delay, would use up most of the slack.
+        # With no queue the link's rate is unknown, so growth quickens. Growth g that goes on for t
+        # after the link is full builds a queue of g t² / 2, which must fit in the slack. Beyond
+        # the feedback delay, t is the time for that queue to show and for the senders to slow.
         empty_for = (now - self._queued_at) / feedback_s - 2
-        if empty_for > 0 and queue_s < target_s:
-            growth = min(0.03 * empty_for, max(0.25, math.log1p(slack_s / feedback_s)))
-            change = max(change, growth * elapsed_s / feedback_s)
-        return change
+        if empty_for > 0:
+            fastest = max(0.1 / feedback_s, 2 * slack_s / (feedback_s + 0.13) ** 2)
+            self._growth = min(0.03 * empty_for / feedback_s, fastest, 0.7 / feedback_s)
+        return change + self._growth * elapsed_s
 
     def _yield_or_resist(self, load: Load, limit: float, target_s: float, now: float) -> None:
         self._carried = carried, siblings = max(self._carried, (self._mean_rate, load.sibling_rate))

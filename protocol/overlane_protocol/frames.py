@@ -62,6 +62,7 @@ class Kind(IntEnum):
     DATAGRAM = 14  # only in a bundle, like the next two; body: a piece of a UDP lane's datagram
     FLOW_PING = 15  # id: the reservation of a UDP lane; offset: as in PING
     FLOW_PONG = 16  # body: the host's counts of datagrams
+    HELD_UP = 17  # only in a bundle, to pass the queue: a stream waits for its channel or window
 
 
 class Frame(NamedTuple):

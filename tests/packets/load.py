@@ -59,6 +59,8 @@ def serve(port, congestion=None):
     def answer(sock):
         with sock:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            # Or 2,000 stalled downloads take all the memory that the kernel allows TCP.
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, len(BLOCK))
             if congestion:
                 _use(sock, congestion)
             wants, total, told_at = sock.recv(1), 0, 0

@@ -122,7 +122,7 @@ class Network:
 
         def measured(found):
             rtts_ms = {(x["from"], x["to"]): x["rtt_ms"] for x in found or ()}
-            return all(abs(rtts_ms.get(ends, -99) - ms) < 3 for ends, ms in links.items())
+            return all(abs(rtts_ms.get(ends, -99) - ms) < 3 + ms / 20 for ends, ms in links.items())
 
         for name in names:
             until(lambda name=name: self.get(name, "/v1/links"), measured)

@@ -44,8 +44,8 @@ class _Hosted:
     def stream_detached(self) -> None:
         """The ingress dials again."""
 
-    def stream_is_bulk(self) -> None:
-        """The ingress sees it too, and chooses the channel."""
+    def stream_held_up(self, *, bulk: bool) -> None:
+        """The ingress chooses the channel."""
 
 
 class Arrivals:

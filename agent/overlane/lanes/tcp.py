@@ -34,6 +34,10 @@ def turn_away(sock: socket.socket) -> None:
     sock.close()
 
 
+def _is_far(lane: Lane) -> bool:
+    return lane.rtt_ms - lane.last_mile_ms >= FAR_MS
+
+
 @dataclass(frozen=True)
 class _Transport:
     switch: Switch
@@ -80,15 +84,14 @@ class _Remote:
     def review(self, now: float) -> None:
         if (moved := self._stream.moved_bytes) != self._seen_bytes:
             self._seen_bytes, self._used_at = moved, now
-            far = self._lane.rtt_ms - self._lane.last_mile_ms >= FAR_MS
-            if self._bulk or (far and now - self._opened_at >= LASTING_S):
+            if self._bulk or (_is_far(self._lane) and now - self._opened_at >= LASTING_S):
                 self._separate()
         elif self._own and now - self._used_at > self._idle_s:
             self._move_to_shared(bulk=False)
 
-    def stream_is_bulk(self) -> None:
-        if not self._bulk:
-            self._bulk = True
+    def stream_held_up(self, *, bulk: bool) -> None:
+        self._bulk |= bulk
+        if self._bulk or _is_far(self._lane):
             self._separate()
 
     def stream_detached(self) -> None:
@@ -112,7 +115,7 @@ class _Remote:
         return self._transport.switch.channel(path, service, bulk=self._bulk)
 
     def _separate(self) -> None:
-        if self._own or self._dedicating or self._legacy or not self._stream.confirmed:
+        if self._own or self._dedicating or self._legacy:
             return
         if self._transport.pool.has_room(bulk=self._bulk):
             self._dedicating = True
@@ -138,7 +141,7 @@ class _Remote:
 
     def _release(self) -> None:
         if self._own is not None:
-            self._transport.pool.release(self._own, bulk=self._bulk)
+            self._transport.pool.release(self._own)
             self._own = None
 
 
@@ -181,6 +184,10 @@ class Departures:
         self._ends = ends
         self._host = host
         self._next_id = next_id
+
+    def opened(self, lane: Lane) -> None:
+        if lane.service.protocol == "tcp" and lane.reservation.key and _is_far(lane):
+            self._transport.pool.stock(lane.path, lane.service.name)
 
     def carry(self, lane: Lane, sock: socket.socket) -> None:
         held, end = lane.reservation, self._ends.get(lane.reservation.id)

@@ -127,8 +127,7 @@ class Flows:
 
     def _send_timed(self, end: LaneEnd, kind: Kind, stamp_us: int, body: bytes = b"") -> None:
         frame = pack_frame(kind, int(end.id, 16), stamp_us, body)
-        if end.path:
-            end.path.send(end.id, frame)
+        end.signal(frame)
         end.copy(frame, time.monotonic())
 
     def _end_of(self, reservation: str, carrier: Hold) -> LaneEnd | None:

@@ -6,6 +6,7 @@ while its own is dialled.
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 from overlane.errors import OverlaneError
@@ -17,7 +18,10 @@ from overlane.tasks import Tasks
 
 CHANNEL_BYTES = 384 * 1024  # what a busy channel's TLS and write buffers come to
 DIAL_GAP_S = 0.01  # handshakes take CPU, and many at once would delay every lane
-KEPT_IDLE_S = 15.0  # the next transfer then finds a channel that knows the path's rate
+SPARES = 4  # for each far path and service in use, so that a transfer waits for no handshake
+KEPT_IDLE_S = 60.0
+
+_Use = tuple[Path, str]  # a path and a service
 
 
 class ChannelPool:
@@ -28,8 +32,9 @@ class ChannelPool:
         self._switch = switch
         self._calls = calls
         self._tasks = tasks
-        self._taken = 0  # or being dialled
-        self._idle: dict[Channel, tuple[tuple[Path, str, bool], float]] = {}  # its use, and since
+        self._taken = 0  # or being dialled for a stream
+        self._idle: dict[_Use, dict[Channel, float]] = {}  # since when; the latest last
+        self._stocking: set[_Use] = set()
         self._dial_at = 0.0
         calls.methods["channel.assign"] = lambda caller, fields: switch.assign(caller, *fields[:2])
 
@@ -37,50 +42,83 @@ class ChannelPool:
         """Thin streams may take half, so that a transfer can always be kept apart from them."""
         return self._taken < (self.limit if bulk else self.limit // 2)
 
+    def stock(self, path: Path, service: str) -> None:
+        use = path, service
+        if use not in self._stocking and self._wants_spare(use):
+            self._stocking.add(use)
+            self._tasks.spawn(self._stock(use))
+
     async def dedicate(self, stream: Stream, reservation: str, *, bulk: bool) -> Channel | None:
         """The stream's own channel, to `release` in the end; or None if it stays where it is."""
         shared = stream.channel
         if shared is None or not self.has_room(bulk=bulk):
             return None
         self._taken += 1
-        use = shared.path, shared.header.service, bulk
-        reused = next((c for c, (u, _) in self._idle.items() if u == use and not c.closed), None)
-        channel = reused or await self._dial(stream, shared)
+        use = shared.path, shared.header.service
+        channel = self._take_idle(use) or await self._dial(use, lambda: stream.channel is shared)
         if channel is None:
             self._taken -= 1
             return None
-        self._idle.pop(channel, None)
-        if stream.channel is not shared or not stream.confirmed or channel.closed:
-            self.release(channel, bulk=bulk)
+        if stream.channel is not shared or not stream.confirmed:
+            self.release(channel)
             return None
-        if not reused and len(shared.riders) == 1 and self._switch.share_instead(shared, channel):
+        if len(shared.riders) == 1 and self._switch.share_instead(shared, channel):
             channel = shared  # the stream keeps the congestion window that it has earned
         else:
             stream.move(channel)
         self._tasks.spawn(self._announce(channel, reservation))
         return channel
 
-    def release(self, channel: Channel, *, bulk: bool) -> None:
+    def release(self, channel: Channel) -> None:
         self._taken -= 1
-        self._idle[channel] = (channel.path, channel.header.service, bulk), time.monotonic()
+        self._keep(channel)
 
     def sweep(self) -> None:
-        now = time.monotonic()
-        for channel, (_, since) in list(self._idle.items()):
-            spare = len(self._idle) + self._taken > self.limit
-            # Its last frames need a moment to leave.
-            if channel.closed or now - since > (1 if spare else KEPT_IDLE_S):
-                del self._idle[channel]
-                channel.close("it was idle")
+        now, count = time.monotonic(), self._count()
+        for use, idle in list(self._idle.items()):
+            for channel, since in list(idle.items()):
+                # Its last frames need a moment to leave.
+                if channel.closed or now - since > (1 if count > self.limit else KEPT_IDLE_S):
+                    del idle[channel]
+                    count -= 1
+                    channel.close("it was idle")
+            if not idle:
+                del self._idle[use]
 
-    async def _dial(self, stream: Stream, like: Channel) -> Channel | None:
+    def _count(self) -> int:
+        return self._taken + sum(map(len, self._idle.values()))
+
+    def _wants_spare(self, use: _Use) -> bool:
+        return len(self._idle.get(use, ())) < SPARES and self._count() < self.limit // 4
+
+    def _keep(self, channel: Channel) -> None:
+        use = channel.path, channel.header.service
+        self._idle.setdefault(use, {})[channel] = time.monotonic()
+
+    def _take_idle(self, use: _Use) -> Channel | None:
+        while self._idle.get(use):
+            if not (channel := self._idle[use].popitem()[0]).closed:
+                return channel
+        return None
+
+    async def _stock(self, use: _Use) -> None:
+        async def add_one() -> None:
+            if channel := await self._dial(use, lambda: self._wants_spare(use)):
+                self._keep(channel)
+
+        try:
+            await asyncio.gather(*(add_one() for _ in range(SPARES - len(self._idle.get(use, ())))))
+        finally:
+            self._stocking.discard(use)
+
+    async def _dial(self, use: _Use, still_wanted: Callable[[], bool]) -> Channel | None:
         now = time.monotonic()
         turn_at = max(now, self._dial_at)
         self._dial_at = turn_at + DIAL_GAP_S
         await asyncio.sleep(turn_at - now)
-        if stream.channel is like:
+        if still_wanted():
             with suppress(OverlaneError):
-                channel = self._switch.dial(like.path, like.header.service)
+                channel = self._switch.dial(*use)
                 await channel.handshake()
                 return channel
         return None

@@ -28,6 +28,7 @@ BACKLOG_S = 2.0
 class StreamLane(Protocol):
     """What the streams of one lane share."""
 
+    onward: bool
     legacy: bool
     outbound: RateLimiter
     inbound: RateLimiter
@@ -36,6 +37,8 @@ class StreamLane(Protocol):
     ping_at: float
 
     def copy(self, frame: bytes, now: float) -> None: ...
+
+    def signal(self, frame: bytes) -> None: ...
 
     def begin_ping(self, now: float) -> int: ...
 
@@ -52,7 +55,7 @@ class StreamOwner(Protocol):
 
     def stream_detached(self) -> None: ...
 
-    def stream_is_bulk(self) -> None: ...
+    def stream_held_up(self, *, bulk: bool) -> None: ...
 
 
 class Stream:
@@ -82,6 +85,7 @@ class Stream:
         self._left_at = 0  # the offset at which it left the last of them
         self._rate: RateCheck | None = None
         self._backlogged_until = 0.0
+        self._told_held_up = self._held_far_end = False
         self._give_up: asyncio.TimerHandle | None = None
 
     @property
@@ -101,6 +105,8 @@ class Stream:
     def move(self, channel: Channel) -> None:
         """The ingress takes a confirmed stream to another channel along the same path."""
         channel.send(Kind.MOVE, self.id, self.moves)
+        if self._held_far_end:  # its window is spent on the old channel, and the new needs data
+            self._in.widen()
         self.follow(channel, self.moves)
         self.moves += 1
 
@@ -137,8 +143,8 @@ class Stream:
     def frame(self, frame: Frame, channel: Channel | None) -> None:
         """`channel` is None for a copy that came as a datagram."""
         kind = frame.kind
-        if channel is self.channel:
-            self.confirmed = channel is not None
+        if self.channel and (channel is self.channel or self.moves <= 1):
+            self.confirmed = True
         try:
             if kind == Kind.DATA:
                 self._deliver(frame)
@@ -151,6 +157,9 @@ class Stream:
                 self._in.blocked(frame.offset, self._wire.buffered)
                 self._acknowledge()
                 self._note_blocked()
+            elif kind == Kind.HELD_UP:
+                self._held_far_end = True
+                self.owner.stream_held_up(bulk=frame.offset >= BULK_BYTES)
             elif kind == Kind.END:
                 self._in.end(frame.offset)
                 self._finish_if_ended()
@@ -264,12 +273,21 @@ class Stream:
         elif channel.congested:
             room = 0
             channel.on_drain[self._read_on] = None
+            self._held_up(bulk=False)
         self._wire.read_up_to(room)
 
     def _note_blocked(self) -> None:
         if self.moved_bytes >= BULK_BYTES and not self.closed:
             self._backlogged_until = time.monotonic() + BACKLOG_S
-            self.owner.stream_is_bulk()
+            self._held_up(bulk=True)
+
+    def _held_up(self, *, bulk: bool) -> None:
+        """Only the ingress can change channels, so the host tells it, once."""
+        if self._lane.onward:
+            self.owner.stream_held_up(bulk=bulk)
+        elif not self._told_held_up:
+            self._told_held_up = True
+            self._lane.signal(pack_frame(Kind.HELD_UP, self.id, self.moved_bytes))
 
     def _finish_if_ended(self) -> None:
         if self._in.ended:

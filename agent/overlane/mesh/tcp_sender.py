@@ -16,6 +16,7 @@ from overlane_protocol.frames import ChannelHeader
 SO_MAX_PACING_RATE = 47  # the socket module does not name it
 UNLIMITED = 2**32 - 1
 BACKLOG_BYTES = 8 * 1024  # more than a chat ever has waiting
+THRIVING_BYTES = 1024 * 1024  # in flight
 IDLE_POLL_S = 0.1
 # Of struct tcp_info: snd_mss, unacked, total_retrans, notsent_bytes, data_segs_out, bytes_sent,
 # bytes_retrans, dsack_dups and snd_wnd.
@@ -41,7 +42,7 @@ class TcpSender:
         self._total = Progress()
         self._polled_at = self._due_at = -math.inf
         self._pacing_rate = UNLIMITED
-        self._bulk = False
+        self._bbr = False
 
     def poll(self, now: float) -> Progress:
         """What it has sent since the last poll."""
@@ -57,7 +58,8 @@ class TcpSender:
         )
         self.rate, self._polled_at = fresh.bytes / (now - self._polled_at), now
         self.backlogged = unsent > BACKLOG_BYTES and (in_flight + 1) * mss < window
-        if unsent > BACKLOG_BYTES and not self._bulk:
+        held_back = self.backlogged and fresh.lost > 0 and in_flight * mss < THRIVING_BYTES
+        if held_back and not self._bbr:
             self._use_bbr()
         if not fresh.bytes and not unsent:
             self._due_at = now + IDLE_POLL_S
@@ -73,10 +75,12 @@ class TcpSender:
                 )
 
     def _use_bbr(self) -> None:
-        """BBR does not take random loss for congestion. A thin flow is better off without it, as
-        every 10 s it holds a connection to four packets in flight.
+        """For a transfer that loss holds back: BBR does not take random loss for congestion.
+
+        Others are better off without it. Every 10 s it holds a thin flow to four packets in flight,
+        and a flow that nearly fills its send buffer stalls at each loss that BBR's probing causes.
         """
-        self._bulk = True
+        self._bbr = True
         with suppress(OSError):  # the kernel lacks it, or does not allow it
             self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"bbr")
 

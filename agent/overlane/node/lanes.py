@@ -68,6 +68,7 @@ def wire_lanes(ground: Ground, mesh: Mesh, hosting: Hosting, traffic: Traffic) -
 
     flows = Flows(traffic.forwarder, ends, hosting.ledger.holds, host)
     departures = Departures(mesh.switch, traffic.pool, streams, ends, host, ground.next_id, tasks)
+    ingress.on_open.append(lambda lane, _: departures.opened(lane))
     arrivals = Arrivals(view, mesh.switch, streams, ends, host, liveness)
     doors = LaneDoors(departures, flows)
     listen_host = str(config.listen_host or ground.udp.getsockname()[0])

@@ -79,6 +79,10 @@ class LaneEnd:
             if path.repeating and not self.repeating:
                 path.repeat(id, frame, now)
 
+    def signal(self, frame: bytes) -> None:
+        if self.path:
+            self.path.send(self.id, frame)
+
     def begin_ping(self, now: float) -> int:
         self.ping_at = now + self.ping_every_s
         return round(now * 1e6)

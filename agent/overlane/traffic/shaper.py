@@ -23,6 +23,7 @@ from overlane_protocol.probes import LinkProbe, Sign, microseconds
 
 QUIET_STEP_S = 0.1  # while lanes are in use and none is greedy: how soon a download is noticed
 QUIET_PROBE_S = 0.2
+STEP_S_PER_CHANNEL = 0.0002  # keeps the shaper to a few percent of a core
 
 
 class Shaper:
@@ -87,6 +88,7 @@ class Shaper:
         greedy = any(now < hop.greedy_until for hop in hops)
         if greedy or any(now < hop.in_use_until for hop in hops):
             pause_s = STEP_S if greedy else QUIET_STEP_S
+            pause_s = max(pause_s, len(self._switch.senders) * STEP_S_PER_CHANNEL)
             self._timer = asyncio.get_running_loop().call_later(pause_s, self._step)
 
     def _slack_for(self, hop: Hop, now: float) -> float:

@@ -20,7 +20,8 @@ class Streams:
         self.budget = budget
         self._streams: dict[int, tuple[Stream, LaneEnd]] = {}
         self._counts: Counter[str] = Counter()  # by reservation
-        ends.handlers |= dict.fromkeys((Kind.DATA, Kind.PING, Kind.PONG), self._copy_received)
+        kinds = Kind.DATA, Kind.PING, Kind.PONG, Kind.HELD_UP
+        ends.handlers |= dict.fromkeys(kinds, self._copy_received)
 
     def open(self, id: int, sock: socket.socket, end: LaneEnd, owner: StreamOwner) -> Stream:
         stream = Stream(id, sock, end, owner, self.budget, connecting=not end.onward)
