@@ -3,7 +3,7 @@ BIN := .venv/bin
 COMPOSE := docker compose -f docker/compose.yaml
 PYTHON_IMAGE ?= $(shell sed -n 's/^ARG PYTHON_IMAGE=//p' docker/Dockerfile)
 
-.PHONY: install demo image up down compose test test-containers lint bench constraints
+.PHONY: install demo image up down compose test test-packets test-containers lint bench constraints
 
 install: .venv/installed
 
@@ -39,6 +39,10 @@ compose: install
 # More workers than cores, because tests of live agents mostly wait.
 test: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers --ignore tests/packets $(ARGS)
+
+# One at a time: they measure delays, and the network and the agents need the cores.
+test-packets: install
+	$(BIN)/pytest -q tests/packets $(ARGS)
 
 test-containers: install
 	docker image inspect $(PYTHON_IMAGE) >/dev/null 2>&1 || docker pull $(PYTHON_IMAGE)

@@ -11,8 +11,11 @@ permissions:
 jobs:
   ci:
     runs-on: ubuntu-24.04
-    container: python:3.11-bookworm
+    container:
+      image: python:3.11-bookworm
+      options: --privileged  # the packet tests make network namespaces
     timeout-minutes: 45
     steps:
       - uses: actions/checkout@v4
+        with: {fetch-depth: 0}  # the tests run release 1.0 from the history
       - run: .ci/run

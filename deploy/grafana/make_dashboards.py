@@ -19,7 +19,9 @@ OVERVIEW = [
         red=1,
     ),
     stat("Lanes", "Open now.", "sum(overlane_lanes)"),
-    stat("Over their SLA", "Lanes that no way can help.", "sum(overlane_lanes_violating)", red=1),
+    stat(
+        "Over their SLA", "By their paths, or as measured.", "sum(overlane_lanes_violating)", red=1
+    ),
     stat("Blocking", "The share of lanes refused.", blocking(), "percentunit", red=0.05),
     stat("Instances", "Ready now.", 'sum(overlane_instances{status="ready"})'),
     graph("Lanes", "By service.", "short", {"{{service}}": "sum by (service) (overlane_lanes)"}),
@@ -52,6 +54,18 @@ OVERVIEW = [
         "99th percentile. Lanes through a node are delayed as much.",
         "s",
         {"{{node}}": quantile(0.99, "event_loop_lag_seconds", "node")},
+    ),
+    graph(
+        "Time within the SLA",
+        "The share of all lanes' time.",
+        "percentunit",
+        {"all": f"{rate('lane_within_sla_seconds_total')} / ({rate('lane_seconds_total')} > 0)"},
+    ),
+    graph(
+        "Streams' buffers",
+        "Of each agent's budget. Near 100%, transfers over long paths slow down.",
+        "percentunit",
+        {"{{node}}": "overlane_buffer_used_bytes / overlane_buffer_budget_bytes"},
     ),
     graph(
         "Agents' memory",
@@ -113,6 +127,21 @@ NETWORK = [
 ]
 
 SERVICES = [
+    graph(
+        "Time within the SLA",
+        "The share of all lanes' time, as their clients get it.",
+        "percentunit",
+        {
+            "{{service}}": rate(f"lane_within_sla_seconds_total{SERVICE}", "service")
+            + f" / ({rate(f'lane_seconds_total{SERVICE}', 'service')} > 0)"
+        },
+    ),
+    graph(
+        "Measured round trips",
+        "The 99th percentile of the worst lane.",
+        "s",
+        {"{{service}}": f"max by (service) (overlane_lane_p99_max_seconds{SERVICE})"},
+    ),
     graph(
         "Slowest lane against the SLA",
         "Above 100% the SLA is broken.",

@@ -44,6 +44,16 @@ groups:
           summary: "Lanes of {{ $labels.service }} have no way that meets their SLA."
           action: "See `overlane lanes` and `overlane route`. Restore the link, or add a nearer host."
 
+      - alert: OverlaneSlaMissed
+        expr: >-
+          sum by (service) (rate(overlane_lane_within_sla_seconds_total[10m]))
+          / sum by (service) (rate(overlane_lane_seconds_total[10m])) < 0.99
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Lanes of {{ $labels.service }} are within their SLA under 99% of the time."
+          action: "`overlane lanes` at their ingress shows each one's delay and loss."
+
       - alert: OverlaneBlockingOverLimit
         expr: >-
           sum by (service) (rate(overlane_lanes_refused_total[10m]))

@@ -44,10 +44,13 @@ class WindowedRatio:
         self._slots[-1][1] += part
         self._slots[-1][2] += whole
 
-    def value(self, now: float) -> float | None:
+    def sums(self, now: float) -> tuple[float, float]:
         self._expire(now)
-        whole = sum(slot[2] for slot in self._slots)
-        return max(0.0, sum(slot[1] for slot in self._slots) / whole) if whole > 0 else None
+        return sum(slot[1] for slot in self._slots), sum(slot[2] for slot in self._slots)
+
+    def value(self, now: float) -> float | None:
+        part, whole = self.sums(now)
+        return max(0.0, part / whole) if whole > 0 else None
 
     def clear(self) -> None:
         self._slots.clear()

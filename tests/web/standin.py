@@ -42,7 +42,7 @@ class StandIn:
             {"service": "s", "path": x, "count": dice.randint(1, 40), "violating": 0, "rtt_ms": 50}
             for x in paths
         ]
-        self.overview = {"lanes": lanes, "refusals": [], "down": [], "silent": []}
+        self.overview = {"lanes": lanes, "refusals": [], "sla": [], "down": [], "silent": []}
 
     @route("GET", "/v1/{name}")
     async def answer(self, request: web.Request) -> object:

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Any
 
@@ -14,6 +14,7 @@ from overlane.api.routes import route
 from overlane.events import Events
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane import Lane
+from overlane.lanes.sla import SlaTime
 from overlane.mesh.calls import Calls
 from overlane.mesh.view import View
 
@@ -28,6 +29,15 @@ class LaneGroup(BaseModel):
     count: int
     violating: int
     rtt_ms: float  # of the slowest
+    p99_ms: float | None = None  # the worst measured
+
+
+class RecentSla(BaseModel):
+    """One ingress's lanes of a service, over the last five minutes."""
+
+    service: str
+    within_s: float
+    lane_s: float
 
 
 class Refusals(BaseModel):
@@ -42,6 +52,7 @@ class Refusals(BaseModel):
 class IngressReport(BaseModel):
     lanes: list[LaneGroup]
     refusals: list[Refusals]
+    sla: list[RecentSla] = []
 
 
 class Overview(IngressReport):
@@ -50,7 +61,15 @@ class Overview(IngressReport):
 
 
 class OverviewRoutes:
-    def __init__(self, view: View, calls: Calls, ingress: Ingress, events: Events) -> None:
+    def __init__(
+        self,
+        view: View,
+        calls: Calls,
+        ingress: Ingress,
+        times: Mapping[str, SlaTime],
+        events: Events,
+    ) -> None:
+        self._times = times
         self._view = view
         self._calls = calls
         self._ingress = ingress
@@ -80,6 +99,7 @@ class OverviewRoutes:
         return Overview(
             lanes=[group for report in reports for group in report.lanes],
             refusals=_merged(each for report in reports for each in report.refusals),
+            sla=[each for report in reports for each in report.sla],
             down=_down_links(self._view),
             silent=sorted(silent),
         )
@@ -99,7 +119,9 @@ class OverviewRoutes:
             for (service, cause), count in self._ingress.refused.items()
         ]
         lanes = _grouped(self._ingress.lanes.values())
-        return IngressReport(lanes=lanes, refusals=refusals).model_dump()
+        sums = {name: each.recent.sums(time.monotonic()) for name, each in self._times.items()}
+        sla = [RecentSla(service=name, within_s=a, lane_s=b) for name, (a, b) in sums.items() if b]
+        return IngressReport(lanes=lanes, refusals=refusals, sla=sla).model_dump()
 
 
 def _grouped(lanes: Iterable[Lane]) -> list[LaneGroup]:
@@ -113,6 +135,7 @@ def _grouped(lanes: Iterable[Lane]) -> list[LaneGroup]:
             count=len(alike),
             violating=sum(lane.violating for lane in alike),
             rtt_ms=round(max(lane.rtt_ms for lane in alike), 3),
+            p99_ms=max(filter(None, (lane.quality.p99_ms for lane in alike)), default=None),
         )
         for (service, path), alike in sorted(groups.items())
     ]

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from overlane.client import Client, Lane
     from overlane.connection import AgentConnection
 
+_MEASURED = "p50", "p99", "loss", "rate"
+
 app = typer.Typer()
 
 
@@ -35,13 +37,14 @@ async def lanes(agent: "AgentConnection", as_json: Json = False) -> None:
             x["service"],
             path_text(x["path"]),
             ms(x["rtt_ms"]),
+            *_measured(x),
             x["address"],
             x["connections"],
             _sla(x),
         )
         for x in found
     )
-    columns = ("id", "service", "path", "rtt", "address", "connections", "sla")
+    columns = ("id", "service", "path", "rtt", *_MEASURED, "address", "connections", "sla")
     print_table(columns, rows, "No lane enters here.")
 
 
@@ -94,6 +97,13 @@ async def _hold(client: "Client", service: str, address: str, as_json: bool) -> 
 
 def _way(lane: "Lane") -> str:
     return f"{path_text(lane.path)}, {ms(lane.rtt_ms)}"
+
+
+def _measured(lane: dict[str, Any]) -> tuple[str, ...]:
+    """An agent of release 1.0 has none of these."""
+    p50, p99 = ("" if lane.get(key) is None else ms(lane[key]) for key in ("p50_ms", "p99_ms"))
+    loss = f"{lane['loss']:.1%} > {lane['residual_loss']:.1%}" if lane.get("loss") else ""
+    return p50, p99, loss, f"{lane['rate_mbps']:,.2f} Mb/s" if lane.get("rate_mbps") else ""
 
 
 def _sla(lane: dict[str, Any]) -> str:

@@ -57,16 +57,16 @@ class _Trouble:
 
 
 class SlaTime:
-    """For how long a service's lanes were open, and for how much of it outside the SLA."""
+    """For how long a service's lanes were open, and for how much of it within the SLA."""
 
     def __init__(self) -> None:
-        self.lane_s = self.outside_s = 0.0
-        self.recent = WindowedRatio(RECENT_S)  # outside, of all
+        self.lane_s = self.within_s = 0.0
+        self.recent = WindowedRatio(RECENT_S)  # within, of all
 
-    def add(self, outside_s: float, lane_s: float, now: float) -> None:
+    def add(self, within_s: float, lane_s: float, now: float) -> None:
         self.lane_s += lane_s
-        self.outside_s += outside_s
-        self.recent.add(outside_s, lane_s, now)
+        self.within_s += within_s
+        self.recent.add(within_s, lane_s, now)
 
 
 class SlaWatch:
@@ -94,7 +94,7 @@ class SlaWatch:
         now = time.monotonic()
         known: dict[object, tuple[Verdict | None, float | None]] = {}  # lanes share few paths
         before, self._troubles = self._troubles, {}
-        shares_outside: dict[str, list[float]] = defaultdict(list)
+        shares_within: dict[str, list[float]] = defaultdict(list)
         for lane in list(self._ingress.lanes.values()):
             held, lateness = lane.reservation, lane.quality.lateness
             if lane.avoid and now >= lane.avoid_until:
@@ -104,8 +104,8 @@ class SlaWatch:
             if path_ms is not None:
                 lane.rtt_ms = lane.last_mile_ms + path_ms
             if lane.service.max_rtt_ms is not None:
-                outside = 1.0 if verdict in _VIOLATIONS else lateness.share_now
-                shares_outside[lane.service.name].append(outside)
+                within = 0.0 if verdict in _VIOLATIONS else 1 - lateness.share_now
+                shares_within[lane.service.name].append(within)
             if lateness.ongoing and verdict in (None, repair.BETTER):
                 verdict = repair.LATE
             if verdict not in _VIOLATIONS:
@@ -118,7 +118,7 @@ class SlaWatch:
                     if verdict := self._damage(former):
                         self._attend(lane, former, verdict, before.get(former), now)
         elapsed_s, self._checked_at = now - self._checked_at, now
-        for name, shares in shares_outside.items():
+        for name, shares in shares_within.items():
             self.times[name].add(sum(shares) * elapsed_s, len(shares) * elapsed_s, now)
 
     def _damage(self, held: Reservation) -> Verdict | None:

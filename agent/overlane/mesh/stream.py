@@ -23,6 +23,7 @@ from overlane_protocol.sequence import Incoming, Outgoing
 BULK_BYTES = 128 * 1024  # a stream that fills its window after so many is a transfer
 BACKLOG_BYTES = 16 * 1024  # one read of this size means that the source was waiting
 BACKLOG_S = 2.0
+CROWD = 2  # with more streams on one channel, its first loss costs more than their repeats
 
 
 class StreamLane(Protocol):
@@ -34,6 +35,7 @@ class StreamLane(Protocol):
     inbound: RateLimiter
     reserved_mbps: float
     copying: bool
+    wary: bool
     ping_at: float
 
     def copy(self, frame: bytes, now: float) -> None: ...
@@ -193,7 +195,7 @@ class Stream:
         self._send(Kind.DATA, offset, kept)
         if len(kept) >= BACKLOG_BYTES:
             self._backlogged_until = now + BACKLOG_S
-        if lane.copying:
+        if lane.copying or (lane.wary and self.channel and len(self.channel.riders) > CROWD):
             self._copy(offset, kept, now)
         if now >= lane.ping_at:
             self._ping(now)

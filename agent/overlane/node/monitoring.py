@@ -8,6 +8,7 @@ from overlane.api.metrics.lanes import lane_metrics
 from overlane.api.metrics.leases import lease_metrics
 from overlane.api.metrics.network import network_metrics
 from overlane.api.metrics.plan import plan_metrics
+from overlane.api.metrics.traffic import sla_metrics, traffic_metrics
 from overlane.node.ground import Ground
 from overlane.node.hosting import Hosting
 from overlane.node.lanes import Lanes
@@ -35,6 +36,8 @@ def wire_monitoring(
         ],
         partial(hosting_metrics, view, hosting.ledger, hosting.instances),
         partial(lane_metrics, catalog.services, lanes.ingress, lanes.mover, hosting.host.displacer),
+        partial(sla_metrics, catalog.services, lanes.ingress.lanes, lanes.watch.times),
+        partial(traffic_metrics, traffic.shaper.hops, traffic.streams.budget),
         partial(lease_metrics, view.name, catalog.leases, lanes.market, hosting.leases),
         lambda: plan_metrics(plans.latest, ground.config.plan.every_s),
     )

@@ -8,5 +8,7 @@ from overlane.node.mesh import Mesh
 
 
 def wire_page(ground: Ground, mesh: Mesh, lanes: Lanes) -> None:
-    overview = OverviewRoutes(mesh.view, mesh.calls, lanes.ingress, ground.events)
+    overview = OverviewRoutes(
+        mesh.view, mesh.calls, lanes.ingress, lanes.watch.times, ground.events
+    )
     ground.sections += (PageRoutes(), overview)

@@ -110,7 +110,9 @@ class LaneEnds:
                     path := self._take_path(end, sibling, now)
                 ):
                     end.backup = sibling.claim.id, path
-        end.repeating = recovery != "none" and end.path is not None and end.path.repeating
+        path = None if recovery == "none" else end.path
+        end.repeating = path is not None and path.repeating
+        end.wary = path is not None and path.untested and end.service.protocol == "tcp"
         end.copying = end.repeating or end.backup is not None
         if end.path and end.seen_bytes and end.service.protocol == "udp":
             before, end.seen_counts = end.seen_counts, end.deduplicator.counts

@@ -33,6 +33,7 @@ class LaneEnd:
         self.path: PathEnd | None = None  # unless a node on it is of release 1.0
         self.backup: tuple[str, PathEnd] | None = None
         self.repeating = self.copying = False
+        self.wary = False  # its path is untested, so streams that would stall together repeat
         self.ping_every_s = 0.1
         # The first ping waits, so that a lane of one short connection pays for none.
         self.ping_at = now + 0.1 if self.onward and hold.after and not self.legacy else math.inf
@@ -71,7 +72,7 @@ class LaneEnd:
         self.replies.set_limit(lane.limit_mbps)
 
     def copy(self, frame: bytes, now: float) -> None:
-        if self.repeating and self.path:
+        if (self.repeating or self.wary) and self.path:
             self.path.repeat(self.id, frame, now)
         if self.backup:
             id, path = self.backup

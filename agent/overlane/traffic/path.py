@@ -17,6 +17,7 @@ from overlane_protocol.recovery import (
 from overlane_protocol.windows import RoundTrips, WindowedRatio
 
 IDLE_PROBE_S = 2.0
+UNTESTED_S = 0.75  # of traffic: about what it takes for 1% loss to show and be told
 REMEMBERED_S = 5.0  # what the last probe said; longer than a few lost ones
 
 _nonces = itertools.count()  # one count for all paths, as those to one host share a key
@@ -32,6 +33,8 @@ class PathEnd:
         self.segment_loss = 0.0  # of TCP, one way
         self.datagram_loss = WindowedRatio(LOSS_SPAN_S)  # of UDP lanes, toward this end
         self.repeating = False
+        self.untested = True  # too little has been sent to know whether it is lossy
+        self._tested_at = math.inf
         self.carrier = ""  # a reservation on this path, by which relays know where to forward
         self.used_at = 0.0
         self._onward = onward
@@ -63,6 +66,7 @@ class PathEnd:
             self.datagram_loss.clear()
         lossy = Sign.LOSSY in told or self._sees_loss(now) or link_loss >= LOSSY
         self.repeating = lossy and Sign.CONGESTED not in told
+        self.untested = now < self._tested_at and Sign.CONGESTED not in told
         if self._onward and (self._in_use or now >= self._probe_at):
             self._base_ms = math.inf if base_ms is None else base_ms
             slack_ms = self._bound_ms - self._base_ms
@@ -87,6 +91,7 @@ class PathEnd:
     def repeat(self, reservation: str, frame: bytes, now: float) -> None:
         self.carrier, due_at = reservation, self._repeater.due_at
         self._repeater.add(frame, now)
+        self._tested_at = min(self._tested_at, now + UNTESTED_S)
         if self._repeater.due_at < due_at:
             self._schedule()
 

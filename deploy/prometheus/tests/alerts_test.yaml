@@ -153,3 +153,21 @@ tests:
             exp_annotations:
               summary: "No plan has been made for three periods."
               action: "Run `overlane plan run` to see why. Lanes do not depend on it."
+
+  - interval: 1m
+    input_series:
+      - {series: 'overlane_lane_seconds_total{service="voice"}', values: 0+600x20}
+      - {series: 'overlane_lane_within_sla_seconds_total{service="voice"}', values: 0+580x20}
+      - {series: 'overlane_lane_seconds_total{service="game"}', values: 0+600x20}
+      - {series: 'overlane_lane_within_sla_seconds_total{service="game"}', values: 0+598x20}
+      - {series: 'overlane_lane_seconds_total{service="unused"}', values: 0x20}
+      - {series: 'overlane_lane_within_sla_seconds_total{service="unused"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: OverlaneSlaMissed, eval_time: 4m, exp_alerts: []}
+      - alertname: OverlaneSlaMissed
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {service: voice, severity: warning}
+            exp_annotations:
+              summary: "Lanes of voice are within their SLA under 99% of the time."
+              action: "`overlane lanes` at their ingress shows each one's delay and loss."

@@ -10,7 +10,6 @@ from prometheus_client.registry import Collector
 
 from overlane.api.routes import route
 
-BYTES_PER_S_IN_MBPS = 125_000
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 from prometheus_client.core import Metric
 
-from overlane.api.metrics.exposition import BYTES_PER_S_IN_MBPS, family
+from overlane.api.metrics.exposition import family
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
 from overlane.mesh.view import View
 from overlane.model.resources import Resources
+from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS
 
 _NAMES = ("cpu", "memory", "in", "out")
 _TO_BASE_UNITS = Resources(1, 2**20, BYTES_PER_S_IN_MBPS, BYTES_PER_S_IN_MBPS)

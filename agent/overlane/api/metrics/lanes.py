@@ -28,9 +28,7 @@ def lane_metrics(
             worst_s[name] = max(worst_s.get(name, 0), lane.rtt_ms / 1000)
     yield family("lanes", "Open lanes.", lanes, "service")
     yield family("lanes_relayed", "Open lanes that go through a relay.", relayed, "service")
-    yield family(
-        "lanes_violating", "Open lanes with no way that meets the SLA.", violating, "service"
-    )
+    yield family("lanes_violating", "Open lanes that are over their SLA.", violating, "service")
     yield family("lane_rtt_max_seconds", "Round trip of the slowest open lane.", worst_s, "service")
     slas = {name: s.max_rtt_ms / 1000 for name, s in services.items() if s.max_rtt_ms}
     yield family("service_max_rtt_seconds", "The SLA.", slas, "service")

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Mapping
 from prometheus_client.core import Metric
 
 from overlane.api.leases import describe
-from overlane.api.metrics.exposition import BYTES_PER_S_IN_MBPS, family
+from overlane.api.metrics.exposition import family
 from overlane.hosting.leases import OwnedLeases
 from overlane.lanes.market import Market
 from overlane.model.catalog import Lease
+from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS
 
 _FIGURES = (
     (

@@ -1,7 +1,7 @@
 // The services, with their refusals. Nothing of `run` is shown, as it may hold secrets.
 
 import { byId, html, span, update } from "./dom.js";
-import { clock, ms, nothing, number, table, total } from "./widgets.js";
+import { clock, ms, nothing, number, percent, table, total } from "./widgets.js";
 
 const COLUMNS = [
   ["Service", (x) => [html("b", {}, x.name), span("faint", ` ${x.protocol}`)]],
@@ -9,13 +9,14 @@ const COLUMNS = [
   ["Lanes", (x) => number(total(x.lanes, "count")), "number"],
   ["Slowest", slowest, "number"],
   ["SLA", (x) => (x.max_rtt_ms ? ms(x.max_rtt_ms) : nothing()), "number"],
+  ["Within SLA", withinSla, "number"],
   ["Refused", (x) => (x.refusals.length ? span("warn", number(total(x.refusals, "count"))) : "0"), "number"],
 ];
 
-export function showServices({ services, lanes, refusals }) {
+export function showServices({ services, lanes, refusals, sla }) {
   const rows = services.map((service) => {
     const own = (items) => items.filter((item) => item.service === service.name);
-    return { ...service, lanes: own(lanes), refusals: own(refusals) };
+    return { ...service, lanes: own(lanes), refusals: own(refusals), sla: own(sla) };
   });
   update(byId("services"), table(COLUMNS, rows, "No services yet. Declare some with `overlane apply FILE`.", troubles));
 }
@@ -27,7 +28,13 @@ function instances(service) {
 
 function slowest({ lanes }) {
   if (!lanes.length) return nothing();
-  return span(total(lanes, "violating") ? "bad" : undefined, ms(Math.max(...lanes.map((x) => x.rtt_ms))));
+  return span(total(lanes, "violating") ? "bad" : undefined, ms(Math.max(...lanes.map((x) => x.p99_ms ?? x.rtt_ms))));
+}
+
+function withinSla({ sla }) {
+  if (!sla.length) return nothing();
+  const share = total(sla, "within_s") / total(sla, "lane_s");
+  return html("span", { class: share < 0.99 ? "bad" : undefined, title: "Of lanes' time, over five minutes" }, percent(share));
 }
 
 function troubles(service) {

@@ -27,6 +27,8 @@ class PlacedService(ServiceTerms):
     listen: Ignored = None
     charge: Ignored = None
     max_blocking: Ignored = None
+    recovery: Ignored = None
+    resume_s: Ignored = None
 
 
 class Server(Capacity):
