@@ -97,7 +97,7 @@ class RateController:
         self._yielding: tuple[float, float] | None = None  # since when, and the queue then
         self._standing_since: float | None = None
         self._drain: tuple[float, float, float] | None = None  # since, until, limit
-        self._drain_at = -math.inf
+        self._drain_at = self._rebased_at = -math.inf
 
     def step(self, load: Load, now: float) -> float:
         """The limit until the next step."""
@@ -117,6 +117,11 @@ class RateController:
         """From a change of rate until its effect is measured."""
         return self._gauge.base_s + FILTER * STEP_S
 
+    @property
+    def _has_yielded(self) -> bool:
+        """If so, even a short delay is worth a drain: it may be a longer route, and no queue."""
+        return self.policing and self._mean_rate < 0.9 * self._carried[0]
+
     def _regulate(self, load: Load, slack_s: float, elapsed_s: float, now: float) -> None:
         before_s, queue_s = self._queue_s, self._gauge.queue_s
         self._queue_s = queue_s
@@ -128,7 +133,9 @@ class RateController:
             if not self.policing:
                 self._carried, self._yielding = (0.0, 0.0), None
             if self._growth or not self.policing:  # what it grew since the queue began was too much
-                limit = min(limit * math.exp(-self._growth * self._feedback_s), max(load.rate, 1.0))
+                limit = min(
+                    limit * math.exp(-1.5 * self._growth * self._feedback_s), max(load.rate, 1.0)
+                )
             self._queued_at, self._growth = now, 0.0
         elif relaxed:
             self._limit = None
@@ -175,8 +182,12 @@ class RateController:
             self._yielding = now, self._queue_s
         elif now - self._yielding[0] > max(YIELD_FOR_S, 4 * self._feedback_s):
             self._gauge.base_s = self._gauge.least_delay_s(since=now - self._feedback_s)
-            self._free_until = self._drain_at = now + DRAIN_EVERY_S
-            self._queued_at = -math.inf
+            self._yielding, self._queue_s = None, self._gauge.queue_s
+            # Once, it may be that the route has got longer, and pacing can go on from there.
+            if now - self._rebased_at < 4 * DRAIN_EVERY_S:
+                self._free_until = self._drain_at = now + DRAIN_EVERY_S
+                self._queued_at = -math.inf
+            self._rebased_at = now
 
     def _drain_limit(self, load: Load, now: float) -> float:
         gauge = self._gauge
@@ -188,7 +199,7 @@ class RateController:
             gauge.base_s = gauge.least_delay_s(since)
             self._drain, self._drain_at = None, now + DRAIN_EVERY_S
             self._queue_s = gauge.queue_s
-        elif not load.greedy or excess_s < CONGESTED_S:
+        elif not load.greedy or excess_s < (TARGET_S if self._has_yielded else CONGESTED_S):
             self._standing_since = None
         elif self._standing_since is None:
             self._standing_since = now

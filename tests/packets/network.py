@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -23,7 +24,7 @@ KEY, TOKEN = "A" * 43 + "=", "a token for tests"
 def why_unavailable():
     if os.geteuid() != 0:
         return "the packet network needs root"
-    if missing := [tool for tool in ("cc", "ip", "tc") if not shutil.which(tool)]:
+    if missing := [tool for tool in ("cc", "ip", "nft", "tc") if not shutil.which(tool)]:
         return f"the packet network needs {', '.join(missing)}"
     if not Path("/dev/net/tun").exists():
         return "the packet network needs /dev/net/tun"
@@ -105,6 +106,14 @@ class Network:
         words = f"qdisc add dev wan root tbf rate {mbps}mbit burst 16k latency {queue_ms}ms"
         assert self.spawn(name, "tc", *words.split()).wait() == 0
 
+    def firewall(self, name, hook, rule):
+        chain = f"chain test {{ type filter hook {hook} priority 0; {rule}; }}"
+        assert self.spawn(name, "nft", f"table ip test {{ {chain}; }}").wait() == 0
+
+    def counted_bytes(self, name):
+        rules = self.spawn(name, "nft", "list ruleset", stdout=subprocess.PIPE, text=True)
+        return int(re.search(r"bytes (\d+)", rules.stdout.read())[1])
+
     def spawn(self, name, *command, **options):
         with self.wan.inside(name):
             self._processes.append(subprocess.Popen(list(map(str, command)), **options))
@@ -133,7 +142,7 @@ class Network:
         return self
 
     def start_agent(self, name, release=None, **settings):
-        """`release` is a checkout to run in place of this one."""
+        """`release` is the PYTHONPATH of a release to run in place of this one."""
         peers = [b if a == name else a for a, b in self._links if name in (a, b)]
         config = {
             "name": name,
@@ -148,7 +157,7 @@ class Network:
         (path := self.folder / f"{name}.json").write_text(json.dumps(config | settings))
         env = {k: v for k, v in os.environ.items() if not k.startswith("OVERLANE_")}
         if release:
-            env["PYTHONPATH"] = f"{release}/agent:{release}/protocol"
+            env["PYTHONPATH"] = release
         with (self.folder / f"{name}.log").open("a") as log:
             words = "-m", "overlane", "agent", "--until-eof", "--config", path
             self.agents[name] = self.spawn(

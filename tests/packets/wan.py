@@ -1,8 +1,8 @@
 """A wide-area network of real packets, between network namespaces on this machine.
 
-The kernel's own TCP, congestion control and NAT run over links with delay, loss, a rate and a queue.
-It needs root, a C compiler, iproute2 and, for NAT, nftables. It does not need netem. Nothing leaves
-the namespaces, and they vanish with the last process in them.
+The kernel's own TCP, congestion control and NAT run over links with delay, loss, a rate and a
+queue. It needs root, a C compiler, iproute2 and, for NAT, nftables. It does not need netem. Nothing
+leaves the namespaces, and they vanish with the last process in them.
 
     wan = Wan("paris", "oslo", "home", nat={"home": "cone"})
     wan.link("paris", "oslo", rtt_ms=40, mbps=50, queue_ms=40, loss=0.01)
@@ -74,7 +74,8 @@ class Wan:
                 name
             ):  # on the routes, since a namespace may not be allowed the sysctl
                 _sh(
-                    f"ip route | while read -r route; do ip route change $route congctl {congestion}; done"
+                    f"ip route | while read -r route; "
+                    f"do ip route change $route congctl {congestion}; done"
                 )
         with tempfile.TemporaryDirectory() as folder:
             program = Path(folder, "links")
@@ -131,12 +132,14 @@ class Wan:
             self._hosts[name] = _here()
             _sh(
                 f"ip link set lo up; ip link add lan type veth peer name lan netns "
-                f"/proc/{os.getpid()}/fd/{self._edges[name]}; ip address add 192.168.1.2/24 dev lan;"
+                f"/proc/{os.getpid()}/fd/{self._edges[name]};"
+                "ip address add 192.168.1.2/24 dev lan;"
                 "ip link set lan up; ip route add default via 192.168.1.1"
             )
         with self.at_edge(name):
             _sh(
-                "ip address add 192.168.1.1/24 dev lan; ip link set lan up; sysctl -qw net.ipv4.ip_forward=1;"
+                "ip address add 192.168.1.1/24 dev lan; ip link set lan up;"
+                "sysctl -qw net.ipv4.ip_forward=1;"
                 "nft add table ip router;"
                 "nft add chain ip router out '{ type nat hook postrouting priority 100; }';"
                 f"nft add rule ip router out oifname wan masquerade {flags};"

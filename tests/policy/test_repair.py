@@ -1,5 +1,6 @@
 from random import Random
 
+from overlane.policy import repair
 from overlane.policy.repair import BETTER, LOSING, SLOW, STUCK_LOSING, judge
 from overlane.policy.routing import Route
 
@@ -27,3 +28,19 @@ def test_a_clear_gain_moves_a_lane():
 def test_a_lane_does_not_go_back_to_a_link_that_is_barely_fit():
     assert judge(Route(VIA_X, 70), Route(DIRECT, 99), 100) is None
     assert judge(Route(VIA_X, 70), Route(DIRECT, 10, 0.035), 100) is None
+
+
+def test_a_margin_is_kept_for_forwarding():
+    assert [repair.admissible_ms(ms) for ms in (None, 80, 1, -3)] == [None, 79, 0.5, -3]
+
+
+def test_lateness_tells_a_hiccup_from_a_spell_and_from_a_lasting_fault():
+    def judged(is_late):
+        ages_s = [tenths / 10 for tenths in range(99, -1, -1)]
+        return repair.lateness([(age, 991 if is_late(age) else 60) for age in ages_s], 80)
+
+    assert judged(lambda age: age > 5) == repair.Lateness()
+    assert not judged(lambda age: age < 0.2).violating
+    assert judged(lambda age: 3 < age < 4) == (0, True, False, False)
+    assert judged(lambda age: age < 0.5) == (0.5, True, True, False)
+    assert judged(lambda age: True) == (1, True, True, True)

@@ -16,8 +16,11 @@ from overlane_protocol.frames import (
     frame_header,
 )
 from overlane_protocol.messages import KINDS
+from overlane_protocol.probes import LinkProbe, PathHeader, PathProbe
+from overlane_protocol.recovery import BundleCipher, DatagramCounts
 from tests.simulation.world import KEYRING, World
 
+FIXED_LAYOUTS = PathHeader, PathProbe, LinkProbe, DatagramCounts
 ODD = [None, True, -1, 0, 1, 2**61, 2**64 - 1, math.nan, math.inf, "", "n0", "n1", "x" * 300, b""]
 
 
@@ -70,14 +73,24 @@ def fuzz_gossip(seed, rounds):
 
 
 def fuzz_channels(seed, rounds):
-    """Headers, frames and the pieces of UDP lanes. Returns how many were rejected."""
+    """Headers, frames, probes, bundles and UDP pieces. Returns how many were rejected."""
     random, joiner, rejected = Random(seed), Joiner(), 0
     frames = b"".join(frame_header(kind, 1, 0, 5) + b"hello" for kind in range(12))
     pieces = Fragmenter(True, bytes(8)).cut(1, bytes(3000))
+    cipher = BundleCipher(bytes(32))
     decoders = [
         (decode_header, lambda: mangle(random, encode_header(ChannelHeader(("a", "b", "c"))))),
         (decode_header, lambda: msgpack.packb(odd_value(random))),
         (lambda data: list(FrameReader().feed(memoryview(data))), lambda: mangle(random, frames)),
+        *((kind.unpack, lambda: mangle(random, bytes(48))) for kind in FIXED_LAYOUTS),
+        (
+            lambda data: cipher.open(True, data),
+            lambda: mangle(random, cipher.seal(True, 1, frames)),
+        ),
+        (
+            lambda data: cipher.open(True, cipher.seal(True, 1, data)),
+            lambda: mangle(random, frames),
+        ),
         (
             lambda data: joiner.join(read_piece(data), data),
             lambda: mangle(random, random.choice(pieces)[:24]),

@@ -35,7 +35,8 @@ async def world(tmp_path_factory):
         await overlay.settled()
         a = overlay["a"]
         overlay.emulate({}, {("a", "c"): 1, ("c", "a"): 1})
-        await declare(a, "voice", run={"endpoints": {"c": urlsplit(a.api.url).netloc}})
+        endpoints = {"c": urlsplit(a.api.url).netloc}
+        await declare(a, "voice", run={"endpoints": endpoints}, max_rtt_ms=5000)
         vault = echo_service("vault", requires={"site": "nowhere"})
         vault["run"]["env"] = {"PASSWORD": SECRET}
         await declare(a, **vault)
@@ -80,6 +81,7 @@ async def test_the_link_shows_the_whole_overlay_with_text_as_text(browser, world
         await expect(page.locator("#detours")).to_contain_text(f"a › {MARKUP} › c")
         await page.get_by_role("img", name=MARKUP).focus()
         await expect(page.locator("#tooltip")).to_contain_text("0 enter, 2 pass through")
+        await expect(page.locator("#services [title*='five minutes']")).to_contain_text("%")
         await page.get_by_text("2 refused").click()
         await expect(page.locator("#services details p").first).to_be_visible()
 

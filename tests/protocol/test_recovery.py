@@ -1,0 +1,96 @@
+from collections import Counter
+from random import Random
+
+import pytest
+
+from overlane_protocol.envelope import RejectedError
+from overlane_protocol.flows import Fragmenter, Joiner, read_piece
+from overlane_protocol.frames import FrameReader, Kind, pack_frame
+from overlane_protocol.recovery import (
+    BUNDLE_BYTES,
+    FRAME_BODY_BYTES,
+    BundleCipher,
+    DatagramCounts,
+    Deduplicator,
+    RateCheck,
+    Repeater,
+)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_each_frame_is_repeated_twice_and_within_the_slack(seed):
+    random, repeater, now = Random(seed), Repeater(), 0.0
+    slack_s = random.choice([None, 0.01, 0.03, 1])
+    added, copies = {}, Counter()
+
+    def run_until(then):
+        while (due_at := repeater.due_at) <= then:
+            for bundle in repeater.take(slack_s, due_at):
+                assert len(bundle) <= BUNDLE_BYTES
+                for frame in FrameReader().feed(memoryview(bundle)):
+                    copies[frame.id] += 1
+                    assert due_at - added[frame.id] <= min(slack_s or 1, 0.0251)
+
+    for id in range(500):
+        run_until(now := now + random.expovariate(random.choice([20, 5000])))
+        added[id] = now
+        repeater.add(
+            pack_frame(Kind.DATAGRAM, id, 0, bytes(random.randint(0, FRAME_BODY_BYTES))), now
+        )
+    run_until(now + 1)
+    assert copies == dict.fromkeys(added, 2)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_datagram_comes_once_and_whole_if_any_copy_of_each_piece_does(seed):
+    random, fragmenter = Random(seed), Fragmenter(True, bytes(8))
+    arriving, expected = [], []
+    for number in range(200):
+        data = number.to_bytes(2) + bytes(random.choice([0, 100, 3000, 65_505]))
+        pieces = fragmenter.cut(7, data, FRAME_BODY_BYTES)
+        counts = [random.choice([0] + [1, 2, 3] * len(pieces)) for _ in pieces]
+        arriving += (
+            (number + 20 * random.random(), piece)
+            for piece, count in zip(pieces, counts, strict=True)
+            for _ in range(count)
+        )
+        expected += [data] * all(counts)
+    joiner, deduplicator, delivered = Joiner(), Deduplicator(), []
+    for _, body in sorted(arriving):
+        if not deduplicator.has((piece := read_piece(body)).number):
+            whole = joiner.join(piece, body)
+            delivered += [whole] * (whole is not None and deduplicator.first(piece.number))
+    assert sorted(delivered) == expected
+    assert deduplicator.counts.delivered == len(expected)
+
+
+def test_numbers_may_wrap():
+    deduplicator = Deduplicator()
+    numbers = [2**30, 2**31, 3 * 2**30, 2**32 - 2, 1, 2**32 - 1, 0]
+    assert all(map(deduplicator.first, numbers))
+    assert not any(map(deduplicator.first, numbers[3:]))
+
+
+def test_losses_before_and_after_recovery():
+    before, after = DatagramCounts(100, 90, 100), DatagramCounts(300, 280, 299)
+    assert after.losses_since(before) == pytest.approx((0.05, 0.005))
+    assert after.losses_since(after) == (None, None)
+
+
+@pytest.mark.parametrize(
+    ("reserved_mbps", "mbps", "within"),
+    [(0.064, 0.064, True), (0.064, 0.1, False), (0, 0.9, True), (0, 1.5, False), (5, 4, True)],
+)
+def test_a_flow_over_its_rate_gets_no_repeats_at_all(reserved_mbps, mbps, within):
+    check, size = RateCheck(), round(mbps * 125_000 * 0.02)
+    answers = [check.within(reserved_mbps, size, n * 0.02) for n in range(500)]
+    assert set(answers[100:]) == {within}
+
+
+def test_only_the_two_ends_can_read_a_bundle():
+    cipher, frame = BundleCipher(bytes(32)), pack_frame(Kind.DATA, 1, 2, b"secret")
+    sealed = cipher.seal(True, 9, frame)
+    assert b"secret" not in sealed and bytes(cipher.open(True, sealed)[0].body) == b"secret"
+    for other, onward in ((BundleCipher(b"x" * 32), True), (cipher, False)):
+        with pytest.raises(RejectedError):
+            other.open(onward, sealed)
