@@ -16,7 +16,6 @@ MAX_HEADER_BYTES = 4096
 MAX_FRAME_BYTES = 16 * 1024 * 1024
 
 _FRAME = struct.Struct("!BQQI")  # kind, id, offset, length
-FRAME_HEADER_BYTES = _FRAME.size
 
 
 class ChannelHeader(NamedTuple):
@@ -74,10 +73,6 @@ class Frame(NamedTuple):
 
 def frame_header(kind: int, id: int, offset: int, length: int) -> bytes:
     return _FRAME.pack(kind, id, offset, length)
-
-
-def pack_frame(kind: int, id: int, offset: int, body: bytes = b"") -> bytes:
-    return _FRAME.pack(kind, id, offset, len(body)) + body
 
 
 class FrameReader:

@@ -7,17 +7,11 @@ two ends can read. The first copy to arrive wins, and the rest are dropped.
 import math
 import struct
 from collections import deque
-from collections.abc import Iterator
 from typing import NamedTuple, Self
 
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-
-from overlane_protocol.envelope import OVERHEAD, RejectedError, ReplayWindow
-from overlane_protocol.frames import FRAME_HEADER_BYTES, Frame, FrameReader
-from overlane_protocol.outbox import MAX_DATAGRAM_BYTES
+from overlane_protocol.bundles import BUNDLE_BYTES, BUNDLE_OVERHEAD, bundles
+from overlane_protocol.envelope import RejectedError, ReplayWindow
 from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS, TokenBucket
-from overlane_protocol.probes import PATH_HEADER_BYTES
 
 LOSSY = 0.001  # below this, repeats would not change a 99th percentile
 LOSS_SPAN_S = 30.0  # one chat sends enough packets in this to show 1% loss
@@ -26,12 +20,11 @@ GATHER_S = 0.004  # for the first repeat: lets flows share a datagram, and a bur
 # between the copies of one: a short run of losses then cannot take them all.
 LONGEST_GAP_S = 0.021
 UNRESERVED_MBPS = 1.0
-MAX_GATHERED_BYTES = 1024 * 1024
+MAX_GATHERED = 1024
+IP_UDP_BYTES = 28
+ORIGINAL_OVERHEAD = 71  # what a message's own packet has beyond its frame, by UDP; more by TCP
 
 _COUNTS = struct.Struct("!QQQ")
-_COUNTER_BYTES = 8
-BUNDLE_BYTES = MAX_DATAGRAM_BYTES - OVERHEAD - PATH_HEADER_BYTES - _COUNTER_BYTES - 16
-FRAME_BODY_BYTES = BUNDLE_BYTES - FRAME_HEADER_BYTES
 
 
 class RateCheck:
@@ -57,70 +50,60 @@ class RateCheck:
 
 
 class Repeater:
-    """Gathers frames into bundles, and says when to send each. `due_at` is when to `take` next."""
+    """Gathers frames into bundles, and says when to send each. `due_at` is when to `take` next.
+
+    Repeats take at most twice the bytes of the packets that they repeat, headers included.
+    """
 
     def __init__(self) -> None:
         self.due_at = math.inf
         self._gathered: list[bytes] = []
-        self._gathered_bytes = 0
         self._gathered_until = math.inf
         self._again: deque[tuple[float, list[bytes]]] = deque()
+        self._credit = 0
 
     def add(self, frame: bytes, now: float) -> None:
-        if self._gathered_bytes >= MAX_GATHERED_BYTES:
+        if len(self._gathered) >= MAX_GATHERED:
             return
         if not self._gathered:
             self._gathered_until = now + GATHER_S
             self.due_at = min(self.due_at, self._gathered_until)
+            if not self._again:
+                self._credit = min(self._credit, BUNDLE_BYTES)
         self._gathered.append(frame)
-        self._gathered_bytes += len(frame)
+        self._credit += 2 * (len(frame) + ORIGINAL_OVERHEAD)
 
     def take(self, slack_s: float | None, now: float) -> list[bytes]:
-        """The bundles to send now. The last copy of each leaves within the SLA's slack."""
-        due = []
+        """The bundles to send now. The last copy of each frame leaves within the SLA's slack."""
+        due: list[bytes] = []
         if now >= self._gathered_until:
-            due = list(bundles(self._gathered))
-            self._gathered, self._gathered_bytes, self._gathered_until = [], 0, math.inf
+            first, self._gathered, self._gathered_until = self._gathered, [], math.inf
+            # Copies that share a packet are often lost together, so that is only to save bytes.
+            if self._credit < 2 * _cost(first) + sum(_cost(each) for _, each in self._again):
+                due = self._affordable(first + self._second_repeats(now + GATHER_S))
+            due = due or self._affordable(first)
             gap_s = LONGEST_GAP_S if slack_s is None else 0.85 * slack_s - GATHER_S
-            self._again.append((now + min(LONGEST_GAP_S, max(GATHER_S / 2, gap_s)), due.copy()))
-        while self._again and self._again[0][0] <= now:
-            due += self._again.popleft()[1]
+            self._again.append((now + min(LONGEST_GAP_S, max(GATHER_S / 2, gap_s)), first))
+        due += self._affordable(self._second_repeats(now))
         self.due_at = min(self._gathered_until, self._again[0][0] if self._again else math.inf)
         return due
 
+    def _second_repeats(self, due_by: float) -> list[bytes]:
+        frames = []
+        while self._again and self._again[0][0] <= due_by:
+            frames += self._again.popleft()[1]
+        return frames
 
-def bundles(frames: list[bytes]) -> Iterator[bytes]:
-    bundle = b""
-    for frame in frames:
-        if len(bundle) + len(frame) > BUNDLE_BYTES:
-            yield bundle
-            bundle = b""
-        bundle += frame
-    if bundle:
-        yield bundle
+    def _affordable(self, frames: list[bytes]) -> list[bytes]:
+        """Their bundles, paid for; or none, if that would leave too little for a first repeat."""
+        if (cost := _cost(frames)) > self._credit - _cost(self._gathered):
+            return []
+        self._credit -= cost
+        return list(bundles(frames))
 
 
-class BundleCipher:
-    """AES-GCM under a key that the ingress gave the host inside TLS.
-
-    The nonce is the direction and a counter, which the caller must never use twice for one key. A
-    replayed bundle is harmless: its frames are dropped as any other copy is.
-    """
-
-    def __init__(self, key: bytes) -> None:
-        self._cipher = AESGCM(key)
-
-    def seal(self, onward: bool, counter: int, bundle: bytes) -> bytes:
-        count = counter.to_bytes(_COUNTER_BYTES)
-        return count + self._cipher.encrypt(onward.to_bytes(4) + count, bundle, None)
-
-    def open(self, onward: bool, sealed: bytes) -> list[Frame]:
-        nonce = onward.to_bytes(4) + sealed[:_COUNTER_BYTES]
-        try:
-            bundle = self._cipher.decrypt(nonce, sealed[_COUNTER_BYTES:], None)
-        except (InvalidTag, ValueError):
-            raise RejectedError("forged") from None
-        return list(FrameReader().feed(memoryview(bundle)))
+def _cost(frames: list[bytes]) -> int:
+    return sum(len(bundle) + BUNDLE_OVERHEAD + IP_UDP_BYTES for bundle in bundles(frames))
 
 
 class DatagramCounts(NamedTuple):

@@ -10,7 +10,10 @@ import pytest
 from overlane.mesh.limiter import RateLimiter
 from overlane.mesh.stream import Stream
 from overlane_protocol.budget import BufferBudget
-from overlane_protocol.frames import Frame, FrameReader, Kind
+from overlane_protocol.bundles import (
+    read_bundle,
+)
+from overlane_protocol.frames import Frame, Kind
 
 
 class OneWay:
@@ -40,7 +43,7 @@ class Surroundings:
         self.outbound, self.inbound, self.datagrams = RateLimiter(), RateLimiter(), []
 
     def copy(self, frame, now=0):
-        self.datagrams += FrameReader().feed(memoryview(frame))
+        self.datagrams += read_bundle(frame)
 
     signal = copy
     stream_closed = stream_detached = stream_held_up = lambda self, **_: None

@@ -78,9 +78,10 @@ class Job:
 class Network:
     """Hosts by name and role. A role of None is a host with no agent."""
 
-    def __init__(self, folder, roles):
-        self.folder, self.roles = folder, roles
-        self.wan = Wan(*roles)
+    def __init__(self, folder, roles, routed=None):
+        """`routed` names a host that is behind a router of its own, which passes every port on."""
+        self.folder, self.roles, self._routed = folder, roles, routed
+        self.wan = Wan(*roles, nat={routed: "cone"} if routed else None)
         self.agents, self._links, self._processes = {}, {}, []
 
     def __enter__(self):
@@ -101,10 +102,16 @@ class Network:
         self._links[a, b] = rtt_ms
         self.wan.link(a, b, rtt_ms, **terms)
 
-    def narrow_uplink(self, name, mbps, queue_ms):
-        """One queue for all that a host sends, whatever the link."""
-        words = f"qdisc add dev wan root tbf rate {mbps}mbit burst 16k latency {queue_ms}ms"
-        assert self.spawn(name, "tc", *words.split()).wait() == 0
+    def narrow_access(self, mbps, queue_ms):
+        """One queue in each direction for all of the routed host's links."""
+        chain = (
+            "chain in { type nat hook prerouting priority -100; iifname wan dnat to 192.168.1.2; }"
+        )
+        with self.wan.at_edge(self._routed):
+            subprocess.run(["nft", f"table ip ports {{ {chain}; }}"], check=True)
+            for device in ("wan", "lan"):
+                tbf = f"tbf rate {mbps}mbit burst 4k latency {queue_ms}ms"
+                subprocess.run(f"tc qdisc add dev {device} root {tbf}".split(), check=True)
 
     def firewall(self, name, hook, rule):
         chain = f"chain test {{ type filter hook {hook} priority 0; {rule}; }}"
@@ -147,7 +154,7 @@ class Network:
         config = {
             "name": name,
             "role": self.roles[name],
-            "bind": f"{self.wan.address(name)}:7600",
+            "advertise": f"{self.wan.address(name)}:7600",
             "join": [f"{self.wan.address(peer)}:7600" for peer in peers if self.roles[peer]],
             "key": KEY,
             "token": TOKEN,
@@ -243,6 +250,15 @@ def pair(folder, rtt_ms, **terms):
     """An ingress `a` and a host `b`, on one link."""
     network = Network(folder, {"a": "edge", "b": "server"})
     network.link("a", "b", rtt_ms, **terms)
+    return network
+
+
+def shared_access(folder, rtt_ms, **terms):
+    """Ingresses `a` and `c`, whose links to the host `b` share its narrow access link."""
+    network = Network(folder, {"a": "edge", "c": "edge", "b": "server"}, routed="b")
+    network.link("a", "b", rtt_ms)
+    network.link("c", "b", rtt_ms)
+    network.narrow_access(**terms)
     return network
 
 

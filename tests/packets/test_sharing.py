@@ -5,7 +5,7 @@ Queues here are long and the slack is wide, so that a hiccup of the machine deci
 
 import pytest
 
-from tests.packets.network import Network, pair, relayed, until
+from tests.packets.network import pair, relayed, shared_access, until
 
 MBPS, SLA_MS = 20, 200
 NARROW = {"mbps": MBPS, "queue_ms": 500}
@@ -46,14 +46,11 @@ def test_chats_are_admitted_and_served_beside_greedy_lanes(tmp_path, bad_hop, up
         assert sum(transfers.result()) > 0.5 * MBPS
 
 
-def test_two_ingresses_share_a_hosts_uplink(tmp_path):
-    network = Network(tmp_path, {"a": "edge", "c": "edge", "b": "server"})
-    network.link("a", "b", 50)
-    network.link("c", "b", 30)
-    with network:
-        network.narrow_uplink("b", **NARROW)
+@pytest.mark.parametrize("upload", [False, True])
+def test_two_ingresses_share_a_hosts_access_link(tmp_path, upload):
+    with shared_access(tmp_path, 50, **NARROW) as network:
         declare(network.start())
-        transfers = fill_the_queue(network, "c")
+        transfers = fill_the_queue(network, "c", upload=upload)
         assert_chats_are_served(network, "a")
         assert sum(transfers.result()) > 0.5 * MBPS
 

@@ -6,6 +6,11 @@ from random import Random
 
 import msgpack
 
+from overlane_protocol.bundles import (
+    BundleCipher,
+    pack_frame,
+    read_bundle,
+)
 from overlane_protocol.envelope import Purpose, RejectedError, Sealer
 from overlane_protocol.flows import Fragmenter, Joiner, read_piece
 from overlane_protocol.frames import (
@@ -17,7 +22,7 @@ from overlane_protocol.frames import (
 )
 from overlane_protocol.messages import KINDS
 from overlane_protocol.probes import LinkProbe, PathHeader, PathProbe
-from overlane_protocol.recovery import BundleCipher, DatagramCounts
+from overlane_protocol.recovery import DatagramCounts
 from tests.simulation.world import KEYRING, World
 
 FIXED_LAYOUTS = PathHeader, PathProbe, LinkProbe, DatagramCounts
@@ -77,7 +82,7 @@ def fuzz_channels(seed, rounds):
     random, joiner, rejected = Random(seed), Joiner(), 0
     frames = b"".join(frame_header(kind, 1, 0, 5) + b"hello" for kind in range(12))
     pieces = Fragmenter(True, bytes(8)).cut(1, bytes(3000))
-    cipher = BundleCipher(bytes(32))
+    cipher, bundle = BundleCipher(bytes(32)), b"".join(pack_frame(k, 1, 0, b"hi") for k in (6, 14))
     decoders = [
         (decode_header, lambda: mangle(random, encode_header(ChannelHeader(("a", "b", "c"))))),
         (decode_header, lambda: msgpack.packb(odd_value(random))),
@@ -85,12 +90,9 @@ def fuzz_channels(seed, rounds):
         *((kind.unpack, lambda: mangle(random, bytes(48))) for kind in FIXED_LAYOUTS),
         (
             lambda data: cipher.open(True, data),
-            lambda: mangle(random, cipher.seal(True, 1, frames)),
+            lambda: mangle(random, cipher.seal(True, 1, bundle)),
         ),
-        (
-            lambda data: cipher.open(True, cipher.seal(True, 1, data)),
-            lambda: mangle(random, frames),
-        ),
+        (read_bundle, lambda: mangle(random, bundle)),
         (
             lambda data: joiner.join(read_piece(data), data),
             lambda: mangle(random, random.choice(pieces)[:24]),

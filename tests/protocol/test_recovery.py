@@ -3,42 +3,45 @@ from random import Random
 
 import pytest
 
-from overlane_protocol.envelope import RejectedError
-from overlane_protocol.flows import Fragmenter, Joiner, read_piece
-from overlane_protocol.frames import FrameReader, Kind, pack_frame
-from overlane_protocol.recovery import (
+from overlane_protocol.bundles import (
     BUNDLE_BYTES,
     FRAME_BODY_BYTES,
     BundleCipher,
-    DatagramCounts,
-    Deduplicator,
-    RateCheck,
-    Repeater,
+    pack_frame,
+    read_bundle,
 )
+from overlane_protocol.envelope import RejectedError
+from overlane_protocol.flows import Fragmenter, Joiner, read_piece
+from overlane_protocol.frames import Kind
+from overlane_protocol.recovery import DatagramCounts, Deduplicator, RateCheck, Repeater
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_each_frame_is_repeated_twice_and_within_the_slack(seed):
+def test_each_frame_is_repeated_within_the_slack_and_for_at_most_triple_the_bytes(seed):
     random, repeater, now = Random(seed), Repeater(), 0.0
     slack_s = random.choice([None, 0.01, 0.03, 1])
-    added, copies = {}, Counter()
+    added, copies, wire_bytes = {}, Counter(), Counter()
+    size, per_s = random.choice([1, 160, FRAME_BODY_BYTES]), random.choice([5, 50, 200, 5000])
 
     def run_until(then):
         while (due_at := repeater.due_at) <= then:
             for bundle in repeater.take(slack_s, due_at):
                 assert len(bundle) <= BUNDLE_BYTES
-                for frame in FrameReader().feed(memoryview(bundle)):
+                wire_bytes["repeats"] += 28 + 80 + len(bundle)
+                for frame in read_bundle(bundle):
                     copies[frame.id] += 1
                     assert due_at - added[frame.id] <= min(slack_s or 1, 0.0251)
 
     for id in range(500):
-        run_until(now := now + random.expovariate(random.choice([20, 5000])))
+        run_until(now := now + random.expovariate(per_s))
         added[id] = now
-        repeater.add(
-            pack_frame(Kind.DATAGRAM, id, 0, bytes(random.randint(0, FRAME_BODY_BYTES))), now
-        )
+        repeater.add(pack_frame(Kind.DATA, id, 0, bytes(size)), now)
+        wire_bytes["originals"] += 52 + 22 + 21 + size  # TCP, TLS and the frame
     run_until(now + 1)
-    assert copies == dict.fromkeys(added, 2)
+    assert wire_bytes["repeats"] <= 2 * wire_bytes["originals"]
+    assert copies.keys() == added.keys() and max(copies.values()) == 2
+    # Second repeats give way where the headers of their bundles would break the limit.
+    assert copies.total() >= (900 if per_s >= 200 and size >= 160 else 600)
 
 
 @pytest.mark.parametrize("seed", range(30))

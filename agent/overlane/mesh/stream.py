@@ -15,9 +15,13 @@ from overlane.mesh.channel import Channel
 from overlane.mesh.limiter import RateLimiter
 from overlane.mesh.wire import Wire
 from overlane_protocol.budget import BufferBudget
+from overlane_protocol.bundles import (
+    FRAME_BODY_BYTES,
+    pack_frame,
+)
 from overlane_protocol.envelope import RejectedError
-from overlane_protocol.frames import Frame, Kind, pack_frame
-from overlane_protocol.recovery import FRAME_BODY_BYTES, RateCheck
+from overlane_protocol.frames import Frame, Kind
+from overlane_protocol.recovery import RateCheck
 from overlane_protocol.sequence import Incoming, Outgoing
 
 BULK_BYTES = 128 * 1024  # a stream that fills its window after so many is a transfer

@@ -6,14 +6,12 @@ import math
 import time
 
 from overlane.traffic.forwarder import Forwarder
-from overlane_protocol.probes import PathProbe, Sign, microseconds
-from overlane_protocol.recovery import (
-    LOSS_SPAN_S,
-    LOSSY,
+from overlane_protocol.bundles import (
     BundleCipher,
-    Repeater,
     bundles,
 )
+from overlane_protocol.probes import PathProbe, Sign, microseconds
+from overlane_protocol.recovery import LOSS_SPAN_S, LOSSY, Repeater
 from overlane_protocol.windows import RoundTrips, WindowedRatio
 
 IDLE_PROBE_S = 2.0

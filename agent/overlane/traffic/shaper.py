@@ -124,12 +124,13 @@ class Shaper:
         self._port.send(hop.peer, Purpose.LINK, probe.pack())
 
     def _discount_own_queues(self, now: float) -> None:
-        """From every link, since any of them may be behind the same narrow uplink."""
+        """From every link, since any of them may be behind the same narrow access link."""
+        told = {peer: probe for peer, hop in self.hops.items() if (probe := hop.told(now))}
+        loading = {peer for peer, probe in told.items() if probe.signs & Sign.LOADING}
+        inbound_us = max((told[peer].queue_us for peer in loading), default=0)
         for peer, link in self._links.items():
+            theirs_us = max(inbound_us, told[peer].queue_us if peer in told else 0)
+            # A ping may meet a longer queue than the probes did.
+            link.own_queue_ms = 1.25 * (self._own_queue_s * 1000 + theirs_us / 1000)
             hop = self.hops.get(peer)
-            told = hop.told(now) if hop else None
-            queue_s = self._own_queue_s + (told.queue_us / 1e6 if told else 0)
-            link.own_queue_ms = 1250 * queue_s  # a ping may meet a longer one than the probes did
-            link.self_congested = bool(
-                (hop and hop.own_queue_s >= CONGESTED_S) or (told and told.signs & Sign.LOADING)
-            )
+            link.self_congested = peer in loading or bool(hop and hop.own_queue_s >= CONGESTED_S)

@@ -1,0 +1,78 @@
+"""Frames that travel as datagrams between the two ends of a path, where relays cannot read them."""
+
+import struct
+from collections.abc import Iterable, Iterator
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from overlane_protocol.envelope import OVERHEAD, RejectedError
+from overlane_protocol.frames import Frame, Kind
+from overlane_protocol.outbox import MAX_DATAGRAM_BYTES
+from overlane_protocol.probes import PATH_HEADER_BYTES
+
+_HEADER = struct.Struct("!BH")  # kind, length
+_PLACE = struct.Struct("!QQ")  # id, offset; a DATAGRAM's piece has its own
+_COUNTER_BYTES = 8
+BUNDLE_OVERHEAD = OVERHEAD + PATH_HEADER_BYTES + _COUNTER_BYTES + 16
+BUNDLE_BYTES = MAX_DATAGRAM_BYTES - BUNDLE_OVERHEAD
+FRAME_BODY_BYTES = BUNDLE_BYTES - _HEADER.size - _PLACE.size
+
+
+def pack_frame(kind: int, id: int, offset: int, body: bytes = b"") -> bytes:
+    if kind != Kind.DATAGRAM:
+        body = _PLACE.pack(id, offset) + body
+    return _HEADER.pack(kind, len(body)) + body
+
+
+def bundles(frames: Iterable[bytes]) -> Iterator[bytes]:
+    bundle = b""
+    for frame in frames:
+        if len(bundle) + len(frame) > BUNDLE_BYTES:
+            yield bundle
+            bundle = b""
+        bundle += frame
+    if bundle:
+        yield bundle
+
+
+def read_bundle(bundle: bytes) -> list[Frame]:
+    frames, at = [], 0
+    try:
+        while at < len(bundle):
+            kind, length = _HEADER.unpack_from(bundle, at)
+            at += _HEADER.size + length
+            body = bundle[at - length : at]
+            if kind == Kind.DATAGRAM:
+                frames.append(Frame(kind, 0, 0, body))
+            else:
+                id, offset = _PLACE.unpack_from(body)
+                frames.append(Frame(kind, id, offset, body[_PLACE.size :]))
+    except struct.error:
+        raise RejectedError("malformed") from None
+    if at > len(bundle):
+        raise RejectedError("malformed")
+    return frames
+
+
+class BundleCipher:
+    """AES-GCM under a key that the ingress gave the host inside TLS.
+
+    The nonce is the direction and a counter, which the caller must never use twice for one key. A
+    replayed bundle is harmless: its frames are dropped as any other copy is.
+    """
+
+    def __init__(self, key: bytes) -> None:
+        self._cipher = AESGCM(key)
+
+    def seal(self, onward: bool, counter: int, bundle: bytes) -> bytes:
+        count = counter.to_bytes(_COUNTER_BYTES)
+        return count + self._cipher.encrypt(onward.to_bytes(4) + count, bundle, None)
+
+    def open(self, onward: bool, sealed: bytes) -> list[Frame]:
+        nonce = onward.to_bytes(4) + sealed[:_COUNTER_BYTES]
+        try:
+            bundle = self._cipher.decrypt(nonce, sealed[_COUNTER_BYTES:], None)
+        except (InvalidTag, ValueError):
+            raise RejectedError("forged") from None
+        return read_bundle(bundle)
