@@ -83,28 +83,35 @@ class FrameReader:
         self._header: tuple[int, int, int, int] | None = None
 
     def feed(self, data: memoryview) -> Iterator[Frame]:
-        while data:
-            if self._header is None:
-                wanted = _FRAME.size - len(self._pending)
-                self._pending += data[:wanted]
-                data = data[wanted:]
+        at, size = 0, len(data)
+        while at < size:
+            if self._header is not None:
+                kind, id, offset, length = self._header
+                self._header = None
+            elif size - at >= _FRAME.size and not self._pending:
+                kind, id, offset, length = _FRAME.unpack_from(data, at)
+                at += _FRAME.size
+            else:
+                part = data[at : at + _FRAME.size - len(self._pending)]
+                self._pending += part
+                at += len(part)
                 if len(self._pending) < _FRAME.size:
                     return
-                self._header = _FRAME.unpack(self._pending)
+                kind, id, offset, length = _FRAME.unpack(self._pending)
                 self._pending.clear()
-            kind, id, offset, length = self._header
             if length > MAX_FRAME_BYTES:
                 raise RejectedError("too_large")
-            piece, data = data[:length], data[length:]
-            left = length - len(piece)
+            piece = data[at : at + length]
+            at += length
+            left = at - size
             if kind == Kind.DATA:
-                self._header = (kind, id, offset + len(piece), left) if left else None
+                if left > 0:
+                    self._header = kind, id, offset + len(piece), left
                 yield Frame(kind, id, offset, piece)
-            elif left:
+            elif left > 0:
                 self._header = kind, id, offset, left
                 self._pending += piece
             else:
                 body = bytes(self._pending + piece)
-                self._header = None
                 self._pending.clear()
                 yield Frame(kind, id, offset, body)

@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import ctypes
 import gc
 import os
 import resource
@@ -16,6 +17,8 @@ import typer
 
 from overlane.cli.output import print_json
 from overlane.cli.target import Json
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of malloc.h
 
 app = typer.Typer()
 
@@ -71,8 +74,7 @@ def agent(
     settings = load_config(config, os.environ, {k: v for k, v in flags.items() if v is not None})
     configure_logs(settings.name, settings.log.level, settings.log.format)
     raise_descriptor_limit()
-    gc.freeze()  # what was imported stays, and each full collection would walk it again
-    gc.set_threshold(5000, 5, 5)  # requests in flight should end before a collection sees them
+    _tune_memory()
 
     async def run() -> None:
         stop = stop_on_signals()
@@ -89,6 +91,15 @@ def stop_on_signals() -> asyncio.Event:
         if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
     return stop
+
+
+def _tune_memory() -> None:
+    gc.freeze()  # what was imported stays, and each full collection would walk it again
+    gc.set_threshold(5000, 5, 5)  # requests in flight should end before a collection sees them
+    # Or glibc returns a transfer's buffers to the kernel at each ACK, and faults them in again.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(M_MMAP_THRESHOLD, 1 << 20)
+        mallopt(M_TRIM_THRESHOLD, 8 << 20)
 
 
 def _stop_at_eof(stop: asyncio.Event) -> None:

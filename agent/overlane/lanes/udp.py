@@ -10,10 +10,7 @@ from overlane.hosting.ledger import Hold
 from overlane.traffic.ends import LaneEnds
 from overlane.traffic.forwarder import Forwarder
 from overlane.traffic.lane import LaneEnd
-from overlane_protocol.bundles import (
-    FRAME_BODY_BYTES,
-    pack_frame,
-)
+from overlane_protocol.bundles import FRAME_BODY_BYTES, pack_frame
 from overlane_protocol.flows import Joiner, Piece, read_piece
 from overlane_protocol.frames import Frame, Kind
 from overlane_protocol.recovery import DatagramCounts, RateCheck

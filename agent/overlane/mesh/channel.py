@@ -95,9 +95,9 @@ class Channel:
         for rider in riders.values():
             rider.channel_closed(why)
 
-    def received(self, data: memoryview) -> None:
+    def received(self, data: bytes) -> None:
         try:
-            plain = self._decrypt(data)
+            plain = self._decrypt(memoryview(data))
             for frame in self._reader.feed(plain):
                 if self.closed:
                     return
@@ -157,11 +157,11 @@ class Channel:
         if self.closed:
             return
         parts, self._queued, self._queued_bytes = self._queued, [], 0
+        records = []
         for step in _steps(parts):
             self._tls.write(step)
-            if self._outgoing.pending >= TLS_STEP_BYTES:
-                self._wire.write(self._outgoing.read())
-        self._wire.write(self._outgoing.read())
+            records.append(self._outgoing.read())
+        self._wire.write_parts(records or [self._outgoing.read()])
         if self._wire.buffered > MAX_BUFFERED_BYTES:
             self.close("the far end does not read")
         elif self.on_drain and not self._wire.buffered:

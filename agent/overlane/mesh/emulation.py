@@ -103,8 +103,8 @@ class _DelayLine:
         self._opposite = opposite
         wire.read_up_to(READ_BYTES)
 
-    def received(self, data: memoryview) -> None:
-        self._enqueue(bytes(data))
+    def received(self, data: bytes) -> None:
+        self._enqueue(data)
 
     def ended(self) -> None:
         self._enqueue(b"")

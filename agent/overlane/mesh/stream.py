@@ -15,10 +15,7 @@ from overlane.mesh.channel import Channel
 from overlane.mesh.limiter import RateLimiter
 from overlane.mesh.wire import Wire
 from overlane_protocol.budget import BufferBudget
-from overlane_protocol.bundles import (
-    FRAME_BODY_BYTES,
-    pack_frame,
-)
+from overlane_protocol.bundles import FRAME_BODY_BYTES, pack_frame
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.frames import Frame, Kind
 from overlane_protocol.recovery import RateCheck
@@ -193,14 +190,14 @@ class Stream:
 
     # From the local socket
 
-    def received(self, data: memoryview) -> None:
-        kept, lane, now = bytes(data), self._lane, time.monotonic()
-        offset = self._out.add(kept)
-        self._send(Kind.DATA, offset, kept)
-        if len(kept) >= BACKLOG_BYTES:
+    def received(self, data: bytes) -> None:
+        lane, now = self._lane, time.monotonic()
+        offset = self._out.add(data)
+        self._send(Kind.DATA, offset, data)
+        if len(data) >= BACKLOG_BYTES:
             self._backlogged_until = now + BACKLOG_S
         if lane.copying or (lane.wary and self.channel and len(self.channel.riders) > CROWD):
-            self._copy(offset, kept, now)
+            self._copy(offset, data, now)
         if now >= lane.ping_at:
             self._ping(now)
         self._read_on()

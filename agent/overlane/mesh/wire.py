@@ -14,12 +14,11 @@ from overlane.mesh.limiter import RateLimiter
 from overlane.sockets import reset_on_close
 
 READ_BYTES = 256 * 1024
-_SCRATCH = memoryview(bytearray(READ_BYTES))
+MAX_PARTS = 64  # of one write: fills any socket's buffer, and is well under IOV_MAX
 
 
 class WireOwner(Protocol):
-    def received(self, data: memoryview) -> None:
-        """The data is valid only during the call."""
+    def received(self, data: bytes) -> None: ...
 
     def ended(self) -> None: ...
 
@@ -62,14 +61,17 @@ class Wire:
     def write(self, data: bytes | memoryview) -> None:
         if self.closed or not data:  # even an empty write fails once the socket is half-closed
             return
-        if not self._queue:
-            sent = self._send(data)
-            if sent == len(data) or self.closed:
-                return
-            data = memoryview(data)[sent:]
-        self._queue.append(memoryview(bytes(data)))
-        self.buffered += len(data)
-        self._await_writable()
+        sent = 0 if self._queue else self._send(data)
+        if sent < len(data):
+            self._enqueue(memoryview(bytes(data[sent:])))
+
+    def write_parts(self, parts: list[bytes]) -> None:
+        """In one system call, and without joining them."""
+        sent = 0 if self._queue or self.closed else self._send(*parts[:MAX_PARTS])
+        for part in parts:
+            if sent < len(part):
+                self._enqueue(memoryview(part)[sent:])
+            sent = max(0, sent - len(part))
 
     def finish(self) -> None:
         """Half-closes once everything is written."""
@@ -100,16 +102,16 @@ class Wire:
             self.read_up_to(self._room)
             return
         try:
-            count = self._sock.recv_into(_SCRATCH, room)
+            data = self._sock.recv(room)
         except BlockingIOError:
             return
         except OSError as error:
             self._fail(error)
             return
-        if count:
+        if data:
             if limiter:
-                limiter.spend(count)
-            self._owner.received(_SCRATCH[:count])
+                limiter.spend(len(data))
+            self._owner.received(data)
         else:
             self._at_end = True
             self.read_up_to(0)
@@ -121,9 +123,15 @@ class Wire:
         if self._reading:
             self._read()
 
-    def _send(self, data: bytes | memoryview) -> int:
+    def _enqueue(self, data: memoryview) -> None:
+        if not self.closed:
+            self._queue.append(data)
+            self.buffered += len(data)
+            self._await_writable()
+
+    def _send(self, *parts: bytes | memoryview) -> int:
         try:
-            sent = self._sock.send(data)
+            sent = self._sock.send(parts[0]) if len(parts) == 1 else self._sock.sendmsg(parts)
         except BlockingIOError:
             return 0
         except OSError as error:

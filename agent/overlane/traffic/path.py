@@ -6,10 +6,7 @@ import math
 import time
 
 from overlane.traffic.forwarder import Forwarder
-from overlane_protocol.bundles import (
-    BundleCipher,
-    bundles,
-)
+from overlane_protocol.bundles import BundleCipher, bundles
 from overlane_protocol.probes import PathProbe, Sign, microseconds
 from overlane_protocol.recovery import LOSS_SPAN_S, LOSSY, Repeater
 from overlane_protocol.windows import RoundTrips, WindowedRatio
