@@ -11,13 +11,12 @@ from statistics import median
 
 from overlane.testbed.echo import echo_service, round_trip_ms
 from overlane_protocol.address import split_address
-from tests.benchmarks.peers import lacking, output, running
+from tests.benchmarks.peers import HAPROXY_DEFAULTS, SELF_SIGNED, lacking, output, running
 from tests.benchmarks.scoreboard import scratch_overlay
 from tests.support import declare, free_port, open_lane
 
-ROUNDS = 3
-SECONDS = 3
-DEFAULTS = "defaults\n mode tcp\n timeout connect 5s\n timeout client 60s\n timeout server 60s\n"
+ROUNDS = 9
+SECONDS = 2
 
 
 @asynccontextmanager
@@ -46,15 +45,14 @@ async def relayed_lane(overlay, name, port, **terms):
 async def haproxy(stack, folder, body):
     port = free_port()
     path = folder / f"{port}.cfg"
-    path.write_text(f"global\n maxconn 2000\n{DEFAULTS}listen it\n bind 127.0.0.1:{port} {body}\n")
+    path.write_text(f"{HAPROXY_DEFAULTS}listen it\n bind 127.0.0.1:{port} {body}\n")
     await stack.enter_async_context(running("haproxy", "-f", path, port=port))
     return port
 
 
 async def haproxy_chain(stack, folder, port):
     pem = folder / "both.pem"
-    key = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", "-")
-    pem.write_text(await output("openssl", "req", "-x509", "-subj", "/CN=host", *key))
+    pem.write_text(await output(*SELF_SIGNED))
     for body in (
         f"ssl crt {pem} ssl-min-ver TLSv1.3\n server next 127.0.0.1:{{}}",
         "\n option splice-request\n option splice-response\n server next 127.0.0.1:{}",
@@ -69,11 +67,11 @@ async def side_by_side(board, title, unit, measure, ours, theirs, at_least):
     overlane, peer = map(median, zip(*pairs, strict=True))
     board.figure(f"{title}, Overlane", overlane, unit)
     board.figure(f"{title}, HAProxy", peer, unit)
-    board.figure(f"{title}, ratio", overlane / peer, at_least=at_least)
+    board.figure(f"{title}, ratio", median(a / b for a, b in pairs), at_least=at_least)
 
 
 async def bench_bulk(board):
-    """One iperf3 stream (median of 3 turns each)."""
+    """One iperf3 stream (median of 9 turns each)."""
     if lacking(board, "haproxy", "iperf3", "openssl"):
         return
 
@@ -95,7 +93,7 @@ async def bench_bulk(board):
 
 
 async def bench_requests(board):
-    """wrk with 32 connections (median of 3 turns each)."""
+    """wrk with 32 connections (median of 9 turns each)."""
     if lacking(board, "haproxy", "wrk", "openssl"):
         return
 
@@ -116,7 +114,7 @@ async def bench_requests(board):
             await relayed_lane(overlay, "web", port),
             await haproxy_chain(stack, overlay.folder, port),
         )
-        await side_by_side(board, "kept connections", "requests/s", wrk(), *ports, 0.5)
+        await side_by_side(board, "kept connections", "requests/s", wrk(), *ports, 1)
         fresh = wrk("-H", "Connection: close")
         await side_by_side(board, "new connections", "a second", fresh, *ports, 3)
 

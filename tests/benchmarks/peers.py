@@ -7,6 +7,15 @@ from contextlib import asynccontextmanager, suppress
 from overlane.testbed.local import until
 from tests.support import connect
 
+HAPROXY_DEFAULTS = (
+    "global\n maxconn 2000\n"
+    "defaults\n mode tcp\n timeout connect 5s\n timeout client 60s\n timeout server 60s\n"
+)
+SELF_SIGNED = (
+    *("openssl", "req", "-x509", "-subj", "/CN=host", "-newkey", "ec"),
+    *("-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", "-"),
+)
+
 
 def lacking(board, *tools):
     missing = [tool for tool in tools if shutil.which(tool) is None]

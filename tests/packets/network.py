@@ -104,9 +104,8 @@ class Network:
 
     def narrow_access(self, mbps, queue_ms):
         """One queue in each direction for all of the routed host's links."""
-        chain = (
-            "chain in { type nat hook prerouting priority -100; iifname wan dnat to 192.168.1.2; }"
-        )
+        rule = "iifname wan dnat to 192.168.1.2"
+        chain = f"chain in {{ type nat hook prerouting priority -100; {rule}; }}"
         with self.wan.at_edge(self._routed):
             subprocess.run(["nft", f"table ip ports {{ {chain}; }}"], check=True)
             for device in ("wan", "lan"):
@@ -250,6 +249,15 @@ def pair(folder, rtt_ms, **terms):
     """An ingress `a` and a host `b`, on one link."""
     network = Network(folder, {"a": "edge", "b": "server"})
     network.link("a", "b", rtt_ms, **terms)
+    return network
+
+
+def triangle(folder, direct_ms, detour_ms):
+    """The same, with a detour through `relay`."""
+    network = Network(folder, {"a": "edge", "relay": "relay", "b": "server"})
+    network.link("a", "b", direct_ms)
+    network.link("a", "relay", detour_ms / 2)
+    network.link("relay", "b", detour_ms / 2)
     return network
 
 

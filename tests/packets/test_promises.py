@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from tests.packets.network import Network, pair, relayed, until
+from tests.packets.network import Network, pair, relayed, triangle, until
 
 
 def test_a_limit_holds_over_all_connections_in_each_direction(tmp_path):
@@ -28,10 +28,7 @@ def test_a_limit_holds_over_all_connections_in_each_direction(tmp_path):
 
 def test_a_lane_is_judged_on_what_it_gets_and_moves_for_it(tmp_path):
     """Only TCP loses packets here, so gossip sees a perfect link."""
-    network = Network(tmp_path, {"a": "edge", "relay": "relay", "b": "server"})
-    for a, b, rtt_ms in (("a", "b", 100), ("a", "relay", 60), ("relay", "b", 60)):
-        network.link(a, b, rtt_ms)
-    with network:
+    with triangle(tmp_path, 100, 120) as network:
         network.start().declare("s", max_rtt_ms=220, recovery="none")
         lane = network.lane("a", "s")
         network.chat("a", [lane["address"]], 60)

@@ -5,7 +5,7 @@ Paths here are long, so that a retransmission costs far more than any hiccup of 
 
 import pytest
 
-from tests.packets.network import Network, pair, relayed, until
+from tests.packets.network import pair, relayed, triangle, until
 from tests.release import RELEASE_1_0, python_path_of
 
 RTT_MS, SOON_MS = 300, 500
@@ -75,10 +75,7 @@ def test_a_congested_link_gets_no_repeats(tmp_path):
 
 
 def test_dual_loses_nothing_and_does_not_wait_when_a_path_is_cut(tmp_path):
-    network = Network(tmp_path, {"a": "edge", "relay": "relay", "b": "server"})
-    for a, b, rtt_ms in (("a", "b", 40), ("a", "relay", 25), ("relay", "b", 25)):
-        network.link(a, b, rtt_ms)
-    with network:
+    with triangle(tmp_path, 40, 50) as network:
         network.start()
         lanes = []
         for protocol in ("tcp", "udp"):
