@@ -29,6 +29,7 @@ DRAIN_EVERY_S = 8.0  # a drain costs under half a round trip of the link's time
 YIELD_TO = 0.5  # of the rate that the link has carried; what needs more is another's queue
 YIELD_FOR_S = 0.5  # at least, before the queue is called another's
 AT_RISK_FOR_S = 10.0  # after a queue was last seen
+CAREFUL = 0.3  # of the fastest growth, near a rate that is known to fill the link
 
 
 class QueueGauge:
@@ -80,6 +81,7 @@ class Load(NamedTuple):
     greedy: bool  # some sender would send more if it could
     slack_s: float | None  # the least that any lane in use can lose before it breaks its SLA
     sibling_rate: float = 0.0  # to other neighbours, which may be behind the same narrow link
+    floor: float = 0.0  # what is reserved and wanted, and so is sent whatever the limit
 
 
 class RateController:
@@ -90,8 +92,12 @@ class RateController:
         self._gauge = gauge
         self._limit: float | None = None
         self._stepped_at = self._queued_at = self._free_until = -math.inf
-        self._queue_s = 0.0
+        self.queue_s = 0.0
         self._growth = 0.0  # of the limit's logarithm, a second, while there is no queue
+        self._fastest = 0.0  # the growth whose overshoot fits in the slack
+        self._full_rate = 0.0  # at which a queue last stood
+        self._empty_at = -math.inf
+        self._floor = 0.0
         self._mean_rate = 0.0  # over long enough that an overshoot hardly shows
         self._carried = 0.0, 0.0  # its peak, and the siblings' rate at that time
         self._yielding: tuple[float, float] | None = None  # since when, and the queue then
@@ -103,6 +109,7 @@ class RateController:
         """The limit until the next step."""
         elapsed_s, self._stepped_at = min(now - self._stepped_at, 0.1), now
         self._mean_rate = smooth(self._mean_rate, load.rate, elapsed_s, 0.5)
+        self._floor = load.floor
         if self._gauge.base_s == math.inf:
             return math.inf
         if load.slack_s is None or now < self._free_until:
@@ -111,6 +118,23 @@ class RateController:
             self._regulate(load, load.slack_s, elapsed_s, now)
         limit = math.inf if self._limit is None else self._limit
         return min(limit, self._drain_limit(load, now))
+
+    @property
+    def held_limit(self) -> float:
+        """The limit, if it is in use and is what keeps a queue short; else 0."""
+        limit = self._limit if self.policing and self._drain is None else None
+        return limit if limit and max(self._mean_rate, self._floor) > 0.7 * limit else 0.0
+
+    def take_from(self, other: "RateController", elapsed_s: float) -> None:
+        """Moves rate slowly enough to do no harm if this one's link has no room for it.
+
+        What its floors send anyway is moved at once, before it has built a queue.
+        """
+        if self._limit and other._limit:
+            rate = min(self._limit, other._limit) * CAREFUL * self._fastest * elapsed_s
+            rate = max(rate, min(self._floor - self._limit, (other._limit - self._limit) / 2))
+            self._limit += rate
+            other._limit -= rate
 
     @property
     def _feedback_s(self) -> float:
@@ -123,8 +147,8 @@ class RateController:
         return self.policing and self._mean_rate < 0.9 * self._carried[0]
 
     def _regulate(self, load: Load, slack_s: float, elapsed_s: float, now: float) -> None:
-        before_s, queue_s = self._queue_s, self._gauge.queue_s
-        self._queue_s = queue_s
+        before_s, queue_s = self.queue_s, self._gauge.queue_s
+        self.queue_s = queue_s
         target_s = max(0.002, min(TARGET_S, slack_s / 3))
         # With so much slack, even slow start's overshoot does no harm.
         relaxed = not self.policing and slack_s > 2 * self._gauge.base_s
@@ -134,13 +158,17 @@ class RateController:
                 self._carried, self._yielding = (0.0, 0.0), None
             if self._growth or not self.policing:  # what it grew since the queue began was too much
                 limit = min(
-                    limit * math.exp(-1.5 * self._growth * self._feedback_s), max(load.rate, 1.0)
+                    limit * math.exp(-2 * self._growth * self._feedback_s), max(load.rate, 1.0)
                 )
             self._queued_at, self._growth = now, 0.0
         elif relaxed:
             self._limit = None
             return
         self.policing = now - self._queued_at < AT_RISK_FOR_S
+        if queue_s < target_s / 2 or not load.greedy:
+            self._empty_at = now
+        elif now - self._empty_at > 2 * self._feedback_s:
+            self._full_rate = max(load.rate, self._mean_rate)
         if load.greedy:
             wanted = limit * math.exp(self._change(before_s, target_s, slack_s, elapsed_s, now))
             if queue_s > 2 * target_s:
@@ -159,16 +187,19 @@ class RateController:
         self, before_s: float, target_s: float, slack_s: float, elapsed_s: float, now: float
     ) -> float:
         """The logarithm of the limit's change: a PI controller, as in PIE (RFC 8033)."""
-        feedback_s, queue_s = self._feedback_s, self._queue_s
+        feedback_s, queue_s = self._feedback_s, self.queue_s
         gain = 0.5 / feedback_s  # a queue is an integrator behind a delay; more would oscillate
         change = -gain * (queue_s - before_s + (queue_s - target_s) * elapsed_s / (4 * feedback_s))
         # With no queue the link's rate is unknown, so growth quickens. Growth g that goes on for t
         # after the link is full builds a queue of g t² / 2, which must fit in the slack. Beyond
         # the feedback delay, t is the time for that queue to show and for the senders to slow.
+        fastest = max(0.08 / feedback_s, 2 * slack_s / (feedback_s + 0.15) ** 2)
+        self._fastest = fastest = min(fastest, 0.7 / feedback_s)
+        if 0.8 * self._full_rate < (self._limit or 0) < 1.15 * self._full_rate:
+            fastest *= CAREFUL
         empty_for = (now - self._queued_at) / feedback_s - 2
         if empty_for > 0:
-            fastest = max(0.1 / feedback_s, 2 * slack_s / (feedback_s + 0.13) ** 2)
-            self._growth = min(0.03 * empty_for / feedback_s, fastest, 0.7 / feedback_s)
+            self._growth = min(0.03 * empty_for / feedback_s, fastest)
         return change + self._growth * elapsed_s
 
     def _yield_or_resist(self, load: Load, limit: float, target_s: float, now: float) -> None:
@@ -176,13 +207,13 @@ class RateController:
         taken = max(0.0, load.sibling_rate - siblings)  # by this node's own traffic to others
         least = YIELD_TO * max(carried - taken, carried / 8, FIRST_LIMIT / 16)
         self._limit = max(limit, least)
-        if limit > 1.1 * least or self._queue_s < target_s or not load.greedy:
+        if limit > 1.1 * least or self.queue_s < target_s or not load.greedy:
             self._yielding = None
-        elif self._yielding is None or self._queue_s < 0.8 * self._yielding[1]:
-            self._yielding = now, self._queue_s
+        elif self._yielding is None or self.queue_s < 0.8 * self._yielding[1]:
+            self._yielding = now, self.queue_s
         elif now - self._yielding[0] > max(YIELD_FOR_S, 4 * self._feedback_s):
             self._gauge.base_s = self._gauge.least_delay_s(since=now - self._feedback_s)
-            self._yielding, self._queue_s = None, self._gauge.queue_s
+            self._yielding, self.queue_s = None, self._gauge.queue_s
             # Once, it may be that the route has got longer, and pacing can go on from there.
             if now - self._rebased_at < 4 * DRAIN_EVERY_S:
                 self._free_until = self._drain_at = now + DRAIN_EVERY_S
@@ -198,7 +229,7 @@ class RateController:
                 return limit
             gauge.base_s = gauge.least_delay_s(since)
             self._drain, self._drain_at = None, now + DRAIN_EVERY_S
-            self._queue_s = gauge.queue_s
+            self.queue_s = gauge.queue_s
         elif not load.greedy or excess_s < (TARGET_S if self._has_yielded else CONGESTED_S):
             self._standing_since = None
         elif self._standing_since is None:

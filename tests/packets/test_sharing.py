@@ -55,6 +55,18 @@ def test_two_ingresses_share_a_hosts_access_link(tmp_path, upload):
         assert sum(transfers.result()) > 0.5 * MBPS
 
 
+def test_an_ingress_that_comes_late_gets_its_share_of_the_hosts_uplink(tmp_path):
+    with shared_access(tmp_path, 50, **NARROW) as network:
+        declare(network.start())
+        network.chat("a", network.lanes("a", "tcp", 1), 60)
+        first = network.lane("a", "bulk")
+        network.transfer("a", [first["address"]], 60)
+        until(lambda: network.show("a", first), lambda x: x["rate_mbps"] > 0.8 * MBPS)
+        late = network.lane("c", "bulk")
+        network.transfer("c", [late["address"]], 60)
+        until(lambda: network.show("c", late), lambda x: x["rate_mbps"] > 0.35 * MBPS)
+
+
 def test_a_udp_flood_is_policed(tmp_path):
     with pair(tmp_path, 50, mbps=5, queue_ms=500) as network:
         declare(network.start(), protocol="udp")

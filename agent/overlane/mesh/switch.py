@@ -4,6 +4,7 @@ import asyncio
 import logging
 import secrets
 import socket
+import time
 from collections import Counter
 from collections.abc import Callable
 
@@ -123,7 +124,7 @@ class Switch:
         for senders in self.senders.values():
             for sender in senders:
                 if (sender.header.id, sender.header.path[0]) == (channel_id, ingress):
-                    sender.reservation = str(reservation)
+                    sender.reservation, sender.assigned_at = str(reservation), time.monotonic()
 
     def drop_broken(self) -> None:
         """Closes channels across a link or member that is known to be gone."""

@@ -17,7 +17,6 @@ SO_MAX_PACING_RATE = 47  # the socket module does not name it
 UNLIMITED = 2**32 - 1
 BACKLOG_BYTES = 8 * 1024  # more than a chat ever has waiting
 THRIVING_BYTES = 1024 * 1024  # in flight
-IDLE_POLL_S = 0.1
 # Of struct tcp_info: snd_mss, unacked, total_retrans, notsent_bytes, data_segs_out, bytes_sent,
 # bytes_retrans, dsack_dups and snd_wnd.
 _TCP_INFO = struct.Struct("=16xI4xI72xI40xI8xI40xQQI8xI")
@@ -36,17 +35,18 @@ class TcpSender:
         self.peer = peer
         self.header = header
         self.reservation: str | None = None  # once the channel is one stream's own
+        self.assigned_at = -math.inf
         self.backlogged = False  # the network holds it back, rather than its source or its reader
         self.rate = 0.0
         self._sock = sock
         self._total = Progress()
-        self._polled_at = self._due_at = -math.inf
+        self._polled_at = -math.inf
         self._pacing_rate = UNLIMITED
         self._bbr = False
 
     def poll(self, now: float) -> Progress:
         """What it has sent since the last poll."""
-        if now < self._due_at or (info := self._info()) is None:
+        if (info := self._info()) is None:
             return Progress()
         mss, in_flight, resent, unsent, segments, sent, resent_bytes, needless, window = info
         total = Progress(sent - resent_bytes, segments, resent - needless)
@@ -61,8 +61,6 @@ class TcpSender:
         held_back = self.backlogged and fresh.lost > 0 and in_flight * mss < THRIVING_BYTES
         if held_back and not self._bbr:
             self._use_bbr()
-        if not fresh.bytes and not unsent:
-            self._due_at = now + IDLE_POLL_S
         return fresh
 
     def pace(self, rate: float) -> None:

@@ -17,6 +17,8 @@ LEAST_RATE = 32_000  # bytes a second: no lane is paced below a voice call
 REMEMBERED_S = 2.0  # what a probe or a poll said holds for so long
 FLOODED = 0.1  # of datagrams lost behind a queue: enough to endanger gossip and calls
 FLOOD_SLACK_S = 0.04
+FLOORS_EVERY_S = 0.25  # adding them up goes through every reservation
+MOVING_S = 5.0  # a first window takes so long at half a megabit
 
 
 class DatagramSender:
@@ -46,6 +48,7 @@ class Hop:
         self.datagrams: dict[str, DatagramSender] = {}  # by reservation
         self.sent_bytes = self.received_bytes = 0  # in datagrams
         self.rate = 0.0
+        self.transfers = 0  # senders that would send more if they could
         self.limit = math.inf
         self.slack = WindowedMin(1.0)  # of the paths that take this hop
         self.in_use_until = self.delayed_until = self.greedy_until = self.probe_at = 0.0
@@ -60,7 +63,7 @@ class Hop:
         self._counted = 0, 0, 0.0  # datagram bytes sent and received by some time
         self._stepped_bytes = 0
         self._shared_floors: dict[tuple[str, tuple[str, ...]], float] = {}
-        self._floors_at = 0.0
+        self._floors_at = self._used_floors = 0.0
 
     @property
     def own_queue_s(self) -> float:
@@ -120,13 +123,13 @@ class Hop:
         elapsed_s, self._stepped_at = now - self._stepped_at, now
         size, self._stepped_bytes = self.sent_bytes - self._stepped_bytes, self.sent_bytes
         carried, segments, lost = size * self._arriving, 0, 0
-        greedy = self._measure_datagrams(elapsed_s)
+        self.transfers = self._measure_datagrams(elapsed_s)
         for sender in senders:
             progress = sender.poll(now)
             carried += progress.bytes
             segments += progress.segments
             lost += progress.lost
-            greedy |= sender.backlogged
+            self.transfers += sender.backlogged
         self.rate = smooth(self.rate, carried / elapsed_s, elapsed_s, 0.06)
         self._loss.add(lost, segments, now)
         self._random_loss.add(lost, segments, now)
@@ -136,7 +139,7 @@ class Hop:
             if now >= self.greedy_until:  # no queue is ours, so the pings are right
                 self.gauge.base_s = link.rtt_ms / 1000
             self.gauge.least_s = min(self.gauge.base_s, link.least_ms.value / 1000)
-        if greedy:
+        if self.transfers:
             self.greedy_until = now + 0.5
         self._own_queue.add(-self.gauge.queue_s if now < self.greedy_until else 0.0, now)
         self.slack.add(math.inf, now)
@@ -149,21 +152,21 @@ class Hop:
         elif self.controller.policing and any(each.bucket for each in self.datagrams.values()):
             slack_s = slack_s if slack_s < math.inf else FLOOD_SLACK_S
         at_risk = slack_s if slack_s < math.inf else None
-        load = Load(self.rate, now < self.greedy_until, at_risk, sibling_rate)
+        load = Load(self.rate, now < self.greedy_until, at_risk, sibling_rate, self._used_floors)
         before, self.limit = self.limit, self.controller.step(load, now)
         if min(before, self.limit) < math.inf:
             self._share([sender for sender in senders if sender.header.service], now)
 
-    def _measure_datagrams(self, elapsed_s: float) -> bool:
-        """Whether any lane offers more than it has reserved."""
-        greedy = False
+    def _measure_datagrams(self, elapsed_s: float) -> int:
+        """How many lanes offer more than they have reserved."""
+        greedy = 0
         for id, sender in list(self.datagrams.items()):
             sender.rate = smooth(sender.rate, sender.offered_bytes / elapsed_s, elapsed_s, 0.1)
             sender.offered_bytes = 0
             if sender.rate < 1:
                 del self.datagrams[id]
             elif sender.rate > UNRESERVED_MBPS * BYTES_PER_S_IN_MBPS:
-                greedy |= sender.rate > self._floor(id)
+                greedy += sender.rate > self._floor(id)
         return greedy
 
     def _share(self, senders: list[TcpSender], now: float) -> None:
@@ -182,6 +185,7 @@ class Hop:
             lanes[id].append(datagrams)
             floors[id] = self._floor(id)
         demands = {key: list(map(_demand, lane)) for key, lane in lanes.items()}
+        self._used_floors = sum(min(floors[key], sum(demands[key])) for key in lanes)
         surplus = math.inf
         if self.limit < math.inf:
             surplus = fair_surplus(self.limit, ((floors[key], sum(demands[key])) for key in lanes))
@@ -202,10 +206,17 @@ class Hop:
     def _shared_floor(
         self, shared: tuple[str, tuple[str, ...]], senders: list[TcpSender], now: float
     ) -> float:
-        """The floors of a service's lanes on a path, less those with channels of their own."""
+        """The floors of a service's lanes on a path, less those with channels of their own.
+
+        A stream that has just moved, and sends nothing, waits for bytes that it left here.
+        """
         if now >= self._floors_at:
-            self._floors_at, self._shared_floors = now + 1, defaultdict(float)
-            apart = {sender.reservation for sender in senders}
+            self._floors_at, self._shared_floors = now + FLOORS_EVERY_S, defaultdict(float)
+            apart = {
+                sender.reservation
+                for sender in senders
+                if sender.backlogged or now - sender.assigned_at > MOVING_S
+            }
             for id, hold in self._holds.items():
                 if self.peer in hold.links and id not in apart:
                     self._shared_floors[hold.claim.service, hold.claim.path] += self._floor(id)

@@ -17,6 +17,7 @@ from overlane.mesh.tcp_sender import TcpSender
 from overlane.mesh.view import View
 from overlane.traffic.hop import Hop
 from overlane_protocol.congestion import CONGESTED_S, STEP_S
+from overlane_protocol.coupling import Coupling
 from overlane_protocol.envelope import Purpose
 from overlane_protocol.link import Link
 from overlane_protocol.probes import LinkProbe, Sign, microseconds
@@ -43,6 +44,7 @@ class Shaper:
         self._port = port
         self._holds = holds
         self._links = links
+        self._coupling = Coupling()
         self._names: dict[bytes, str] = {}  # by session
         self._timer: asyncio.TimerHandle | None = None
         self._slack_s = math.inf  # these three are over all hops
@@ -79,6 +81,7 @@ class Shaper:
         self._slack_s = min((hop.slack.value for hop in hops), default=math.inf)
         self._delayed = any(now < hop.delayed_until for hop in hops)
         self._own_queue_s = max((hop.own_queue_s for hop in hops), default=0.0)
+        self._coupling.step({hop.peer: (hop.controller, hop.transfers) for hop in hops}, now)
         policed_rate = sum(hop.rate for hop in hops if hop.controller.policing)
         for hop in hops:
             if not self._view.is_legacy(hop.peer):
