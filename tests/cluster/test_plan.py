@@ -79,7 +79,7 @@ async def test_a_small_lease_grows_once_and_only_if_the_hook_agrees(overlay, ech
 
     with pytest.raises(RefusedError, match="has replaced it"):
         await apply(a, id="older")
-    await a.api.request("PUT", "/v1/leases/a/b", {"capacity_mbps": 4})
+    await a.api.request("PUT", "/v1/leases/a/b", {"capacity_mbps": resize["to_mbps"] + 1})
     with pytest.raises(RefusedError, match="stale: lease a/b has changed"):
         await apply(a)
 
