@@ -1,4 +1,4 @@
-"""Bytes as version 1 sent them. Never remake the fixture: older agents still send these."""
+"""Bytes as each revision sent them. Never remake a fixture: older agents still send these."""
 
 import json
 from pathlib import Path
@@ -7,13 +7,24 @@ from overlane.model.base import from_peer
 from overlane.model.records import Claim, Profile, Usage
 from overlane_protocol import codec
 from overlane_protocol import messages as m
+from overlane_protocol.bundles import BundleCipher
 from overlane_protocol.envelope import Purpose, Sealer
 from overlane_protocol.flows import Joiner, read_piece
 from overlane_protocol.frames import FrameReader, Kind, decode_header
 from overlane_protocol.keyring import Key, Keyring
 from overlane_protocol.link import decode_links
+from overlane_protocol.probes import (
+    PATH_HEADER_BYTES,
+    Content,
+    LinkProbe,
+    PathHeader,
+    PathProbe,
+    Sign,
+)
+from overlane_protocol.recovery import DatagramCounts
 
 KEYRING, SENDER, RECIPIENT = Keyring(Key(bytes(32))), b"a sender", b"receiver"
+PATH = "paris", "london", "tokyo"
 MESSAGES = [
     m.Ping(1, 2),
     m.Ack(1, 5000, 1_800_000_000_000),
@@ -30,12 +41,13 @@ MESSAGES = [
 ]
 
 
-def recorded(name):
-    return bytes.fromhex(json.loads((Path(__file__).parent / "1" / "wire.json").read_text())[name])
+def recorded(name, revision=1):
+    path = Path(__file__).parent / str(revision) / "wire.json"
+    return bytes.fromhex(json.loads(path.read_text())[name])
 
 
-def opened(name, purpose):
-    sender, for_me, body = Sealer(KEYRING, RECIPIENT, purpose).open(recorded(name))
+def opened(name, purpose, revision=1):
+    sender, for_me, body = Sealer(KEYRING, RECIPIENT, purpose).open(recorded(name, revision))
     assert (sender, for_me) == (SENDER, True)
     return body
 
@@ -48,11 +60,7 @@ def test_gossip():
 
 
 def test_channels_and_flows():
-    assert decode_header(opened("channel_header", Purpose.CHANNEL)).path == (
-        "paris",
-        "london",
-        "tokyo",
-    )
+    assert decode_header(opened("channel_header", Purpose.CHANNEL)) == (PATH, "", 0)
     frames = list(FrameReader().feed(memoryview(recorded("frames"))))
     assert (
         " ".join(Kind(frame.kind).name for frame in frames)
@@ -69,3 +77,32 @@ def test_records_and_claims_keep_every_field():
     for name, model in (("profile", Profile), ("usage", Usage), ("claim", Claim)):
         fields = codec.unpack(recorded(name))
         assert from_peer(model, fields).model_dump(exclude_unset=True) == fields
+
+
+def test_channels_and_records_of_revision_2():
+    assert decode_header(opened("channel_header", Purpose.CHANNEL, 2)) == (PATH, "voice", 9)
+    frames = FrameReader().feed(memoryview(recorded("frames", 2)))
+    assert " ".join(Kind(frame.kind).name for frame in frames) == "MOVE BLOCKED PING PONG"
+    assert from_peer(Profile, codec.unpack(recorded("profile", 2))).revision == 2
+    claim = from_peer(Claim, codec.unpack(recorded("claim", 2)))
+    assert (claim.backup_for, claim.key) == ("00" * 8, bytes(range(32)))
+
+
+def test_bundles_of_revision_2():
+    body = opened("bundle", Purpose.PATH, 2)
+    assert PathHeader.unpack(body) == (Content.BUNDLE, True, b"reserved")
+    frames = BundleCipher(bytes(range(32))).open(True, body[PATH_HEADER_BYTES:])
+    data, datagram, ping, pong, held_up = frames
+    assert data == (Kind.DATA, 1, 2, b"hi")
+    assert datagram.kind == Kind.DATAGRAM
+    assert Joiner().join(read_piece(datagram.body), datagram.body) == b"hello"
+    assert (ping, held_up) == ((Kind.FLOW_PING, 1, 2, b""), (Kind.HELD_UP, 1, 2, b""))
+    assert (pong.kind, DatagramCounts.unpack(pong.body)) == (Kind.FLOW_PONG, (5, 3, 4))
+
+
+def test_probes_of_revision_2():
+    body = opened("path_probe", Purpose.PATH, 2)
+    assert PathHeader.unpack(body) == (Content.PROBE, False, b"reserved")
+    assert PathProbe.unpack(body[PATH_HEADER_BYTES:]) == (1, 2, 3, Sign.IN_USE | Sign.CONGESTED)
+    signs = Sign.LOSSY | Sign.DELAYED | Sign.LOADING
+    assert LinkProbe.unpack(opened("link_probe", Purpose.LINK, 2)) == (1, 1, 2, 3, 4, 5, 6, signs)

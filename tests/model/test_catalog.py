@@ -17,6 +17,10 @@ SERVICE = {"name": "s", "run": {"command": ["s"]}}
         (Service, SERVICE | {"name": "a b"}, "name: expected up to 63 letters"),
         (Service, SERVICE | {"listen": 70_000}, "listen: expected less"),
         (Service, SERVICE | {"listen": True}, "listen: expected a number"),
+        (Service, SERVICE | {"lane": {"limit_mbps": 0}}, "limit_mbps: expected greater"),
+        (Service, SERVICE | {"lane": {"limit_mbps": 1, "reply_mbps": 2}}, "the reserved 2"),
+        (Service, SERVICE | {"recovery": "both"}, "recovery: .*'dual'"),
+        (Service, SERVICE | {"resume_s": -1}, "resume_s: expected greater"),
         (Lease, {"between": ["a", "a"]}, "two different nodes"),
         (
             Catalog,
