@@ -88,7 +88,7 @@ class Network:
         return self
 
     def __exit__(self, *_):
-        for process in self._processes:
+        for process in reversed(self._processes):  # clients first, or they report resets
             process.kill()
             process.wait()
             for pipe in filter(None, (process.stdin, process.stdout)):
