@@ -65,11 +65,11 @@ class Link:
         self.answered_at = -math.inf
         self.clock_offset_ms = 0.0
         self.unsettled = True  # the next ping would tell us something
-        self.least_ms = WindowedMin(LEAST_RTT_SPAN_S)
         # Delay and loss that lanes cause themselves end when an SLA needs it, so they are left
         # out. Otherwise one download would have every new lane refused.
         self.own_queue_ms = 0.0
         self.self_congested = False
+        self._least_ms = WindowedMin(LEAST_RTT_SPAN_S)
         self._first_miss_at = 0.0
         self._rtts_ms: deque[float] = deque(maxlen=RTT_SAMPLES)
         self._answered: dict[int, bool] = {}  # by sequence, so that a late answer is no loss
@@ -83,19 +83,27 @@ class Link:
         return Quality(self.rtt_ms, 1 - math.sqrt(1 - self._unanswered())) if self.up else None
 
     @property
+    def least_ms(self) -> float:
+        """The round trip without anyone's queue."""
+        return self._least_ms.value
+
+    @property
     def timeout_s(self) -> float:
-        return (
-            0.1 + 1.25 * (max(self._rtts_ms) + self.own_queue_ms) / 1000
-            if self._rtts_ms
-            else FIRST_TIMEOUT_S
-        )
+        if not self._rtts_ms:
+            return FIRST_TIMEOUT_S
+        return 0.1 + 1.25 * (max(self._rtts_ms) + self.own_queue_ms) / 1000
+
+    def probed(self, rtt_ms: float) -> None:
+        """A round trip that lanes measured. It takes no time, as their clock is not gossip's."""
+        if self._rtts_ms:
+            self._least_ms.add(rtt_ms, self.answered_at)
 
     def answered(self, sequence: int, rtt_ms: float, now: float) -> None:
         if not self.up and now - self.answered_at > FORGET_AFTER_S:
             # An outage says nothing about the link that follows it.
             self._answered.clear()
             self._rtts_ms.clear()
-        self.least_ms.add(rtt_ms, now)
+        self._least_ms.add(rtt_ms, now)
         if self._rtts_ms and rtt_ms > self.rtt_ms:
             rtt_ms = max(self.rtt_ms, rtt_ms - self.own_queue_ms)
         self._rtts_ms.append(rtt_ms)

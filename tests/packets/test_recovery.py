@@ -66,8 +66,8 @@ def test_a_clean_path_costs_next_to_nothing(tmp_path, protocol):
 def test_a_congested_link_gets_no_repeats(tmp_path):
     with pair(tmp_path, 40, mbps=5, queue_ms=100) as network:
         network.start().declare("auto", protocol="udp")
-        network.chat("a", [network.bare("b")], 60, udp=True, size=1200, every_s=0.0018)
-        until(lambda: network.get("a", "/v1/links"), lambda links: links[0]["rtt_ms"] > 100)
+        network.transfer("a", [network.bare("b")] * 8, 60, upload=True, congestion="reno")
+        until(lambda: network.get("a", "/v1/links"), lambda xs: any(x["rtt_ms"] > 100 for x in xs))
         network.firewall("a", "output", "udp dport 7600 counter")
         chats = network.chat("a", network.lanes("a", "auto", 4), 6, udp=True).result()
         assert chats.arrived < 1

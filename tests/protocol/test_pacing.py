@@ -109,6 +109,17 @@ def test_a_links_round_trip_leaves_out_our_own_queue_and_no_more():
     assert link.rtt_ms == 200
 
 
+def test_probes_that_meet_a_queue_do_not_erase_the_least_round_trip_until_it_is_old():
+    link = Link(bytes(8))
+    link.answered(0, 41, 0)
+    link.probed(40)
+    for now in range(1, 241):
+        assert link.least_ms == 40
+        link.answered(now, 140, now)
+        link.probed(140)
+    assert link.least_ms == 140
+
+
 @pytest.mark.parametrize("seed", range(50))
 def test_shares_honour_floors_and_add_up(seed):
     random = Random(seed)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from overlane.hosting.ledger import Hold
 from overlane.mesh.tcp_sender import TcpSender
-from overlane_protocol.congestion import Load, QueueGauge, RateController
+from overlane_protocol.congestion import CONGESTED_S, Load, QueueGauge, RateController
 from overlane_protocol.link import Link
 from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS, TokenBucket, fair_surplus
 from overlane_protocol.probes import LinkProbe, PathProbe, Sign
@@ -41,7 +41,7 @@ class DatagramSender:
 class Hop:
     """The shaper keeps one for each neighbour that lanes use, and steps it."""
 
-    def __init__(self, peer: str, holds: Mapping[str, Hold]) -> None:
+    def __init__(self, peer: str, holds: Mapping[str, Hold], links: Mapping[str, Link]) -> None:
         self.peer = peer
         self.gauge = QueueGauge()
         self.controller = RateController(self.gauge)
@@ -53,6 +53,7 @@ class Hop:
         self.slack = WindowedMin(1.0)  # of the paths that take this hop
         self.in_use_until = self.delayed_until = self.greedy_until = self.probe_at = 0.0
         self._holds = holds
+        self._links = links
         self._loss = WindowedRatio(LOSS_SPAN_S)
         self._random_loss = WindowedRatio(LOSS_SPAN_S)
         self._arriving = 1.0  # the share of datagrams that the neighbour gets
@@ -87,14 +88,14 @@ class Hop:
         self.sent_bytes += size
         return True
 
-    def heard(self, probe: LinkProbe, link: Link | None, now: float) -> None:
+    def heard(self, probe: LinkProbe, now: float) -> None:
         self._told, self._told_at = probe, now
         if not probe.answer:
             return
         rtt_s = now - probe.sent_at_us / 1e6
         self.gauge.add(rtt_s, now - probe.answered_at_us / 1e6, now)
-        if link is not None:
-            link.least_ms.add(rtt_s * 1000, now)
+        if link := self._links.get(self.peer):
+            link.probed(rtt_s * 1000)
         if self.gauge.congested(now):
             self._congested_until = now + REMEMBERED_S
         sent, received, then = self._counted
@@ -111,7 +112,10 @@ class Hop:
             self.delayed_until = now + REMEMBERED_S
         if probe.slack_us:
             self.slack.add(probe.slack_us / 1e6, now)
-        if now < self._congested_until:
+        # The gauge needs a second of probes. Gossip's pings know of a queue that was there before.
+        link = self._links.get(self.peer)
+        queued = link and link.rtt_ms - link.least_ms >= 1000 * CONGESTED_S
+        if queued or now < self._congested_until:
             return Sign.CONGESTED
         return Sign.LOSSY if (self._random_loss.value(now) or 0) >= LOSSY else Sign(0)
 
@@ -119,7 +123,7 @@ class Hop:
         """Of TCP segments."""
         return min(1.0, self._loss.value(now) or 0.0)
 
-    def measure(self, senders: Iterable[TcpSender], link: Link | None, now: float) -> None:
+    def measure(self, senders: Iterable[TcpSender], now: float) -> None:
         elapsed_s, self._stepped_at = now - self._stepped_at, now
         size, self._stepped_bytes = self.sent_bytes - self._stepped_bytes, self.sent_bytes
         carried, segments, lost = size * self._arriving, 0, 0
@@ -135,10 +139,10 @@ class Hop:
         self._random_loss.add(lost, segments, now)
         if now < self._congested_until:
             self._random_loss.clear()
-        if link is not None and link.up:
+        if (link := self._links.get(self.peer)) and link.up:
             if now >= self.greedy_until:  # no queue is ours, so the pings are right
                 self.gauge.base_s = link.rtt_ms / 1000
-            self.gauge.least_s = min(self.gauge.base_s, link.least_ms.value / 1000)
+            self.gauge.least_s = min(self.gauge.base_s, link.least_ms / 1000)
         if self.transfers:
             self.greedy_until = now + 0.5
         self._own_queue.add(-self.gauge.queue_s if now < self.greedy_until else 0.0, now)

@@ -60,7 +60,8 @@ class PathEnd:
         if Sign.CONGESTED in told:
             self.datagram_loss.clear()
         lossy = Sign.LOSSY in told or self._sees_loss(now) or link_loss >= LOSSY
-        self.repeating = lossy and Sign.CONGESTED not in told
+        # Only a probe can say whether the loss is congestion.
+        self.repeating = lossy and self._told_at > 0 and Sign.CONGESTED not in told
         self.untested = now < self._tested_at and Sign.CONGESTED not in told
         if self._onward and (self._in_use or now >= self._probe_at):
             self._base_ms = math.inf if base_ms is None else base_ms

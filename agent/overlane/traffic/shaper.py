@@ -53,7 +53,9 @@ class Shaper:
         port.listen(Purpose.LINK, self._probed)
 
     def hop(self, peer: str) -> Hop:
-        return self.hops.get(peer) or self.hops.setdefault(peer, Hop(peer, self._holds))
+        if peer not in self.hops:
+            self.hops[peer] = Hop(peer, self._holds, self._links)
+        return self.hops[peer]
 
     def sweep(self) -> None:
         if self._timer is None:
@@ -77,7 +79,7 @@ class Shaper:
             self.hop(peer)
         hops = [h for h in self.hops.values() if senders[h.peer] or h.datagrams or h.is_live(now)]
         for hop in hops:
-            hop.measure(senders[hop.peer], self._links.get(hop.peer), now)
+            hop.measure(senders[hop.peer], now)
         self._slack_s = min((hop.slack.value for hop in hops), default=math.inf)
         self._delayed = any(now < hop.delayed_until for hop in hops)
         self._own_queue_s = max((hop.own_queue_s for hop in hops), default=0.0)
@@ -111,7 +113,7 @@ class Shaper:
             self._names = {node.member.session: node.name for node in self._view.nodes.values()}
         if peer := self._names.get(session):
             hop, probe, now = self.hop(peer), LinkProbe.unpack(body), time.monotonic()
-            hop.heard(probe, self._links.get(peer), now)
+            hop.heard(probe, now)
             if not probe.answer:
                 self._send(hop, probe._replace(answer=True), now)
 
