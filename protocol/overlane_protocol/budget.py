@@ -8,8 +8,8 @@ SHARES = 8
 
 
 def default_budget_mib(memory_mib: float) -> int:
-    """64 MiB carries about what one agent's CPU can over a path of 100 ms."""
-    return int(min(64, max(8, memory_mib / 8)))
+    """60 MiB carries about what one agent's CPU can over a path of 100 ms."""
+    return int(min(60, max(8, memory_mib / 8)))
 
 
 class BufferBudget:

@@ -170,7 +170,7 @@ def bench_stranger(board):
 @on_packets
 def bench_paused(board):
     """What clients that read fast and then pause add to the two agents' memory, at 80 ms."""
-    for clients, most_mib in (60, 150), (2000, 2 * (2 * 64 + 2000 / 32)):
+    for clients, most_mib in (60, 150), (2000, 2 * (2 * 60 + 2000 / 32)):
         with open_way(LANE, 80) as way:
             network = way.network
             way.declare("bulk")

@@ -16,7 +16,7 @@ from overlane_protocol.frames import ChannelHeader
 SO_MAX_PACING_RATE = 47  # the socket module does not name it
 UNLIMITED = 2**32 - 1
 BACKLOG_BYTES = 8 * 1024  # more than a chat ever has waiting
-THRIVING_BYTES = 1024 * 1024  # in flight
+THRIVING_BYTES = 1536 * 1024  # in flight. On a fast link, less leaves some slow; more adds stalls
 # Of struct tcp_info: snd_mss, unacked, total_retrans, notsent_bytes, data_segs_out, bytes_sent,
 # bytes_retrans, dsack_dups and snd_wnd.
 _TCP_INFO = struct.Struct("=16xI4xI72xI40xI8xI40xQQI8xI")
