@@ -94,6 +94,18 @@ def test_dual_loses_nothing_and_does_not_wait_when_a_path_is_cut(tmp_path):
         until(lambda: network.show("a", lanes[0]), lambda x: not x["backup_path"])
 
 
+def test_dual_protects_a_lane_from_the_moment_that_it_shows_a_second_path(tmp_path):
+    with triangle(tmp_path, 40, 50) as network:
+        network.start().declare("s", protocol="udp")
+        lane = network.lane("a", "s")
+        job = network.chat("a", [lane["address"]], 6, udp=True)
+        until(lambda: network.show("a", lane), lambda x: x["rate_mbps"] > 0)
+        network.declare("s", protocol="udp", recovery="dual")
+        until(lambda: network.show("a", lane), lambda x: x["backup_path"])
+        network.wan.cut("a", "b")
+        assert job.result().arrived == 1
+
+
 def test_a_relay_of_release_1_0_still_carries_a_lossy_path(tmp_path):
     with relayed(tmp_path, 40, loss=0.01) as network:
         network.start({"relay": python_path_of(RELEASE_1_0, tmp_path / "1.0")}).declare("s")

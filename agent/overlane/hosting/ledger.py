@@ -61,6 +61,7 @@ class Ledger:
         self.links: dict[str, Resources] = {}  # the bandwidth granted to and from each neighbour
         self.lease_mbps: Callable[[str], float] = lambda peer: math.inf  # if this node owns one
         self.on_cross: Callable[[Hold, str, bool], None] = lambda hold, peer, begins: None
+        self.on_grant: Callable[[Hold], None] = lambda hold: None
         self.neighbours: Counter[str] = Counter()  # next to this node on the holds' paths
         self._lanes: dict[str, dict[str, Hold]] = {}
         self._name = name
@@ -110,6 +111,7 @@ class Ledger:
                 raise RefusedError(f"its lease to {peer} has {why}", {peer: why}, cause="lease")
         self.holds[claim.id] = self._lanes.setdefault(hold.lane, {})[claim.id] = hold
         self._count(hold, had, wants)
+        self.on_grant(hold)
 
     def siblings(self, hold: Hold) -> Iterable[Hold]:
         """All that its lane holds here."""

@@ -51,6 +51,7 @@ class LaneEnds:
         self._review_all_at = 0.0
         self._ping_every_s = 0.1
         forwarder.on_bundle, forwarder.on_probe = self._bundle_received, self._probed
+        ledger.on_grant = self._granted
 
     def get(self, reservation: str) -> LaneEnd | None:
         if end := self.ends.get(reservation):
@@ -97,6 +98,12 @@ class LaneEnds:
                 del self._paths[key]
             else:
                 self._review_path(path, now)
+
+    def _granted(self, hold: Hold) -> None:
+        """A second path carries copies by the time that the lane shows it."""
+        end = self.ends.get(hold.claim.backup_for)
+        if end and (primary := self._ledger.holds.get(end.id)):
+            self._review(end, primary, time.monotonic())
 
     def _review(self, end: LaneEnd, hold: Hold, now: float) -> None:
         if hold.claim.path != end.hold.claim.path:
