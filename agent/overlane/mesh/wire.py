@@ -13,7 +13,7 @@ from typing import Protocol
 from overlane.mesh.limiter import RateLimiter
 from overlane.sockets import reset_on_close
 
-READ_BYTES = 256 * 1024
+READ_BYTES = 512 * 1024  # half of this costs a transfer a tenth of its rate; twice gains nothing
 MAX_PARTS = 64  # of one write: fills any socket's buffer, and is well under IOV_MAX
 
 
