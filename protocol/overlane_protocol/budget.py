@@ -22,4 +22,6 @@ class BufferBudget:
     def share(self, held_bytes: int) -> int:
         """The most that a buffer may hold, given what it holds now."""
         fair = (self.total_bytes - self.used_bytes + held_bytes) // SHARES
-        return MIN_WINDOW_BYTES if fair < MIN_WINDOW_BYTES else min(fair, MAX_WINDOW_BYTES)
+        if fair < MIN_WINDOW_BYTES:
+            return MIN_WINDOW_BYTES
+        return fair if fair < MAX_WINDOW_BYTES else MAX_WINDOW_BYTES

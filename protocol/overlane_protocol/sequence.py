@@ -40,7 +40,8 @@ class Outgoing:
         room, kept = self._limit - self.sent, self._kept_bytes
         if self._legacy:  # it could not be asked for the acknowledgement that frees the budget
             return room
-        return min(room, self._budget.share(kept) - kept)
+        affordable = self._budget.share(kept) - kept
+        return room if room < affordable else affordable
 
     @property
     def delivered(self) -> bool:

@@ -57,7 +57,7 @@ class Emulator:
         ours, theirs = socket.socketpair()
         for sock in (ours, theirs):
             sock.setblocking(False)
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 * READ_BYTES)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2 * READ_BYTES)
         outward = _DelayLine(lambda: self._stream_link(peer, outward=True))
         inward = _DelayLine(lambda: self._stream_link(peer, outward=False))
         outward.start(Wire(theirs, outward), inward)

@@ -50,7 +50,7 @@ class Wire:
 
     def read_up_to(self, room: int) -> None:
         """Sets how much each read may take. With no room, reading pauses."""
-        self._room = min(room, READ_BYTES)
+        self._room = room if room < READ_BYTES else READ_BYTES  # `min` is slow, for each message
         wanted = room > 0 and not (self._at_end or self.closed or self._throttled)
         if wanted and not self._reading:
             self._loop.add_reader(self._fd, self._read)
