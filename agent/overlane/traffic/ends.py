@@ -87,7 +87,10 @@ class LaneEnds:
                 end.seen_bytes, end.used_at = passed, now
             if not (everything or end.in_use(now)):
                 continue
-            if hold := self._ledger.holds.get(end.id):
+            hold = self._ledger.holds.get(end.id)
+            if hold is end.hold and end.path and not (everything or passed or end.backup):
+                end.path.use(end.id, end.max_path_ms)  # all that a lane needs before it speaks
+            elif hold:
                 self._review(end, hold, now)
                 in_use += now == end.used_at
             elif not connected(end.id):
