@@ -49,7 +49,7 @@ async def load(overlay):
     async def visit(place, service):
         with suppress(RefusedError):
             lane = await open_lane(overlay[place], service, ttl_s=600)
-            await round_trip_ms(lane["address"], tries=1)
+            await round_trip_ms(lane["address"], tries=100)  # outlasts the rush of opening
 
     dice, places = random.Random(1), [*["lisbon"] * 4, "sao-paulo", "mumbai", "tokyo", "oregon"]
     await asyncio.gather(*(visit(dice.choice(places), x) for x in [*SERVICES] * 22))
