@@ -27,7 +27,7 @@ CONGESTED_FOR_S = 0.3  # longer than a busy machine delays its probes
 FIRST_LIMIT = 1_000_000.0  # about what TCP's slow start reaches in its first round trips
 DRAIN_EVERY_S = 8.0  # a drain costs under half a round trip of the link's time
 YIELD_TO = 0.5  # of the rate that the link has carried; what needs more is another's queue
-YIELD_FOR_S = 0.5  # at least, before the queue is called another's
+YIELD_FOR_S = 0.5  # at least, before the queue is called another's; a long one delays the news
 AT_RISK_FOR_S = 10.0  # after a queue was last seen
 CAREFUL = 0.3  # of the fastest growth, near a rate that is known to fill the link
 
@@ -82,6 +82,7 @@ class Load(NamedTuple):
     slack_s: float | None  # the least that any lane in use can lose before it breaks its SLA
     sibling_rate: float = 0.0  # to other neighbours, which may be behind the same narrow link
     floor: float = 0.0  # what is reserved and wanted, and so is sent whatever the limit
+    datagram_rate: float = 0.0  # offered. Unless it is policing, a limit spares them
 
 
 class RateController:
@@ -211,7 +212,7 @@ class RateController:
             self._yielding = None
         elif self._yielding is None or self.queue_s < 0.8 * self._yielding[1]:
             self._yielding = now, self.queue_s
-        elif now - self._yielding[0] > max(YIELD_FOR_S, 4 * self._feedback_s):
+        elif now - self._yielding[0] > max(YIELD_FOR_S, 4 * self._feedback_s, 3 * self.queue_s):
             self._gauge.base_s = self._gauge.least_delay_s(since=now - self._feedback_s)
             self._yielding, self.queue_s = None, self._gauge.queue_s
             # Once, it may be that the route has got longer, and pacing can go on from there.
@@ -232,10 +233,12 @@ class RateController:
             self.queue_s = gauge.queue_s
         elif not load.greedy or excess_s < (TARGET_S if self._has_yielded else CONGESTED_S):
             self._standing_since = None
+        elif not self.policing and load.datagram_rate > load.rate / 4:
+            self._standing_since = None  # our own queue would outlast the drain, and seem another's
         elif self._standing_since is None:
             self._standing_since = now
         elif now >= max(self._drain_at, self._standing_since + 1):
             # At half the rate, a queue of our own is gone in twice its length.
-            self._drain = now, now + min(1.0, 2.5 * excess_s) + self._feedback_s, load.rate / 2
+            self._drain = now, now + min(2.0, 2.5 * excess_s) + self._feedback_s, load.rate / 2
             self._standing_since = None
         return math.inf

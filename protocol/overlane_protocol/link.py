@@ -94,9 +94,13 @@ class Link:
         return 0.1 + 1.25 * (max(self._rtts_ms) + self.own_queue_ms) / 1000
 
     def probed(self, rtt_ms: float) -> None:
-        """A round trip that lanes measured. It takes no time, as their clock is not gossip's."""
-        if self._rtts_ms:
+        """A round trip that lanes measured. It takes no time, as their clock is not gossip's.
+
+        A full queue can drop several pings in a row, and the link is not down for that.
+        """
+        if self.up:
             self._least_ms.add(rtt_ms, self.answered_at)
+            self.misses = 0
 
     def answered(self, sequence: int, rtt_ms: float, now: float) -> None:
         if not self.up and now - self.answered_at > FORGET_AFTER_S:

@@ -109,6 +109,30 @@ def test_a_links_round_trip_leaves_out_our_own_queue_and_no_more():
     assert link.rtt_ms == 200
 
 
+def test_a_flood_that_no_limit_slows_is_still_our_own_queue_when_an_sla_arrives():
+    controller = RateController(gauge := QueueGauge())
+    gauge.add(0.05, 0, 0)
+    for step in range(1, 400):
+        gauge.add(0.55, 0, now := step * STEP_S)
+        assert controller.step(Load(6e5, True, None, datagram_rate=1e6), now) == math.inf
+    assert gauge.queue_s == pytest.approx(0.5)
+    assert controller.step(Load(6e5, True, 0.15, datagram_rate=1e6), now + STEP_S) < 6e5
+    assert controller.policing
+
+
+def test_a_link_that_drops_pings_is_up_for_as_long_as_it_answers_probes():
+    link = Link(bytes(8))
+    link.self_congested = True
+    link.answered(0, 40, 0)
+    for now in range(1, 20):
+        link.missed(now, now)
+        link.probed(140)
+    assert link.up
+    for now in range(20, 24):
+        link.missed(now, now)
+    assert link.down
+
+
 def test_probes_that_meet_a_queue_do_not_erase_the_least_round_trip_until_it_is_old():
     link = Link(bytes(8))
     link.answered(0, 41, 0)

@@ -57,11 +57,12 @@ class Hop:
         self._loss = WindowedRatio(LOSS_SPAN_S)
         self._random_loss = WindowedRatio(LOSS_SPAN_S)
         self._arriving = 1.0  # the share of datagrams that the neighbour gets
+        self._slowing = 1.0  # the pace at which they arrive over ours: below 1 as a queue grows
         self._congested_until = 0.0
         self._own_queue = WindowedMin(1.0)  # negated, to keep the peak
         self._told: LinkProbe | None = None
         self._told_at = self._stepped_at = 0.0
-        self._counted = 0, 0, 0.0  # datagram bytes sent and received by some time
+        self._counted = LinkProbe(True, 0, 0, 0, 0, 0, 0, 0)  # the answer that those two are since
         self._stepped_bytes = 0
         self._shared_floors: dict[tuple[str, tuple[str, ...]], float] = {}
         self._floors_at = self._used_floors = 0.0
@@ -98,11 +99,14 @@ class Hop:
             link.probed(rtt_s * 1000)
         if self.gauge.congested(now):
             self._congested_until = now + REMEMBERED_S
-        sent, received, then = self._counted
-        if now - then >= 0.1:
-            self._counted = probe.sent_bytes, probe.received_bytes, now
-            sent, received = probe.sent_bytes - sent, probe.received_bytes - received
-            self._arriving = min(1.0, received / sent) if sent > 20_000 and received > 0 else 1.0
+        then = self._counted
+        if (sent_us := probe.sent_at_us - then.sent_at_us) >= 100_000:
+            self._counted, self._arriving, self._slowing = probe, 1.0, 1.0
+            sent = probe.sent_bytes - then.sent_bytes
+            received = probe.received_bytes - then.received_bytes
+            if then.sent_at_us and sent > 20_000 and received > 0:
+                self._arriving = min(1.0, received / sent)
+                self._slowing = sent_us / max(sent_us, probe.answered_at_us - then.answered_at_us)
 
     def passed(self, probe: PathProbe, now: float) -> Sign:
         """Takes what a path's probe says of its lanes, and returns what it should say of us."""
@@ -126,7 +130,7 @@ class Hop:
     def measure(self, senders: Iterable[TcpSender], now: float) -> None:
         elapsed_s, self._stepped_at = now - self._stepped_at, now
         size, self._stepped_bytes = self.sent_bytes - self._stepped_bytes, self.sent_bytes
-        carried, segments, lost = size * self._arriving, 0, 0
+        carried, segments, lost = size * self._arriving * self._slowing, 0, 0
         self.transfers = self._measure_datagrams(elapsed_s)
         for sender in senders:
             progress = sender.poll(now)
@@ -156,7 +160,8 @@ class Hop:
         elif self.controller.policing and any(each.bucket for each in self.datagrams.values()):
             slack_s = slack_s if slack_s < math.inf else FLOOD_SLACK_S
         at_risk = slack_s if slack_s < math.inf else None
-        load = Load(self.rate, now < self.greedy_until, at_risk, sibling_rate, self._used_floors)
+        greedy, offered = now < self.greedy_until, sum(x.rate for x in self.datagrams.values())
+        load = Load(self.rate, greedy, at_risk, sibling_rate, self._used_floors, offered)
         before, self.limit = self.limit, self.controller.step(load, now)
         if min(before, self.limit) < math.inf:
             self._share([sender for sender in senders if sender.header.service], now)

@@ -104,7 +104,8 @@ class Shaper:
         return min(self._slack_s, told.slack_us / 1e6 if told and told.slack_us else math.inf)
 
     def _probe(self, hop: Hop, now: float) -> None:
-        if now < hop.greedy_until or hop.probe_at <= now < hop.in_use_until:
+        doubted = (link := self._links.get(hop.peer)) and link.up and link.misses
+        if doubted or now < hop.greedy_until or hop.probe_at <= now < hop.in_use_until:
             hop.probe_at = now + QUIET_PROBE_S
             self._send(hop, LinkProbe(False, round(now * 1e6), hop.sent_bytes, 0, 0, 0, 0, 0), now)
 
