@@ -3,6 +3,9 @@
 Queues here are long and the slack is wide, so that a hiccup of the machine decides nothing.
 """
 
+import re
+import subprocess
+
 import pytest
 
 from tests.packets.network import pair, relayed, shared_access, until
@@ -101,6 +104,19 @@ def test_a_download_beats_the_bare_link_under_loss(tmp_path):
         addresses = [*network.lanes("a", "s", 1), network.bare("b")]
         lane, bare = network.transfer("a", addresses, 4, warm_s=3).result()
         assert lane > 4 * bare
+
+
+def test_the_kernel_spreads_a_large_window_over_its_round_trip(tmp_path):
+    with pair(tmp_path, 200) as network:
+        network.start().declare("bulk")
+        network.transfer("a", network.lanes("a", "bulk", 1), 60)
+
+        def ceilings_bps():
+            with network.wan.inside("b"):
+                sockets = subprocess.check_output(["ss", "-tin"], text=True)
+            return [int(x) for x in re.findall(r"pacing_rate \d+bps/(\d+)bps", sockets)]
+
+        assert min(until(ceilings_bps)) > 10e9
 
 
 def test_clients_that_pause_stay_within_the_budget_and_delay_nobody(tmp_path):

@@ -16,6 +16,7 @@ from overlane_protocol.frames import ChannelHeader
 SO_MAX_PACING_RATE = 47  # the socket module does not name it
 UNLIMITED = 2**32 - 1
 BACKLOG_BYTES = 8 * 1024  # more than a chat ever has waiting
+BURST_SEGMENTS = 100  # in flight. Fewer, sent at once, fit in most queues
 THRIVING_BYTES = 1536 * 1024  # in flight. On a fast link, less leaves some slow; more adds stalls
 # Of struct tcp_info: snd_mss, unacked, total_retrans, notsent_bytes, data_segs_out, bytes_sent,
 # bytes_retrans, dsack_dups and snd_wnd.
@@ -41,7 +42,7 @@ class TcpSender:
         self._sock = sock
         self._total = Progress()
         self._polled_at = -math.inf
-        self._pacing_rate = UNLIMITED
+        self._pacing_rate = self._highest_rate = UNLIMITED
         self._bbr = False
 
     def poll(self, now: float) -> Progress:
@@ -61,16 +62,26 @@ class TcpSender:
         held_back = self.backlogged and fresh.lost > 0 and in_flight * mss < THRIVING_BYTES
         if held_back and not self._bbr:
             self._use_bbr()
+        if in_flight > BURST_SEGMENTS:
+            self._avoid_bursts()
         return fresh
 
     def pace(self, rate: float) -> None:
-        wanted = int(min(rate, UNLIMITED))
+        wanted = int(min(rate, self._highest_rate))
         if wanted != self._pacing_rate:
             self._pacing_rate = wanted
             with suppress(OSError):
                 self._sock.setsockopt(
                     socket.SOL_SOCKET, SO_MAX_PACING_RATE, struct.pack("I", wanted)
                 )
+
+    def _avoid_bursts(self) -> None:
+        """Any finite rate makes the kernel spread a window over its round trip.
+
+        Otherwise each refill of a large send buffer leaves at once and overflows the link's queue.
+        """
+        self._highest_rate = UNLIMITED - 1
+        self.pace(self._pacing_rate)
 
     def _use_bbr(self) -> None:
         """For a transfer that loss holds back: BBR does not take random loss for congestion.
