@@ -17,6 +17,7 @@ SO_MAX_PACING_RATE = 47  # the socket module does not name it
 UNLIMITED = 2**32 - 1
 BACKLOG_BYTES = 8 * 1024  # more than a chat ever has waiting
 BURST_SEGMENTS = 100  # in flight. Fewer, sent at once, fit in most queues
+FORGETS_RATE_S = 2.0  # paced for so long, TCP no longer knows what the link would carry
 THRIVING_BYTES = 1536 * 1024  # in flight. On a fast link, less leaves some slow; more adds stalls
 # Of struct tcp_info: snd_mss, unacked, total_retrans, notsent_bytes, data_segs_out, bytes_sent,
 # bytes_retrans, dsack_dups and snd_wnd.
@@ -43,6 +44,7 @@ class TcpSender:
         self._total = Progress()
         self._polled_at = -math.inf
         self._pacing_rate = self._highest_rate = UNLIMITED
+        self._paced_since = math.inf
         self._bbr = False
 
     def poll(self, now: float) -> Progress:
@@ -59,9 +61,9 @@ class TcpSender:
         )
         self.rate, self._polled_at = fresh.bytes / (now - self._polled_at), now
         self.backlogged = unsent > BACKLOG_BYTES and (in_flight + 1) * mss < window
-        held_back = self.backlogged and fresh.lost > 0 and in_flight * mss < THRIVING_BYTES
-        if held_back and not self._bbr:
-            self._use_bbr()
+        held_back = self._long_pace_ended(now) or (fresh.lost > 0 and not self._bbr)
+        if held_back and self.backlogged and in_flight * mss < THRIVING_BYTES:
+            self._start_bbr()
         if in_flight > BURST_SEGMENTS:
             self._avoid_bursts()
         return fresh
@@ -83,15 +85,25 @@ class TcpSender:
         self._highest_rate = UNLIMITED - 1
         self.pace(self._pacing_rate)
 
-    def _use_bbr(self) -> None:
-        """For a transfer that loss holds back: BBR does not take random loss for congestion.
+    def _long_pace_ended(self, now: float) -> bool:
+        if self._pacing_rate < self._highest_rate:
+            self._paced_since = min(self._paced_since, now)
+            return False
+        since, self._paced_since = self._paced_since, math.inf
+        return now - since > FORGETS_RATE_S
 
+    def _start_bbr(self) -> None:
+        """For a transfer that loss or a past pace holds back.
+
+        BBR does not take random loss for congestion, and begins with a quick search for its rate.
         Others are better off without it. Every 10 s it holds a thin flow to four packets in flight,
         and a flow that nearly fills its send buffer stalls at each loss that BBR's probing causes.
         """
         self._bbr = True
-        with suppress(OSError):  # the kernel lacks it, or does not allow it
-            self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"bbr")
+        # Only a change of algorithm restarts it. The first fails where BBR is missing or forbidden.
+        with suppress(OSError):
+            for name in b"bbr", b"reno", b"bbr":
+                self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name)
 
     def _info(self) -> tuple[int, ...] | None:
         if sys.platform == "linux":
