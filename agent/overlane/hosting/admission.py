@@ -104,6 +104,11 @@ class AdmissionControl:
             return None
         return instance.begin_connection()
 
+    def connection_failed(self, id: str) -> None:
+        """The reservation's instance refused a connection or did not answer, so check it now."""
+        if instance := self._hosted.get(id):
+            instance.connection_failed()
+
     def address_of(self, id: str) -> str | None:
         instance = self._hosted.get(id)
         return instance.address if instance else None

@@ -78,6 +78,10 @@ class Instance:
         """Where a new connection goes, and what to call when it ends. None unless healthy."""
         return self._serving.begin_connection() if self._serving and self.address else None
 
+    def connection_failed(self) -> None:
+        if self._serving:
+            self._serving.health_check.check_now()
+
     async def ready(self) -> None:
         """Waits for a healthy backend whose limits allow for the lanes, or raises RefusedError."""
         while self.address is None:

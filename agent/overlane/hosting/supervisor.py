@@ -20,6 +20,7 @@ MAX_QUOTE_CHARS = 200  # of the backend's last output, which is gossiped with th
 UNUSED_GRACE_S = 1.0  # the cause must reach a waiting lane before its ingress stops listening
 FIRST_POLL_S = 0.01  # short, because a lane is waiting for the start
 MAX_POLL_S = 0.25  # the most that polling adds to a slow start
+MIN_PAUSE_S = 0.05  # between checks, however many connections fail
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ class Supervisor:
         self.healthy_at: float | None = None
         self.stopping = False
         self._output = output
-        self._health_check = HealthCheck(backend, service.run.health or Health())
+        self.health_check = HealthCheck(backend, service.run.health or Health())
         self._outcome: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
         self._watchers: list[asyncio.Task[str]] = []
         self._drain_timer: asyncio.TimerHandle | None = None
@@ -90,18 +91,18 @@ class Supervisor:
                 await self.backend.start()
                 self._watch(self.backend.exited())
                 if not self.service.run.endpoints:
-                    await self._health_check.until_healthy()
-                elif not await self._health_check.passes():  # an endpoint has no start to wait for
-                    return str(self._health_check.fault)
+                    await self.health_check.until_healthy()
+                elif not await self.health_check.passes():  # an endpoint has no start to wait for
+                    return str(self.health_check.fault)
         except TimeoutError:
-            fault = self._health_check.fault or self.backend.why_slow
+            fault = self.health_check.fault or self.backend.why_slow
             return f"it was not healthy within {self.service.start_timeout_s:g} s: {fault}"
         if not self.stopping:
             self.healthy_at = time.monotonic()
             self._output.note(f"healthy on {self.backend.address}")
             on_healthy()
-        await self._health_check.until_unhealthy()
-        return f"it turned unhealthy: {self._health_check.fault}"
+        await self.health_check.until_unhealthy()
+        return f"it turned unhealthy: {self.health_check.fault}"
 
     def _watch(self, work: Coroutine[Any, Any, str]) -> None:
         """The first watcher to finish says why the backend failed."""
@@ -130,6 +131,11 @@ class HealthCheck:
         self.fault: str | None = None  # what the latest check found
         self._backend = backend
         self._health = health
+        self._suspected = asyncio.Event()
+
+    def check_now(self) -> None:
+        """A client's connection has failed, so one bad check is proof enough."""
+        self._suspected.set()
 
     async def passes(self) -> bool:
         try:
@@ -150,8 +156,13 @@ class HealthCheck:
     async def until_unhealthy(self) -> None:
         failed = 0
         while failed < self._health.failures:
-            await asyncio.sleep(self._health.every_s)
-            failed = 0 if await self.passes() else failed + 1
+            await asyncio.sleep(MIN_PAUSE_S)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._health.every_s - MIN_PAUSE_S):
+                    await self._suspected.wait()
+            weight = self._health.failures if self._suspected.is_set() else 1
+            self._suspected.clear()
+            failed = 0 if await self.passes() else failed + weight
 
     async def _check(self) -> str | None:
         if self._health.http:
