@@ -30,8 +30,9 @@ MIGRATIONS = (
 )
 FORMAT = len(MIGRATIONS)
 
+# Every statement must work on SQLite 3.26, as on RHEL 8.
 _PUT_ENTRY = """
-    INSERT INTO catalog VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE
+    INSERT INTO catalog VALUES (?, ?, ?, ?) ON CONFLICT (key) DO UPDATE
     SET stamp_ms = excluded.stamp_ms, writer = excluded.writer, payload = excluded.payload
     WHERE (excluded.stamp_ms, excluded.writer, ifnull(excluded.payload, x''))
         > (stamp_ms, writer, ifnull(payload, x''))
