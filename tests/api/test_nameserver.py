@@ -11,7 +11,7 @@ import dns.rcode
 import pytest
 
 from overlane.api import nameserver
-from overlane.api.nameserver import node_labels
+from overlane.api.zone import node_labels
 from overlane.errors import OverlaneError
 from overlane.runtime.sockets import bind
 from tests.support import connect, declare, eventually, free_port, open_lane
@@ -54,7 +54,8 @@ async def test_names_lead_to_ingresses_hosts_and_nodes(overlay, echo, port, dig)
     await declare(z, "db", run={"endpoints": {"Brazil South": echo}})
 
     for words in ("web.overlane", "+tcp wEB.service.OVERLANE", "+noedns web.overlane"):
-        assert await dig(f"+short {words}") == ["127.0.0.9", "127.0.0.5", "127.0.0.2"]
+        assert await dig(f"+short {words}") == ["127.0.0.9"]
+    assert await dig("+short all.web.overlane") == ["127.0.0.9", "127.0.0.5", "127.0.0.2"]
     targets = enumerate(("z", "brazil-south", "far"))
     records = [f"{rank} 1 {listen} {label}.node.overlane." for rank, label in targets]
     for name in ("web", "web.service", "_web._tcp", "_web._tcp.service"):
@@ -67,9 +68,9 @@ async def test_names_lead_to_ingresses_hosts_and_nodes(overlay, echo, port, dig)
     await open_lane(z, "db")
     await eventually(lambda: dig("+short db.overlane"), ["127.0.0.5"].__eq__)
     await z.api.request("POST", "/v1/members/far/drain")
-    assert await dig("+short web.overlane") == ["127.0.0.9", "127.0.0.5"]
+    assert await dig("+short all.web.overlane") == ["127.0.0.9", "127.0.0.5"]
     await overlay["Brazil South"].stop()
-    await eventually(lambda: dig("+short web.overlane"), ["127.0.0.9"].__eq__)
+    await eventually(lambda: dig("+short all.web.overlane"), ["127.0.0.9"].__eq__)
 
 
 @needs_dig

@@ -1,230 +1,16 @@
-"""The DNS server for the zone `overlane.`, which names services and nodes."""
+"""The DNS server: its UDP port and its TCP connections."""
 
 import asyncio
-import ipaddress
-import math
-import re
 import socket
-import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import NamedTuple
-from zlib import crc32
 
-import dns.exception
-import dns.flags
-import dns.message
-import dns.name
-import dns.opcode
-import dns.rdata
-import dns.rrset
-from dns.rcode import Rcode
-from dns.rdataclass import RdataClass
-from dns.rdatatype import RdataType
-
-from overlane.lanes.listeners import ServiceListeners
-from overlane.mesh.view import Node, View
-from overlane.model.catalog import Service
+from overlane.api.zone import Zone
 from overlane.runtime.datagrams import DatagramPort, UdpSource
 from overlane.runtime.sockets import Acceptor
 from overlane.runtime.tasks import Tasks
 
-ORIGIN = dns.name.from_text("overlane.")
-TTL_S = 5  # short, so that clients soon leave a node that has gone
-NEGATIVE_TTL_S = 1  # a service that has just been declared is found at once
-PLAIN_UDP_BYTES = 512  # RFC 1035, as are the next two
-TCP_BYTES = 65_535
-MAX_LABEL_BYTES = 63
-EDNS_UDP_BYTES = 1232  # fits the least MTU of IPv6
-MAX_NODES_IN_ANSWER = 64  # bounds the time to build an answer, which is spent on the event loop
 MAX_CONNECTIONS = 128  # each costs a file descriptor, and needs no token
 QUERY_TIMEOUT_S = 5.0  # for a TCP client to send a query and take its answer
-
-
-class NodeAddress(NamedTuple):
-    """A node's DNS label, and the address at which clients reach it."""
-
-    label: str
-    ip: ipaddress.IPv4Address | ipaddress.IPv6Address
-
-
-@dataclass
-class _Records:
-    """The records of one name."""
-
-    own: list[dns.rdata.Rdata] = field(default_factory=list)
-    targets: list[NodeAddress] = field(default_factory=list)  # of its SRV or NS records
-
-
-@dataclass
-class Zone:
-    """Turns a query's bytes into the answer's, from the view and the catalog."""
-
-    view: View
-    services: Mapping[str, Service]
-    listeners: ServiceListeners
-
-    def respond(self, wire: bytes, *, tcp: bool) -> bytes | None:
-        """None for what is not a query: answering junk or answers could start a loop."""
-        try:
-            query = dns.message.from_wire(wire, keyring=False)
-        except (dns.exception.DNSException, ValueError):
-            return None
-        if query.flags & dns.flags.QR:
-            return None
-        response = dns.message.make_response(query, our_payload=EDNS_UDP_BYTES, pad=0)
-        response.set_rcode(_error_code(query) or self._answer(response, query.question[0]))
-        udp_bytes = min(max(query.payload, PLAIN_UDP_BYTES), EDNS_UDP_BYTES)
-        return response.to_wire(
-            max_size=TCP_BYTES if tcp else udp_bytes, prefer_truncation=True, want_shuffle=False
-        )
-
-    def _answer(self, response: dns.message.Message, question: dns.rrset.RRset) -> Rcode:
-        response.flags |= dns.flags.AA
-        labels = question.name.relativize(ORIGIN).labels
-        records = self._look_up([label.lower().decode("latin-1") for label in labels])
-        own = records.own if records else []
-        matching = [record for record in own if question.rdtype in (record.rdtype, RdataType.ANY)]
-        response.answer = _rrsets(question.name, matching)
-        if not matching:
-            response.authority = [dns.rrset.from_rdata(ORIGIN, NEGATIVE_TTL_S, self._soa())]
-        elif records and question.rdtype in (RdataType.SRV, RdataType.NS):
-            for node in records.targets:
-                response.additional += _rrsets(_node_name(node.label), [_ip_record(node)])
-        return Rcode.NOERROR if records else Rcode.NXDOMAIN
-
-    def _look_up(self, labels: list[str]) -> _Records | None:
-        match labels:
-            case []:
-                own = self._labels[self.view.name]
-                server = _record(RdataType.NS, str(_node_name(own)))
-                return _Records([self._soa(), server], self._node_addresses(own) or [])
-            case [label] | [label, "service"] if service := self._service(label):
-                nodes = self._service_addresses(service)
-                return _Records([*map(_ip_record, nodes), *_srv_records(service, nodes)], nodes)
-            case [label] | [label, "node"] if (found := self._node_addresses(label)) is not None:
-                return _Records([*map(_ip_record, found)])
-            case [label, protocol] | [label, protocol, "service"] if label.startswith("_") and (
-                service := self._service(label[1:])
-            ):
-                if service.listen and protocol == f"_{service.protocol}":
-                    nodes = self._service_addresses(service)
-                    return _Records(_srv_records(service, nodes), nodes)
-            case ["service" | "node" | "_tcp" | "_udp"] | ["_tcp" | "_udp", "service"]:
-                return _Records()  # NXDOMAIN would deny the names below too (RFC 8020)
-        return None
-
-    def _soa(self) -> dns.rdata.Rdata:
-        server = _node_name(self._labels[self.view.name])
-        return _record(RdataType.SOA, f"{server} hostmaster.{ORIGIN} 1 60 60 60 {NEGATIVE_TTL_S}")
-
-    @property
-    def _labels(self) -> dict[str, str]:
-        return node_labels(frozenset(self.view.nodes))
-
-    def _service(self, label: str) -> Service | None:
-        if label in self.services:
-            return self.services[label]
-        matches = [name for name in self.services if name.lower() == label]
-        return self.services[min(matches)] if matches else None
-
-    def _node_addresses(self, label: str) -> list[NodeAddress] | None:
-        """None if there is no such member, and empty if it has gone."""
-        for name, its_label in self._labels.items():
-            if its_label == label:
-                node = self.view.nodes[name]
-                return self._addresses([node] if node.member.present else [])
-        return None
-
-    def _service_addresses(self, service: Service) -> list[NodeAddress]:
-        """The ingresses that offer its `listen` port, or else its hosts. The nearest is first."""
-        nodes = [node for node in self.view.present() if self._serves(node, service)]
-        return self._addresses(sorted(nodes, key=self._distance)[:MAX_NODES_IN_ANSWER])
-
-    def _addresses(self, nodes: Iterable[Node]) -> list[NodeAddress]:
-        labels = self._labels
-        return [NodeAddress(labels[n.name], ipaddress.ip_address(n.client_host)) for n in nodes]
-
-    def _serves(self, node: Node, service: Service) -> bool:
-        if not service.listen:
-            report = node.usage.instances.get(service.name)
-            return report is not None and report.status == "ready"
-        if node.profile is None or node.profile.role == "relay":
-            return False
-        port_taken = node.name == self.view.name and service.name in self.listeners.problems
-        return not port_taken and node.name not in self.view.out_of_service
-
-    def _distance(self, node: Node) -> tuple[bool, float, str]:
-        route = self.view.router().fastest(node.name)
-        return node.name != self.view.name, route.rtt_ms if route else math.inf, node.name
-
-
-@lru_cache(maxsize=8)
-def node_labels(names: frozenset[str]) -> dict[str, str]:
-    """A label of its own for each name: "São Paulo" is `sao-paulo`."""
-    plain = {name: _plain_label(name) for name in names}
-    uses = Counter(plain.values())
-    return {
-        name: label
-        if label == name or (label and uses[label] == 1)
-        else f"{label[: MAX_LABEL_BYTES - 9] or 'node'}-{crc32(name.encode()):08x}"
-        for name, label in plain.items()
-    }
-
-
-def _plain_label(name: str) -> str:
-    letters = (c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-    return re.sub(r"[^a-z0-9_-]+", "-", "".join(letters).casefold())[:MAX_LABEL_BYTES].strip("-")
-
-
-def _error_code(query: dns.message.Message) -> Rcode | None:
-    if query.edns > 0:
-        return Rcode.BADVERS
-    if query.opcode() != dns.opcode.QUERY:
-        return Rcode.NOTIMP
-    if len(query.question) != 1:
-        return Rcode.FORMERR
-    (question,) = query.question
-    if (
-        not question.name.is_subdomain(ORIGIN)
-        or question.rdclass not in (RdataClass.IN, RdataClass.ANY)
-        or question.rdtype in (RdataType.AXFR, RdataType.IXFR)
-    ):
-        return Rcode.REFUSED
-    return None
-
-
-@lru_cache(maxsize=4096)
-def _node_name(label: str) -> dns.name.Name:
-    return dns.name.from_text(f"{label}.node", ORIGIN)
-
-
-@lru_cache(maxsize=4096)
-def _record(rdtype: RdataType, text: str) -> dns.rdata.Rdata:
-    return dns.rdata.from_text(RdataClass.IN, rdtype, text)
-
-
-def _ip_record(node: NodeAddress) -> dns.rdata.Rdata:
-    rdtype = RdataType.A if node.ip.version == 4 else RdataType.AAAA
-    return dns.rdata.GenericRdata(RdataClass.IN, rdtype, node.ip.packed)
-
-
-def _srv_records(service: Service, nodes: list[NodeAddress]) -> list[dns.rdata.Rdata]:
-    """SRV records, in generic form: dnspython would compress targets, which RFC 2782 forbids."""
-    return [
-        _record(RdataType.SRV, f"{rank} 1 {service.listen} {_node_name(node.label)}").to_generic()
-        for rank, node in enumerate(nodes if service.listen else [])
-    ]
-
-
-def _rrsets(name: dns.name.Name, records: Iterable[dns.rdata.Rdata]) -> list[dns.rrset.RRset]:
-    by_type: dict[RdataType, list[dns.rdata.Rdata]] = {}
-    for record in records:
-        by_type.setdefault(record.rdtype, []).append(record)
-    return [dns.rrset.from_rdata_list(name, TTL_S, same_type) for same_type in by_type.values()]
 
 
 class NameServer:
@@ -244,7 +30,7 @@ class NameServer:
             task.cancel()
 
     def _received(self, data: bytes, sender: UdpSource) -> None:
-        if answer := self._zone.respond(data, tcp=False):
+        if answer := self._zone.respond(data, sender.host, tcp=False):
             self._port.reply(sender, answer)
 
     def _accepted(self, sock: socket.socket, host: str) -> None:
@@ -256,23 +42,25 @@ class NameServer:
             self._connections.pop(sock, None)
             sock.close()
 
-        self._connections[sock] = self._tasks.spawn(self._serve_connection(sock))
+        self._connections[sock] = self._tasks.spawn(self._serve_connection(sock, host))
         self._connections[sock].add_done_callback(ended)
 
-    async def _serve_connection(self, sock: socket.socket) -> None:
+    async def _serve_connection(self, sock: socket.socket, client: str) -> None:
         with suppress(OSError, asyncio.IncompleteReadError):  # a time-out too
             reader, writer = await asyncio.open_connection(sock=sock)
             writer.transport.set_write_buffer_limits(0)  # so that nothing is unsent at the end
             try:
-                while await self._exchange(reader, writer):
+                while await self._exchange(reader, writer, client):
                     await asyncio.sleep(0)  # a long pipeline of queries must not hold up lanes
             finally:
                 writer.transport.abort()
 
-    async def _exchange(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bool:
+    async def _exchange(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, client: str
+    ) -> bool:
         async with asyncio.timeout(QUERY_TIMEOUT_S):
             length = int.from_bytes(await reader.readexactly(2))
-            answer = self._zone.respond(await reader.readexactly(length), tcp=True)
+            answer = self._zone.respond(await reader.readexactly(length), client, tcp=True)
             if answer:
                 writer.write(len(answer).to_bytes(2) + answer)
                 await writer.drain()

@@ -85,7 +85,8 @@ def wire_metrics(
 
 def wire_dns(base: Base, mesh: Mesh, listeners: ServiceListeners) -> None:
     if base.dns:
-        from overlane.api.nameserver import NameServer, Zone  # only DNS needs dnspython
+        from overlane.api.nameserver import NameServer  # only DNS needs dnspython
+        from overlane.api.zone import Zone
 
         tcp, udp = base.dns
         zone = Zone(mesh.view, mesh.catalog.services, listeners)
