@@ -32,6 +32,7 @@ class Call(Generic[A, R]):
     name: str
     arguments: type[A]
     result: type[R]
+    cancellable: bool = False  # it may wait long, and its handler can stop half way
 
 
 def encode(value: object) -> bytes:
@@ -77,6 +78,12 @@ class Fault(NamedTuple):
     message: str
     cause: str
     reasons: dict[str, str]
+
+
+class Cancellation(NamedTuple):
+    """Names an earlier call of the same caller, whose answer nobody waits for any more."""
+
+    id: int
 
 
 class ReservationRequest(BaseModel):
@@ -276,7 +283,7 @@ class Prestart(TypedDict):
 MoveLane = TypedDict("MoveLane", {"lane": str, "from": str, "to": str})  # likewise, of `move-lane`
 
 # From an ingress to the nodes of a lane's path. Renewing answers with the ids that are not held.
-RESERVE = Call("reserve", ReservationRequest, NOTHING)
+RESERVE = Call("reserve", ReservationRequest, NOTHING, cancellable=True)
 RENEW = Call("renew", tuple[str, ...], tuple[str, ...])
 RELEASE = Call("release", Release, NOTHING)
 ASSIGN_CHANNEL = Call("channel.assign", ChannelAssignment, NOTHING)
@@ -284,11 +291,12 @@ REPORT_LEASE_DEMAND = Call("lease.offered", tuple[LeaseDemand, ...], NOTHING)
 
 # To an ingress.
 REVOKE = Call("revoke", Revocation, NOTHING)
-OPEN_LANE = Call("lane.open", LaneOpening, LaneAnswer)
+OPEN_LANE = Call("lane.open", LaneOpening, LaneAnswer, cancellable=True)
 ACT_ON_LANE = Call("lane.act", LaneAction, LaneAnswer)
 REPORT_INGRESS = Call("overview", NOTHING, IngressReport)
 
 # To any member.
+CANCEL = Call("cancel", Cancellation, NOTHING)
 PERMIT_START = Call("permit", str, NOTHING)  # of the named service, under its `max_instances`
 IS_PORT_CLOSED = Call("member.refuses", str, bool)  # of the named member
 TAIL_LOG = Call("logs", LogQuery, tuple[LogEntry, ...])

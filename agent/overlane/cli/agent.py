@@ -95,6 +95,7 @@ def _stop_on_signals() -> asyncio.Event:
 
 async def run_until_signal(work: Coroutine[Any, Any, None]) -> bool:
     """Whether a signal cancelled the work. A second one does not interrupt its clean-up."""
+    raise_descriptor_limit()
     task = asyncio.create_task(work)
     stopped = asyncio.create_task(_stop_on_signals().wait())
     stopped.add_done_callback(lambda _: task.cancel())
@@ -123,7 +124,7 @@ def _stop_at_eof(stop: asyncio.Event) -> None:
 
 
 def raise_descriptor_limit() -> None:
-    """Raises the limit on open files as far as allowed, because every lane has a socket."""
+    """Raises the limit on open files as far as allowed, because every client has a socket."""
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         wanted = 1 << 20 if hard == resource.RLIM_INFINITY else min(hard, 1 << 20)

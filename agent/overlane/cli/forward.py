@@ -1,28 +1,58 @@
 """A local port that leads to a lane, wherever the lane's own address is at the moment."""
 
 import socket
+import sys
+import time
 from functools import partial
 
 from overlane.client import Lane
+from overlane.errors import RefusedError
 from overlane.runtime.datagrams import ConnectedUdp, DatagramPort, UdpSource
-from overlane.runtime.sockets import Acceptor, bind, reset_on_close, start_connecting
+from overlane.runtime.shares import Descriptors
+from overlane.runtime.sockets import (
+    Acceptor,
+    bind,
+    bind_for_clients,
+    limit_unsent,
+    refuse_connection,
+    start_connecting,
+)
 from overlane.transport.splice import Splice
 
 MAX_SENDERS = 256  # each costs a socket; beyond this the longest silent one is closed
+COMPLAIN_EVERY_S = 5.0  # so that a flood of refusals does not fill the terminal
 
 
-def forward(address: str, lane: Lane) -> "Acceptor | _UdpForwarder":
-    if lane.protocol == "udp":
-        return _UdpForwarder(address, lane)
-    return Acceptor(bind(address, socket.SOCK_STREAM), lambda sock, _: _splice(sock, lane))
+def forward(address: str, lane: Lane) -> "_TcpForwarder | _UdpForwarder":
+    return (_UdpForwarder if lane.protocol == "udp" else _TcpForwarder)(address, lane)
 
 
-def _splice(sock: socket.socket, lane: Lane) -> None:
-    try:
-        Splice(sock, start_connecting(lane.address), lambda _: None)
-    except OSError:
-        reset_on_close(sock, True)
-        sock.close()
+class _TcpForwarder:
+    """Splices each connection to the lane, and keeps some descriptors for renewing the lane."""
+
+    def __init__(self, address: str, lane: Lane) -> None:
+        self._lane = lane
+        self._descriptors = Descriptors()
+        self._quiet_until = 0.0
+        acceptor = Acceptor(bind_for_clients(address), self._accepted)
+        self.address, self.close = acceptor.address, acceptor.close
+
+    def _accepted(self, sock: socket.socket, client: str) -> None:
+        try:
+            self._descriptors.require_another(sock, self._lane.service)
+            limit_unsent(onward := start_connecting(self._lane.address))
+        except RefusedError:
+            self._refuse(sock, "too many files are open; raise the hard limit (ulimit -Hn)")
+        except OSError as error:
+            self._refuse(sock, f"cannot reach {self._lane.address}: {error.strerror}")
+        else:
+            Splice(sock, onward, lambda _: None)
+
+    def _refuse(self, sock: socket.socket, why: str) -> None:
+        if (now := time.monotonic()) >= self._quiet_until:
+            self._quiet_until = now + COMPLAIN_EVERY_S
+            print(f"A connection was refused: {why}.", file=sys.stderr)
+        refuse_connection(sock)
 
 
 class _UdpForwarder:

@@ -4,6 +4,7 @@ import asyncio
 import ipaddress
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Annotated
 
 from pydantic import Field
@@ -12,7 +13,7 @@ from overlane.errors import InputError, OverlaneError, RefusedError, suggest
 from overlane.hosting.admission import CATALOG_WAIT_S
 from overlane.lanes.ingress import Ingress, lane_prefix
 from overlane.lanes.lane import Lane
-from overlane.lanes.listeners import LaneListeners
+from overlane.lanes.lane_listeners import LaneListeners
 from overlane.mesh.view import View
 from overlane.model.base import Amount, Model, Positive
 from overlane.model.catalog import Service
@@ -107,7 +108,10 @@ class LaneDispatcher:
                     return await self._open_here(*terms, local_ip)
                 opening = LaneOpening(self._catalog.stamp_ms(service.key), *terms)
                 timeout_s = 2 * service.start_timeout_s + 10
-                return await self._rpc.call(name, calls.OPEN_LANE, opening, timeout_s=timeout_s)
+                undo = partial(self._close_at, name)
+                return await self._rpc.call(
+                    name, calls.OPEN_LANE, opening, timeout_s=timeout_s, undo=undo
+                )
             except RefusedError as error:
                 refusal = refusal or error
             except OverlaneError as error:
@@ -129,13 +133,11 @@ class LaneDispatcher:
     async def _open_here(
         self, service: str, ttl_s: float, clients: tuple[str, ...], last_mile_ms: float, ip: str
     ) -> LaneAnswer:
-        lane = await self._ingress.open(service, ttl_s, frozenset(clients), last_mile_ms)
-        try:
-            lane.address = self._listeners.open(lane, ip)
-        except OverlaneError:
-            self._ingress.close(lane)
-            raise
+        lane = await self._listeners.open(service, ttl_s, frozenset(clients), last_mile_ms, ip)
         return describe(lane)
+
+    async def _close_at(self, ingress: str, lane: LaneAnswer) -> None:
+        await self._rpc.call(ingress, calls.ACT_ON_LANE, LaneAction(lane.id, "close"))
 
     async def _act_here(self, caller: str, asked: LaneAction) -> LaneAnswer:
         lane = self._ingress.lane(asked.id)

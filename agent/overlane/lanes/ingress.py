@@ -13,16 +13,18 @@ from overlane.errors import NotFoundError, RefusedError
 from overlane.lanes.host_selection import HostSelector, NoHostError, PlacementRequest
 from overlane.lanes.lane import Connection, Lane
 from overlane.lanes.lease_price_cache import LeasePriceCache
-from overlane.lanes.reservations import Reservations
+from overlane.lanes.reservations import Reservation, Reservations
 from overlane.lanes.traffic.lane_ends import LaneEnds
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.policy.routing import measure
 from overlane.runtime.events import EventLog
+from overlane.runtime.shares import Shares
 from overlane.runtime.topic import Topic
 from overlane.state.catalog import LiveCatalog
 
-MAX_LANES = 50_000  # bounds memory, and the work of every sweep
+MAX_LANES = 57_000  # bounds memory and every sweep; one client's share of it is over 50,000
+CLOSES_PER_TURN = 100  # of the event loop, when a service goes; each is a call to every owner
 REFUSAL_EVENT_EVERY_S = 5.0  # for a service, so that an overload does not flood the log
 
 
@@ -66,6 +68,8 @@ class Ingress:
         self._prices = prices
         self._ends = ends
         self._events = events
+        self._shares = Shares(MAX_LANES, "lanes")  # those that are opening count too
+        self._by_service: dict[str, dict[str, Lane]] = {}
         self._quiet_until: dict[str, float] = {}
         catalog.changed.subscribe(self._follow_catalog)
 
@@ -74,33 +78,29 @@ class Ingress:
             raise NotFoundError(f"There is no lane {id!r} at {self._view.name}.")
         return self.lanes[id]
 
+    def lanes_of(self, service: str) -> list[Lane]:
+        return list(self._by_service.get(service, {}).values())
+
     async def open(
         self, name: str, ttl_s: float, clients: frozenset[str], last_mile_ms: float = 0.0
     ) -> Lane:
         started_at = time.monotonic()
         service = self._catalog.service(name)
-        limit_ms = service.max_rtt_ms
+        client = min(clients, default="")
         try:
-            if len(self.lanes) >= MAX_LANES:
-                raise RefusedError(
-                    f"This ingress has its limit of {MAX_LANES} lanes.", cause="busy"
-                )
-            request = PlacementRequest(
-                service,
-                None if limit_ms is None else limit_ms - last_mile_ms,
-                require_profit=True,
-                may_preempt=True,
-            )
-            reservation = await self._selector.select_host(request)
+            self._shares.take(name, client)
+            try:
+                reservation = await self._reserve(service, last_mile_ms)
+            except BaseException:
+                self._shares.release(name, client)
+                raise
         except RefusedError as error:
-            self._note_refusal(service, error)
+            self.note_refusal(name, error)
             raise
-        current = self._catalog.services.get(name)
-        if current is None or current.protocol != service.protocol:
-            self._reservations.release(reservation)
-            raise RefusedError(f"{name} was changed or deleted meanwhile.", cause="catalog")
+        current = self._catalog.services[name]
         id = lane_prefix(self._view.name) + secrets.token_hex(8)
         lane = self.lanes[id] = Lane(id, current, reservation, ttl_s, clients, last_mile_ms)
+        self._by_service.setdefault(name, {})[id] = lane
         route = measure(self._view.graph, lane.path)
         lane.rtt_ms = last_mile_ms + (route.rtt_ms if route else 0.0)
         self.opened[name] += 1
@@ -109,10 +109,28 @@ class Ingress:
         self.lane_opened.publish(lane, time.monotonic() - started_at)
         return lane
 
+    async def _reserve(self, service: Service, last_mile_ms: float) -> Reservation:
+        limit_ms = None if service.max_rtt_ms is None else service.max_rtt_ms - last_mile_ms
+        request = PlacementRequest(service, limit_ms, require_profit=True, may_preempt=True)
+        reservation = await self._selector.select_host(request)
+        current = self._catalog.services.get(service.name)
+        if current is None or current.protocol != service.protocol:
+            self._reservations.release(reservation)
+            raise RefusedError(f"{service.name} was changed or deleted meanwhile.", cause="catalog")
+        return reservation
+
     def close(self, lane: Lane) -> asyncio.Future[None] | None:
         """The future ends when the owners have been told."""
         if self.lanes.pop(lane.id, None) is None:
             return None
+        name = lane.service.name
+        self._shares.release(name, min(lane.clients, default=""))
+        if (
+            (siblings := self._by_service.get(name))
+            and siblings.pop(lane.id, None)
+            and not siblings
+        ):
+            del self._by_service[name]
         for cleanup in lane.cleanups:
             cleanup()
         for connection in list(lane.connections):
@@ -137,14 +155,24 @@ class Ingress:
             self.close(lane)
 
     def _follow_catalog(self) -> None:
-        for lane in list(self.lanes.values()):
-            service = self._catalog.services.get(lane.service.name)
-            if service is None or service.protocol != lane.service.protocol:
-                self.close(lane)
-            else:
-                lane.service = service
+        for name, lanes in list(self._by_service.items()):
+            service, known = self._catalog.services.get(name), next(iter(lanes.values())).service
+            if service is None or service.protocol != known.protocol:
+                self._close_in_turns(list(self._by_service.pop(name).values()))
+            elif service is not known:
+                for lane in lanes.values():
+                    lane.service = service
 
-    def _note_refusal(self, service: Service, error: RefusedError) -> None:
+    def _close_in_turns(self, lanes: list[Lane]) -> None:
+        for _ in range(min(len(lanes), CLOSES_PER_TURN)):
+            self.close(lanes.pop())
+        if lanes:
+            asyncio.get_running_loop().call_soon(self._close_in_turns, lanes)
+
+    def note_refusal(self, name: str, error: RefusedError) -> None:
+        """Counts and logs it, unless the service has gone."""
+        if (service := self._catalog.services.get(name)) is None:
+            return
         self.refused[service.name, error.cause] += 1
         causes = error.causes if isinstance(error, NoHostError) else {}
         host = next((n for n, cause in causes.items() if cause in ("lease", "unprofitable")), None)

@@ -7,8 +7,10 @@ from overlane.lanes.backup_paths import BackupPaths
 from overlane.lanes.dispatcher import LaneDispatcher
 from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.ingress import Ingress
+from overlane.lanes.lane_listeners import LaneListeners
 from overlane.lanes.lease_price_cache import LeasePriceCache
-from overlane.lanes.listeners import LaneListeners, ServiceListeners
+from overlane.lanes.listen_port import WAITING_BYTES, ListenContext
+from overlane.lanes.listeners import ServiceListeners
 from overlane.lanes.mover import LaneMover
 from overlane.lanes.path_selection import PathSelector
 from overlane.lanes.quality import QualityMeter
@@ -25,6 +27,7 @@ from overlane.mesh.exit_check import ExitChecker
 from overlane.node.base import SWEEP_S, Base
 from overlane.node.hosting import Hosting
 from overlane.node.mesh import Mesh
+from overlane.runtime.shares import Descriptors, Shares
 from overlane.transport.channel_pool import ChannelPool
 from overlane_protocol.budget import BufferBudget, default_budget_mib
 
@@ -99,15 +102,18 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     backups = BackupPaths(view, ingress.lanes, selector, reservations, tasks)
 
     # Carrying its client's bytes.
+    descriptors = Descriptors()
     flows = UdpFlows(traffic.forwarder, ends, hosting.ledger.grants, admission)
     tcp_ingress = TcpIngress(
         ingress, tcp_port, traffic.pool, streams, ends, admission, base.next_id, tasks
     )
     tcp_host = TcpHost(view, tcp_port, streams, ends, admission, traffic.exits)
-    listeners = LaneListeners(tcp_ingress, flows)
+    listeners = LaneListeners(catalog, ingress, tcp_ingress, flows, descriptors)
+    waiting = Shares(WAITING_BYTES, "bytes for UDP clients that wait for their lanes")
+    context = ListenContext(ingress, listeners, ends, descriptors, waiting, events, tasks)
     listen_host = str(config.listen_host or base.udp.getsockname()[0])
     service_listeners = ServiceListeners(
-        listen_host, catalog, ingress, listeners, events, tasks, enabled=config.role != "relay"
+        listen_host, catalog, context, enabled=config.role != "relay"
     )
     dispatcher = LaneDispatcher(listen_host, view, catalog, ingress, listeners, rpc)
 

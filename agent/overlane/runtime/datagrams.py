@@ -61,34 +61,52 @@ class DatagramPort:
 
 
 class ConnectedUdp:
-    """Exchanges datagrams with one address."""
+    """Sends datagrams to one server, and takes its replies.
+
+    A server may reply from other ports of its host. If its first reply comes from the port that
+    was called, as is usual, no other port is listened to after that.
+    """
 
     def __init__(self, address: str, received: Callable[[bytes], object]) -> None:
         host, port = split_address(address)
         self._received = received
-        self._sock = socket.socket(family_of(host), socket.SOCK_DGRAM)
+        self._answered = self._connected = False
+        with socket.socket(family_of(host), socket.SOCK_DGRAM) as route:
+            route.connect((host, port))
+            local, self._server = route.getsockname(), route.getpeername()
+        self.sock = socket.socket(family_of(host), socket.SOCK_DGRAM)
         try:
-            self._sock.setblocking(False)
-            self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, DATAGRAM_BUFFER_BYTES)
-            self._sock.connect((host, port))
+            self.sock.setblocking(False)
+            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, DATAGRAM_BUFFER_BYTES)
+            self.sock.bind((local[0], 0, *local[2:]))
         except OSError:
-            self._sock.close()
+            self.sock.close()
             raise
-        asyncio.get_running_loop().add_reader(self._sock.fileno(), self._read)
+        asyncio.get_running_loop().add_reader(self.sock.fileno(), self._read)
 
     def send(self, data: bytes) -> None:
         try:
-            self._sock.send(data)
+            if self._connected:
+                self.sock.send(data)
+            else:
+                self.sock.sendto(data, self._server)
         except OSError:
             return
 
     def close(self) -> None:
-        _close(self._sock)
+        _close(self.sock)
 
     def _read(self) -> None:
         with suppress(OSError):
             for _ in range(READS_PER_TURN):
-                self._received(bytes(_SCRATCH[: self._sock.recv_into(_SCRATCH)]))
+                count, source = self.sock.recvfrom_into(_SCRATCH)
+                if source[0] != self._server[0] or (self._connected and source != self._server):
+                    continue
+                if not self._answered and source == self._server:
+                    self.sock.connect(source)
+                    self._connected = True
+                self._answered = True
+                self._received(bytes(_SCRATCH[:count]))
 
 
 def _close(sock: socket.socket) -> None:

@@ -4,11 +4,14 @@ import asyncio
 import errno
 import ipaddress
 import logging
+import os
 import socket
 import struct
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import ClassVar
 
 import psutil
 
@@ -18,9 +21,16 @@ from overlane_protocol.address import join_address, split_address
 DATAGRAM_BUFFER_BYTES = 4 * 1024 * 1024  # rides out a busy event loop; the kernel may grant less
 ACCEPTS_PER_TURN = 32  # of the event loop, so that a burst does not delay open connections
 MAX_UNSENT_BYTES = 256 * 1024  # keeps a fast reader fed between wake-ups
+BACKLOG = 4096  # Linux's usual ceiling; a client beyond it waits a second to send its SYN again
+ERROR_EVERY_S = 1.0  # between a port's complaints in the log, and its tries after a failure
+_SENDING_STATES = (b"\x01", b"\x08")  # ESTABLISHED and CLOSE_WAIT, as Linux's TCP_INFO has them
 _LINGER = {True: struct.pack("ii", 1, 0), False: struct.pack("ii", 0, 0)}
 
 log = logging.getLogger(__name__)
+
+
+class PortInUseError(OverlaneError):
+    """Another socket has the port."""
 
 
 def family_of(host: str) -> socket.AddressFamily:
@@ -38,6 +48,19 @@ def plain_host(host: str) -> str:
 
 def reset_on_close(sock: socket.socket, reset: bool) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _LINGER[reset])
+
+
+def refuse_connection(sock: socket.socket) -> None:
+    with suppress(OSError):
+        reset_on_close(sock, True)
+    sock.close()
+
+
+def has_sent_end(sock: socket.socket) -> bool:
+    """Whether this end has closed the connection, or, where the kernel tells, half-closed it."""
+    if sys.platform == "linux" and sock.fileno() >= 0:
+        return sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 1) not in _SENDING_STATES
+    return sock.fileno() < 0
 
 
 def limit_unsent(sock: socket.socket) -> None:
@@ -71,12 +94,22 @@ def bind(address: str, kind: socket.SocketKind) -> socket.socket:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, port != 0)
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
             sock.bind((host, port))
-            sock.listen(1024)
+            sock.listen(BACKLOG)
     except OSError as error:
         if sock is not None:
             sock.close()
-        cause = "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror
-        raise OverlaneError(f"Cannot listen on {address}: {cause}.") from None
+        if error.errno == errno.EADDRINUSE:
+            raise PortInUseError(f"Cannot listen on {address}: the port is in use.") from None
+        raise OverlaneError(f"Cannot listen on {address}: {error.strerror}.") from None
+    return sock
+
+
+def bind_for_clients(address: str) -> socket.socket:
+    """A TCP port whose connections are passed on to a server."""
+    sock = bind(address, socket.SOCK_STREAM)
+    reset_on_close(sock, True)  # if this process ends, no client takes it for an end of file
+    enable_keepalive(sock)
+    limit_unsent(sock)
     return sock
 
 
@@ -141,7 +174,13 @@ def first_interface(family: socket.AddressFamily) -> str:
 
 
 class Acceptor:
-    """Hands each connection of a listening socket, and its peer's host, to a callback."""
+    """Hands each connection of a listening socket, and its peer's host, to a callback.
+
+    When the process is out of descriptors, a spare one lets it accept and reset each client, which
+    would otherwise hang in the backlog.
+    """
+
+    _spare: ClassVar[int | None] = None
 
     def __init__(
         self, sock: socket.socket, accepted: Callable[[socket.socket, str], object]
@@ -150,6 +189,7 @@ class Acceptor:
         self._sock = sock
         self._accepted = accepted
         self._loop = asyncio.get_running_loop()
+        self._quiet_until = 0.0
         self._watch()
 
     def close(self) -> None:
@@ -158,6 +198,7 @@ class Acceptor:
             self._sock.close()
 
     def _watch(self) -> None:
+        self._keep_spare()
         if self._sock.fileno() >= 0:
             self._loop.add_reader(self._sock.fileno(), self._accept)
 
@@ -168,10 +209,27 @@ class Acceptor:
             except (BlockingIOError, ConnectionAbortedError):
                 return
             except OSError as error:
-                # Out of descriptors, most likely. The socket stays readable, so stand back.
-                log.error("cannot accept on %s: %s", self.address, error.strerror)
-                self._loop.remove_reader(self._sock.fileno())
-                self._loop.call_later(1, self._watch)
+                self._cannot_accept(error)
                 return
             connection.setblocking(False)
             self._accepted(connection, plain_host(peer[0]))
+
+    def _cannot_accept(self, error: OSError) -> None:
+        if (now := time.monotonic()) >= self._quiet_until:
+            self._quiet_until = now + ERROR_EVERY_S
+            log.error("cannot accept on %s: %s", self.address, error.strerror)
+        if error.errno in (errno.EMFILE, errno.ENFILE) and Acceptor._spare is not None:
+            os.close(Acceptor._spare)
+            Acceptor._spare = None
+            with suppress(OSError):
+                refuse_connection(self._sock.accept()[0])
+        else:  # the socket stays readable, so stand back
+            self._loop.remove_reader(self._sock.fileno())
+            self._loop.call_later(ERROR_EVERY_S, self._watch)
+        self._keep_spare()
+
+    @staticmethod
+    def _keep_spare() -> None:
+        if Acceptor._spare is None:
+            with suppress(OSError):
+                Acceptor._spare = os.open(os.devnull, os.O_RDONLY)

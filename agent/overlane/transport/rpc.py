@@ -4,14 +4,16 @@ import asyncio
 import inspect
 import logging
 from collections.abc import Awaitable, Callable
-from typing import Any
+from contextlib import suppress
+from typing import Any, Generic
 
 from overlane.errors import InputError, NotFoundError, OverlaneError, RefusedError, UnreachableError
+from overlane.runtime.shares import Shares
 from overlane.runtime.tasks import Tasks
 from overlane.transport.channel import Channel
 from overlane.transport.peers import Path, Peers
 from overlane.transport.tcp_port import TcpPort
-from overlane_protocol import codec
+from overlane_protocol import calls, codec
 from overlane_protocol.calls import A, Call, Fault, R, Request, T, encode, validate
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.frames import MAX_FRAME_BYTES, Frame, Kind
@@ -19,23 +21,50 @@ from overlane_protocol.frames import MAX_FRAME_BYTES, Frame, Kind
 TIMEOUT_S = 5.0  # a dial, a handshake and the call itself, across the globe and with some loss
 MAX_IN_PROGRESS = 20_000  # each holds a task, and a reservation may wait for its instance to start
 _ERRORS = {"input": InputError, "not_found": NotFoundError, "unreachable": UnreachableError}
+_CANCELLED = Fault("unreachable", "the call was cancelled", "", {})
 
 log = logging.getLogger(__name__)
 
 
-class _PendingCall:
+class _PendingCall(Generic[R]):
     """Receives the answer to one call from its channel, or the reason why none will come."""
 
-    def __init__(self) -> None:
-        self.answer: asyncio.Future[Frame | str] = asyncio.get_running_loop().create_future()
+    def __init__(self, channel: Channel, id: int, call: Call[Any, R], timeout_s: float) -> None:
+        self._channel = channel
+        self._id = id
+        self._call = call
+        self._answer: Frame | str | None = None
+        self._answered = asyncio.Event()
+        self._timer = asyncio.get_running_loop().call_later(
+            timeout_s, self.channel_closed, f"no answer in {timeout_s:g} s"
+        )
+        channel.receivers[id] = self
 
     def frame(self, frame: Frame, channel: Channel) -> None:
-        if not self.answer.done():
-            self.answer.set_result(frame)
+        self._finish(frame)
 
     def channel_closed(self, why: str) -> None:
-        if not self.answer.done():
-            self.answer.set_result(why)
+        self._finish(why)
+
+    async def result(self) -> R:
+        await self._answered.wait()
+        answer, peer = self._answer, self._channel.peer
+        if not isinstance(answer, Frame):
+            raise UnreachableError(f"cannot reach {peer}: {answer}")
+        what = f"{peer}'s answer to {self._call.name!r}"
+        if answer.kind == Kind.REPLY:
+            return _read(self._call.result, answer, what)
+        fault = _read(Fault, answer, what)
+        if fault.kind == "refused":
+            raise RefusedError(fault.message, fault.reasons, cause=fault.cause)
+        raise _ERRORS.get(fault.kind, OverlaneError)(fault.message)
+
+    def _finish(self, answer: Frame | str) -> None:
+        if not self._answered.is_set():
+            self._answer = answer
+            self._answered.set()
+            self._timer.cancel()
+            self._channel.receivers.pop(self._id, None)
 
 
 class Rpc:
@@ -49,7 +78,9 @@ class Rpc:
         self._peers = peers
         self._next_id = next_id
         self._tasks = tasks
-        self._in_progress = 0
+        self._in_progress = Shares(MAX_IN_PROGRESS, "calls in progress")
+        self._cancellable: dict[tuple[str, int], asyncio.Task[Any]] = {}  # by caller and id
+        self.serve(calls.CANCEL, self._cancel)
         tcp_port.listen(Kind.CALL, self._called)
 
     def serve(self, call: Call[A, R], handler: Callable[[str, A], R | Awaitable[R]]) -> None:
@@ -65,43 +96,43 @@ class Rpc:
         path: Path | None = None,
         warming: str = "",
         timeout_s: float = TIMEOUT_S,
+        undo: Callable[[R], Awaitable[None]] | None = None,
     ) -> R:
         """Raises what the handler raised there, or UnreachableError.
 
         `warming` names a service whose channel along the same path must be up before it returns.
+        `undo` gets a result that arrives after the caller was cancelled.
         """
         if node == self._peers.name:
             return await self._handle(node, call, arguments)
         path = path or self._peers.control_path(node)
         warm = self._tcp_port.channel(path, warming) if warming else None
-        result = await self.call_on(self._tcp_port.channel(path), call, arguments, timeout_s)
+        result = await self.call_on(self._tcp_port.channel(path), call, arguments, timeout_s, undo)
         if warm is not None:
             await warm.handshake()
         return result
 
     async def call_on(
-        self, channel: Channel, call: Call[A, R], arguments: A, timeout_s: float
+        self,
+        channel: Channel,
+        call: Call[A, R],
+        arguments: A,
+        timeout_s: float,
+        undo: Callable[[R], Awaitable[None]] | None = None,
     ) -> R:
-        id, pending = self._next_id(), _PendingCall()
-        channel.receivers[id] = pending
+        id = self._next_id()
         channel.send(Kind.CALL, id, body=encode(Request(call.name, arguments)))
-        timer = asyncio.get_running_loop().call_later(
-            timeout_s, pending.channel_closed, f"no answer in {timeout_s:g} s"
-        )
+        pending = _PendingCall(channel, id, call, timeout_s)
         try:
-            answer = await pending.answer
-        finally:
-            timer.cancel()
-            channel.receivers.pop(id, None)
-        if isinstance(answer, str):
-            raise UnreachableError(f"cannot reach {channel.peer}: {answer}")
-        what = f"{channel.peer}'s answer to {call.name!r}"
-        if answer.kind == Kind.REPLY:
-            return _read(call.result, answer, what)
-        fault = _read(Fault, answer, what)
-        if fault.kind == "refused":
-            raise RefusedError(fault.message, fault.reasons, cause=fault.cause)
-        raise _ERRORS.get(fault.kind, OverlaneError)(fault.message)
+            return await pending.result()
+        except asyncio.CancelledError:
+            if call.cancellable and not channel.closed:
+                self._tasks.spawn(self._send_cancel(channel, id))
+            if undo is None:
+                pending.channel_closed("the call was cancelled")
+            else:
+                self._tasks.spawn(_undo_when_answered(pending, undo))
+            raise
 
     async def call_all(
         self, call: Call[A, R], arguments: A, *, timeout_s: float = TIMEOUT_S
@@ -123,14 +154,19 @@ class Rpc:
         result: R = await outcome if inspect.isawaitable(outcome) else outcome
         return result
 
+    async def _send_cancel(self, channel: Channel, id: int) -> None:
+        with suppress(OverlaneError):  # an agent of release 1.0 carries on
+            await self.call_on(channel, calls.CANCEL, calls.Cancellation(id), TIMEOUT_S)
+
+    def _cancel(self, caller: str, cancellation: calls.Cancellation) -> None:
+        if task := self._cancellable.get((caller, cancellation.id)):
+            task.cancel()
+
     def _called(self, channel: Channel, frame: Frame) -> None:
-        self._in_progress += 1
         self._tasks.spawn(self._answer(channel, frame))
 
     async def _answer(self, channel: Channel, frame: Frame) -> None:
         try:
-            if self._in_progress > MAX_IN_PROGRESS:
-                raise RefusedError(f"{self._peers.name} is too busy", cause="busy")
             name, plain = _read(Request, frame, "the call")
             if name not in self._handlers:
                 raise OverlaneError(f"{self._peers.name} does not know {name!r}; is it older?")
@@ -139,14 +175,34 @@ class Rpc:
                 arguments = validate(call.arguments, plain)
             except ValueError as error:
                 raise OverlaneError(f"the call {name!r} is malformed: {error}") from None
-            body = encode(await self._handle(channel.peer, call, arguments))
+            body = encode(await self._handle_for_peer(channel.peer, frame.id, call, arguments))
             if len(body) > MAX_FRAME_BYTES:
                 raise OverlaneError(f"the answer to {name!r} is over {MAX_FRAME_BYTES} bytes")
             channel.send(Kind.REPLY, frame.id, body=body)
+        except asyncio.CancelledError:
+            channel.send(Kind.FAULT, frame.id, body=encode(_CANCELLED))
+            raise
         except Exception as error:
             channel.send(Kind.FAULT, frame.id, body=encode(_fault(error)))
+
+    async def _handle_for_peer(self, caller: str, id: int, call: Call[A, R], arguments: A) -> R:
+        """Calls that wait for one service's instance leave room for all other calls."""
+        holder = getattr(arguments, "service", call.name)
+        self._in_progress.take(holder, caller)
+        if call.cancellable and (task := asyncio.current_task()):
+            self._cancellable[caller, id] = task
+        try:
+            return await self._handle(caller, call, arguments)
         finally:
-            self._in_progress -= 1
+            self._cancellable.pop((caller, id), None)
+            self._in_progress.release(holder, caller)
+
+
+async def _undo_when_answered(
+    pending: _PendingCall[R], undo: Callable[[R], Awaitable[None]]
+) -> None:
+    with suppress(OverlaneError):
+        await undo(await pending.result())
 
 
 def _read(kind: type[T], frame: Frame, what: str) -> T:
