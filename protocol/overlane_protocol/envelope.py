@@ -5,8 +5,9 @@ a counter as the nonce, so agents that share a cluster key never share a nonce. 
 its recipient's session too: nothing from before a restart can be replayed after it.
 """
 
+import math
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ ANYONE = bytes(SESSION_BYTES)  # the recipient of a join attempt, whose session 
 MAX_DATAGRAM_BYTES = 1200  # what QUIC assumes that every path carries (RFC 9000, section 14)
 REPLAY_WINDOW = 8192  # counters; a datagram that is overtaken by more is dropped
 MAX_SESSIONS = 4096  # twice the most members, so that restarts evict no live session
+RETIRE_AFTER_S = 30.0  # of silence; by then nothing that was overtaken is still on its way
 
 # version, purpose, key id, sender's session, recipient's session, counter
 _HEADER = struct.Struct("!BB4s8s8sQ")
@@ -60,19 +62,20 @@ class ReplayWindow:
 
     _MASK = (1 << REPLAY_WINDOW) - 1
 
-    def __init__(self) -> None:
-        self._highest = 0
-        self._seen = 1
+    def __init__(self, used: int = 0) -> None:
+        """Counters up to `used` are refused."""
+        self.highest = used
+        self._seen = (2 << min(used, REPLAY_WINDOW - 1)) - 1
 
     def has(self, counter: int) -> bool:
-        behind = self._highest - counter
+        behind = self.highest - counter
         return behind >= REPLAY_WINDOW or (behind >= 0 and bool(self._seen >> behind & 1))
 
     def accept(self, counter: int) -> bool:
-        behind = self._highest - counter
+        behind = self.highest - counter
         if behind < 0:
             self._seen = (self._seen << min(-behind, REPLAY_WINDOW) | 1) & self._MASK
-            self._highest = counter
+            self.highest = counter
             return True
         if self.has(counter):
             return False
@@ -82,11 +85,12 @@ class ReplayWindow:
 
 @dataclass
 class _SenderState:
-    """What a sealer keeps for each session that it has heard from."""
+    """What a sealer keeps for each session that it has lately heard from."""
 
     key_id: bytes
     cipher: AESGCM
-    window: ReplayWindow = field(default_factory=ReplayWindow)
+    window: ReplayWindow
+    heard: bool = True  # since silent sessions were last retired
 
 
 class Sealer:
@@ -97,6 +101,8 @@ class Sealer:
         self._purpose = int(purpose)
         self._counter = 0
         self._senders: dict[bytes, _SenderState] = {}
+        self._retired: dict[bytes, int] = {}  # the highest counter of each; oldest first
+        self._retire_at = -math.inf
         self.rekey(keyring)
 
     def rekey(self, keyring: Keyring) -> None:
@@ -132,15 +138,33 @@ class Sealer:
             body = cipher.decrypt(header[_NONCE], data[_HEADER.size :], header)
         except InvalidTag:
             raise RejectedError("forged") from None
-        # Put back at the end, so that the table forgets the longest silent session first.
-        sender = self._senders.pop(session, None) or _SenderState(key_id, cipher)
-        sender.key_id, sender.cipher = key_id, cipher
+        # Put back at the end, so that the table retires the longest silent session first.
+        sender = self._senders.pop(session, None) or _SenderState(
+            key_id, cipher, ReplayWindow(self._retired.pop(session, 0))
+        )
+        sender.key_id, sender.cipher, sender.heard = key_id, cipher, True
         self._senders[session] = sender
         if len(self._senders) > MAX_SESSIONS:
-            del self._senders[next(iter(self._senders))]
+            self._retire(next(iter(self._senders)))
         if not sender.window.accept(counter):
             raise RejectedError("replayed")
         return Opened(session, recipient == self.session, body)
+
+    def retire_silent(self, now: float) -> None:
+        """Frees the cipher and window of each silent session, as every restart leaves one."""
+        if now < self._retire_at:
+            return
+        self._retire_at = now + RETIRE_AFTER_S
+        for session, sender in list(self._senders.items()):
+            if not sender.heard:
+                self._retire(session)
+            sender.heard = False
+
+    def _retire(self, session: bytes) -> None:
+        """Its highest counter is enough to refuse a replay, and to take it back if it speaks."""
+        self._retired[session] = self._senders.pop(session).window.highest
+        if len(self._retired) > MAX_SESSIONS:
+            del self._retired[next(iter(self._retired))]
 
     def _cipher_for(self, key: Key, session: bytes) -> AESGCM:
         return AESGCM(key.derive(b"envelope " + bytes([self._purpose]) + session))

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import time
 from collections import Counter
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -84,6 +85,7 @@ class SealedUdp:
             purpose: Sealer(keyring, session, purpose)
             for purpose in (Purpose.FLOW, Purpose.PATH, Purpose.LINK)
         }
+        peers.links_changed.subscribe(self._retire_silent)  # as they do at every restart
 
     def rekey(self, keyring: Keyring) -> None:
         for sealer in self._sealers.values():
@@ -107,3 +109,7 @@ class SealedUdp:
                 self._rejected[error.reason] += 1
 
         self._port.listen(purpose, received)
+
+    def _retire_silent(self) -> None:
+        for sealer in self._sealers.values():
+            sealer.retire_silent(time.monotonic())
