@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterator
-from enum import IntEnum
+from enum import Enum, IntEnum
 from typing import Annotated, NamedTuple
 
 from pydantic import Field, TypeAdapter
@@ -55,7 +55,7 @@ class Kind(IntEnum):
     DATA = 6  # offset: of the first byte
     ACK = 7  # offset: all before it has arrived; body: the offset up to which to send
     END = 8  # offset: the stream's length
-    RESET = 9
+    RESET = 9  # offset: what was sent before it, counted as in ACK; body: an `Undelivered`, if so
     MOVE = 10  # as OPEN, but the old channel still delivers what it has, so nothing is sent again
     BLOCKED = 11  # asks for an ACK; offset: the limit at which the sender waits, or 0
     PING = 12  # id: a stream; offset: the ingress's clock in microseconds
@@ -64,6 +64,18 @@ class Kind(IntEnum):
     FLOW_PING = 15  # id: the reservation of a UDP lane; offset: as in PING
     FLOW_PONG = 16  # body: the host's counts of datagrams
     STALLED = 17  # only in a bundle, to pass the queue: a stream waits for its channel or window
+    URGENT = 18  # offset: of a byte that follows in DATA, and was sent as TCP urgent data
+
+
+class Undelivered(Enum):
+    """Why none of a stream reached an instance, so that the ingress may safely try again."""
+
+    REFUSED = b"\x01"  # by an endpoint, which nobody is going to start
+    NOT_YET = b"\x02"  # the instance is starting again, or is slow to accept
+    UNREACHABLE = b"\x03"  # no channel led to the host; the ingress finds this by itself
+
+
+UNKNOWN_LENGTH = 2**64 - 1  # in a RESET that may have overtaken the stream's own
 
 
 class Frame(NamedTuple):

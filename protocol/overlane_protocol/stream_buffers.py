@@ -77,6 +77,11 @@ class SendBuffer:
         """The offsets and chunks to send again when the stream resumes."""
         return iter(self._unacknowledged)
 
+    def everything_sent(self) -> bytes | None:
+        """If all of it is still kept, and fits the first window of another stream."""
+        whole = self._unacknowledged_bytes == self.sent <= MIN_WINDOW_BYTES
+        return b"".join(data for _, data in self._unacknowledged) if whole else None
+
     def close(self) -> None:
         self._discard_before(self.sent)
 

@@ -20,6 +20,7 @@ class OneWay:
     """Stands in for a channel: its frames wait until the test delivers or drops them."""
 
     congested = closed = False
+    established = True
 
     def __init__(self):
         self.receivers, self.frames = {}, []

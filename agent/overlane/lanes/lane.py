@@ -12,9 +12,11 @@ from overlane.policy.rerouting import SlaCompliance
 
 
 class Connection(Protocol):
-    """A client's TCP connection. It stays with the host that it began on."""
+    """A client's TCP connection. It stays with the host that accepted it."""
 
-    reservation: Reservation
+    @property
+    def reservation(self) -> Reservation | None:
+        """None while it waits for an instance to accept it."""
 
     def use_current_path(self) -> None:
         """Takes up the reservation's present path."""
@@ -72,7 +74,12 @@ class Lane:
         limit_ms = self.service.max_rtt_ms
         return None if limit_ms is None else limit_ms - self.last_mile_ms
 
-    def connections_on(self, reservation: Reservation) -> Iterator[Connection]:
+    def can_leave(self, reservation: Reservation) -> bool:
+        """Whether another host would have anything to serve."""
+        pinned = self.per_connection and any(self.connections_on(reservation))
+        return reservation is self.reservation and not pinned
+
+    def connections_on(self, reservation: Reservation | None) -> Iterator[Connection]:
         return (each for each in list(self.connections) if each.reservation is reservation)
 
     def touch(self) -> None:

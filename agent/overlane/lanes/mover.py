@@ -1,5 +1,6 @@
 """Changes a lane's path or host. The new is reserved before the old is released."""
 
+import asyncio
 import logging
 import time
 from collections import Counter
@@ -17,7 +18,7 @@ EVENTS_PER_S = 10  # one failure may move thousands of lanes; the metrics count 
 
 
 class LaneMover:
-    """Moves lanes for the SLA monitor and the planner, and counts the moves."""
+    """Moves lanes for the SLA monitor, the planner and `TcpIngress`, and counts the moves."""
 
     def __init__(
         self,
@@ -32,6 +33,7 @@ class LaneMover:
         self._reservations = reservations
         self._events = events
         self._emitted: Counter[int] = Counter()  # events, by second
+        self._leaving: dict[Lane, asyncio.Event] = {}
 
     async def reroute(
         self, lane: Lane, reservation: Reservation, request: PlacementRequest, reason: str
@@ -65,6 +67,21 @@ class LaneMover:
         lane.old_reservations.append(old)
         self.release_unused(lane)
         self._note(lane, "host", reason, old.path, reservation.path)
+
+    async def leave_host(self, lane: Lane) -> bool:
+        """For a lane whose endpoint accepts no connection. Those that ask at once share a move."""
+        before = lane.reservation
+        if moved := self._leaving.get(lane):
+            await moved.wait()
+        else:
+            self._leaving[lane] = asyncio.Event()
+            request = PlacementRequest(lane.service, lane.max_path_ms, exclude_host=lane.path[-1])
+            try:
+                with suppress(RefusedError):
+                    await self.relocate(lane, request, "refused")
+            finally:
+                self._leaving.pop(lane).set()
+        return lane.reservation is not before
 
     def release_unused(self, lane: Lane) -> None:
         for old in list(lane.old_reservations):

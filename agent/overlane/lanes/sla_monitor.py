@@ -217,8 +217,13 @@ class SlaMonitor:
             violating = not repaired and repair.trigger in _VIOLATIONS
             # It was preempted, or cannot be had again: what it had now belongs to another.
             hopeless = repair.trigger is BROKEN and repair.tries >= LAPSED_TRIES
-            if reservation.revoked_by and (hopeless or not reservation.lapsed):
+            if lost := reservation.revoked_by and (hopeless or not reservation.lapsed):
                 for connection in lane.connections_on(reservation):
+                    connection.reset()
+            if reservation is lane.reservation and (
+                lost or (repair.trigger is HOST_LOST and self._host_has_exited(reservation))
+            ):
+                for connection in lane.connections_on(None):  # they have nothing to wait for
                     connection.reset()
             if reservation is lane.reservation and violating and not lane.unrepaired:
                 self._mover.emit(lane, "has no way that meets its SLA", logging.WARNING)
@@ -250,7 +255,7 @@ class SlaMonitor:
             return True
         if trigger in (rerouting.BETTER, rerouting.LOSSY_PATH):
             return True
-        movable = reservation is lane.reservation and not lane.per_connection
+        movable = lane.can_leave(reservation)
         # A host that took the reservation back may grant a new one; an ineligible one may not.
         elsewhere = replace(request, exclude_host=None if trigger is HOST_LOST else host)
         if movable and await self._relocated(lane, elsewhere, reason):
@@ -283,11 +288,7 @@ class SlaMonitor:
                 break
         else:
             avoid = lane.avoid.union(links[-1:])
-            movable = (
-                reservation is lane.reservation
-                and not lane.per_connection
-                and lane.quality.compliance.mostly_late
-            )
+            movable = lane.can_leave(reservation) and lane.quality.compliance.mostly_late
             elsewhere = replace(request, exclude_host=host, avoid=avoid)
             if not (movable and await self._relocated(lane, elsewhere, reason)):
                 return False

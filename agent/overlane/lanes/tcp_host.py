@@ -5,40 +5,87 @@ from collections import deque
 from collections.abc import Callable
 
 from overlane.hosting.admission import AdmissionControl
-from overlane.lanes.tcp_ingress import LEAST_RESUME_S
 from overlane.lanes.traffic.lane_ends import LaneEnd, LaneEnds
 from overlane.lanes.traffic.streams import Streams
 from overlane.mesh.exit_check import ExitChecker
 from overlane.mesh.view import View
+from overlane.model.catalog import Service
 from overlane.runtime.sockets import limit_unsent, start_connecting
 from overlane.transport.channel import Channel
 from overlane.transport.tcp_port import TcpPort
-from overlane_protocol.frames import Frame, Kind
+from overlane_protocol.frames import UNKNOWN_LENGTH, Frame, Kind, Undelivered
 
 REMEMBERED_STREAMS = 16_384  # closed ones, so that a late OPEN does not run one twice
+LEAST_RESUME_S = 2.0  # a change of path takes this, whatever the service's resume_s
 RESUME_MARGIN_S = 3.0  # the ingress may notice a break later, and it is the one to decide
+
+
+def resume_s_of(service: Service) -> float:
+    return max(LEAST_RESUME_S, service.resume_s)
+
+
+class InstanceDialler:
+    """Connects to this node's instances, for its own clients and for other ingresses."""
+
+    def __init__(self, admission: AdmissionControl) -> None:
+        self._admission = admission
+
+    def dial(
+        self, end: LaneEnd, ingress: str
+    ) -> tuple[socket.socket, Callable[[], None]] | Undelivered:
+        """A socket that may still be connecting, and what to call when it is closed."""
+        use = self._admission.begin_connection(end.id, ingress)
+        if use is None:
+            return Undelivered.REFUSED if end.service.run.endpoints else Undelivered.NOT_YET
+        address, done = use
+        try:
+            limit_unsent(sock := start_connecting(address))
+        except OSError as error:
+            done()
+            return self.not_accepted(end, error)
+        return sock, done
+
+    def not_accepted(self, end: LaneEnd, error: OSError) -> Undelivered:
+        """An endpoint that does not answer may only have a full queue, which a client waits out."""
+        self._admission.connection_failed(end.id)
+        refused = end.service.run.endpoints and not isinstance(error, TimeoutError)
+        return Undelivered.REFUSED if refused else Undelivered.NOT_YET
 
 
 class _InstanceConnection:
     """One connection to the instance."""
 
     def __init__(
-        self, id: int, sock: socket.socket, end: LaneEnd, streams: Streams, done: Callable[[], None]
+        self,
+        id: int,
+        sock: socket.socket,
+        end: LaneEnd,
+        streams: Streams,
+        dialler: InstanceDialler,
+        done: Callable[[], None],
     ) -> None:
         self.end = end
         self.ingress_session = b""
         self.stream = streams.open(id, sock, end, self)
         self._streams = streams
+        self._dialler = dialler
         self._done = done
 
     @property
     def resume_s(self) -> float:
-        return max(LEAST_RESUME_S, self.end.service.resume_s) + RESUME_MARGIN_S
+        return resume_s_of(self.end.service) + RESUME_MARGIN_S
 
     def stream_closed(self) -> None:
         self._streams.forget(self.stream)
         self._done()
         del self.stream.owner  # or the cycle waits for a full collection
+
+    def stream_not_accepted(self, error: OSError) -> None:
+        self.stream.reset(self._dialler.not_accepted(self.end, error))
+
+    def stream_undelivered(self, why: Undelivered) -> None:
+        """Only a host has reason to say so."""
+        self.stream.reset()
 
     def stream_detached(self) -> None:
         """The ingress dials again."""
@@ -56,13 +103,13 @@ class TcpHost:
         tcp_port: TcpPort,
         streams: Streams,
         ends: LaneEnds,
-        admission: AdmissionControl,
+        dialler: InstanceDialler,
         exits: ExitChecker,
     ) -> None:
         self._view = view
         self._streams = streams
         self._ends = ends
-        self._admission = admission
+        self._dialler = dialler
         self._exits = exits
         self._hosted: dict[int, _InstanceConnection] = {}
         self._closed: deque[int] = deque(maxlen=REMEMBERED_STREAMS)
@@ -88,40 +135,35 @@ class TcpHost:
                 hosted.stream.resume(channel, generation)
             return
         # A stream that moves before we saw it is new here. One that we closed must not run twice.
-        again = generation and frame.id in self._closed
-        reservation = bytes(frame.body).decode(errors="replace")
-        if again or (hosted := self._connect(frame.id, reservation, channel.peer)) is None:
+        if generation and frame.id in self._closed:
             channel.send(Kind.RESET, frame.id)
-        else:
-            self._hosted[frame.id] = hosted
+            return
+        end = self._ends.get(bytes(frame.body).decode(errors="replace"))
+        dialled = self._dialler.dial(end, channel.peer) if end else Undelivered.NOT_YET
+        if isinstance(dialled, Undelivered):
+            # After a move, an earlier run of this agent may have delivered some of it.
+            channel.send(Kind.RESET, frame.id, 0, b"" if generation else dialled.value)
+        elif end:
+            hosted = self._hosted[frame.id] = self._connection(frame.id, end, *dialled)
             hosted.ingress_session = self._session_of(channel.peer)
             hosted.stream.resume(channel, generation)
 
     def _move(self, channel: Channel, frame: Frame) -> None:
         hosted = self._hosted.get(frame.id)
         if hosted is None:
-            channel.send(Kind.RESET, frame.id)
+            channel.send(Kind.RESET, frame.id, UNKNOWN_LENGTH)
         elif frame.offset > hosted.stream.generation:
             hosted.stream.switch_channel(channel, frame.offset)
 
-    def _connect(self, id: int, reservation: str, ingress: str) -> _InstanceConnection | None:
-        end = self._ends.get(reservation)
-        use = self._admission.begin_connection(reservation, ingress) if end else None
-        if end is None or use is None:
-            return None
-        address, done = use
-
+    def _connection(
+        self, id: int, end: LaneEnd, sock: socket.socket, done: Callable[[], None]
+    ) -> _InstanceConnection:
         def forget() -> None:
             del self._hosted[id]
             self._closed.append(id)
             done()
 
-        try:
-            limit_unsent(sock := start_connecting(address))
-        except OSError:
-            done()
-            return None
-        return _InstanceConnection(id, sock, end, self._streams, forget)
+        return _InstanceConnection(id, sock, end, self._streams, self._dialler, forget)
 
     def _session_of(self, name: str) -> bytes:
         node = self._view.nodes.get(name)

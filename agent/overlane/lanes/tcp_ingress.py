@@ -1,178 +1,55 @@
-"""Clients' TCP connections at the ingress: into streams, or straight to an instance here."""
+"""Clients' TCP connections at the ingress. Each is offered again until an instance accepts it."""
 
 import asyncio
 import socket
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
+from functools import partial
 
-from overlane.errors import UnreachableError
-from overlane.hosting.admission import AdmissionControl
 from overlane.lanes.ingress import Ingress
-from overlane.lanes.lane import Lane
-from overlane.lanes.traffic.lane_ends import LaneEnd, LaneEnds
+from overlane.lanes.lane import Connection, Lane
+from overlane.lanes.mover import LaneMover
+from overlane.lanes.tcp_connections import (
+    REDIAL_S,
+    Client,
+    ConnectionContext,
+    SplicedConnection,
+    StreamConnection,
+    is_far,
+)
+from overlane.lanes.tcp_host import InstanceDialler, resume_s_of
+from overlane.lanes.traffic.lane_ends import LaneEnds
 from overlane.lanes.traffic.streams import Streams
-from overlane.runtime.sockets import limit_unsent, reset_on_close, start_connecting
+from overlane.runtime import hangups
 from overlane.runtime.tasks import Tasks
-from overlane.transport.channel import Channel
 from overlane.transport.channel_pool import ChannelPool
-from overlane.transport.splice import Splice
+from overlane.transport.linger import reset
 from overlane.transport.tcp_port import TcpPort
+from overlane_protocol.frames import Undelivered
 
 MAX_CONNECTIONS_PER_LANE = 4096  # one client must not use up the agent's descriptors
-REDIAL_S = 0.25  # after a channel breaks; at once would spin on a port that refuses
-LEAST_RESUME_S = 2.0  # a change of path takes this, whatever the service's resume_s
-LASTING_S = 0.4  # a stream that still talks after this is worth a handshake
-FAR_MS = 5.0  # on a shorter path a shared stall is too brief to matter
-IDLE_S = 30.0  # a stream gives its channel back after this
+FIRST_RETRY_S = 0.02  # then as long as the client has waited, up to REDIAL_S
+
+refuse_connection = reset
 
 
-def refuse_connection(sock: socket.socket) -> None:
-    with suppress(OSError):
-        reset_on_close(sock, True)
-    sock.close()
+class _HeldConnection:
+    """A client between two tries. It has no reservation, so it can go wherever its lane does."""
 
+    reservation = None
 
-def _is_far(lane: Lane) -> bool:
-    return lane.rtt_ms - lane.last_mile_ms >= FAR_MS
-
-
-@dataclass(frozen=True)
-class _StreamContext:
-    """What every connection to another host is given by `TcpIngress`."""
-
-    tcp_port: TcpPort
-    pool: ChannelPool
-    streams: Streams
-    tasks: Tasks
-    closed: Callable[[Lane, "_StreamConnection"], None]
-
-
-class _StreamConnection:
-    """Keeps a stream on its reservation's path, and on a channel that suits it."""
-
-    def __init__(
-        self, lane: Lane, end: LaneEnd, sock: socket.socket, id: int, transport: _StreamContext
-    ) -> None:
-        self.reservation = lane.reservation
-        self._lane = lane
-        self._legacy = end.legacy
-        self._context = transport
-        self._stream = transport.streams.open(id, sock, end, self)
-        self._dedicated: Channel | None = None
-        self._bulk = self._dedicating = False
-        self._opened_at = self._used_at = time.monotonic()
-        self._seen_bytes = 0
-
-    @property
-    def resume_s(self) -> float:
-        return max(LEAST_RESUME_S, self._lane.service.resume_s)
+    def __init__(self, client: Client, closed: Callable[["_HeldConnection"], None]) -> None:
+        self.client = client
+        self._closed = closed
+        hangups.watch(client.sock, self.reset)
 
     def use_current_path(self) -> None:
-        stream, channel = self._stream, self._stream.channel
-        if not stream.closed and (channel is None or channel.path != self.reservation.path):
-            try:
-                stream.open(self._shared(), self.reservation.id)
-                self._release()
-            except UnreachableError as error:
-                if channel is None:
-                    stream.generation += 1  # so that the host acknowledges the next try
-                    stream.channel_closed(str(error))
+        """The next try does."""
 
     def reset(self) -> None:
-        self._stream.reset()
-
-    def review(self, now: float) -> None:
-        if (moved := self._stream.transferred_bytes) != self._seen_bytes:
-            self._seen_bytes, self._used_at = moved, now
-            if self._bulk or (_is_far(self._lane) and now - self._opened_at >= LASTING_S):
-                self._request_dedicated()
-        elif self._dedicated and now - self._used_at > self._idle_s:
-            self._move_to_shared(bulk=False)
-
-    def stream_stalled(self, *, bulk: bool) -> None:
-        self._bulk |= bulk
-        if self._bulk or _is_far(self._lane):
-            self._request_dedicated()
-
-    def stream_detached(self) -> None:
-        """The path may be fine, and only the channel broken."""
-        self._release()
-        asyncio.get_running_loop().call_later(REDIAL_S, self.use_current_path)
-
-    def stream_closed(self) -> None:
-        self._release()
-        self._context.streams.forget(self._stream)
-        self._context.closed(self._lane, self)
-        del self._stream.owner  # or the cycle waits for a full collection
-
-    @property
-    def _idle_s(self) -> float:
-        return IDLE_S if self._context.pool.has_room(bulk=False) else IDLE_S / 10
-
-    def _shared(self) -> Channel:
-        path, service = self.reservation.path, self._lane.service.name
-        return self._context.tcp_port.channel(path, service, bulk=self._bulk)
-
-    def _request_dedicated(self) -> None:
-        if self._dedicated or self._dedicating or self._legacy:
-            return
-        if self._context.pool.has_room(bulk=self._bulk):
-            self._dedicating = True
-            self._context.tasks.spawn(self._dedicate())
-        elif self._bulk:
-            self._move_to_shared(bulk=True)
-
-    async def _dedicate(self) -> None:
-        pool = self._context.pool
-        try:
-            self._dedicated = await pool.dedicate(
-                self._stream, self.reservation.id, bulk=self._bulk
-            )
-        finally:
-            self._dedicating = False
-
-    def _move_to_shared(self, *, bulk: bool) -> None:
-        stream = self._stream
-        if stream.confirmed and stream.channel and stream.channel.path == self.reservation.path:
-            self._release()
-            self._bulk = bulk
-            with suppress(UnreachableError):
-                if (shared := self._shared()) is not stream.channel:
-                    stream.move(shared)
-
-    def _release(self) -> None:
-        if self._dedicated is not None:
-            self._context.pool.release(self._dedicated)
-            self._dedicated = None
-
-
-class _SplicedConnection:
-    """A connection to an instance on the ingress itself, which needs no stream."""
-
-    def __init__(
-        self,
-        lane: Lane,
-        end: LaneEnd,
-        sock: socket.socket,
-        address: str,
-        done: Callable[[], None],
-        ingress: Ingress,
-    ) -> None:
-        def closed(_: Splice) -> None:
-            done()
-            ingress.connection_ended(lane, self)
-
-        self.reservation = lane.reservation
-        limit_unsent(onward := start_connecting(address))
-        self._splice = Splice(sock, onward, closed, (end.requests, end.replies))
-
-    def use_current_path(self) -> None:
-        """There is no path to follow."""
-
-    def reset(self) -> None:
-        self._splice.reset()
+        hangups.unwatch(self.client.sock)
+        reset(self.client.sock)
+        self._closed(self)
 
 
 class TcpIngress:
@@ -181,53 +58,96 @@ class TcpIngress:
     def __init__(
         self,
         ingress: Ingress,
+        mover: LaneMover,
         tcp_port: TcpPort,
         pool: ChannelPool,
         streams: Streams,
         ends: LaneEnds,
-        admission: AdmissionControl,
+        dialler: InstanceDialler,
         next_id: Callable[[], int],
         tasks: Tasks,
     ) -> None:
-        self._remote: set[_StreamConnection] = set()
-        self._context = _StreamContext(tcp_port, pool, streams, tasks, self._remote_closed)
+        self._remote: set[StreamConnection] = set()
+        self._context = ConnectionContext(
+            tcp_port, pool, streams, dialler, tasks, self._closed, self._undelivered
+        )
         self._ingress = ingress
+        self._mover = mover
         self._ends = ends
-        self._admission = admission
         self._next_id = next_id
         ingress.lane_opened.subscribe(self._dial_spares)
 
-    def _remote_closed(self, lane: Lane, connection: _StreamConnection) -> None:
-        self._remote.discard(connection)
-        self._ingress.connection_ended(lane, connection)
-
-    def _dial_spares(self, lane: Lane, opening_s: float) -> None:
-        if lane.service.protocol == "tcp" and lane.reservation.key and _is_far(lane):
-            self._context.pool.dial_spares(lane.path, lane.service.name)
-
     def accept(self, lane: Lane, sock: socket.socket) -> None:
-        reservation, end = lane.reservation, self._ends.get(lane.reservation.id)
-        if (
-            end is None
-            or reservation.revoked_by
-            or len(lane.connections) >= MAX_CONNECTIONS_PER_LANE
-        ):
-            refuse_connection(sock)
-        elif len(reservation.path) > 1:
-            connection = _StreamConnection(lane, end, sock, self._next_id(), self._context)
-            lane.connections.add(connection)
-            self._remote.add(connection)
-            connection.use_current_path()
-        elif use := self._admission.begin_connection(reservation.id, reservation.path[0]):
-            try:
-                lane.connections.add(_SplicedConnection(lane, end, sock, *use, self._ingress))
-            except OSError:
-                use[1]()
-                refuse_connection(sock)
+        if len(lane.connections) >= MAX_CONNECTIONS_PER_LANE:
+            reset(sock)
         else:
-            refuse_connection(sock)
+            self._offer(lane, Client(sock))
 
     def sweep(self) -> None:
         now = time.monotonic()
         for connection in list(self._remote):
             connection.review(now)
+
+    def _dial_spares(self, lane: Lane, opening_s: float) -> None:
+        if lane.service.protocol == "tcp" and lane.reservation.key and is_far(lane):
+            self._context.pool.dial_spares(lane.path, lane.service.name)
+
+    def _offer(self, lane: Lane, client: Client) -> None:
+        reservation, end = lane.reservation, self._ends.get(lane.reservation.id)
+        connection: StreamConnection | SplicedConnection
+        if end is None or reservation.revoked_by:  # the lane is about to be repaired
+            self._hold(lane, client, Undelivered.UNREACHABLE)
+            return
+        if len(reservation.path) > 1:
+            connection = StreamConnection(lane, end, client, self._next_id(), self._context)
+            self._remote.add(connection)
+        else:
+            connection = SplicedConnection(lane, end, client, self._context)
+        lane.connections.add(connection)
+        connection.start()
+
+    def _closed(self, lane: Lane, connection: Connection) -> None:
+        self._remote.discard(connection)
+        self._ingress.connection_ended(lane, connection)
+
+    def _undelivered(
+        self, lane: Lane, connection: Connection, client: Client, why: Undelivered
+    ) -> None:
+        moved_on = connection.reservation is not lane.reservation
+        self._hold(lane, client, Undelivered.UNREACHABLE if moved_on else why)
+        self._closed(lane, connection)
+
+    def _hold(self, lane: Lane, client: Client, why: Undelivered) -> None:
+        held = _HeldConnection(client, partial(self._closed, lane))
+        lane.connections.add(held)
+        self._context.tasks.spawn(self._try_again(lane, held, why))
+
+    async def _try_again(self, lane: Lane, held: _HeldConnection, why: Undelivered) -> None:
+        client = held.client
+        worth_it = await self._await_next_try(lane, client, why)
+        if held not in lane.connections:
+            return
+        if worth_it:
+            hangups.unwatch(client.sock)
+            lane.connections.remove(held)
+            self._offer(lane, client)
+        else:
+            held.reset()
+
+    async def _await_next_try(self, lane: Lane, client: Client, why: Undelivered) -> bool:
+        """An endpoint is left for another. An instance that the host runs is waited for."""
+        service, host = lane.service, lane.path[-1]
+        unreachable = why is Undelivered.UNREACHABLE
+        waited_s = time.monotonic() - client.arrived_at
+        if waited_s > (resume_s_of(service) if unreachable else service.start_timeout_s):
+            return False
+        if service.run.endpoints and not unreachable:
+            first_time = host not in client.refused_by
+            if first_time:
+                client.refused_by += (host,)
+                if await self._mover.leave_host(lane):
+                    return True
+            if why is Undelivered.REFUSED:
+                return False
+        await asyncio.sleep(min(REDIAL_S, FIRST_RETRY_S + waited_s))
+        return True

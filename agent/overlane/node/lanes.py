@@ -16,7 +16,7 @@ from overlane.lanes.path_selection import PathSelector
 from overlane.lanes.quality import QualityMeter
 from overlane.lanes.reservations import RENEW_EVERY_S, Reservations
 from overlane.lanes.sla_monitor import SlaMonitor
-from overlane.lanes.tcp_host import TcpHost
+from overlane.lanes.tcp_host import InstanceDialler, TcpHost
 from overlane.lanes.tcp_ingress import TcpIngress
 from overlane.lanes.traffic.forwarder import Forwarder
 from overlane.lanes.traffic.lane_ends import LaneEnds, PathKeys
@@ -104,10 +104,11 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     # Carrying its client's bytes.
     descriptors = Descriptors()
     flows = UdpFlows(traffic.forwarder, ends, hosting.ledger.grants, admission)
+    dialler = InstanceDialler(admission)
     tcp_ingress = TcpIngress(
-        ingress, tcp_port, traffic.pool, streams, ends, admission, base.next_id, tasks
+        ingress, mover, tcp_port, traffic.pool, streams, ends, dialler, base.next_id, tasks
     )
-    tcp_host = TcpHost(view, tcp_port, streams, ends, admission, traffic.exits)
+    tcp_host = TcpHost(view, tcp_port, streams, ends, dialler, traffic.exits)
     listeners = LaneListeners(catalog, ingress, tcp_ingress, flows, descriptors)
     waiting = Shares(WAITING_BYTES, "bytes for UDP clients that wait for their lanes")
     context = ListenContext(ingress, listeners, ends, descriptors, waiting, events, tasks)

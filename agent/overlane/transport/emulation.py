@@ -63,7 +63,7 @@ class Emulator:
         outward = _DelayLine(lambda: self._stream_link(peer, outward=True))
         inward = _DelayLine(lambda: self._stream_link(peer, outward=False))
         outward.start(BufferedSocket(theirs, outward), inward)
-        inward.start(BufferedSocket(dialled, inward, connecting=True), outward)
+        inward.start(BufferedSocket(dialled, inward), outward)
         return ours
 
     def _stream_link(self, peer: str, *, outward: bool) -> tuple[float, float]:

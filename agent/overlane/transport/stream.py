@@ -9,15 +9,19 @@ import asyncio
 import math
 import socket
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
-from overlane.transport.buffered_socket import BufferedSocket
 from overlane.transport.channel import Channel
+from overlane.transport.linger import STALL_S
 from overlane.transport.rate_limiter import RateLimiter
+from overlane.transport.stream_socket import StreamSocket
+from overlane.transport.tcp_state import was_reset
 from overlane_protocol.budget import BufferBudget
 from overlane_protocol.bundles import FRAME_BODY_BYTES, pack_frame
 from overlane_protocol.envelope import RejectedError
-from overlane_protocol.frames import Frame, Kind
+from overlane_protocol.frames import Frame, Kind, Undelivered
 from overlane_protocol.recovery import RateCheck
 from overlane_protocol.stream_buffers import ReceiveBuffer, SendBuffer
 
@@ -60,6 +64,10 @@ class StreamOwner(Protocol):
 
     def stream_detached(self) -> None: ...
 
+    def stream_not_accepted(self, error: OSError) -> None: ...
+
+    def stream_undelivered(self, why: Undelivered) -> None: ...
+
     def stream_stalled(self, *, bulk: bool) -> None: ...
 
 
@@ -73,8 +81,6 @@ class Stream:
         lane: StreamLane,
         owner: StreamOwner,
         budget: BufferBudget,
-        *,
-        connecting: bool = False,
     ) -> None:
         self.id = id
         self.generation = 0
@@ -85,12 +91,14 @@ class Stream:
         self.owner = owner
         self._out = SendBuffer(budget, legacy=lane.legacy)
         self._in = ReceiveBuffer(budget, legacy=lane.legacy)
-        self._socket = BufferedSocket(sock, self, connecting=connecting, limiter=lane.outbound)
+        self._socket = StreamSocket(sock, self, lane.outbound, client=lane.at_ingress)
         self._old_channels: list[Channel] = []  # that it has left, and that may yet deliver
         self._left_at = 0  # the offset at which it left the last of them
         self._rate: RateCheck | None = None
         self._backlogged_until = 0.0
-        self._signalled_stall = self._far_end_stalled = False
+        self._signalled_stall = self._far_end_stalled = self._ack_owed = False
+        self._urgent_sent = self._urgent_due = -1  # offsets; like TCP, it marks only the latest
+        self._reset_at: float = math.inf  # the far end has reset it, after sending so much
         self._resume_timer: asyncio.TimerHandle | None = None
 
     @property
@@ -142,9 +150,18 @@ class Stream:
             self._acknowledge()
         self._update_reading()
 
-    def reset(self) -> None:
-        self._send(Kind.RESET, 0)
-        self._close(reset=True)
+    def reset(self, why: Undelivered | None = None) -> None:
+        self._send(Kind.RESET, self._out.sent + self._out.ended, why.value if why else b"")
+        self._close(partial(self._socket.close, reset=True))
+
+    def replay(self) -> bytes | None:
+        """All that the client has sent, if another stream can still begin with it."""
+        plain = not self._in.received and self._urgent_sent < 0
+        return self._out.everything_sent() if plain else None
+
+    def withdraw(self) -> None:
+        """Ends a stream that reached no instance, and leaves the client's socket open."""
+        self._close(self._socket.detach)
 
     # From the far end
 
@@ -172,7 +189,9 @@ class Stream:
                 self._in.end(frame.offset)
                 self._finish_if_ended()
             elif kind == Kind.RESET:
-                self._reset_by_peer()
+                self._reset_by_peer(frame)
+            elif kind == Kind.URGENT:
+                self._urgent_due = frame.offset
             elif kind == Kind.PING and self._lane.first_ping(frame.offset):
                 self._send_timed(Kind.PONG, frame.offset, time.monotonic())
             elif kind == Kind.PONG:
@@ -187,7 +206,11 @@ class Stream:
             self._old_channels = [each for each in self._old_channels if not each.closed]
             self._resend(before=self._left_at)
             return
+        never_sent = self.channel and not self.channel.established and self.generation == 1
         self._leave_channels()
+        if never_sent and self._lane.at_ingress and self.replay() is not None:
+            self.owner.stream_undelivered(Undelivered.UNREACHABLE)
+            return
         loop = asyncio.get_running_loop()
         self._resume_timer = self._resume_timer or loop.call_later(self.owner.resume_s, self.reset)
         self._update_reading()
@@ -209,23 +232,38 @@ class Stream:
             self._ping(now)
         self._update_reading()
 
+    def received_urgent(self, byte: bytes) -> None:
+        """It gets no copy, which could overtake its mark. Release 1.0 knows none, and drops it."""
+        if not self._lane.legacy:
+            self._urgent_sent = self._out.add(byte)
+            self._send(Kind.URGENT, self._urgent_sent)
+            self._send(Kind.DATA, self._urgent_sent, byte)
+            self._update_reading()
+
     def ended(self) -> None:
         self._out.ended = True
         self._send(Kind.END, self._out.sent)
 
     def drained(self) -> None:
-        if self._in.ack_due(0):
+        if self._ack_owed or self._in.ack_due(0):
             self._acknowledge()
         self._close_if_done()
 
     def failed(self, error: OSError) -> None:
-        self.reset()
+        if self._socket.connecting and not was_reset(error):
+            self.owner.stream_not_accepted(error)
+        else:
+            self.reset()
 
     def _deliver(self, frame: Frame) -> None:
         fresh, lane = self._in.accept(frame.offset, frame.body), self._lane
         if not fresh:
             return
         lane.inbound.passed_bytes += len(fresh)
+        if 0 <= (mark := self._urgent_due - self._in.received + len(fresh)) < len(fresh):
+            self._socket.write(fresh[:mark])
+            self._socket.write_urgent(fresh[mark : mark + 1])
+            fresh = fresh[mark + 1 :]
         self._socket.write(fresh)
         if self.closed:
             return
@@ -262,12 +300,18 @@ class Stream:
         self._acknowledge()
         for offset, data in self._out.chunks_to_resend():
             if offset < before:
+                if offset == self._urgent_sent:
+                    self._send(Kind.URGENT, offset)
                 self._send(Kind.DATA, offset, data)
         if self._out.ended:
             self._send(Kind.END, self._out.sent)
 
     def _acknowledge(self) -> None:
         if self.closed:  # it would charge the budget for good
+            return
+        # Until the instance has accepted, the ingress must keep every byte for another try.
+        self._ack_owed = self._socket.connecting
+        if self._ack_owed:
             return
         offset, limit = self._in.make_ack(self._socket.buffered)
         self._send(Kind.ACK, offset, limit.to_bytes(8))
@@ -304,18 +348,28 @@ class Stream:
             self._acknowledge()
             self._socket.finish()
             self._close_if_done()
+        if self._in.received + self._in.ended >= self._reset_at:
+            self._pass_on_reset()
 
-    def _reset_by_peer(self) -> None:
-        if self._in.ended and self._out.ended:
+    def _reset_by_peer(self, frame: Frame) -> None:
+        if why := next((why for why in Undelivered if why.value == frame.body), None):
+            self.owner.stream_undelivered(why)
+        elif self._in.ended and self._out.ended:
             # The far end finished and forgot the stream; only its last acknowledgement was lost.
             self._out.acknowledge(self._out.sent + 1, 0)
             self._close_if_done()
-        else:
-            self._close(reset=True)
+        elif self._in.received + self._in.ended >= frame.offset:
+            self._pass_on_reset()
+        else:  # it has overtaken data on the channel that the stream just left
+            self._reset_at = min(self._reset_at, frame.offset)
+            asyncio.get_running_loop().call_later(STALL_S, self._pass_on_reset)
+
+    def _pass_on_reset(self) -> None:
+        self._close(self._socket.reset_after_delivery)
 
     def _close_if_done(self) -> None:
         if self._in.ended and self._out.delivered and not self._socket.buffered:
-            self._close(reset=False)
+            self._close(self._socket.close)
 
     def _join(self, channel: Channel, generation: int) -> None:
         self.generation, self.channel, self.confirmed = generation, channel, False
@@ -333,12 +387,12 @@ class Stream:
             self._resume_timer.cancel()
             self._resume_timer = None
 
-    def _close(self, *, reset: bool) -> None:
+    def _close(self, close_socket: Callable[[], object]) -> None:
         if not self.closed:
             self.closed = True
             self._cancel_resume_timer()
             self._leave_channels()
-            self._socket.close(reset=reset)
+            close_socket()
             self._in.close()
             self._out.close()
             self.owner.stream_closed()

@@ -23,7 +23,7 @@ class Streams:
             ends.listen(kind, self._copy_received)
 
     def open(self, id: int, sock: socket.socket, end: LaneEnd, owner: StreamOwner) -> Stream:
-        stream = Stream(id, sock, end, owner, self.budget, connecting=not end.at_ingress)
+        stream = Stream(id, sock, end, owner, self.budget)
         self._streams[id] = stream, end
         self._counts[end.id] += 1
         return stream
