@@ -75,3 +75,14 @@ def test_a_lane_between_two_hosts_costs_once_until_both_grants_are_gone():
     assert (ledger.reserved, set(ledger.links)) == (whole, {"a", "new"})
     ledger.release("2", 1)
     assert (ledger.reserved, ledger.lanes, ledger.links) == (Resources(), 0, {})
+
+
+def test_one_service_cannot_take_every_grant(ledger, monkeypatch):
+    monkeypatch.setattr("overlane.hosting.ledger.MAX_GRANTS", 20)
+    for id in range(18):
+        ledger.grant(request(id), Resources(), LANE, 0)
+    with pytest.raises(RefusedError, match="its share"):
+        ledger.grant(request(18), Resources(), LANE, 0)
+    ledger.release("0", 1)
+    ledger.grant(request(18), Resources(), LANE, 0)
+    ledger.grant(request(19).model_copy(update={"service": "other"}), Resources(), LANE, 0)

@@ -14,6 +14,7 @@ from overlane_protocol.calls import ReservationRequest
 
 GRANT_TTL_S = 10.0  # unless renewed; a dead ingress's resources stay reserved for this long
 MAX_GRANTS = 100_000  # bounds memory when lanes cost nothing, and so are never refused
+MAX_SERVICE_SHARE = 0.9  # of the grants that other services leave, so that none is shut out
 MAX_REMEMBERED_RELEASES = 20_000  # the older half is then dropped: a late request is seldom so late
 _NOTHING = Resources()
 
@@ -74,6 +75,7 @@ class Ledger:
         self.changed: Topic[()] = Topic()  # by a grant or a release
         self.neighbours: Counter[str] = Counter()  # next to this node on the grants' paths
         self._lanes: dict[str, dict[str, Grant]] = {}
+        self._by_service: Counter[str] = Counter()  # grants
         self._name = name
         self._capacity = capacity
         self._leases = leases
@@ -108,8 +110,11 @@ class Ledger:
         released = request.version <= self._released.get(request.id, -1)
         if released or (existing and request.version < existing.request.version):
             raise RefusedError("the reservation request is out of date", cause="stale")
-        if existing is None and len(self.grants) >= MAX_GRANTS:
-            raise RefusedError(f"it has its limit of {MAX_GRANTS} reservations", cause="capacity")
+        if existing is None:
+            held = self._by_service[request.service]
+            if held >= MAX_SERVICE_SHARE * (MAX_GRANTS - len(self.grants) + held):
+                why = f"the service has its share of the limit of {MAX_GRANTS} reservations"
+                raise RefusedError(why, cause="capacity")
         links = self.links_of(request, lane)
         grant = Grant(request, need, now + GRANT_TTL_S, *self._neighbours_on(request), links)
         siblings = self._lanes.get(grant.lane, {})
@@ -120,6 +125,7 @@ class Ledger:
                 why = shortfall(more, self.free_on(peer))
                 raise RefusedError(f"its lease to {peer} has {why}", {peer: why}, cause="lease")
         self.grants[request.id] = self._lanes.setdefault(grant.lane, {})[request.id] = grant
+        self._by_service[request.service] += existing is None
         self._apply_change(grant, old, new)
         self.granted.publish(grant)
 
@@ -147,6 +153,9 @@ class Ledger:
         siblings = self._lanes[grant.lane]
         old = _footprint(siblings)
         del self.grants[id], siblings[id]
+        self._by_service[grant.request.service] -= 1
+        if not self._by_service[grant.request.service]:
+            del self._by_service[grant.request.service]
         if not siblings:
             del self._lanes[grant.lane]
         self._apply_change(grant, old, _footprint(siblings))
