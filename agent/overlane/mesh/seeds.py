@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from overlane.runtime.sockets import host_toward, resolve
+from overlane.runtime.names import resolve
+from overlane.runtime.sockets import host_toward
 from overlane.state.store import Store, StoreError
 from overlane_protocol.address import join_address, split_address
 from overlane_protocol.gossip import Gossip
@@ -39,33 +40,43 @@ class Seeds:
         self._flush = flush
         self._store = store
         self._choosing = choose_address
-        self._unresolved: set[str] = set()
+        self._started_at = time.monotonic()
         self._remembered: list[str] = []
 
     async def run(self) -> None:
         self._remembered = (await self._store.documents("mesh")).get("peers", [])
-        started_at = time.monotonic()
+        async with asyncio.TaskGroup() as group:  # apart, so that a slow lookup delays no other
+            for seed in self._seeds:
+                group.create_task(self._keep_trying(seed))
+            group.create_task(self._keep_peers())
+
+    async def _keep_peers(self) -> None:
         while True:
-            await asyncio.gather(*map(self._try_seed, self._seeds))
             others = self._gossip.replica.others
             if others:
                 self._choose_address(next(iter(others.values())).address)
                 await self._remember()
             else:
                 self._send_joins(self._remembered)
-            age_s = time.monotonic() - started_at
-            await asyncio.sleep(min(LONGEST_RETRY_S, max(ALONE_RETRY_S, age_s / 5)))
+            await self._pause()
 
-    async def _try_seed(self, seed: str) -> None:
-        try:
-            addresses = await resolve(seed, self._family)
-        except OSError as error:
-            if seed not in self._unresolved:
-                log.warning("cannot resolve the seed %s, and will keep trying: %s", seed, error)
-            self._unresolved.add(seed)
-        else:
-            self._unresolved.discard(seed)
+    async def _keep_trying(self, seed: str) -> None:
+        """While a lookup fails, the addresses that the seed last had are tried."""
+        addresses: list[str] = []
+        warned = False
+        while True:
+            try:
+                addresses, warned = await resolve(seed, self._family), False
+            except OSError as error:
+                if not warned:
+                    log.warning("cannot resolve the seed %s, and will keep trying: %s", seed, error)
+                warned = True
             self._send_joins(addresses)
+            await self._pause()
+
+    async def _pause(self) -> None:
+        age_s = time.monotonic() - self._started_at
+        await asyncio.sleep(min(LONGEST_RETRY_S, max(ALONE_RETRY_S, age_s / 5)))
 
     def _send_joins(self, addresses: Sequence[str]) -> None:
         known = {m.address for m in self._gossip.replica.members.values() if m.present}
