@@ -17,6 +17,7 @@ from overlane.hosting.ledger import Ledger
 from overlane.model.catalog import Service
 from overlane.model.resources import Resources
 from overlane.runtime.events import EventLog
+from overlane.runtime.sockets import family_of
 from overlane.runtime.tasks import Tasks
 from overlane.state.store import Store
 from overlane_protocol.address import split_address
@@ -44,7 +45,7 @@ async def ask(address):
 
 
 async def ask_by_udp(address):
-    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+    with socket.socket(family_of(split_address(address)[0]), socket.SOCK_DGRAM) as sock:
         sock.setblocking(False)
         sock.connect(split_address(address))
         sock.send(b"hi")

@@ -4,7 +4,7 @@ import socket
 import pytest
 
 from overlane.errors import RefusedError
-from overlane.hosting.ports import free_port, probe, why_not_listening
+from overlane.hosting.ports import free_port, is_listed, probe
 from tests.hosting.rig import ask, ask_by_udp, server, soon
 
 QUICK = {"every_s": 0.05, "failures": 2, "timeout_s": 20}
@@ -22,7 +22,7 @@ async def test_a_udp_backend_is_healthy_once_it_has_its_port(rig, tmp_path):
     service = rig.declare(server(UDP=1, GATE=tmp_path / "gate"), protocol="udp")
     instance = rig.instances.start(service)
     await soon(lambda: rig.printed)
-    assert instance.begin_connection() is None
+    assert instance.connect() is None
     (tmp_path / "gate").touch()
     await instance.ready()
     assert (await ask_by_udp(instance.address)).endswith(b"hi")
@@ -41,8 +41,8 @@ async def test_an_ipv6_listener_counts_only_if_it_takes_ipv4_too(both):
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, not both)
         sock.bind(("::", port := free_port()))
         sock.listen()
-        fault = await why_not_listening("tcp", f"127.0.0.1:{port}", local=True)
-    assert (fault is None) == both
+        assert await is_listed("tcp", f"127.0.0.1:{port}") is both
+        assert await is_listed("tcp", f"[::1]:{port}")
 
 
 async def test_a_proxy_that_hangs_up_has_nothing_behind_it():
@@ -64,7 +64,7 @@ async def test_a_backend_that_turns_unhealthy_is_replaced(rig, tmp_path, check, 
     _, first = await ask(instance.address)
     sick.touch()
     assert cause in await soon(lambda: rig.report.error)
-    assert instance.begin_connection() is None
+    assert instance.connect() is None
     sick.unlink()
     await instance.ready()
     assert (await ask(instance.address))[1] != first
@@ -75,19 +75,3 @@ async def test_a_health_command_that_hangs_is_killed(rig, echo):
     health = {"command": ["sleep", "60"], "timeout_s": 0.3}
     with pytest.raises(RefusedError, match=r"its health check had no answer in 0\.3 s"):
         await rig.start({"endpoints": {"here": echo}, "health": health})
-
-
-async def test_an_endpoint_that_goes_away_is_stopped_and_can_come_back(rig):
-    async def listen():
-        return await asyncio.start_server(lambda _, w: w.close(), "127.0.0.1", port)
-
-    port = free_port()
-    run = {"endpoints": {"here": f"localhost:{port}"}, "health": QUICK}
-    async with await listen():
-        instance = await rig.start(run)
-    assert await soon(lambda: rig.stopped) == [instance]
-    assert "nothing listens" in rig.report.error
-    async with await listen():
-        assert rig.instances.why_not_start(rig.services["s"]) is None
-        await rig.start(run)
-        assert rig.report.error is None

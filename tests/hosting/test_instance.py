@@ -53,7 +53,8 @@ async def test_a_failure_is_forgotten_in_time(rig, monkeypatch):
 
 async def test_the_old_backend_goes_after_the_new_is_healthy_and_its_connections_end(rig, tmp_path):
     instance = await rig.start(server())
-    old, end = instance.begin_connection()
+    connection = instance.connect()
+    old = connection.address
     rig.declare(server(VERSION=2, GATE=tmp_path / "gate"))
     await soon(lambda: "version 2" in rig.printed)
     assert (instance.address, rig.ledger.reserved.memory_mib) == (old, 200)
@@ -62,14 +63,14 @@ async def test_the_old_backend_goes_after_the_new_is_healthy_and_its_connections
     assert (await ask(instance.address))[0] == "2"
     version, pid = await ask(old)
     assert version == "1"
-    end()
+    connection.end()
     await soon(lambda: not alive(pid) and rig.ledger.reserved.memory_mib == 100)
     assert not rig.stopped
 
 
 async def test_a_connection_keeps_the_old_backend_only_until_the_deadline(rig):
     instance = await rig.start(server())
-    _, pid = await ask(instance.begin_connection()[0])
+    _, pid = await ask(instance.connect().address)
     rig.declare(server(VERSION=2) | {"drain_s": 0.1})
     await soon(lambda: not alive(pid))
     assert (await ask(instance.address))[0] == "2"
@@ -93,12 +94,12 @@ async def test_without_room_for_both_the_old_backend_stops_first(rig, lack):
     terms = {"instance": {"memory_mib": 600 if lack == "memory_mib" else 1}}
     fixed = {"port": free_port()} if lack == "port" else {}
     instance = await rig.start(server() | fixed, **terms)
-    address, end = instance.begin_connection()
+    connection = instance.connect()
     rig.declare(server(VERSION=2) | fixed, **terms)
     assert lack in await soon(lambda: rig.report.error)
     assert any("no room" in event["message"] for event in rig.events.recent)
-    assert (await ask(address))[0] == "1"
-    end()
+    assert (await ask(connection.address))[0] == "1"
+    connection.end()
     await soon(lambda: "version 2" in rig.printed)
     await instance.ready()
     assert (await ask(instance.address))[0] == "2"

@@ -1,31 +1,34 @@
-"""Admission control and preemption: this node's answers to reservation requests."""
+"""Admission control: this node's answers to reservation requests."""
 
 import asyncio
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import reduce
+from functools import partial
 
 from overlane.errors import OverlaneError, RefusedError
+from overlane.hosting.drivers.backend import STOP_GRACE_S
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
-from overlane.hosting.ledger import Grant, Ledger
+from overlane.hosting.ledger import Ledger
+from overlane.hosting.preemptor import Preemptor as Preemptor
 from overlane.hosting.replicas import ReplicaController
+from overlane.hosting.supervisor import BackendConnection
 from overlane.model.catalog import Service
 from overlane.model.records import Profile
 from overlane.model.resources import Resources
-from overlane.policy.preemption import fewest_victims
-from overlane.policy.selection import fits, need_at_host, why_not_host
+from overlane.policy.selection import need_at_host, why_not_host
 from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.calls import ReservationRequest, Revocation
 
-MAX_VICTIMS = 256  # the search for the fewest victims runs on the event loop
-STOP_TIMEOUT_S = 15.0  # a preempted instance frees its resources only once it has stopped
 CATALOG_WAIT_S = 2.0  # for gossip to bring the version of the service that the caller has
+# How long a lane with no connection stays with an instance that takes none. Meanwhile the ingress
+# may be holding a TCP connection for it, and a longer wait delays an ingress of release 1.0.
+UNAVAILABLE_S = {"tcp": 3.0, "udp": 0.0}
 
 
 class AdmissionControl:
@@ -54,6 +57,7 @@ class AdmissionControl:
         self._rpc = rpc
         self._tasks = tasks
         self._hosted: dict[str, Instance] = {}  # by reservation
+        self._connections: Counter[str] = Counter()  # and flows, by reservation
         instances.stopped.subscribe(self._instance_stopped)
         rpc.serve(calls.RESERVE, self._reserve)
         rpc.serve(calls.RENEW, self._renew)
@@ -64,9 +68,7 @@ class AdmissionControl:
         key = f"service/{request.service}"
         if self._catalog.stamp_ms(key) < request.service_stamp_ms:
             await self._catalog.catch_up(key, request.service_stamp_ms, CATALOG_WAIT_S)
-        service = self._catalog.services.get(request.service)
-        if service is None:
-            raise RefusedError("the service is not in its catalog", cause="catalog")
+        service = self._service(request.service)
         is_host, is_ingress = request.path[-1] == self._name, request.path[0] == self._name
         if request.id not in self._ledger.grants:
             self.preemptor.refuse_during_preemption(service)
@@ -97,27 +99,49 @@ class AdmissionControl:
             if not (instance.lanes or instance.served or self._replicas.keeps(instance.service)):
                 self._instances.stop(instance, "the lane that it was started for was refused")
 
-    def begin_connection(self, id: str, ingress: str) -> tuple[str, Callable[[], None]] | None:
+    def connect(self, id: str, ingress: str) -> BackendConnection | None:
         """Where a reservation's traffic goes. Nothing else can be reached through this node."""
         instance = self._hosted.get(id)
         if instance is None or self._ledger.grants[id].request.path[0] != ingress:
             return None
-        return instance.begin_connection()
+        if connection := instance.connect(partial(self._connection_ended, id)):
+            self._connections[id] += 1
+        return connection
+
+    def begin_connection(self, id: str, ingress: str) -> tuple[str, Callable[[], None]] | None:
+        """The address for a TCP connection, and what to call when it ends. None unless ready."""
+        connection = self.connect(id, ingress)
+        return (connection.address, connection.end) if connection else None
 
     def connection_failed(self, id: str) -> None:
         """The reservation's instance refused a connection or did not answer, so check it now."""
         if instance := self._hosted.get(id):
             instance.connection_failed()
 
-    def address_of(self, id: str) -> str | None:
-        instance = self._hosted.get(id)
-        return instance.address if instance else None
+    def hosts(self, id: str) -> bool:
+        return id in self._hosted
 
     def sweep(self, connected: Callable[[str], bool]) -> None:
         """A reservation does not lapse while a connection on it may still be resumed."""
         for request in self._ledger.expired(time.monotonic()):
             if not (request.id in self._hosted and connected(request.id)):
                 self._release(request.id, request.version)
+        for instance in (*self._instances.running.values(), *self._instances.ending):
+            if instance.lanes:
+                self._revoke_if_unavailable(instance)
+
+    def _revoke_if_unavailable(self, instance: Instance) -> None:
+        """A revocation resets a lane's connections, so one that has any keeps its reservation."""
+        waited_s = instance.unavailable_s
+        if waited_s is not None and waited_s >= UNAVAILABLE_S[instance.service.protocol]:
+            unused = instance.lanes - self._connections.keys()
+            requests = [self._ledger.grants[id].request for id in unused]
+            self._revoke(requests, instance.error or "the instance is not ready")
+
+    def _connection_ended(self, id: str) -> None:
+        self._connections[id] -= 1
+        if not self._connections[id]:
+            del self._connections[id]
 
     async def _host(self, request: ReservationRequest, service: Service) -> None:
         if request.id in self._hosted:  # only the path changes
@@ -126,17 +150,35 @@ class AdmissionControl:
             return
         if request.moving:
             raise RefusedError("it no longer holds the reservation", cause="stale")
+        if not (request.lane or request.preempt):  # a lane that moves is better off elsewhere
+            service = await self._wait_for_instance(service)
         await self._check_can_host(request, service)
         instance = self._instances.running.get(service.name)
         self._ledger.require(need_at_host(service, running=instance is not None))
         self._ledger.grant(request, service.host_need, service.lane, time.monotonic())
         instance = self._hosted[request.id] = instance or self._instances.start(service)
         instance.lanes.add(request.id)
+        if instance.address is None:  # a change may be what mends it, so do not wait for the sweep
+            instance.update(self._catalog.services.get(service.name, service))
         try:
             await instance.ready()
         except (RefusedError, asyncio.CancelledError):
             self._release(request.id, request.version, unused=True)
             raise
+
+    async def _wait_for_instance(self, service: Service) -> Service:
+        """Waits out a back-off, or a backend that has yet to give back its resources."""
+        deadline = time.monotonic() + service.start_timeout_s + STOP_GRACE_S
+        while self._instances.worth_waiting_for(service) and time.monotonic() < deadline:
+            await self._instances.next_change()
+            service = self._service(service.name)
+        self.preemptor.refuse_during_preemption(service)
+        return service
+
+    def _service(self, name: str) -> Service:
+        if (service := self._catalog.services.get(name)) is None:
+            raise RefusedError("the service is not in its catalog", cause="catalog")
+        return service
 
     async def _check_can_host(self, request: ReservationRequest, service: Service) -> None:
         """Every check but the ledger's own, which must come after the last wait."""
@@ -170,80 +212,3 @@ class AdmissionControl:
     async def _send_revocation(self, ingress: str, revocation: Revocation) -> None:
         with suppress(OverlaneError):  # its next renewal will find out
             await self._rpc.call(ingress, calls.REVOKE, revocation)
-
-
-class Preemptor:
-    """Revokes lanes and stops instances of lower priority, when admission control asks it to."""
-
-    def __init__(
-        self,
-        ledger: Ledger,
-        instances: Instances,
-        replicas: ReplicaController,
-        services: Mapping[str, Service],
-        revoke: Callable[[list[ReservationRequest], str], None],
-    ) -> None:
-        self.preempted: Counter[str] = Counter()  # by service
-        self._ledger = ledger
-        self._instances = instances
-        self._replicas = replicas
-        self._services = services
-        self._revoke = revoke
-        self._preempting_for: list[Service] = []
-
-    def refuse_during_preemption(self, service: Service) -> None:
-        """Keeps preempted lanes from taking their resources back while those are being freed."""
-        if any(other.outranks(service) for other in self._preempting_for):
-            raise RefusedError("it is making room for a higher priority", cause="capacity")
-
-    async def preempt(self, service: Service, request: ReservationRequest, need: Resources) -> None:
-        """Preempts nothing unless that frees enough for the request."""
-        links = self._ledger.links_of(request, service.lane)
-        candidates = self._candidates(service)
-        victims = fewest_victims(candidates, lambda chosen: self._frees_enough(chosen, need, links))
-        if not victims:
-            return
-        why = f"it was preempted by {service.name}"
-        requests = [victim.request for victim in victims if isinstance(victim, Grant)]
-        self.preempted.update(request.service for request in requests)
-        self._revoke(requests, why)
-        for instance in victims:
-            if isinstance(instance, Instance):
-                self._instances.stop(instance, why)
-        self._preempting_for.append(service)
-        try:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(STOP_TIMEOUT_S):
-                    while not fits(need, self._ledger.free):
-                        await asyncio.sleep(0.02)
-        finally:
-            self._preempting_for.remove(service)
-
-    def _candidates(self, service: Service) -> list[Grant | Instance]:
-        """The lowest priority first; within one the newest lanes, and then their instance."""
-        lower = sorted(filter(service.outranks, self._services.values()), key=lambda s: s.priority)
-        candidates: list[Grant | Instance] = []
-        for other in lower:
-            grants = reversed(self._ledger.grants.values())
-            candidates += (grant for grant in grants if grant.request.service == other.name)
-            instance = self._instances.running.get(other.name)
-            if instance and not self._replicas.keeps(other):
-                candidates.append(instance)
-        return candidates[:MAX_VICTIMS]
-
-    def _frees_enough(
-        self, victims: Sequence[Grant | Instance], need: Resources, links: Mapping[str, Resources]
-    ) -> bool:
-        grants = [victim for victim in victims if isinstance(victim, Grant)]
-        ids = {grant.request.id for grant in grants}
-        free = self._ledger.free
-        for victim in victims:
-            if isinstance(victim, Grant):
-                free = free.plus(victim.need)
-            elif victim.lanes <= ids:
-                free = free.plus(victim.service.instance_need)
-        for peer, link in links.items():
-            freed = (grant.links[peer] for grant in grants if peer in grant.links)
-            if not fits(link, reduce(Resources.plus, freed, self._ledger.free_on(peer))):
-                return False
-        return fits(need, free)

@@ -33,6 +33,7 @@ class Failure:
     count: int  # of consecutive failures
     cause: str | None  # None once a backend has turned healthy again
     at: float
+    had_started: bool = False  # the latest to fail had turned healthy, so the next should too
 
     def back_off_left_s(self, now: float) -> float:
         max_s = MAX_ENDPOINT_BACK_OFF_S if self.service.run.endpoints else MAX_BACK_OFF_S

@@ -14,6 +14,8 @@ from overlane.runtime.sockets import bind_both, family_of
 from overlane_protocol.address import split_address
 
 LOOPBACK = "127.0.0.1"
+LOOPBACKS = (LOOPBACK, "::1")
+NOTHING_LISTENS = "nothing listens on"
 # Below the range from which kernels hand out ports, so that none is taken while a backend starts.
 BACKEND_PORTS = range(20_000, 30_000)
 REFUSAL_WAIT_S = 0.3  # silence for this long counts as a listener, so it delays every such probe
@@ -45,19 +47,18 @@ def listening_hosts(protocol: str, port: int, pid: int | str = "self") -> set[st
     return hosts
 
 
-async def why_not_listening(protocol: str, address: str, *, local: bool = False) -> str | None:
-    """Reads /proc first, since a connection that says nothing upsets some servers.
+async def is_listed(protocol: str, address: str) -> bool | None:
+    """Whether the kernel's tables have a listener there, or None if they cannot tell.
 
-    `local` says that the backend is a process here. Any other may be behind address translation.
+    Unlike a probe, this is not noticed by the server.
     """
     host, port = split_address(address)
-    if host == LOOPBACK and _proc_net_is_reliable():
-        hosts = await asyncio.to_thread(listening_hosts, protocol, port)
-        if hosts & {LOOPBACK, "0.0.0.0"} or ("::" in hosts and _binds_ipv4_too(protocol, port)):
-            return None
-        if local:
-            return f"nothing listens on {address}"
-    return await probe(protocol, address)
+    if host not in LOOPBACKS or not _proc_net_is_reliable():
+        return None
+    hosts = await asyncio.to_thread(listening_hosts, protocol, port)
+    if host != LOOPBACK:
+        return bool(hosts & {host, "::"})
+    return bool(hosts & {host, "0.0.0.0"}) or ("::" in hosts and _binds_ipv4_too(protocol, port))
 
 
 async def probe(protocol: str, address: str, *, proxied: bool = False) -> str | None:
@@ -76,7 +77,7 @@ async def probe(protocol: str, address: str, *, proxied: bool = False) -> str | 
                         if not await loop.sock_recv(sock, 1) and protocol == "tcp":
                             raise ConnectionResetError
     except ConnectionError:
-        return f"nothing listens on {address}"
+        return f"{NOTHING_LISTENS} {address}"
     except OSError as error:
         return f"cannot reach {address}: {error.strerror}"
     return None

@@ -3,12 +3,15 @@
 The gossiped view only ranks the candidates. Each owner then grants or declines.
 """
 
+import asyncio
 import secrets
+import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from overlane.errors import RefusedError
+from overlane.hosting.replicas import PERMIT_TTL_S
 from overlane.lanes.path_selection import PathSelector
 from overlane.lanes.reservations import NodeRefusedError, Reservation, Reservations
 from overlane.mesh.view import Exclusion, Node, View
@@ -21,6 +24,7 @@ from overlane.policy.selection import why_not_host
 PATHS_PER_HOST = 4  # each try costs a round trip, and the next host may do
 FULL_HOSTS_TRIED = 3  # hosts that look full are asked too, because the view may be stale
 MAX_REASONS = 64  # in one refusal, which is sent to the client and logged
+PERMIT_RETRY_S = 0.25  # each try is a call to every near host, and by each to the arbiter
 _GENERIC_CAUSES = ("sla", "standby", "draining", "ineligible")  # the least informative last
 
 
@@ -88,6 +92,25 @@ class HostSelector:
 
     async def select_host(self, request: PlacementRequest) -> Reservation:
         """Reserves at the first candidate that agrees, or says what each one lacked."""
+        deadline = time.monotonic() + PERMIT_TTL_S + PERMIT_RETRY_S
+        while True:
+            try:
+                return await self._select_once(request)
+            except NoHostError as error:
+                if time.monotonic() > deadline or not self._permit_is_due(request, error.causes):
+                    raise
+            await asyncio.sleep(PERMIT_RETRY_S)
+
+    def _permit_is_due(self, request: PlacementRequest, causes: Mapping[str, str]) -> bool:
+        """Whether a new lane met `max_instances` only because of an instance on its way out."""
+        if request.first_id or "max_instances" not in causes.values():
+            return False
+        hosts = [
+            n for n in self._view.hosts_of(request.service.name) if causes.get(n) != "ineligible"
+        ]
+        return len(hosts) < (request.service.max_instances or 0)
+
+    async def _select_once(self, request: PlacementRequest) -> Reservation:
         refusals = _HostRefusals()
         nearest = self._nearest_hosts(request, refusals)
         candidates = self._candidates(request, nearest, refusals)
@@ -188,7 +211,11 @@ class HostSelector:
             nearest = selection.rank(
                 nearest, lambda n: n.runs(service.name), lambda n: n.usage.lanes
             )
-        return sorted(nearest, key=lambda node: node.name in lossy) if lossy else nearest
+        # A host that backs off may keep the lane waiting. An endpoint answers at once.
+        failed = (
+            set() if service.run.endpoints else {n.name for n in nearest if n.failed(service.name)}
+        )
+        return sorted(nearest, key=lambda node: (node.name in failed, node.name in lossy))
 
     def _loss(self, fastest: Route, bound_ms: float | None) -> float:
         cleanest = self._view.router().route(fastest.path[-1], bound_ms) if fastest.loss else None

@@ -1,11 +1,14 @@
 """UDP lanes at their two ends: numbered datagrams, each delivered once."""
 
+import resource
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 
 from overlane.hosting.admission import AdmissionControl
 from overlane.hosting.ledger import Grant
+from overlane.hosting.supervisor import BackendConnection
 from overlane.lanes.traffic.forwarder import Forwarder
 from overlane.lanes.traffic.lane_ends import LaneEnd, LaneEnds
 from overlane.runtime.datagrams import ConnectedUdp
@@ -19,28 +22,48 @@ from overlane_protocol.udp_fragments import (
 )
 
 IDLE_S = 120.0  # servers know a client by its source port, so a pause should not change it
-MAX_FLOWS = 16_384  # each is a socket at the host
+MAX_FLOWS = 16_384  # each is a socket at the host; with few descriptors, half of those
+UNANSWERED_S = 2.0  # UDP has no reset, so this is how an unhealthy server is known to be gone
+
+_FlowKey = tuple[str, int]  # the reservation, and the flow's number
 
 
 class _HostedFlow:
-    """One client's socket toward the instance."""
+    """One client's socket toward the instance. It stays with its backend while that drains."""
 
     def __init__(
-        self, address: str, done: Callable[[], None], reply: Callable[[bytes], None]
+        self, service: str, connection: BackendConnection, reply: Callable[[bytes], None]
     ) -> None:
-        self.address = address
-        self.used = True
+        self.service = service
+        self.connection = connection
         self.used_at = time.monotonic()
-        self._done = done
+        self._sent = self._answered = False  # since the last review
+        self._unanswered_since: float | None = None
         self._reply = reply
-        self.link = ConnectedUdp(address, self._replied)
+        self._link = ConnectedUdp(connection.address, self._replied)
+
+    def send(self, data: bytes) -> None:
+        self._sent = True
+        self._link.send(data)
+
+    def review(self, now: float) -> None:
+        """Takes note of the traffic, which saves reading the clock for each datagram."""
+        if self._answered:
+            self.used_at, self._unanswered_since = now, None
+        elif self._sent:
+            self.used_at, self._unanswered_since = now, self._unanswered_since or now
+        self._sent = self._answered = False
+
+    def server_is_gone(self, now: float) -> bool:
+        since = self._unanswered_since
+        return since is not None and now - since >= UNANSWERED_S and not self.connection.healthy
 
     def close(self) -> None:
-        self.link.close()
-        self._done()
+        self._link.close()
+        self.connection.end()
 
     def _replied(self, data: bytes) -> None:
-        self.used = True
+        self._answered = True
         self._reply(data)
 
 
@@ -60,7 +83,10 @@ class UdpFlows:
         self._grants = grants
         self._admission = admission
         self._reassembler = DatagramReassembler()
-        self._hosted: dict[tuple[str, int], _HostedFlow] = {}
+        self._hosted: dict[_FlowKey, _HostedFlow] = {}
+        self._by_service: dict[str, dict[_FlowKey, None]] = {}  # the oldest first
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        self._max_flows = min(MAX_FLOWS, descriptors // 2) if descriptors > 0 else MAX_FLOWS
         forwarder.listen_for_fragments(self._fragment_received)
         ends.listen(Kind.DATAGRAM, self._copy_received)
         ends.listen(Kind.FLOW_PING, self._ping_received)
@@ -94,15 +120,26 @@ class UdpFlows:
 
     def sweep(self) -> None:
         now = time.monotonic()
+        for flow in self._hosted.values():
+            flow.review(now)
+        # A lane's silent flows go too, or they would keep the lane from moving.
+        gone = {
+            (id, flow.connection.address)
+            for (id, _), flow in self._hosted.items()
+            if flow.server_is_gone(now)
+        }
         for key, flow in list(self._hosted.items()):
-            if flow.used:
-                flow.used, flow.used_at = False, now
-            if now - flow.used_at > IDLE_S or self._admission.address_of(key[0]) != flow.address:
-                self._hosted.pop(key).close()
+            if (
+                now - flow.used_at > IDLE_S
+                or flow.connection.overdue
+                or (key[0], flow.connection.address) in gone
+                or not self._admission.hosts(key[0])
+            ):
+                self._end(key)
 
     def close(self) -> None:
-        while self._hosted:
-            self._hosted.popitem()[1].close()
+        for key in list(self._hosted):
+            self._end(key)
 
     def _fragment_received(self, grant: Grant, fragment: FragmentHeader, body: bytes) -> None:
         if end := self._ends.get(grant.request.id):
@@ -149,21 +186,42 @@ class UdpFlows:
         if not toward_host:
             if deliver := self.clients.get(flow):
                 deliver(data)
-        elif hosted := self._hosted.get((reservation, flow)) or self._begin(reservation, flow):
-            hosted.used = True
-            hosted.link.send(data)
+            return
+        hosted = self._hosted.get(key := (reservation, flow))
+        if hosted and hosted.connection.overdue:
+            self._end(key)
+            hosted = None
+        if hosted := hosted or self._begin(key):
+            hosted.send(data)
 
-    def _begin(self, reservation: str, flow: int) -> _HostedFlow | None:
-        grant = self._grants.get(reservation)
-        if grant is None or len(self._hosted) >= MAX_FLOWS:
+    def _begin(self, key: _FlowKey) -> _HostedFlow | None:
+        grant = self._grants.get(key[0])
+        connection = self._admission.connect(key[0], grant.request.path[0]) if grant else None
+        if grant is None or connection is None:
             return None
-        use = self._admission.begin_connection(reservation, grant.request.path[0])
-        if use is None:
-            return None
-        try:
-            reply = partial(self.send, reservation, flow, RateCheck(), toward_host=False)
-            hosted = self._hosted[reservation, flow] = _HostedFlow(*use, reply)
-        except OSError:
-            use[1]()
-            return None
-        return hosted
+        service = grant.request.service
+        if self._make_room(service):
+            with suppress(OSError):
+                reply = partial(self.send, *key, RateCheck(), toward_host=False)
+                hosted = self._hosted[key] = _HostedFlow(service, connection, reply)
+                self._by_service.setdefault(service, {})[key] = None
+                return hosted
+        connection.end()
+        return None
+
+    def _make_room(self, service: str) -> bool:
+        """At the limit, the service with the most flows gives up its oldest to one with fewer."""
+        if len(self._hosted) < self._max_flows:
+            return True
+        most = max(self._by_service.values(), key=len)
+        if len(most) <= len(self._by_service.get(service, ())) + 1:
+            return False
+        self._end(next(iter(most)))
+        return True
+
+    def _end(self, key: _FlowKey) -> None:
+        flow = self._hosted.pop(key)
+        del self._by_service[flow.service][key]
+        if not self._by_service[flow.service]:
+            del self._by_service[flow.service]
+        flow.close()

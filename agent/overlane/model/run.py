@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 from overlane.model.base import Address, Amount, FilePath, Model, Name, Positive, Text, Whole
 
 DriverName = Literal["process", "docker"]
+DRAIN_S = 30.0  # the default of `drain_s`; the old server keeps its resources meanwhile
 
 
 def _matching(pattern: str, expected: str) -> AfterValidator:
@@ -34,7 +35,7 @@ class Health(Model):
     http: UrlPath | None = None
     """Healthy if a GET of this path has a status below 400."""
     command: Command | None = None
-    """Healthy if the server listens and this exits with 0. It runs where the server does."""
+    """Healthy if this exits with 0. It runs where the server does."""
     every_s: Annotated[Positive, Field(ge=0.05)] = 1
     timeout_s: Positive = 2
     failures: Annotated[Whole, Field(ge=1)] = 3
@@ -63,7 +64,7 @@ class Run(Model):
     user: Name | None = None
     health: Health | None = None
     drain_s: Amount | None = None
-    """How long the connections of a replaced server may take to finish; 30 if left out."""
+    """How long the connections and flows of a replaced server may last; 30 if left out."""
 
     @model_validator(mode="before")
     @classmethod
@@ -94,6 +95,10 @@ class Run(Model):
             if getattr(self, key) is not None:
                 raise ValueError(f"{key}: endpoints already run, so this would have no effect")
         return self
+
+    @property
+    def drain_within_s(self) -> float:
+        return DRAIN_S if self.drain_s is None else self.drain_s
 
     @property
     def driver(self) -> DriverName | None:

@@ -55,6 +55,7 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
         ledger, instances, load, leases, catalog, publish_usage, lambda: len(replica.others)
     )
 
+    catalog.changed.subscribe(lambda: instances.stop_obsolete(catalog.services))
     tasks.every(SWEEP_S, lambda: instances.sweep(catalog.services, replicas.keeps))
     tasks.every(SWEEP_S, replicas.step)
     tasks.every(1, leases.update_prices)

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
 from overlane.hosting.logs import Output
-from overlane.hosting.ports import why_not_listening
 from overlane.model.catalog import Service
+from overlane.runtime.topic import Topic
 
 STOP_GRACE_S = 3.0  # between SIGTERM and SIGKILL; its resources stay reserved meanwhile
 LAST_OUTPUT_S = 0.5  # the wait for what a backend printed as it ended
@@ -16,16 +16,20 @@ class Backend(ABC):
     """The process, container or endpoint behind an instance. Its supervisor starts it once."""
 
     def __init__(self, service: Service, output: Output) -> None:
-        self.address = ""  # once it has started
+        self.address = ""  # once it has started; of several, the one that is being checked
+        self.addresses_changed: Topic[()] = Topic()
         self.why_slow = "it is still starting"  # the cause to report if `start` times out
         self._service = service
         self._run = service.run
         self._output = output
         self._port = service.run.port or 0  # the one that the program itself listens on
+        health = service.run.health
+        # A server with a check of its own gets no bare connection or empty datagram.
+        self._may_probe = not (health and (health.http or health.command))
 
     @abstractmethod
     async def start(self) -> None:
-        """Starts it and sets `address`, or raises OverlaneError. It may be cancelled."""
+        """Starts it and learns its `addresses`, or raises OverlaneError. It may be cancelled."""
 
     @abstractmethod
     async def stop(self, grace_s: float) -> None:
@@ -35,13 +39,17 @@ class Backend(ABC):
     async def execute(self, command: Sequence[str]) -> tuple[int, str]:
         """Runs a command beside the backend, for its status and its last line of output."""
 
+    @abstractmethod
+    async def why_not_listening(self) -> str | None:
+        """None if it listens at `address`, or if only a probe could tell and none is allowed."""
+
     async def exited(self) -> str:
         """Waits for the backend to end, and says how it did."""
         return await asyncio.Future()
 
-    async def why_not_listening(self) -> str | None:
-        local = not self._run.endpoints
-        return await why_not_listening(self._service.protocol, self.address, local=local)
+    def addresses(self) -> list[str]:
+        """Where it may be listening. The health check finds out which of them serves."""
+        return [self.address]
 
     async def raise_limits(self, lanes: int) -> None:
         """Raises the backend's limits, if it has any, to suit this many lanes."""

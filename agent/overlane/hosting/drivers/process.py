@@ -18,10 +18,11 @@ import psutil
 from overlane.errors import OverlaneError
 from overlane.hosting.drivers.backend import LAST_OUTPUT_S, STOP_GRACE_S, Backend, with_port
 from overlane.hosting.logs import Log, Output
-from overlane.hosting.ports import LOOPBACK, free_port
+from overlane.hosting.ports import LOOPBACKS, NOTHING_LISTENS, free_port, is_listed, probe
 from overlane.model.catalog import Service
 from overlane.model.run import Run
 from overlane.state.store import Store, StoreError
+from overlane_protocol.address import join_address
 
 # All else in the agent's environment stays with the agent: its key and tokens may be there.
 INHERITED = ("PATH", "HOME", "LANG", "LC_ALL", "TZ", "TMPDIR")
@@ -78,12 +79,15 @@ class Process(Backend):
         self._registry = registry
         self._id = secrets.token_hex(16)
         self._group: ProcessGroup | None = None
+        self._addresses: list[str] = []
 
     async def start(self) -> None:
         self._port = self._port or free_port()
-        self.address = f"{LOOPBACK}:{self._port}"
-        if self._run.port and await self.why_not_listening() is None:
+        self._addresses = ipv4, ipv6 = [join_address(host, self._port) for host in LOOPBACKS]
+        if self._run.port and await self._why_not_at(ipv4, may_probe=True) is None:
             raise OverlaneError(f"port {self._port} is in use")
+        if await self._why_not_at(ipv6, may_probe=True) is None:
+            self._addresses = [ipv4]  # the other is another program's
         await self._registry.record(self._id)
         command = with_port(self._run.command or (), self._port)
         self._group = ProcessGroup(command, self._run, self._environment(), self._output)
@@ -94,6 +98,12 @@ class Process(Backend):
             await self._group.stop(grace_s)
         await self._registry.remove(self._id)
 
+    def addresses(self) -> list[str]:
+        return self._addresses
+
+    async def why_not_listening(self) -> str | None:
+        return await self._why_not_at(self.address, may_probe=self._may_probe)
+
     async def execute(self, command: Sequence[str]) -> tuple[int, str]:
         return await run_once(with_port(command, self._port), self._run, self._environment())
 
@@ -103,6 +113,12 @@ class Process(Backend):
         if status < 0:
             return f"it was ended by signal {-status} ({signal.strsignal(-status)})"
         return f"it exited with status {status}"
+
+    async def _why_not_at(self, address: str, *, may_probe: bool) -> str | None:
+        listed = await is_listed(self._service.protocol, address)
+        if listed is None and may_probe:
+            return await probe(self._service.protocol, address)
+        return f"{NOTHING_LISTENS} {address}" if listed is False else None
 
     def _environment(self) -> dict[str, str]:
         return super()._environment() | {ID_VARIABLE: self._id}
