@@ -160,11 +160,14 @@ class AdmissionControl:
         instance.lanes.add(request.id)
         if instance.address is None:  # a change may be what mends it, so do not wait for the sweep
             instance.update(self._catalog.services.get(service.name, service))
+        self._connections[request.id] += 1  # or it could be revoked just as an endpoint recovers
         try:
             await instance.ready()
         except (RefusedError, asyncio.CancelledError):
             self._release(request.id, request.version, unused=True)
             raise
+        finally:
+            self._connection_ended(request.id)
 
     async def _wait_for_instance(self, service: Service) -> Service:
         """Waits out a back-off, or a backend that has yet to give back its resources."""
