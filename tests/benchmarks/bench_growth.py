@@ -18,6 +18,8 @@ from tests.benchmarks.scoreboard import scratch_overlay
 from tests.support import declare
 
 SOAK_MINUTES = float(os.environ.get("SOAK_MINUTES") or 10)
+SOAK_AGENTS = int(os.environ.get("SOAK_AGENTS") or 16)  # fewer suit a machine that is busy
+LANES_PER_S = 5  # at each ingress, which a quarter of the agents are
 WARM_UP_MINUTES = min(5, SOAK_MINUTES / 2)  # channels open, and idle ones begin to close
 LEVEL_KIB_PER_MINUTE = 20  # under 70 bytes for each lane that an ingress opens
 NOISE_KIB = 512  # a short soak cannot tell a smaller rise from the luck of the load
@@ -145,20 +147,23 @@ def _judge_handles(board, before, samples, after):
 
 
 async def bench_soak(board):
-    """16 agents for SOAK_MINUTES (10) under 20 lanes a second; one of 12 is killed every 15 s."""
+    """SOAK_AGENTS (16) for SOAK_MINUTES (10) under new lanes; a host is killed every 15 s."""
     tally, counts = LoadCounts(), Counter()
     async with scratch_overlay() as overlay:
         settings = {"capacity": {"cpu": 1}, "plan": {"eligible": False}}
-        await overlay.start_all({f"n{i}": settings for i in range(16)})
+        await overlay.start_all({f"n{i}": settings for i in range(SOAK_AGENTS)})
         await overlay.settled(strict=False)
         agents = list(overlay.agents.values())
-        watched, doomed = agents[:4], agents[4:]
+        watched, doomed = agents[: SOAK_AGENTS // 4], agents[SOAK_AGENTS // 4 :]
         before = await _footprint(watched)
         for protocol in ("tcp", "udp"):
             await declare(
                 agents[0], **echo_service(protocol, protocol=protocol, lane={"cpu": 0.1}, idle_s=5)
             )
-        demand = Demand(services=("tcp", "udp"), rate_per_s=20, holding_s=4, swing=0, traffic=True)
+        rate = LANES_PER_S * len(watched)
+        demand = Demand(
+            services=("tcp", "udp"), rate_per_s=rate, holding_s=4, swing=0, traffic=True
+        )
         churn = (
             asyncio.create_task(offer_load(demand, [agent.api for agent in watched], tally)),
             asyncio.create_task(_kill_and_restart(doomed, counts)),
@@ -175,7 +180,7 @@ async def bench_soak(board):
     board.note(", ".join([_lanes(tally), *(f"{count} {what}" for what, count in counts.items())]))
     # Memory that is level without the churn proves nothing.
     served = tally.admitted / (60 * SOAK_MINUTES)
-    board.figure("lanes served", served, "a second", at_least=0.9 * demand.rate_per_s)
+    board.figure("lanes served", served, "a second", at_least=0.9 * rate)
     board.figure("kills", counts["kills"] / SOAK_MINUTES, "a minute", at_least=2)
     if after:
         board.figure("memory at rest after", after[MEMORY], "MiB")
