@@ -59,9 +59,9 @@ class Digest:
     def compare(self, bucket: int, fingerprints: bytes) -> tuple[list[Item], bool]:
         """The items that the other side lacks, and whether it has any that we lack."""
         theirs = set(struct.unpack_from(f"!{len(fingerprints) // 4}I", fingerprints))
-        mine = dict(self._buckets[bucket % BUCKETS].values())
-        lacking = [item for fingerprint, item in mine.items() if fingerprint not in theirs]
-        return lacking, not theirs <= mine.keys()
+        mine = self._buckets[bucket % BUCKETS].values()
+        lacking = [item for fingerprint, item in mine if fingerprint not in theirs]
+        return lacking, not theirs <= {fingerprint for fingerprint, _ in mine}
 
     def _toggle(self, bucket: int, fingerprint: int) -> None:
         self._hashes[bucket] ^= fingerprint

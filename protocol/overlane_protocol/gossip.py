@@ -7,6 +7,7 @@ from random import Random
 
 from overlane_protocol import codec, link
 from overlane_protocol import messages as m
+from overlane_protocol.backlog import Backlog
 from overlane_protocol.disseminator import Disseminator
 from overlane_protocol.envelope import ANYONE, Purpose, RejectedError, Sealer
 from overlane_protocol.failure_detector import FailureDetector
@@ -41,6 +42,7 @@ class Gossip:
         self._send_queue = queue = SendQueue(name, self.sealer, random)
         self.pinger = Pinger(self.replica, queue, random)
         self._disseminator = Disseminator(self.replica, self.pinger.links, queue, random)
+        self._backlog = Backlog(self.replica, self._disseminator, queue, random)
         self._detector = FailureDetector(
             self.replica, self.pinger, self._disseminator, queue, random
         )
@@ -81,7 +83,7 @@ class Gossip:
     def commit(self, entries: Iterable[m.Entry]) -> None:
         for entry in entries:
             if self.replica.put_entry(entry):
-                self._disseminator.broadcast(entry)
+                self._backlog.broadcast(entry)
 
     def change_address(self, address: str) -> None:
         me = self.replica.me
@@ -91,6 +93,7 @@ class Gossip:
         self.local_member.announce(self.replica.me._replace(status=m.Status.LEFT))
 
     def flush(self) -> list[tuple[m.Peer, bytes]]:
+        self._backlog.send_due(self._now)
         return self._send_queue.flush()
 
     def take_changes(self) -> list[m.Item]:
@@ -115,7 +118,7 @@ class Gossip:
             dead = [x for x in self.replica.departed.values() if x.status is m.Status.DEAD]
             if dead:
                 self._send_join_attempt(self._random.choice(dead))
-        return TICK_S if self._detector.busy else IDLE_TICK_S
+        return TICK_S if self._detector.busy or self._backlog.busy else IDLE_TICK_S
 
     def receive(self, data: bytes, source: str, now: float, wall_ms: float) -> None:
         now, self._wall_ms = self._advance_clock(now), wall_ms
@@ -197,15 +200,22 @@ class Gossip:
                     mine = digest.fingerprints(bucket)
                     self._send_queue.send(sender, m.BucketFingerprints(bucket, mine, True))
             case m.BucketFingerprints():
-                lacking, has_more = digest.compare(message.bucket, message.fingerprints)
-                if lacking:
-                    self._send_queue.send(sender, *lacking)
-                if has_more and message.wants_reply:
-                    mine = digest.fingerprints(message.bucket)
-                    self._send_queue.send(sender, m.BucketFingerprints(message.bucket, mine, False))
+                self._handle_fingerprints(sender, message, now)
             case m.Fragment():
                 if whole := self._reassembler.add(message):
                     self._handle(sender, codec.decode(codec.unpack(whole)), now)
+
+    def _handle_fingerprints(
+        self, sender: m.Peer, theirs: m.BucketFingerprints, now: float
+    ) -> None:
+        digest, bucket = self.replica.digest, theirs.bucket
+        lacking, has_more = digest.compare(bucket, theirs.fingerprints)
+        self._backlog.repair(sender, bucket, [x for x in lacking if isinstance(x, m.Entry)], now)
+        if urgent := [item for item in lacking if not isinstance(item, m.Entry)]:
+            self._send_queue.send(sender, *urgent)
+        if has_more and theirs.wants_reply:
+            mine = m.BucketFingerprints(bucket, digest.fingerprints(bucket), False)
+            self._send_queue.send(sender, mine)
 
     def _handle_ack(self, sender: m.Peer, ack: m.Ack, now: float) -> None:
         self._detector.health.improve()

@@ -1,14 +1,17 @@
 """Routes that read and change the catalog's services and leases."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from aiohttp import web
 from pydantic import BaseModel
 
+from overlane.api.bodies import json_list, read_body
+from overlane.api.catalog_body import parse_catalog
 from overlane.api.catalog_diff import Change, diff_catalog
-from overlane.api.routes import json_body, parse_body, query_flag, route
+from overlane.api.routes import json_body, query_flag, route
 from overlane.errors import InputError, NotFoundError
 from overlane.files.validation import parse
 from overlane.lanes.lease_price_cache import LeasePriceCache
@@ -59,24 +62,31 @@ class CatalogRoutes:
     view: View
     prices: LeasePriceCache
 
-    @route("POST", "/v1/catalog", body=Catalog, query={"dry_run": "boolean"})
-    async def apply(self, request: web.Request) -> list[Change]:
+    @route("POST", "/v1/catalog", body=Catalog, answer=list[Change], query={"dry_run": "boolean"})
+    async def apply(self, request: web.Request) -> web.Response:
         """Writes services and leases, all or none. Says what differs, and what could run where."""
-        catalog = await parse_body(request, Catalog)
-        changes = diff_catalog(catalog, self.catalog, self.view)
-        if query_flag(request, "dry_run"):
-            return changes
-        items: tuple[Service | Lease, ...] = (*catalog.services, *catalog.leases)
-        new = {change.key for change in changes if change.change != "unchanged"}
-        if new:
-            await self.catalog.write({item.key: item for item in items if item.key in new})
-        await self.catalog.save()  # an unchanged entry may have only just come from a peer
-        return changes
+        dry_run = query_flag(request, "dry_run")
+        catalog = await parse_catalog(await read_body(request))
+        new: dict[str, Service | Lease] = {}
 
-    @route("GET", "/v1/services")
-    async def list_services(self, request: web.Request) -> list[dict[str, Any]]:
+        def changes() -> Iterator[Change]:
+            for item, change in diff_catalog(catalog, self.catalog, self.view):
+                if change.change != "unchanged":
+                    new[item.key] = item
+                yield change
+
+        answer = await json_list(changes())
+        if not dry_run:
+            if new:
+                await self.catalog.write(new)
+            await self.catalog.save()  # an unchanged entry may have only just come from a peer
+        return answer
+
+    @route("GET", "/v1/services", answer=list[dict[str, Any]])
+    async def list_services(self, request: web.Request) -> web.Response:
         """Every service as in the catalog, with its instances."""
-        return [self._describe_service(x) for _, x in sorted(self.catalog.services.items())]
+        services = dict(self.catalog.services)
+        return await json_list(self._describe_service(services[x]) for x in sorted(services))
 
     @route("GET", "/v1/services/{name}")
     async def show_service(self, request: web.Request) -> dict[str, Any]:
@@ -103,10 +113,11 @@ class CatalogRoutes:
         await self.catalog.write({service.key: None})
         return {"deleted": service.name}
 
-    @route("GET", "/v1/leases")
-    async def list_leases(self, request: web.Request) -> list[LeaseAnswer]:
+    @route("GET", "/v1/leases", answer=list[LeaseAnswer])
+    async def list_leases(self, request: web.Request) -> web.Response:
         """Every lease as in the catalog, with its use and shadow price."""
-        return [describe_lease(x, self.prices) for _, x in sorted(self.catalog.leases.items())]
+        leases = dict(self.catalog.leases)
+        return await json_list(describe_lease(leases[x], self.prices) for x in sorted(leases))
 
     @route("GET", "/v1/leases/{a}/{b}")
     async def show_lease(self, request: web.Request) -> LeaseAnswer:

@@ -1,6 +1,5 @@
 """Declaring a route once, for the router, the token check and the OpenAPI document alike."""
 
-import asyncio
 import inspect
 import re
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
@@ -11,13 +10,13 @@ from typing import Any, Literal, TypeVar, get_type_hints
 
 from aiohttp import web
 from pydantic import TypeAdapter
-from pydantic_core import from_json, to_json
+from pydantic_core import to_json
 
+from overlane.api.bodies import load_json, read_body
 from overlane.errors import InputError
 from overlane.files.validation import parse
 from overlane.model.base import M
 
-BODY_TIMEOUT_S = 30  # a client that sends its body slowly must not hold a connection for ever
 SSE_KEEPALIVE = b":\n\n"  # a comment, in server-sent events
 
 Access = Literal["public", "client", "operator"]
@@ -35,7 +34,13 @@ class Route:
     access: Access = "operator"
     status: int = 200
     body: object = None  # its type, for the document
+    answer: Any = None  # likewise, if the handler makes its own response
     query: Mapping[str, str] = field(default_factory=dict)  # JSON Schema types, by name
+
+    @property
+    def writes(self) -> bool:
+        """Whether it changes what the overlay keeps. A client's lanes end with the client."""
+        return self.method != "GET" and self.access == "operator"
 
 
 def route(method: str, path: str, **details: Any) -> Callable[[F], F]:
@@ -73,13 +78,7 @@ async def start_event_stream(request: web.Request) -> web.StreamResponse:
 
 
 async def json_body(request: web.Request) -> Any:
-    try:
-        async with asyncio.timeout(BODY_TIMEOUT_S):
-            return from_json(await request.read() or b"{}")
-    except TimeoutError:
-        raise InputError(f"the request: its body did not arrive in {BODY_TIMEOUT_S} s") from None
-    except ValueError as error:
-        raise InputError(f"the request: expected JSON: {error}") from None
+    return load_json(await read_body(request))
 
 
 async def parse_body(request: web.Request, model: type[M]) -> M:
@@ -108,7 +107,7 @@ class OpenApiRoutes:
     def _document(self) -> dict[str, Any]:
         types = {}
         for number, (spec, handler) in enumerate(self.routes):
-            answer = get_type_hints(handler)["return"]
+            answer = spec.answer or get_type_hints(handler)["return"]
             if answer not in (web.Response, web.StreamResponse):
                 types[number, "answer"] = answer
             if spec.body is not None:

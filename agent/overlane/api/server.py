@@ -15,11 +15,12 @@ from aiohttp import web
 
 from overlane.api.routes import ACCESS, Access, Handler, Route, all_routes, json_response
 from overlane.errors import InputError, NotFoundError, OverlaneError, RefusedError
+from overlane.runtime.completion import run_to_completion
 from overlane.runtime.sockets import Acceptor
 from overlane.runtime.tasks import Tasks
 from overlane.state.store import StoreError
 
-MAX_BODY_BYTES = 4 * 1024 * 1024  # a body is held in memory whole, and parsed on the event loop
+MAX_BODY_BYTES = 4 * 1024 * 1024  # a body is held in memory whole
 REQUESTS_PER_S = {"public": 100, "client": 2500}  # from one address; the operator has no limit
 FIRST_REQUEST_TIMEOUT_S = 10.0  # for the TLS handshake, and again for the first request's headers
 IDLE_TIMEOUT_S = 120.0  # lets Prometheus, which needs no token, keep its connection
@@ -67,6 +68,7 @@ class HttpServer:
     async def start(self, sock: socket.socket, tls: ssl.SSLContext | None, tasks: Tasks) -> None:
         await self._runner.setup()
         assert self._runner.server is not None
+        self._tasks = tasks
         self._connections = ConnectionLimiter(sock, self._runner.server, tls, tasks)
 
     async def cleanup(self) -> None:
@@ -84,7 +86,10 @@ class HttpServer:
             return _error(401, "The token is missing or wrong.", {"WWW-Authenticate": "Bearer"})
         if access == "client" and route.access == "operator":
             return _error(403, "A client token cannot do this.")
-        answer = await handler(request)
+        if route.writes:  # aiohttp cancels a handler when its connection drops
+            answer = await run_to_completion(self._tasks, partial(handler, request))
+        else:
+            answer = await handler(request)
         if isinstance(answer, web.StreamResponse):
             return answer
         return json_response(answer, route.status)

@@ -18,8 +18,11 @@ MAX_ERRORS_SHOWN = 10
 MAX_SEARCHED_BYTES = 8 * 2**20  # beyond this the line is not worth the wait
 
 
-def parse(model: type[M], data: object, source: str | Path) -> M:
-    """Checks what a user wrote. Relative paths in it are relative to `source`, if a file."""
+def parse(model: type[M], data: object, source: str | Path, within: str = "") -> M:
+    """Checks what a user wrote. Relative paths in it are relative to `source`, if a file.
+
+    `within` is its place in a larger document, which errors then name.
+    """
     folder = source.parent if isinstance(source, Path) else None
     try:
         return model.model_validate(data, context={"folder": folder})
@@ -28,7 +31,8 @@ def parse(model: type[M], data: object, source: str | Path) -> M:
         faults = []
         for fault in _first_causes(error.errors(include_url=False)):
             line = finder.line_of(fault["loc"], fault["msg"])
-            faults.append(f"{source}: {_describe(fault, data)}{f' (line {line})' if line else ''}")
+            what = _describe(fault, data, within)
+            faults.append(f"{source}: {what}{f' (line {line})' if line else ''}")
         raise InputError("\n".join(dict.fromkeys(faults))) from None
 
 
@@ -39,13 +43,17 @@ def _first_causes(errors: list[ErrorDetails]) -> list[ErrorDetails]:
     return [e for e in shown if e["type"] != "too_short" or e["loc"] not in around]
 
 
-def _describe(error: ErrorDetails, data: object) -> str:
-    where = ""
+def item_label(item: object, index: int) -> str:
+    """How an error names an item of a list: by its name, if it has one."""
+    name = item.get("name") if isinstance(item, dict) else None
+    return f"[{name if isinstance(name, str) and name.isprintable() else index}]"
+
+
+def _describe(error: ErrorDetails, data: object, where: str) -> str:
     for step in error["loc"]:
         if isinstance(step, int) and isinstance(data, list) and step < len(data):
             data = data[step]
-            name = data.get("name") if isinstance(data, dict) else None
-            where += f"[{name if isinstance(name, str) and name.isprintable() else step}]"
+            where += item_label(data, step)
         else:
             data = data.get(step) if isinstance(data, dict) else None
             where += f".{step}" if str(step).isprintable() else f".{step!r}"

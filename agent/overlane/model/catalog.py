@@ -110,6 +110,9 @@ class Catalog(Model):
 
     @model_validator(mode="after")
     def _no_repeats(self) -> Self:
+        self.require_no_repeats()
+        return self
+
+    def require_no_repeats(self) -> None:
         require_unique((service.name for service in self.services), "service")
         require_unique((" - ".join(sorted(lease.between)) for lease in self.leases), "lease")
-        return self

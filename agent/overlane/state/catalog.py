@@ -3,14 +3,17 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from overlane.errors import InputError, NotFoundError, RefusedError, suggest
 from overlane.model.base import Model, compact, from_peer
 from overlane.model.catalog import Lease, NodeState, Reward, Service
+from overlane.runtime.completion import run_to_completion
 from overlane.runtime.events import EventLog
+from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 from overlane.runtime.topic import Topic
 from overlane.state.store import Store, StoreError
@@ -22,9 +25,20 @@ from overlane_protocol.messages import Entry, Item
 MAX_ENTRY_BYTES = 128 * 1024  # an entry is gossiped to every node, in fragments of a datagram
 MAX_ENTRIES = 20_000  # every node keeps them all, deletions too
 
+Changes = Mapping[str, Model | None]  # by key; None deletes
+Check = Callable[[], Awaitable[None]]
+
+
+def require_room(names: int) -> None:
+    if names > MAX_ENTRIES:
+        raise RefusedError(f"The catalog holds at most {MAX_ENTRIES} names, deleted or not.")
+
 
 class LiveCatalog:
-    """Owns the decoded entries, writes local changes to disk first, and saves those of peers."""
+    """Owns the decoded entries, writes local changes to disk first, and saves those of peers.
+
+    A batch is worked through in time slices, and then reaches the tables in one step.
+    """
 
     def __init__(
         self,
@@ -39,15 +53,18 @@ class LiveCatalog:
         self.leases: dict[str, Lease] = {}  # by the two names, sorted and joined with "/"
         self.nodes: dict[str, NodeState] = {}
         self.rewards: dict[str, Reward] = {}  # by service
-        self.changed: Topic[()] = Topic()
+        self.changed: Topic[()] = Topic()  # once for each batch
         self._gossip = gossip
         self._flush = flush
         self._store = store
         self._events = events
         self._tasks = tasks
+        self._stamps: dict[str, int] = {}  # of what the tables hold, by key
+        self._undecoded: dict[str, Entry] = {}
         self._unsaved: dict[str, Entry] = {}
         self._next_change = asyncio.Event()
         self._writing = asyncio.Lock()
+        self._decoding = asyncio.Lock()  # apart, so that a slow disk delays no news from peers
         self._disk_failing = False
         self._tables: dict[str, tuple[type[Model], dict[str, Any]]] = {
             "service": (Service, self.services),
@@ -55,13 +72,10 @@ class LiveCatalog:
             "node": (NodeState, self.nodes),
             "reward": (Reward, self.rewards),
         }
-        changes.subscribe(self._apply)
+        changes.subscribe(self._note_change)
 
     async def load(self) -> None:
-        self._gossip.commit(await self._store.entries())
-        self._flush()
-        self._unsaved.clear()
-        self.changed.subscribe(lambda: self._tasks.spawn(self.save()))
+        await self._commit(await self._store.entries())
 
     def service(self, name: str) -> Service:
         if name not in self.services:
@@ -76,8 +90,7 @@ class LiveCatalog:
         return (service.charge or 0) * (scaled.factor if scaled else 1)
 
     def stamp_ms(self, key: str) -> int:
-        entry = self._gossip.replica.catalog.get(key)
-        return entry.stamp_ms if entry else 0
+        return self._stamps.get(key, 0)
 
     async def catch_up(self, key: str, stamp_ms: int, within_s: float) -> None:
         """Waits for a write that another node has already seen."""
@@ -86,64 +99,106 @@ class LiveCatalog:
                 while self.stamp_ms(key) < stamp_ms:
                     await self._next_change.wait()
 
-    async def write(self, changes: Mapping[str, Model | None]) -> None:
-        """Writes all or none, and returns once they are on disk. None deletes."""
-        payloads = {
-            key: None if value is None else codec.pack(compact(value))
-            for key, value in changes.items()
-        }
-        for key, payload in payloads.items():
-            if payload and len(payload) > MAX_ENTRY_BYTES:
-                raise InputError(f"{key}: expected at most {MAX_ENTRY_BYTES} bytes")
-        if len(self._gossip.replica.catalog.keys() | payloads.keys()) > MAX_ENTRIES:
-            raise RefusedError(f"The catalog holds at most {MAX_ENTRIES} names, deleted or not.")
-        async with self._writing:
-            wall_ms = time.time() * 1000
-            entries = [
-                self._gossip.stamp_entry(key, value, wall_ms) for key, value in payloads.items()
-            ]
-            await self._store.put_entries(entries)
-            self._gossip.commit(entries)
-            self._flush()
-            self._saved(entries)
+    async def write(self, changes: Changes, check: Check | None = None) -> None:
+        """Writes all or none, even if cancelled, and returns once they are on disk.
 
-    def _apply(self, item: Item) -> None:
-        if not isinstance(item, Entry):
-            return
-        self._unsaved[item.key] = item
-        kind, _, name = item.key.partition("/")
-        if kind not in self._tables:
-            return  # a newer version's; it is kept and passed on all the same
-        model, table = self._tables[kind]
-        try:
-            if item.payload is None:
-                table.pop(name, None)
-            else:
-                table[name] = from_peer(model, codec.unpack(item.payload))
-        except (ValueError, RejectedError):
-            self._gossip.rejected["bad_value"] += 1
-            return
-        verb = "deleted" if item.payload is None else "written"
-        self._events.emit("catalog", f"{kind} {name} was {verb} at {item.writer}", key=item.key)
-        self._next_change.set()
-        self._next_change = asyncio.Event()
-        self.changed.publish()
+        `check` may refuse them by raising. No other write comes between it and this one.
+        """
+        await run_to_completion(self._tasks, partial(self._write, changes, check))
 
     async def save(self) -> None:
         """Stores what came from peers. If the disk refuses, the next call tries again."""
         async with self._writing:
-            if entries := list(self._unsaved.values()):
-                try:
-                    await self._store.put_entries(entries)
-                except StoreError as error:
-                    if not self._disk_failing:
-                        self._events.emit("store", str(error), logging.ERROR)
-                    self._disk_failing = True
-                else:
-                    self._disk_failing = False
-                    self._saved(entries)
+            if not self._unsaved:
+                return
+            entries, self._unsaved = self._unsaved, {}
+            try:
+                await self._store.put_entries(entries.values())
+            except StoreError as error:
+                self._unsaved = entries | self._unsaved
+                if not self._disk_failing:
+                    self._events.emit("store", str(error), logging.ERROR)
+                self._disk_failing = True
+            else:
+                self._disk_failing = False
 
-    def _saved(self, entries: list[Entry]) -> None:
-        for entry in entries:
-            if self._unsaved.get(entry.key) is entry:
-                del self._unsaved[entry.key]
+    async def _write(self, changes: Changes, check: Check | None) -> None:
+        payloads = {key: _pack(key, changes[key]) async for key in in_slices(changes)}
+        async with self._writing:
+            async with self._decoding:
+                await self._decode()
+            if check:
+                await check()
+            held = self._gossip.replica.catalog
+            require_room(len(held) + sum(key not in held for key in payloads))
+            wall_ms = time.time() * 1000
+            entries = [
+                self._gossip.stamp_entry(key, payloads[key], wall_ms)
+                async for key in in_slices(payloads)
+            ]
+            await self._store.put_entries(entries)
+            await self._commit(entries)
+
+    async def _commit(self, stored: list[Entry]) -> None:
+        """Hands what is on disk to gossip, and then to the tables."""
+        async with self._decoding:
+            async for entry in in_slices(stored):
+                self._gossip.commit([entry])
+                self._flush()
+                if self._unsaved.get(entry.key) is entry:
+                    del self._unsaved[entry.key]
+            await self._decode()
+
+    def _note_change(self, item: Item) -> None:
+        if isinstance(item, Entry):
+            if not self._undecoded:
+                self._tasks.spawn(self._follow_gossip())
+            self._undecoded[item.key] = self._unsaved[item.key] = item
+
+    async def _follow_gossip(self) -> None:
+        async with self._decoding:
+            await self._decode()
+        await self.save()
+
+    async def _decode(self) -> None:
+        batch, self._undecoded = self._undecoded, {}
+        decoded: dict[str, Model | None] = {}
+        async for key, entry in in_slices(batch.items()):
+            kind = key.partition("/")[0]
+            if kind not in self._tables:
+                continue  # a newer version's; it is kept and passed on all the same
+            try:
+                model, payload = self._tables[kind][0], entry.payload
+                decoded[key] = None if payload is None else from_peer(model, codec.unpack(payload))
+            except (ValueError, RejectedError):
+                self._gossip.rejected["bad_value"] += 1
+                self._stamps[key] = entry.stamp_ms
+        if not decoded:
+            return
+        replaced = [self._put(batch[key], value) for key, value in decoded.items()]
+        self._next_change.set()
+        self._next_change = asyncio.Event()
+        self.changed.publish()
+        async for key, value in in_slices(decoded.items()):
+            replaced.pop()  # freeing thousands of models at once would be a pause of its own
+            what, verb = key.replace("/", " ", 1), "deleted" if value is None else "written"
+            self._events.emit("catalog", f"{what} was {verb} at {batch[key].writer}", key=key)
+
+    def _put(self, entry: Entry, value: Model | None) -> object:
+        """Returns what the table held."""
+        kind, _, name = entry.key.partition("/")
+        table = self._tables[kind][1]
+        held = table.get(name)
+        if value is None:
+            table.pop(name, None)
+        else:
+            table[name] = value
+        self._stamps[entry.key] = entry.stamp_ms
+        return held
+
+
+def _pack(key: str, value: Model | None) -> bytes | None:
+    payload = None if value is None else codec.pack(compact(value))
+    if payload and len(payload) > MAX_ENTRY_BYTES:
+        raise InputError(f"{key}: expected at most {MAX_ENTRY_BYTES} bytes")
+    return payload

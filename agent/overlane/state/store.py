@@ -81,8 +81,8 @@ class Store:
         self._thread = ThreadPoolExecutor(1, "store")
 
     async def entries(self) -> list[Entry]:
-        rows = await self._run(lambda: self._db.execute("SELECT * FROM catalog").fetchall())
-        return [Entry(*row) for row in rows]
+        query = "SELECT * FROM catalog"
+        return await self._run(lambda: [Entry(*row) for row in self._db.execute(query)])
 
     async def put_entries(self, entries: Iterable[Entry]) -> None:
         await self._run(lambda: self._db.executemany(_PUT_ENTRY, entries).close())
@@ -130,4 +130,5 @@ class Store:
             except sqlite3.Error as error:
                 raise StoreError(f"Cannot use {self.path}: {error}.") from None
 
-        return await asyncio.get_running_loop().run_in_executor(self._thread, transaction)
+        # Cancelling would drop a write that is still queued, after memory has taken it.
+        return await asyncio.shield(asyncio.wrap_future(self._thread.submit(transaction)))
