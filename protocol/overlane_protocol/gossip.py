@@ -76,13 +76,11 @@ class Gossip:
         """A catalog write stamped later than the entry it replaces. Store it, then `commit` it."""
         offset_ms = self.pinger.cluster_clock_offset_ms()
         stamp_ms = max(0, int(wall_ms + offset_ms if abs(offset_ms) > MAX_SKEW_MS else wall_ms))
-        if held := self.replica.catalog.get(key):
-            stamp_ms = max(stamp_ms, held.stamp_ms + 1)
-        return m.Entry(key, stamp_ms, self.replica.name, payload)
+        return self.replica.entries.stamp(key, payload, stamp_ms)
 
     def commit(self, entries: Iterable[m.Entry]) -> None:
         for entry in entries:
-            if self.replica.put_entry(entry):
+            if self.replica.entries.put(entry):
                 self._backlog.broadcast(entry)
 
     def change_address(self, address: str) -> None:
@@ -97,7 +95,9 @@ class Gossip:
         return self._send_queue.flush()
 
     def take_changes(self) -> list[m.Item]:
-        changes, self.replica.changes = self.replica.changes, []
+        """What is news. An entry that is no longer in the replica has been dropped."""
+        changes = self.replica.changes.copy()
+        self.replica.changes.clear()
         return changes
 
     # From the network and the clock
@@ -111,6 +111,7 @@ class Gossip:
         self._detector.tick(now)
         self.local_member.tick(now)
         self._publish_links(now)
+        self.replica.entries.drop_old_deletions()
         if now >= self._retry_at:
             self._retry_at = now + RETRY_DEAD_S
             for name in self._ping_requesters.keys() - self.replica.others.keys():
@@ -191,7 +192,8 @@ class Gossip:
                 if message.name != self.replica.name:
                     self.replica.put_record(message)
             case m.Entry():
-                self.replica.put_entry(message)
+                if deletion := self.replica.entries.receive(message, now):
+                    self._send_queue.send(sender, deletion)
             case m.Forward():
                 inner = codec.decode(codec.unpack(message.message))
                 self._disseminator.deliver(message.names, inner, message.hops_left)

@@ -72,7 +72,7 @@ class Entry(NamedTuple):
 
     key: Name
     stamp_ms: Count
-    writer: Name
+    writer: Name  # followed by serials, since revision 3
     payload: Payload | None  # None is the tombstone of a deleted entry
 
     @property

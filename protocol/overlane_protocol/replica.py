@@ -1,7 +1,8 @@
 """This node's copy of the shared state: members, their records and the catalog."""
 
 from overlane_protocol.digest import Digest
-from overlane_protocol.messages import Entry, Item, Member, Record
+from overlane_protocol.entries import Entries
+from overlane_protocol.messages import Item, Member, Record
 
 MAX_PRESENT = 2048  # four times the largest overlay that is designed for
 MAX_DEPARTED = 256  # kept so that stale gossip cannot revive them, and to retry the dead
@@ -21,9 +22,10 @@ class Replica:
         self.others: dict[str, Member] = {}  # those present, except this node
         self.departed: dict[str, Member] = {}  # oldest first
         self.records: dict[str, dict[str, Record]] = {}
-        self.catalog: dict[str, Entry] = {}
         self.digest = Digest()
         self.changes: list[Item] = []
+        self.entries = Entries(me.name, me.session, self.digest, self.changes.append)
+        self.catalog = self.entries.held
         self.put_member(me)
 
     @property
@@ -68,15 +70,6 @@ class Replica:
         records[record.section] = record
         self.digest.put(record)
         self.changes.append(record)
-        return True
-
-    def put_entry(self, entry: Entry) -> bool:
-        held = self.catalog.get(entry.key)
-        if held is not None and held.version >= entry.version:
-            return False
-        self.catalog[entry.key] = entry
-        self.digest.put(entry)
-        self.changes.append(entry)
         return True
 
     def _forget(self, name: str) -> None:

@@ -1,12 +1,24 @@
 import asyncio
 import io
 import json
+import sys
+import tempfile
 import time
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
+from pathlib import Path
+from random import Random
 
 import aiohttp
 
 from overlane.errors import OverlaneError
+from overlane.model.catalog import Service
+from overlane.runtime.events import EventLog
+from overlane.runtime.tasks import Tasks
+from overlane.runtime.topic import Topic
+from overlane.state.catalog import LiveCatalog
+from overlane.state.store import Store
+from overlane_protocol.gossip import Gossip
+from overlane_protocol.keyring import Key, Keyring
 from tests.benchmarks.scoreboard import scratch_overlay
 from tests.support import eventually
 
@@ -53,8 +65,7 @@ async def send_raw(agent, method, path, data):
 
 def cpu_ms(agent):
     """Of the thread that runs the agent's event loop."""
-    with open(f"/proc/{agent.process.pid}/schedstat") as file:  # noqa: PTH123
-        return int(file.read().split()[0]) / 1e6
+    return int(Path(f"/proc/{agent.process.pid}/schedstat").read_text().split()[0]) / 1e6
 
 
 @asynccontextmanager
@@ -124,3 +135,30 @@ async def bench_large(board):
         async with timed(board, overlay, "a new node"):
             await all_have(overlay, "/v1/leases", lambda got: got.count(b"between") == COUNT)
             await all_have(overlay, "/v1/services", lambda got: got.count(b'"server"') == COUNT)
+
+
+async def bench_deletions(board):
+    """What is left of 20,000 and of 100,000 names, created and deleted 1,000 at a time."""
+    gossip = Gossip("a", "127.0.0.1:1", bytes(8), Keyring(Key(bytes(32))), Random(0), 0)
+    changes, tasks = Topic(), Tasks()
+
+    def flush():
+        for item in gossip.take_changes():
+            changes.publish(item)
+
+    with tempfile.TemporaryDirectory() as folder, closing(Store(Path(folder))) as store:
+        catalog = LiveCatalog(gossip, changes, flush, store, EventLog(), tasks)
+        service, blocks = Service(name="s", run={"command": ["server"]}), {}
+        for thousands in range(1, 101):
+            keys = [f"service/s{thousands}-{i}" for i in range(1000)]
+            await catalog.write(dict.fromkeys(keys, service))
+            await catalog.write(dict.fromkeys(keys))
+            await catalog.save()
+            if thousands in (20, 100):
+                title, blocks[thousands] = f"after {thousands},000", sys.getallocatedblocks()
+                board.figure(f"{title}, entries", len(gossip.replica.catalog), at_most=1100)
+                board.figure(
+                    f"{title}, file", store.path.stat().st_size / 1024, "KiB", at_most=1024
+                )
+        board.figure("objects gained between the two", blocks[100] - blocks[20], at_most=2000)
+        await tasks.cancel()

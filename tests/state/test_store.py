@@ -1,4 +1,5 @@
 import asyncio
+import random
 import sqlite3
 from contextlib import closing
 
@@ -52,3 +53,13 @@ async def test_concurrent_writes_all_succeed(tmp_path):
         await asyncio.gather(*(store.put("shelf", entry.key, 1) for entry in entries))
         assert sorted(await store.entries()) == entries
         assert len(await store.documents("shelf")) == 100
+
+
+async def test_the_file_shrinks(tmp_path):
+    written = [Entry(f"service/{i}", 1, "a", random.randbytes(200)) for i in range(5000)]
+    with closing(Store(tmp_path)) as store:
+        await store.put_entries(written)
+        assert store.path.stat().st_size > 1_000_000
+        await store.put_entries([], [entry.key for entry in written[1:]])
+        assert store.path.stat().st_size < 50_000
+        assert await store.entries() == written[:1]

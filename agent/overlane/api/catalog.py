@@ -110,7 +110,8 @@ class CatalogRoutes:
     async def delete_service(self, request: web.Request) -> dict[str, str]:
         """Deletes a service. Its lanes close and its instances stop."""
         service = self.catalog.service(request.match_info["name"])
-        await self.catalog.write({service.key: None})
+        reward = [f"reward/{service.name}"] * (service.name in self.catalog.rewards)
+        await self.catalog.write(dict.fromkeys([service.key, *reward]))
         return {"deleted": service.name}
 
     @route("GET", "/v1/leases", answer=list[LeaseAnswer])

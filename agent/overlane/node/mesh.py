@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from overlane.config import is_wildcard
 from overlane.errors import InputError
+from overlane.mesh.deletions import DeletionPolicy
 from overlane.mesh.gossip_loop import GossipLoop
 from overlane.mesh.key_rotation import KeyRotation, load_keyring
 from overlane.mesh.seeds import Seeds
@@ -55,6 +56,7 @@ async def wire_mesh(base: Base) -> Mesh:
     loop = GossipLoop(gossip, udp_port)
     catalog = LiveCatalog(gossip, loop.changes, loop.flush, base.store, base.events, tasks)
     view = View(gossip, loop.changes, catalog, base.events)
+    DeletionPolicy(view, gossip.replica.entries)
     tcp_port = TcpPort(view, session, keyring, emulator, gossip.rejected, tasks)
     sealed_udp = SealedUdp(udp_port, view, keyring, session, gossip.rejected)
     rpc = Rpc(tcp_port, view, base.next_id, tasks)

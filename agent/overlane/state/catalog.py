@@ -21,9 +21,11 @@ from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Entry, Item
+from overlane_protocol.serials import is_marker, writer_name
 
 MAX_ENTRY_BYTES = 128 * 1024  # an entry is gossiped to every node, in fragments of a datagram
-MAX_ENTRIES = 20_000  # every node keeps them all, deletions too
+MAX_ENTRIES = 20_000  # every node keeps them all, decoded
+COMMIT_GROUP = 50  # entries between two sends: enough to fill datagrams, and about 2 ms of work
 
 Changes = Mapping[str, Model | None]  # by key; None deletes
 Check = Callable[[], Awaitable[None]]
@@ -31,7 +33,7 @@ Check = Callable[[], Awaitable[None]]
 
 def require_room(names: int) -> None:
     if names > MAX_ENTRIES:
-        raise RefusedError(f"The catalog holds at most {MAX_ENTRIES} names, deleted or not.")
+        raise RefusedError(f"The catalog holds at most {MAX_ENTRIES} names.")
 
 
 class LiveCatalog:
@@ -55,13 +57,14 @@ class LiveCatalog:
         self.rewards: dict[str, Reward] = {}  # by service
         self.changed: Topic[()] = Topic()  # once for each batch
         self._gossip = gossip
+        self._entries = gossip.replica.entries
         self._flush = flush
         self._store = store
         self._events = events
         self._tasks = tasks
         self._stamps: dict[str, int] = {}  # of what the tables hold, by key
         self._undecoded: dict[str, Entry] = {}
-        self._unsaved: dict[str, Entry] = {}
+        self._unsaved: set[str] = set()  # keys whose entry was stored or dropped in memory alone
         self._next_change = asyncio.Event()
         self._writing = asyncio.Lock()
         self._decoding = asyncio.Lock()  # apart, so that a slow disk delays no news from peers
@@ -111,11 +114,9 @@ class LiveCatalog:
         async with self._writing:
             if not self._unsaved:
                 return
-            entries, self._unsaved = self._unsaved, {}
             try:
-                await self._store.put_entries(entries.values())
+                await self._store_with_unsaved([])
             except StoreError as error:
-                self._unsaved = entries | self._unsaved
                 if not self._disk_failing:
                     self._events.emit("store", str(error), logging.ERROR)
                 self._disk_failing = True
@@ -129,34 +130,50 @@ class LiveCatalog:
                 await self._decode()
             if check:
                 await check()
-            held = self._gossip.replica.catalog
-            require_room(len(held) + sum(key not in held for key in payloads))
+            is_live = self._entries.is_live
+            added = sum((value is not None) - is_live(key) for key, value in payloads.items())
+            if added > 0:  # both sides of a partition may have filled it
+                require_room(self._entries.names + added)
             wall_ms = time.time() * 1000
             entries = [
                 self._gossip.stamp_entry(key, payloads[key], wall_ms)
                 async for key in in_slices(payloads)
             ]
-            await self._store.put_entries(entries)
+            await self._store_with_unsaved(entries)
             await self._commit(entries)
+
+    async def _store_with_unsaved(self, entries: list[Entry]) -> None:
+        """One transaction, so that no entry leaves the disk before its marker is there."""
+        keys, self._unsaved = self._unsaved, set()
+        current = filter(None, map(self._entries.held.get, keys))
+        try:
+            await self._store.put_entries([*current, *entries], keys)
+        except BaseException:
+            self._unsaved |= keys
+            raise
 
     async def _commit(self, stored: list[Entry]) -> None:
         """Hands what is on disk to gossip, and then to the tables."""
         async with self._decoding:
-            async for entry in in_slices(stored):
-                self._gossip.commit([entry])
+            async for start in in_slices(range(0, len(stored), COMMIT_GROUP)):
+                self._gossip.commit(group := stored[start : start + COMMIT_GROUP])
                 self._flush()
-                if self._unsaved.get(entry.key) is entry:
-                    del self._unsaved[entry.key]
+                self._unsaved -= {x.key for x in group if self._entries.held.get(x.key) == x}
             await self._decode()
 
     def _note_change(self, item: Item) -> None:
-        if isinstance(item, Entry):
+        if not isinstance(item, Entry):
+            return
+        self._unsaved.add(item.key)
+        if not is_marker(item):
             if not self._undecoded:
                 self._tasks.spawn(self._follow_gossip())
-            self._undecoded[item.key] = self._unsaved[item.key] = item
+            self._undecoded[item.key] = item
 
     async def _follow_gossip(self) -> None:
         async with self._decoding:
+            if not self._undecoded:
+                return
             await self._decode()
         await self.save()
 
@@ -164,11 +181,14 @@ class LiveCatalog:
         batch, self._undecoded = self._undecoded, {}
         decoded: dict[str, Model | None] = {}
         async for key, entry in in_slices(batch.items()):
-            kind = key.partition("/")[0]
+            kind, _, name = key.partition("/")
             if kind not in self._tables:
                 continue  # a newer version's; it is kept and passed on all the same
+            (model, table), payload = self._tables[kind], entry.payload
+            if payload is None and name not in table and key not in self._entries.held:
+                self._stamps.pop(key, None)  # an old deletion was dropped, which is no news
+                continue
             try:
-                model, payload = self._tables[kind][0], entry.payload
                 decoded[key] = None if payload is None else from_peer(model, codec.unpack(payload))
             except (ValueError, RejectedError):
                 self._gossip.rejected["bad_value"] += 1
@@ -182,7 +202,7 @@ class LiveCatalog:
         async for key, value in in_slices(decoded.items()):
             replaced.pop()  # freeing thousands of models at once would be a pause of its own
             what, verb = key.replace("/", " ", 1), "deleted" if value is None else "written"
-            self._events.emit("catalog", f"{what} was {verb} at {batch[key].writer}", key=key)
+            self._events.emit("catalog", f"{what} was {verb} at {writer_name(batch[key])}", key=key)
 
     def _put(self, entry: Entry, value: Model | None) -> object:
         """Returns what the table held."""
@@ -194,6 +214,8 @@ class LiveCatalog:
         else:
             table[name] = value
         self._stamps[entry.key] = entry.stamp_ms
+        if entry.key not in self._entries.held:
+            del self._stamps[entry.key]
         return held
 
 

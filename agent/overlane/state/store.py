@@ -6,6 +6,7 @@ import os
 import sqlite3
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from overlane.errors import OverlaneError
 from overlane_protocol.messages import Entry
 
 FILE_NAME = "overlane.db"
+MAX_FREE_PAGES = 64  # 256 KiB, which is not worth rewriting the file for
 
 # Script N turns format N into format N + 1. Released scripts never change.
 # The column `shelf` holds a document's namespace.
@@ -84,8 +86,15 @@ class Store:
         query = "SELECT * FROM catalog"
         return await self._run(lambda: [Entry(*row) for row in self._db.execute(query)])
 
-    async def put_entries(self, entries: Iterable[Entry]) -> None:
-        await self._run(lambda: self._db.executemany(_PUT_ENTRY, entries).close())
+    async def put_entries(self, entries: Iterable[Entry], removing: Iterable[str] = ()) -> None:
+        """In one transaction, removes the rows of some keys and then stores what is newer."""
+
+        def write() -> None:
+            query = "DELETE FROM catalog WHERE key = ?"
+            self._db.executemany(query, ((key,) for key in removing)).close()
+            self._db.executemany(_PUT_ENTRY, entries).close()
+
+        await self._run(write)
 
     async def documents(self, namespace: str) -> dict[str, Any]:
         query = "SELECT key, value FROM documents WHERE shelf = ? ORDER BY key"
@@ -117,8 +126,17 @@ class Store:
             raise sqlite3.DatabaseError("it is damaged")
         self._db.execute("PRAGMA synchronous = EXTRA")
         self._db.execute("PRAGMA secure_delete = ON")  # a removed key leaves no trace
+        self._db.execute("PRAGMA temp_store = MEMORY")  # nor does VACUUM copy one elsewhere
         for number, script in enumerate(MIGRATIONS[found:], found + 1):
             self._db.executescript(f"BEGIN; {script} PRAGMA user_version = {number}; COMMIT;")
+
+    def _shrink(self) -> None:
+        """SQLite reuses free pages, but gives them back only when asked."""
+        with suppress(sqlite3.Error):  # it needs room for a copy, and can wait until there is some
+            (free,) = self._db.execute("PRAGMA freelist_count").fetchone()
+            (pages,) = self._db.execute("PRAGMA page_count").fetchone()
+            if free > max(MAX_FREE_PAGES, pages // 2):
+                self._db.execute("VACUUM").close()
 
     async def _run(self, work: Callable[[], T]) -> T:
         """The work must not return a cursor: freed on another thread, it breaks the next write."""
@@ -126,9 +144,11 @@ class Store:
         def transaction() -> T:
             try:
                 with self._db:
-                    return work()
+                    result = work()
             except sqlite3.Error as error:
                 raise StoreError(f"Cannot use {self.path}: {error}.") from None
+            self._shrink()
+            return result
 
         # Cancelling would drop a write that is still queued, after memory has taken it.
         return await asyncio.shield(asyncio.wrap_future(self._thread.submit(transaction)))
