@@ -12,7 +12,7 @@ import psutil
 
 from overlane.errors import OverlaneError
 from overlane.testbed.echo import echo_service
-from overlane.testbed.load import Demand, LoadCounts, offer_load
+from overlane.testbed.load import LANE_TTL_S, Demand, LoadCounts, offer_load
 from overlane.transport.tcp_port import IDLE_S
 from tests.benchmarks.scoreboard import scratch_overlay
 from tests.support import declare
@@ -141,7 +141,8 @@ def _judge_handles(board, before, samples, after):
             )
             board.figure(f"{name}, second quarter", early)
             board.figure(f"{name}, last quarter", late, at_most=1.1 * early + 0.5)
-        spare = 0 if name == "child processes" else 2
+        # The pipe of splices and the watch for hang-ups are made at their first use, and stay.
+        spare = {"descriptors": 3, "tasks": 2}.get(name, 0)
         at_rest = after[name] if after else math.nan
         board.figure(f"{name}, at rest after", at_rest, at_most=before[name] + spare)
 
@@ -174,7 +175,7 @@ async def bench_soak(board):
             if not task.cancel():
                 board.note(f"the churn stopped early: {task.exception()!r}")
         await asyncio.wait(churn)
-        await asyncio.sleep(IDLE_S + 30)  # warm channels close
+        await asyncio.sleep(LANE_TTL_S + IDLE_S + 15)  # the last lanes expire, then their channels
         after = await _sample(watched, counts)
         crashes = sum(agent.log.count("Traceback") for agent in agents)
     board.note(", ".join([_lanes(tally), *(f"{count} {what}" for what, count in counts.items())]))
