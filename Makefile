@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= .venv-oldest
 COMPOSE := docker compose -f docker/compose.yaml
 PYTHON_IMAGE ?= $(shell sed -n 's/^ARG PYTHON_IMAGE=//p' docker/Dockerfile)
 
-.PHONY: install demo image up down compose test test-packets test-containers lint bench constraints
+.PHONY: install demo image up down compose test test-packets test-oldest test-containers lint bench constraints
 
 install: .venv/installed
 
@@ -43,6 +44,26 @@ test: install
 # One at a time: they measure delays, and the network and the agents need the cores.
 test-packets: install
 	$(BIN)/pytest -q tests/packets $(ARGS)
+
+# Each direct dependency at its lower bound. Some have wheels only for the oldest Python, 3.11.
+$(OLDEST)/installed: pyproject.toml .ci/lower_bounds.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(PYTHON) .ci/lower_bounds.py >$(OLDEST)/bounds.txt
+	$(OLDEST)/bin/pip install --quiet --disable-pip-version-check --no-compile --only-binary :all: \
+		-r $(OLDEST)/bounds.txt $(shell grep -E '^(pytest|hypothesis|jsonschema=)' constraints.txt)
+	$(OLDEST)/bin/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation -e .
+	touch $@
+
+# The tests that lean on the dependencies. Most of the others wait on agents' timers.
+OLDEST_TESTS := tests/solvers tests/files tests/model tests/api tests/test_config.py \
+	tests/test_client.py tests/cluster/test_agent.py tests/cluster/test_security.py \
+	tests/formats/test_wire.py tests/protocol/test_bad_input.py tests/protocol/test_calls.py \
+	tests/protocol/test_envelope.py tests/hosting/test_engine_api.py tests/hosting/test_process.py \
+	tests/hosting/test_load_monitor.py tests/monitoring/test_prometheus.py \
+	-k 'not test_a_report_shows_text_as_text'  # it needs a browser
+
+test-oldest: $(OLDEST)/installed
+	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 4 --dist worksteal $(OLDEST_TESTS) $(ARGS)
 
 test-containers: install
 	docker image inspect $(PYTHON_IMAGE) >/dev/null 2>&1 || docker pull $(PYTHON_IMAGE)
