@@ -1,11 +1,10 @@
 """The Docker driver against a real engine. $PYTHON_IMAGE names a local image with `python`."""
 
 import asyncio
-import gc
 import json
-import logging
 import os
 import shutil
+import socket
 import subprocess
 
 import pytest
@@ -13,7 +12,7 @@ import pytest
 from overlane.errors import RefusedError
 from overlane.hosting.drivers import docker as docker_driver
 from overlane.hosting.ports import free_port
-from tests.hosting.rig import SERVER, ask, ask_by_udp, rigged, soon
+from tests.hosting.rig import SERVER, ask, ask_by_udp, soon
 from tests.support import declare, eventually, holds_nothing, open_lane
 
 IMAGE = os.environ.get("PYTHON_IMAGE")
@@ -39,6 +38,16 @@ def image(script=SCRIPT, **env):
     return {"image": IMAGE, "port": 8000, "command": ["python", "-c", script], "env": env}
 
 
+def hide_containers(monkeypatch):
+    """As /proc does when it is mounted with hidepid."""
+    monkeypatch.setattr(docker_driver, "_visible_pid", lambda details: None)
+
+
+def leave_the_engines_host(monkeypatch):
+    """As with Docker Desktop, whose engine is on a host of another name."""
+    monkeypatch.setattr(socket, "gethostname", lambda: "elsewhere")
+
+
 @pytest.fixture(autouse=True)
 def engine():
     if not IMAGE:
@@ -51,15 +60,6 @@ def engine():
     before = containers()
     yield
     assert containers() == before
-
-
-@pytest.fixture
-async def rig(tmp_path, caplog):
-    async with rigged(tmp_path, ["docker"]) as rig:
-        yield rig
-    gc.collect()  # a task's lost exception is logged only then
-    records = caplog.get_records("call") + caplog.records
-    assert not [r.getMessage() for r in records if r.levelno >= logging.ERROR]
 
 
 async def test_a_container_is_limited_private_and_set_up_as_asked(rig):
@@ -78,13 +78,15 @@ async def test_a_container_is_limited_private_and_set_up_as_asked(rig):
     assert rig.printed[0] == "version 7"
 
 
-@pytest.mark.parametrize("way", ["tcp", "udp", "tcp through the proxy"])
+@pytest.mark.parametrize("way", ["tcp", "udp", "tcp unseen", "udp unseen", "tcp unseen, by proxy"])
 async def test_a_container_is_not_healthy_before_it_listens(rig, way, monkeypatch):
+    if "unseen" in way:
+        hide_containers(monkeypatch)
     if "proxy" in way:
-        monkeypatch.setattr(docker_driver, "_visible_pid", lambda details: None)
-    run = image("import time; time.sleep(1)\n" + SCRIPT, **({"UDP": 1} if way == "udp" else {}))
+        leave_the_engines_host(monkeypatch)
+    run = image("import time; time.sleep(1)\n" + SCRIPT, **({"UDP": 1} if "udp" in way else {}))
     instance = await rig.start(run, protocol=way[:3])
-    assert await (ask_by_udp if way == "udp" else ask)(instance.address)
+    assert await (ask_by_udp if "udp" in way else ask)(instance.address)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +122,12 @@ async def test_a_failed_start_gives_its_cause(rig, run, cause):
     assert not containers()
 
 
-async def test_a_backend_on_the_containers_loopback_is_refused_with_the_cause(rig):
+@pytest.mark.parametrize("seen", [True, False])
+async def test_a_backend_on_the_containers_loopback_is_refused_with_the_cause(
+    rig, seen, monkeypatch
+):
+    if not seen:
+        hide_containers(monkeypatch)
     with pytest.raises(RefusedError, match=r"must use 0\.0\.0\.0"):
         await rig.start(image(BIND="127.0.0.1"), start_timeout_s=5)
 

@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -16,8 +16,10 @@ import aiohttp
 import pytest
 
 from overlane.api.connection import AgentConnection
+from tests.containers.test_docker_driver import image
+from tests.containers.test_docker_network import SERVER
 from tests.monitoring.test_prometheus import panel_queries
-from tests.support import connect, datagram_echo, eventually
+from tests.support import connect, datagram_echo, eventually, free_port
 
 ROOT = Path(__file__).parents[2]
 IMAGE = "overlane:test"
@@ -184,6 +186,61 @@ async def test_the_image_plans(container):
     await becomes_healthy(container)
     plan = json.loads(run("docker", "exec", container, "overlane", "plan", "run", "--json"))
     assert plan["planner"] == "solo"
+
+
+@pytest.fixture(params=["host", "bridge", "a network of its own"])
+def beside_the_engine(clone, request):
+    """An agent in a container with the engine's socket, as a user with no home or passwd entry."""
+    socket = os.environ.get("DOCKER_HOST", "unix:///var/run/docker.sock").removeprefix("unix://")
+    if not Path(socket).is_socket() or "PYTHON_IMAGE" not in os.environ:
+        pytest.skip("it needs the engine's socket, and PYTHON_IMAGE")
+    with ExitStack() as stack:
+        if (network := request.param) not in ("host", "bridge"):
+            network = run("docker", "network", "create", f"overlane-test-{secrets.token_hex(4)}")
+            stack.callback(run, "docker", "network", "rm", network)
+        settings = {
+            "KEY": "A" * 43 + "=",
+            "DRIVERS": "docker",
+            "DATA_DIR": "/tmp/data",
+            "BIND": f"127.0.0.1:{free_port()}",
+            "API": f"127.0.0.1:{free_port()}",
+        }
+        id = run(
+            *("docker", "run", "-d", f"--network={network}", "--cap-drop=ALL", "--entrypoint=env"),
+            *(f"--user=61234:{Path(socket).stat().st_gid}", f"--volume={socket}:/run/docker.sock"),
+            *(f"--env=OVERLANE_{name}={value}" for name, value in settings.items()),
+            *(IMAGE, "-u", "HOME", "overlane", "agent"),
+        )
+        stack.callback(run, "docker", "rm", "-fv", id)
+        stack.callback(run, "docker", "stop", "-t", 45, id)
+        yield id
+
+
+CLIENT = """
+import socket, sys
+with socket.create_connection(("127.0.0.1", sys.argv[1])) as sock:
+    sock.sendall(b"count\\nabc")
+    sock.shutdown(socket.SHUT_WR)
+    print(sock.recv(1).decode())
+with socket.create_connection(("127.0.0.1", sys.argv[1])) as sock:
+    sock.sendall(b"reset\\n")
+    try:
+        sock.recv(1)
+    except ConnectionResetError:
+        print("reset")
+"""
+
+
+async def test_an_agent_in_a_container_reaches_its_containers_directly(beside_the_engine):
+    def inside(*words, **options):
+        return run("docker", "exec", "-i", beside_the_engine, *words, **options)
+
+    await becomes_healthy(beside_the_engine)
+    port = free_port()
+    catalog = {"services": [{"name": "s", "listen": port, "run": image(SERVER)}]}
+    script = "cat >/tmp/c.json && overlane apply /tmp/c.json"
+    inside("sh", "-c", script, input=json.dumps(catalog))
+    assert inside("python", "-c", CLIENT, port).split() == ["3", "reset"]
 
 
 def test_the_image_holds_what_the_testbed_command_hands_out(clone):

@@ -1,120 +1,46 @@
 """The Docker driver, for `run.image`. It is imported only by an agent that needs it."""
 
 import asyncio
-import json
 import logging
 import math
-import os
-import secrets
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import AsyncExitStack, contextmanager, suppress
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import aiohttp
-from aiodocker import Docker, DockerError
-from aiodocker.containers import DockerContainer
-from aiodocker.stream import Stream
 
 from overlane.errors import OverlaneError
 from overlane.hosting.drivers.backend import LAST_OUTPUT_S, STOP_GRACE_S, Backend, with_port
+from overlane.hosting.drivers.docker_client import (
+    Docker,
+    DockerContainer,
+    DockerError,
+    Stream,
+    connect,
+    docker_errors,
+)
+from overlane.hosting.drivers.docker_engine import REQUEST_TIMEOUT_S, DockerEngine, remove
+from overlane.hosting.drivers.docker_network import (
+    ContainerNetwork,
+    find_network,
+    own_hosts,
+    why_no_handshake,
+    why_no_source,
+)
 from overlane.hosting.logs import Log, Output
 from overlane.hosting.ports import LOOPBACK, free_port, listening_hosts, probe
 from overlane.model.catalog import Service
-from overlane.runtime.tasks import Tasks
+from overlane_protocol.address import join_address
 
-REQUEST_TIMEOUT_S = 20.0  # an engine that hangs must not keep the agent from stopping
-PULL_TIMEOUT_S = 1800.0  # long, as a large image on a slow link must arrive in the end
+__all__ = ["Container", "DockerEngine"]
+
 RESIZE_TIMEOUT_S = 3.0  # short, because a lane is waiting
 MIN_CPU = 0.01  # the engine refuses less
 MIN_MEMORY_MIB = 6  # the engine refuses less
+NO_IPV6 = "it listens on IPv6 only, which its Docker network lacks, and must use 0.0.0.0"
 
 log = logging.getLogger(__name__)
-
-
-def connect() -> Docker:
-    """A client for each container, since a client has 100 connections and each holds two."""
-    try:
-        return Docker(os.environ.get("DOCKER_HOST") or None)
-    except AssertionError:
-        raise OverlaneError("there is no Docker socket, and DOCKER_HOST is not set") from None
-    except (ValueError, OSError, ImportError, DockerError) as error:
-        raise OverlaneError(f"cannot use the Docker engine: {error}") from None
-
-
-@contextmanager
-def docker_errors(what: str) -> Iterator[None]:
-    """Turns the client's errors into an OverlaneError that says what could not be done."""
-    try:
-        yield
-    except DockerError as error:
-        raise OverlaneError(f"cannot {what}: {error.message.strip()}") from None
-    except (aiohttp.ClientError, OSError, ValueError):
-        raise OverlaneError(f"cannot {what}: the Docker engine did not answer") from None
-
-
-async def remove(docker: Docker, name: str) -> None:
-    try:
-        await docker.containers.container(name).delete(force=True, v=True)
-    except DockerError as error:
-        if error.status != 404:
-            raise
-
-
-class DockerEngine:
-    """Owns what the agent's containers share: labels, image pulls and the removal of orphans."""
-
-    def __init__(self, node: str, owner: str, tasks: Tasks) -> None:
-        self.labels = {"overlane.owner": owner, "overlane.node": node}
-        self._tasks = tasks
-        self._in_use: set[str] = set()
-        self._pulls: dict[str, asyncio.Task[str | None]] = {}
-        self._may_have_orphans = True
-
-    def reserve_name(self, service: str) -> str:
-        name = f"overlane-{service}-{secrets.token_hex(6)}"
-        self._in_use.add(name)
-        return name
-
-    def release_name(self, name: str, *, removed: bool) -> None:
-        self._in_use.discard(name)
-        self._may_have_orphans |= not removed
-
-    async def pull(self, image: str) -> None:
-        """The pull outlives a caller that gives up, so that a large image arrives in the end."""
-        if image not in self._pulls:
-            self._pulls[image] = self._tasks.spawn(self._pull(image))
-        if why := await asyncio.shield(self._pulls[image]):
-            raise OverlaneError(why)
-
-    async def remove_orphans(self) -> None:
-        """Removes this agent's containers that no instance uses, if there may be any."""
-        if not self._may_have_orphans:
-            return
-        self._may_have_orphans = False
-        ours = {"label": [f"{key}={value}" for key, value in self.labels.items()]}
-        try:
-            with docker_errors("remove old containers"):
-                async with asyncio.timeout(REQUEST_TIMEOUT_S), connect() as docker:
-                    for found in await docker.containers.list(all=True, filters=json.dumps(ours)):
-                        if self._in_use.isdisjoint(name.lstrip("/") for name in found["Names"]):
-                            await remove(docker, found.id)
-        except OverlaneError as error:
-            self._may_have_orphans = True
-            log.warning("%s", error)
-
-    async def _pull(self, image: str) -> str | None:
-        try:
-            with docker_errors(f"pull {image}"):
-                async with asyncio.timeout(PULL_TIMEOUT_S), connect() as docker:
-                    async for progress in docker.images.pull(image, stream=True):
-                        if "error" in progress:  # older clients do not raise it
-                            return f"cannot pull {image}: {progress['error']}"
-        except OverlaneError as error:
-            return str(error)
-        finally:
-            del self._pulls[image]
-        return None
 
 
 def resource_limits(service: Service, lanes: int, cores: int) -> dict[str, int]:
@@ -144,6 +70,9 @@ class Container(Backend):
         self._creating: asyncio.Task[DockerContainer] | None = None
         self._copying: asyncio.Task[None] | None = None
         self._pid: int | None = None  # if its sockets can be seen from here
+        self._network = ContainerNetwork()
+        self._addresses: list[str] = []  # at which the server may turn out to listen
+        self._reached = False
         self._grace_s = STOP_GRACE_S
         self._cores = 1
         self._lanes = 0  # the most that it has had: memory once used cannot be taken back
@@ -155,7 +84,8 @@ class Container(Backend):
         self.why_slow = "the Docker engine does not answer"
         self._docker = await self._cleanup.enter_async_context(connect())
         with docker_errors(f"start {image}"):
-            self._cores = (await self._docker.system.info())["NCPU"]
+            info = await self._docker.system.info()
+            self._cores, self._network = info["NCPU"], await find_network(self._docker, info)
             if not await self._has_image(image):
                 self.why_slow = f"{image} is still being pulled"
                 await engine.pull(image)
@@ -171,8 +101,15 @@ class Container(Backend):
             await stream.__aenter__()
             self._copying = asyncio.create_task(_copy(stream, self._output))
             await self._container.start()
-            self._pid = _visible_pid(await self._container.show())
-        self.address, self._limits = f"{LOOPBACK}:{port}", limits
+            details = await self._container.show()
+        self._pid = _visible_pid(details)
+        if not self._network.direct:
+            self._addresses = [join_address(LOOPBACK, port)]
+        elif hosts := own_hosts(details):
+            self._addresses = [join_address(host, self._port) for host in hosts]
+        else:
+            raise OverlaneError(await self.exited())
+        self.address, self._limits = self._addresses[0], limits
         await self.raise_limits(self._lanes)
 
     async def stop(self, grace_s: float) -> None:
@@ -197,15 +134,43 @@ class Container(Backend):
         return f"it exited with status {status}"
 
     async def why_not_listening(self) -> str | None:
-        """The published port says little, as Docker's proxy listens there from the start."""
+        """Reads the container's socket tables if it can, as a probe upsets some servers."""
         protocol, port = self._service.protocol, self._port
         nothing = f"nothing listens on {protocol} port {port} in the container"
         if self._pid is None:
-            return await probe(protocol, self.address, proxied=True) and nothing
-        hosts = await asyncio.to_thread(listening_hosts, protocol, port, self._pid)
-        if hosts - {LOOPBACK, "::1"}:
+            if fault := await self._probe():
+                if self._network.direct:
+                    return f"{fault}; in the container, it must use 0.0.0.0"
+                return f"{nothing}, or the agent is not on the network of the engine's host"
             return None
-        return "it listens on the container's loopback, and must use 0.0.0.0" if hosts else nothing
+        hosts = await asyncio.to_thread(listening_hosts, protocol, port, self._pid)
+        if not hosts:
+            return nothing
+        if hosts <= {LOOPBACK, "::1"}:
+            return "it listens on the container's loopback, and must use 0.0.0.0"
+        ipv6_only = all(":" in host for host in hosts - {LOOPBACK})
+        if ipv6_only and self._network.ipv6:
+            self.address = self._addresses[-1]
+        # The tables do not say whether :: takes IPv4 too, nor whether a firewall is in the way.
+        if protocol == "tcp" and self._network.direct and not self._reached:
+            if fault := await self._probe():
+                return NO_IPV6 if ipv6_only and not self._network.ipv6 else fault
+            self._reached = True
+        return why_no_source(self.address)
+
+    async def _probe(self) -> str | None:
+        """Moves `address` to the first that answers."""
+        protocol, faults = self._service.protocol, []
+        for address in self._addresses:
+            if protocol == "tcp" and self._network.direct:
+                fault = await asyncio.to_thread(why_no_handshake, address)
+            else:
+                fault = await probe(protocol, address, proxied=not self._network.direct)
+            if fault is None:
+                self.address = address
+                return why_no_source(address)
+            faults.append(fault)
+        return faults[0]
 
     async def raise_limits(self, lanes: int) -> None:
         self._lanes = max(self._lanes, lanes)
@@ -233,7 +198,7 @@ class Container(Backend):
         return True
 
     def _config(self, port: int, limits: dict[str, int], labels: dict[str, str]) -> dict[str, Any]:
-        run = self._run
+        run, network = self._run, self._network
         protocols = {self._service.protocol, *(["tcp"] if run.health and run.health.http else [])}
         inside = [f"{self._port}/{protocol}" for protocol in protocols]
         outside = [{"HostIp": LOOPBACK, "HostPort": str(port)}]
@@ -246,7 +211,9 @@ class Container(Backend):
             "Labels": labels | {"overlane.service": self._service.name},
             "ExposedPorts": {name: {} for name in inside},
             "HostConfig": {
-                "PortBindings": dict.fromkeys(inside, outside),
+                "NetworkMode": network.name or "default",
+                "PortBindings": dict.fromkeys(inside, outside) if network.publishes else {},
+                "Sysctls": network.sysctls(self._service.protocol),
                 "LogConfig": {"Type": "json-file", "Config": {"max-size": "1m"}},
                 "SecurityOpt": ["no-new-privileges"],
                 **limits,
@@ -285,7 +252,7 @@ async def _copy(stream: Stream, output: Output) -> None:
 
 
 def _visible_pid(details: dict[str, Any]) -> int | None:
-    """None if the engine is in a VM, the agent in a container, or the runtime a sandbox."""
+    """None if /proc hides it or is not the engine's, or if the runtime is a sandbox."""
     pid: int = details["State"]["Pid"]
     with suppress(OSError):
         ours = details["Id"] in Path(f"/proc/{pid}/cgroup").read_text()
