@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from overlane.cli.forward import forward
+from overlane.doctor.environment import check_open_ports
 from overlane.doctor.running import check_clocks, check_keys
 from tests.support import declare, eventually, free_port, overlane
 
@@ -143,3 +144,9 @@ async def test_a_config_is_checked_with_no_agent(tmp_path):
         f"warning keys: {key_file} holds a secret, and its mode 644 lets other users in.",
         f"failure seeds: The seed {NO_NAME} does not resolve.",
     ]
+
+
+def test_a_port_that_needs_a_capability_is_not_said_to_be_taken():
+    problem = "Cannot listen on 0.0.0.0:80: Permission denied."
+    (finding,) = check_open_ports({}, {"web": problem}, [])
+    assert "CAP_NET_BIND_SERVICE" in str(finding)

@@ -1,6 +1,8 @@
 """Checks of what an agent needs around it, before or after its start: seeds, ports and drivers."""
 
 import asyncio
+import errno
+import os
 import socket
 from collections.abc import Mapping, Sequence, Set
 from contextlib import ExitStack, suppress
@@ -15,6 +17,7 @@ from overlane_protocol.address import join_address, split_address
 # Short, as someone is waiting for the report.
 NETWORK_TIMEOUT_S = 3.0
 DOCKER_TIMEOUT_S = 5.0
+LOW_PORT_ADVICE = "Use a port from 1024 up, or give the agent CAP_NET_BIND_SERVICE."
 
 SeedState = Literal["self", "member", "listens", "silent", "unresolved"]
 
@@ -78,7 +81,9 @@ def check_open_ports(
     """`problems` are by service. `neighbours` offer `listen` ports on this node's address."""
     check = Check("ports")
     for service, problem in sorted(problems.items()):
-        if neighbours:
+        if os.strerror(errno.EACCES) in problem:
+            check.add("failure", f"{service}: {problem}", LOW_PORT_ADVICE)
+        elif neighbours:
             advice = (
                 f"This node shares its address with {join_names(neighbours)}; give each its own "
             )
@@ -102,7 +107,8 @@ def check_free_ports(config: Config) -> list[Finding]:
                     sockets.enter_context(sock)
             except OverlaneError as error:
                 advice = f"Change `{key}` to a free port on this machine, or stop what holds it."
-                check.add("failure", f"{key}: {error}", advice)
+                denied = os.strerror(errno.EACCES) in str(error)
+                check.add("failure", f"{key}: {error}", LOW_PORT_ADVICE if denied else advice)
     return check.or_ok(f"Free: {_format_addresses(wanted)}.")
 
 
@@ -115,7 +121,7 @@ async def check_drivers(drivers: Sequence[str]) -> list[Finding]:
     if "docker" not in drivers:
         return check.or_ok(f"This node runs {'processes and ' * bool(drivers)}endpoints.")
     try:
-        check.add("ok", f"Docker Engine {await _engine_version()} answers.")
+        version, direct = await _ask_engine()
     except OverlaneError as error:
         check.add(
             "failure",
@@ -123,16 +129,32 @@ async def check_drivers(drivers: Sequence[str]) -> list[Finding]:
             "Start the engine and let the agent's user reach its socket, set DOCKER_HOST, or "
             "take docker out of `drivers`.",
         )
+        return check.findings
+    if direct:
+        check.add("ok", f"Docker Engine {version} answers.")
+    else:
+        check.add(
+            "warning",
+            f"Docker Engine {version} answers, but its containers can be reached only by ports "
+            "published on its host's loopback, where a reset arrives as an end of file.",
+            "Run the agent on the host of an engine that is not rootless, or in one of the "
+            "engine's containers. An engine on another machine cannot serve lanes.",
+        )
     return check.findings
 
 
-async def _engine_version() -> str:
-    from overlane.hosting.drivers import docker as driver  # most agents never load aiodocker
+async def _ask_engine() -> tuple[str, bool]:
+    """Its version, and whether its containers can be reached at their own addresses."""
+    # Most agents never load aiodocker.
+    from overlane.hosting.drivers.docker_client import connect, docker_errors
+    from overlane.hosting.drivers.docker_network import find_network
 
-    docker = driver.connect()
+    docker = connect()
     try:
-        with driver.docker_errors("ask for the engine's version"):
-            return str((await asyncio.wait_for(docker.version(), DOCKER_TIMEOUT_S))["Version"])
+        with docker_errors("ask for the engine's version"):
+            async with asyncio.timeout(DOCKER_TIMEOUT_S):
+                info = await docker.system.info()
+                return info["ServerVersion"], (await find_network(docker, info)).direct
     except OverlaneError as error:
         raise OverlaneError(f"the agent {error}") from None
     finally:
