@@ -22,7 +22,7 @@ metadata:
   namespace: overlane
 spec:
   clusterIP: None
-  publishNotReadyAddresses: true # a starting or draining agent is still a way in
+  publishNotReadyAddresses: true # agents that start together must find each other
   selector: {app.kubernetes.io/name: overlane}
   ports:
     - {name: gossip, port: 7600, targetPort: gossip, protocol: UDP}
@@ -103,14 +103,17 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: api}
             timeoutSeconds: 5
+          # Not /readyz, which fails on a drained or standby node. Such a pod would hold up a
+          # rolling update, and the Service would hide the API that puts it back in service.
           readinessProbe:
-            httpGet: {path: /readyz, port: api}
+            httpGet: {path: /healthz, port: api}
             periodSeconds: 5
             timeoutSeconds: 5
           # No CPU limit: a throttled relay adds its pauses to every round trip.
           resources:
             requests: {cpu: 100m, memory: 128Mi}
-            limits: {memory: 1Gi} # the elected planner also runs a solver
+            # The elected planner also runs a solver, which may take `plan.memory_mib`.
+            limits: {memory: 3Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

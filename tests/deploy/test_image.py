@@ -47,6 +47,8 @@ async def test_the_health_check_follows_the_agent(overlay, tmp_path):
     assert await check(tmp_path) == (1, "The agent has not started.\n")
     agent = await overlay.start("solo", api=f"127.0.0.2:{free_port()}")
     assert await check(agent.folder / "data") == (0, "")
+    await agent.api.request("POST", "/v1/members/solo/drain", {})
+    assert await check(agent.folder / "data") == (0, "")
     await agent.stop()
     (tmp_path / "addresses.json").write_text(json.dumps({"api": agent.api.url}))
     status, said = await check(tmp_path)
