@@ -11,6 +11,7 @@ import pytest
 from overlane.errors import RefusedError
 from overlane.hosting.drivers import docker as docker_driver
 from overlane.hosting.drivers.docker_network import ContainerNetwork
+from overlane_protocol.address import split_address
 from tests.containers.test_docker_driver import (
     containers,
     docker,
@@ -105,6 +106,25 @@ async def test_a_server_accepts_nothing_from_health_checks(rig, seen, env, check
     assert await exchange(instance.address, b"listen\n") == b""
     await soon(lambda: "heard 0" in rig.printed)
     assert rig.printed == ["listening", "accepted", "heard 0"]
+
+
+@pytest.mark.parametrize("protocol", ["tcp", "udp"])
+async def test_a_health_command_is_the_only_probe_through_the_proxy_too(rig, protocol, monkeypatch):
+    hide_containers(monkeypatch)
+    leave_the_engines_host(monkeypatch)
+    echo = UDP_ECHO.replace("sock.sendto(*sock.recvfrom(65535))", "print(sock.recv(9).decode())")
+    script = (SERVER if protocol == "tcp" else echo).replace(
+        "while True", "open('/up', 'w')\nwhile True"
+    )
+    health = {"command": ["test", "-e", "/up"], "timeout_s": 20}
+    instance = await rig.start(image(script) | {"health": health}, protocol=protocol)
+    if protocol == "tcp":
+        await exchange(instance.address, b"listen\n")
+    else:
+        with socket.socket(type=socket.SOCK_DGRAM) as sock:
+            sock.sendto(b"heard 0", split_address(instance.address))
+    await soon(lambda: "heard 0" in rig.printed)
+    assert rig.printed[:-1] == (["accepted"] if protocol == "tcp" else [])
 
 
 @pytest.mark.parametrize(("seen", "cause"), [(True, "on IPv6 only"), (False, "must use 0.0.0.0")])

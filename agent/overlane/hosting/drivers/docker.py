@@ -6,6 +6,7 @@ import math
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
+from socket import AF_INET
 from typing import Any
 
 import aiohttp
@@ -29,15 +30,24 @@ from overlane.hosting.drivers.docker_network import (
     why_no_source,
 )
 from overlane.hosting.logs import Log, Output
-from overlane.hosting.ports import LOOPBACK, free_port, listening_hosts, probe
+from overlane.hosting.ports import (
+    LOOPBACK,
+    LOOPBACKS,
+    NOTHING_LISTENS,
+    free_port,
+    listening_hosts,
+    probe,
+)
 from overlane.model.catalog import Service
-from overlane_protocol.address import join_address
+from overlane.runtime.sockets import family_of
+from overlane_protocol.address import join_address, split_address
 
 __all__ = ["Container", "DockerEngine"]
 
 RESIZE_TIMEOUT_S = 3.0  # short, because a lane is waiting
 MIN_CPU = 0.01  # the engine refuses less
 MIN_MEMORY_MIB = 6  # the engine refuses less
+ON_LOOPBACK = "it listens on the container's loopback, and must use 0.0.0.0"
 NO_IPV6 = "it listens on IPv6 only, which its Docker network lacks, and must use 0.0.0.0"
 
 log = logging.getLogger(__name__)
@@ -72,7 +82,7 @@ class Container(Backend):
         self._pid: int | None = None  # if its sockets can be seen from here
         self._network = ContainerNetwork()
         self._addresses: list[str] = []  # at which the server may turn out to listen
-        self._reached = False
+        self._reached: set[str] = set()
         self._grace_s = STOP_GRACE_S
         self._cores = 1
         self._lanes = 0  # the most that it has had: memory once used cannot be taken back
@@ -109,7 +119,7 @@ class Container(Backend):
             self._addresses = [join_address(host, self._port) for host in hosts]
         else:
             raise OverlaneError(await self.exited())
-        self.address, self._limits = self._addresses[0], limits
+        self._limits = limits
         await self.raise_limits(self._lanes)
 
     async def stop(self, grace_s: float) -> None:
@@ -133,44 +143,40 @@ class Container(Backend):
                 return "it ran out of memory; `instance.memory_mib` sets its limit"
         return f"it exited with status {status}"
 
+    def addresses(self) -> list[str]:
+        return self._addresses
+
     async def why_not_listening(self) -> str | None:
         """Reads the container's socket tables if it can, as a probe upsets some servers."""
-        protocol, port = self._service.protocol, self._port
-        nothing = f"nothing listens on {protocol} port {port} in the container"
+        protocol, address = self._service.protocol, self.address
+        nothing = f"{NOTHING_LISTENS} {protocol} port {self._port} in the container"
+        if fault := why_no_source(address):
+            return fault
         if self._pid is None:
-            if fault := await self._probe():
-                if self._network.direct:
-                    return f"{fault}; in the container, it must use 0.0.0.0"
-                return f"{nothing}, or the agent is not on the network of the engine's host"
-            return None
-        hosts = await asyncio.to_thread(listening_hosts, protocol, port, self._pid)
-        if not hosts:
-            return nothing
-        if hosts <= {LOOPBACK, "::1"}:
-            return "it listens on the container's loopback, and must use 0.0.0.0"
-        ipv6_only = all(":" in host for host in hosts - {LOOPBACK})
-        if ipv6_only and self._network.ipv6:
-            self.address = self._addresses[-1]
+            if not (fault := await self._probe()):
+                return None
+            if self._network.direct:
+                return f"{fault}; in the container, it must use 0.0.0.0"
+            return f"{nothing}, or the agent is not on the network of the engine's host"
+        listed = await asyncio.to_thread(listening_hosts, protocol, self._port, self._pid)
+        families = {family_of(host) for host in listed.difference(LOOPBACKS)}
+        if not families:
+            return ON_LOOPBACK if listed else nothing
+        if self._network.ipv6 and family_of(split_address(address)[0]) not in families:
+            return f"{NOTHING_LISTENS} {address}"
         # The tables do not say whether :: takes IPv4 too, nor whether a firewall is in the way.
-        if protocol == "tcp" and self._network.direct and not self._reached:
+        if protocol == "tcp" and self._network.direct and address not in self._reached:
             if fault := await self._probe():
-                return NO_IPV6 if ipv6_only and not self._network.ipv6 else fault
-            self._reached = True
-        return why_no_source(self.address)
+                return fault if AF_INET in families or self._network.ipv6 else NO_IPV6
+            self._reached.add(address)
+        return None
 
     async def _probe(self) -> str | None:
-        """Moves `address` to the first that answers."""
-        protocol, faults = self._service.protocol, []
-        for address in self._addresses:
-            if protocol == "tcp" and self._network.direct:
-                fault = await asyncio.to_thread(why_no_handshake, address)
-            else:
-                fault = await probe(protocol, address, proxied=not self._network.direct)
-            if fault is None:
-                self.address = address
-                return why_no_source(address)
-            faults.append(fault)
-        return faults[0]
+        if not self._may_probe:
+            return None
+        if self._service.protocol == "tcp" and self._network.direct:
+            return await asyncio.to_thread(why_no_handshake, self.address)
+        return await probe(self._service.protocol, self.address, proxied=not self._network.direct)
 
     async def raise_limits(self, lanes: int) -> None:
         self._lanes = max(self._lanes, lanes)

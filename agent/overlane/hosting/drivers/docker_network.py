@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import psutil
 
 from overlane.hosting.drivers.docker_client import Docker, DockerError
+from overlane.hosting.ports import NOTHING_LISTENS
 from overlane.runtime.sockets import family_of, host_toward, reset_on_close
 from overlane_protocol.address import split_address
 
@@ -93,7 +94,7 @@ def why_no_handshake(address: str) -> str | None:
             sock.settimeout(HANDSHAKE_TIMEOUT_S)
             sock.connect((host, port))
     except ConnectionError:
-        return f"nothing listens on {address}"
+        return f"{NOTHING_LISTENS} {address}"
     except OSError as error:
         return f"cannot reach {address}: {error.strerror or error}"
     return None
