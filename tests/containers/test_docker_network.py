@@ -42,6 +42,13 @@ while True:
         elif order == b"listen\\n":
             client.shutdown(socket.SHUT_WR)
             print("heard", len(stream.read()))
+        elif order == b"flood\\n":
+            client.settimeout(1)
+            try:
+                while True:
+                    client.send(bytes(65536))
+            except TimeoutError:
+                os._exit(1)
         elif order == b"close\\n":
             listener.close()
             client.shutdown(socket.SHUT_WR)
@@ -80,6 +87,17 @@ async def test_a_reset_and_either_half_close_reach_the_other_end(overlay):
         await reader.read()
 
 
+async def test_a_connection_ends_when_its_container_dies_with_data_unsent(overlay):
+    """The container's network goes with it, so the end of the stream is never sent."""
+    _, address = await lane_to(overlay, image(SERVER))
+    (first,) = containers()
+    reader, writer = await connect(address)
+    with closing(writer), pytest.raises(ConnectionResetError):
+        writer.write(b"flood\n")
+        await soon(lambda: first not in containers())
+        await asyncio.wait_for(reader.read(), 20)
+
+
 async def test_a_closed_port_refuses_and_does_not_accept(rig):
     instance = await rig.start(image(SERVER) | {"health": {"every_s": 600}})
     await exchange(instance.address, b"close\n")
@@ -100,7 +118,7 @@ async def test_a_server_accepts_nothing_from_health_checks(rig, seen, env, check
     if not seen:
         hide_containers(monkeypatch)
     health = check | {"every_s": 0.05, "timeout_s": 20}
-    script = SERVER.replace("while True", 'print("listening")\nwhile True')
+    script = SERVER.replace("while True", 'print("listening")\nwhile True', 1)
     instance = await rig.start(image(script, **env) | {"health": health})
     await soon(lambda: rig.printed)
     assert await exchange(instance.address, b"listen\n") == b""
@@ -114,7 +132,7 @@ async def test_a_health_command_is_the_only_probe_through_the_proxy_too(rig, pro
     leave_the_engines_host(monkeypatch)
     echo = UDP_ECHO.replace("sock.sendto(*sock.recvfrom(65535))", "print(sock.recv(9).decode())")
     script = (SERVER if protocol == "tcp" else echo).replace(
-        "while True", "open('/up', 'w')\nwhile True"
+        "while True", "open('/up', 'w')\nwhile True", 1
     )
     health = {"command": ["test", "-e", "/up"], "timeout_s": 20}
     instance = await rig.start(image(script) | {"health": health}, protocol=protocol)
