@@ -4,20 +4,34 @@ All nodes rank each other alike for a service, so each can tell whether it shoul
 """
 
 import time
+from bisect import bisect_left
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 
 from overlane.errors import RefusedError, UnreachableError
 from overlane.hosting.instances import Instances
-from overlane.mesh.view import View
+from overlane.mesh.view import Node, View
 from overlane.model.catalog import Service
 from overlane.policy.selection import fits, rendezvous_rank, why_not_host
+from overlane.runtime.slices import in_slices
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 
 PERMIT_TTL_S = 3.0  # by then gossip has shown the instance, or it was not started
 SETTLE_S = 1.0  # a shortage may only be a view that is still filling
+
+
+@dataclass
+class _Shortage:
+    """A service with too few instances, and what is known of this node's turn to start one."""
+
+    service: Service
+    may_host: bool  # by this node's profile, which does not change
+    ahead: set[str] = field(default_factory=set)  # nodes that can start one, and rank before this
+    turn_since: float | None = None
 
 
 class ReplicaController:
@@ -31,7 +45,10 @@ class ReplicaController:
         self._instances = instances
         self._rpc = rpc
         self._permits: dict[tuple[str, str], float] = {}
-        self._short_since: dict[str, float] = {}
+        self._shortages: dict[str, _Shortage] = {}
+        self._changed_nodes: set[str] = set()  # since the last step
+        self._out_of_service: set[str] = set()  # at the last step
+        view.updated.subscribe(lambda item: self._changed_nodes.add(item.name))
         rpc.serve(calls.PERMIT_START, self._permit)
 
     async def request_permit(self, service: Service) -> None:
@@ -60,50 +77,87 @@ class ReplicaController:
             raise RefusedError(why, cause="max_instances")
         self._permits[name, node] = now + PERMIT_TTL_S
 
-    def step(self) -> None:
-        now = time.monotonic()
-        short = [s for s in self._services.values() if s.min_instances and self._should_start(s)]
-        self._short_since = {s.name: self._short_since.get(s.name, now) for s in short}
-        for service in short:
-            if now - self._short_since[service.name] >= SETTLE_S:
-                with suppress(RefusedError):  # gossip then shows us full, so the next node tries
-                    self._instances.start(service)
-        for instance in list(self._instances.running.values()):
-            if not instance.lanes and (why := self._why_surplus(instance.service)):
+    async def step(self) -> None:
+        view, count = self._view, self._view.instances.count
+        changed = self._changed_nodes | (view.out_of_service.keys() - self._out_of_service)
+        self._changed_nodes, self._out_of_service = set(), set(view.out_of_service)
+        me, before, self._shortages = view.nodes[view.name], self._shortages, {}
+        services = self._services.values()
+        short = [s for s in services if s.min_instances and count(s.name) < s.min_instances]
+        async for service in in_slices(short):
+            shortage = before.get(service.name)
+            if shortage is None or shortage.service is not service:
+                shortage = _Shortage(service, _may_host(me, service))
+            self._shortages[service.name] = shortage
+            if shortage.may_host and self._services.get(service.name) is service:
+                self._start_in_turn(shortage, changed)
+        async for instance in in_slices(list(self._instances.running.values())):
+            if not (instance.lanes or instance.error) and (
+                why := self._why_surplus(instance.service)
+            ):
                 self._instances.stop(instance, why)
 
-    def _should_start(self, service: Service) -> bool:
-        if service.name in self._instances.running or self._instances.why_not_start(service):
+    def _start_in_turn(self, shortage: _Shortage, changed: set[str]) -> None:
+        service, now = shortage.service, time.monotonic()
+        shortage.ahead -= {n for n in shortage.ahead & changed if not self._can_start(n, service)}
+        if not self._has_turn(shortage):
+            shortage.turn_since = None
+        elif shortage.turn_since is None:
+            shortage.turn_since = now
+        elif now - shortage.turn_since >= SETTLE_S:
+            with suppress(RefusedError):  # gossip then shows us full, so the next node tries
+                self._instances.start(service)
+
+    def _has_turn(self, shortage: _Shortage) -> bool:
+        """The nodes are searched only when too few of those found ahead can still start one."""
+        view, service, ahead = self._view, shortage.service, shortage.ahead
+        missing = service.min_instances - view.instances.count(service.name)
+        if len(ahead) >= missing or service.name in self._instances.running:
             return False
-        missing = service.min_instances - len(self._view.hosts_of(service.name))
-        eligible = [
-            node.name
-            for node in self._view.present()
-            if missing > 0
-            and node.profile
-            and node.name not in self._view.out_of_service
-            and not (node.runs(service.name) or node.failed(service.name))
-            and not why_not_host(service, node.name, node.profile)
+        if self._instances.why_not_start(service) or not self._can_start(view.name, service):
+            return False
+        own_rank = rendezvous_rank(service.name, view.name)
+        found = (
+            name
+            for name in view.nodes
+            if name not in ahead
+            and rendezvous_rank(service.name, name) < own_rank
+            and self._can_start(name, service)
+        )
+        ahead.update(list(islice(found, missing - len(ahead))))
+        return len(ahead) < missing
+
+    def _can_start(self, name: str, service: Service) -> bool:
+        node = self._view.nodes.get(name)
+        return (
+            node is not None
+            and node.member.present
+            and name not in self._view.out_of_service
+            and service.name not in node.usage.instances
             and fits(service.instance_need, node.free)
-        ]
-        ranked = sorted(eligible, key=partial(rendezvous_rank, service.name))
-        return self._view.name in ranked[:missing]
+            and _may_host(node, service)
+        )
 
     def keeps(self, service: Service) -> bool:
         """Whether `min_instances` needs the instance here. So a drain waits for replacements."""
         if not service.min_instances:
             return False
         view, name = self._view, service.name
-
-        def rank(node: str) -> tuple[bool, bool, int]:
-            report = view.nodes[node].usage.instances.get(name)
-            idle = not (report and report.lanes)
-            return node in view.out_of_service, idle, rendezvous_rank(name, node)
-
-        ready = [
-            n for n in view.hosts_of(name) if view.nodes[n].usage.instances[name].status == "ready"
-        ]
-        return view.name in sorted({*ready, view.name}, key=rank)[: service.min_instances]
+        hosts, reports = view.hosts_of(name), view.instances.reports(name)
+        if len(hosts) - (view.name in hosts) < service.min_instances:
+            return True
+        # The instances in service are kept first; of those the busy ones, and then by rank.
+        leaving = view.name in view.out_of_service
+        idle = not (view.name in reports and reports[view.name].lanes)
+        place = bisect_left(
+            hosts, rendezvous_rank(name, view.name), key=partial(rendezvous_rank, name)
+        )
+        preferred = sum(
+            leaving or (not report.lanes, number) < (idle, place)
+            for number, host in enumerate(hosts)
+            if host != view.name and (report := reports[host]).status == "ready"
+        )
+        return preferred < service.min_instances
 
     def _why_surplus(self, service: Service) -> str | None:
         view, profile = self._view, self._view.nodes[self._view.name].profile
@@ -115,3 +169,7 @@ class ReplicaController:
         if limit is not None and view.name in view.hosts_of(service.name)[limit:]:
             return f"max_instances is {limit}"
         return None
+
+
+def _may_host(node: Node, service: Service) -> bool:
+    return node.profile is not None and not why_not_host(service, node.name, node.profile)

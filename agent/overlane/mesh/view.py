@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from overlane.errors import NotFoundError, suggest
+from overlane.mesh.instance_index import InstanceIndex
+from overlane.mesh.link_graph import LinkGraph
 from overlane.model.base import M, from_peer
 from overlane.model.catalog import NodeState
 from overlane.model.records import Profile, Usage
 from overlane.model.resources import Resources
-from overlane.policy.routing import Graph, Link, Router, without
-from overlane.policy.selection import rendezvous_rank
+from overlane.policy.routing import Graph, Router, without
 from overlane.runtime.events import EventLog
 from overlane.runtime.topic import Topic
 from overlane.state.catalog import LiveCatalog
@@ -73,9 +74,11 @@ class View:
         self.out_of_service: dict[str, NodeState] = {}  # draining, or on standby
         self.links_changed: Topic[()] = Topic()  # the graph may be another now
         self.updated: Topic[Member | Record] = Topic()  # after the view has taken it in
+        self.instances = InstanceIndex()
         self._gossip = gossip
         self._events = events
-        self._graph: Graph | None = None
+        self._graph = LinkGraph()
+        self._own_links_stale = True
         self._routers: dict[frozenset[Exclusion], Router] = {}
         self._deadlines: dict[str, float] = {}
         changes.subscribe(self._apply)
@@ -111,12 +114,9 @@ class View:
         """Whether new lanes may pass through it."""
         return self.can_forward(name) and name not in self.out_of_service
 
-    def hosts_of(self, service: str) -> list[str]:
+    def hosts_of(self, service: str) -> Sequence[str]:
         """The nodes in service that have an instance, in an order that all nodes agree on."""
-        names = (
-            n.name for n in self.present() if n.runs(service) and n.name not in self.out_of_service
-        )
-        return sorted(names, key=lambda name: rendezvous_rank(service, name))
+        return self.instances.hosts(service)
 
     def _set_out_of_service(self, states: Mapping[str, NodeState]) -> None:
         """Deadlines run on this node's own clock, from when it hears of them."""
@@ -127,7 +127,10 @@ class View:
                 else time.monotonic() + state.deadline_s
                 for name, state in states.items()
             }
+            changed = self.out_of_service.keys() ^ states.keys()
             self.out_of_service = dict(states)
+            for name in changed & self.nodes.keys():
+                self._index_instances(self.nodes[name])
             self._invalidate()
 
     def past_deadline(self, name: str) -> bool:
@@ -145,9 +148,13 @@ class View:
     @property
     def graph(self) -> Graph:
         """The usable links: measured by one end at least, and called down by neither."""
-        if self._graph is None:
-            self._graph = self._build_graph()
-        return self._graph
+        if self._own_links_stale:
+            self._own_links_stale = False
+            # In a large overlay this node has measured more links than it publishes.
+            measured = {name: x.quality for name, x in self._gossip.pinger.links.items() if x.up}
+            me = self.nodes.get(self.name)
+            self._graph.update(self.name, {**measured, **(me.links if me else {})})
+        return self._graph.edges
 
     def router(self, avoid: Set[Exclusion] = frozenset()) -> Router:
         """Routes from this node that use none of `avoid`."""
@@ -185,17 +192,26 @@ class View:
         elif isinstance(item, Record) and (node := self.nodes.get(item.name)):
             if item.section == "usage":
                 node.usage = self.section(item.name, "usage", Usage) or node.usage
+                self._index_instances(node)
             elif item.section == "profile":
                 node.profile = self.section(item.name, "profile", Profile) or node.profile
                 self._invalidate()
             elif item.section == link.SECTION:
                 node.links = link.decode_links(item.payload)
+                self._index_links(node)
                 self._invalidate()
         if isinstance(item, Member | Record):
             self.updated.publish(item)
 
+    def _index_instances(self, node: Node) -> None:
+        reports = node.usage.instances if node.member.present else {}
+        self.instances.update(node.name, reports, in_service=node.name not in self.out_of_service)
+
+    def _index_links(self, node: Node) -> None:
+        self._graph.update(node.name, node.links if node.member.present else None)
+
     def _invalidate(self) -> None:
-        self._graph = None
+        self._own_links_stale = True
         self._routers.clear()
         self.links_changed.publish()
 
@@ -205,10 +221,14 @@ class View:
         if node and before:
             node.member = member
         else:
-            self.nodes[member.name] = Node(member)
-        for forgotten in self.nodes.keys() - self._gossip.replica.members.keys():
-            del self.nodes[forgotten]
+            node = self.nodes[member.name] = Node(member)
+        if not member.present:  # the replica then forgets the member that departed longest ago
+            for name in self.nodes.keys() - self._gossip.replica.members.keys():
+                if not self.is_present(name):  # or else news of its departure is still to come
+                    del self.nodes[name]
         if before is None or before.present != member.present:
+            self._index_instances(node)
+            self._index_links(node)
             self._invalidate()
         if member.name != self.name and (before is None or before.status != member.status):
             status = member.status.name.lower()
@@ -220,17 +240,3 @@ class View:
                 status=status,
                 address=member.address,
             )
-
-    def _build_graph(self) -> Graph:
-        reports = {node.name: node.links for node in self.present()}
-        # In a large overlay this node has measured more links than it publishes.
-        measured = {name: x.quality for name, x in self._gossip.pinger.links.items() if x.up}
-        reports[self.name] = {**measured, **reports.get(self.name, {})}
-        graph: dict[str, dict[str, Link]] = {name: {} for name in reports}
-        for a, links in reports.items():
-            for b, quality in links.items():
-                if quality and b in reports and a != b and (back := reports[b].get(a, quality)):
-                    # A busy end measures its own delays too, so the lower figure is the truer.
-                    both = Link(min(quality.rtt_ms, back.rtt_ms), (quality.loss + back.loss) / 2)
-                    graph[a][b] = graph[b][a] = both
-        return graph

@@ -6,6 +6,8 @@ import logging
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
+from overlane.runtime.slices import in_slices
+
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
@@ -41,7 +43,7 @@ class Tasks:
         unfinished: dict[int, asyncio.Task[object]] = {}
         while True:
             await asyncio.sleep(seconds)
-            for number, step in enumerate(self._series[seconds]):
+            async for number, step in in_slices(enumerate(self._series[seconds])):
                 if number in unfinished and not unfinished[number].done():
                     continue
                 try:

@@ -1,0 +1,55 @@
+"""Where each service's instances are, kept up to date as the nodes' records arrive."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from overlane.model.records import InstanceReport
+from overlane.policy.selection import rendezvous_rank
+
+Reports = Mapping[str, InstanceReport]
+
+
+class InstanceIndex:
+    """Owns the view's instances by service, so that counting them never walks the nodes."""
+
+    def __init__(self) -> None:
+        self._by_node: dict[str, Reports] = {}
+        self._by_service: dict[str, dict[str, InstanceReport]] = {}
+        self._hosts: dict[str, set[str]] = {}
+        self._ranked: dict[str, tuple[str, ...]] = {}  # sorted when they are first asked for
+
+    def reports(self, service: str) -> Reports:
+        """By present node, with those that have failed or are out of service."""
+        return self._by_service.get(service, {})
+
+    def count(self, service: str) -> int:
+        return len(self._hosts.get(service, ()))
+
+    def hosts(self, service: str) -> Sequence[str]:
+        if service not in self._hosts:
+            return ()
+        if service not in self._ranked:
+            ranked = sorted(self._hosts[service], key=partial(rendezvous_rank, service))
+            self._ranked[service] = tuple(ranked)
+        return self._ranked[service]
+
+    def update(self, node: str, reports: Reports, *, in_service: bool) -> None:
+        """Replaces a node's reports, which are by service."""
+        for service in self._by_node.pop(node, {}).keys() - reports.keys():
+            self._set_host(service, node, False)
+            del self._by_service[service][node]
+            if not self._by_service[service]:
+                del self._by_service[service]
+        for service, report in reports.items():
+            self._set_host(service, node, in_service and report.status != "failed")
+            self._by_service.setdefault(service, {})[node] = report
+        if reports:
+            self._by_node[node] = reports
+
+    def _set_host(self, service: str, node: str, is_host: bool) -> None:
+        if is_host != (node in self._hosts.get(service, ())):
+            self._ranked.pop(service, None)
+            hosts = self._hosts.setdefault(service, set())
+            hosts ^= {node}
+            if not hosts:
+                del self._hosts[service]

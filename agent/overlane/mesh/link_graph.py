@@ -1,0 +1,44 @@
+"""The graph of usable links, from what each present node has published."""
+
+from overlane.policy.routing import Graph, Link
+from overlane_protocol.link import Links
+
+
+class LinkGraph:
+    """Owns the view's graph. A node's new record costs only that node's edges."""
+
+    def __init__(self) -> None:
+        self._reports: dict[str, Links] = {}
+        self._reported_by: dict[str, set[str]] = {}  # the nodes whose reports name a node
+        self._edges: dict[str, dict[str, Link]] = {}
+
+    @property
+    def edges(self) -> Graph:
+        """It changes in place, so work that spans an `await` must copy what it walks."""
+        return self._edges
+
+    def update(self, node: str, links: Links | None) -> None:
+        """Replaces a node's report. With None the node has gone."""
+        for peer in self._reports.pop(node, ()):
+            self._reported_by[peer].remove(node)
+            if not self._reported_by[peer]:
+                del self._reported_by[peer]
+        for peer in self._edges.pop(node, ()):
+            del self._edges[peer][node]
+        if links is None:
+            return
+        self._reports[node], self._edges[node] = links, {}
+        for peer in links:
+            self._reported_by.setdefault(peer, set()).add(node)
+        for peer in sorted({*links, *self._reported_by.get(node, ())} - {node}):
+            if peer in self._reports and (link := self._link(node, peer)):
+                self._edges[node][peer] = self._edges[peer][node] = link
+
+    def _link(self, a: str, b: str) -> Link | None:
+        """A link is usable if one end at least has measured it, and neither calls it down."""
+        out = self._reports[a].get(b, self._reports[b].get(a))
+        back = self._reports[b].get(a, out)
+        if out is None or back is None:
+            return None
+        # A busy end measures its own delays too, so the lower figure is the truer.
+        return Link(min(out.rtt_ms, back.rtt_ms), (out.loss + back.loss) / 2)
