@@ -8,6 +8,7 @@ from aiohttp import web
 from overlane.api.routes import ACCESS, parse_body, route
 from overlane.lanes.dispatcher import LaneDispatcher, LaneRequest, describe
 from overlane.lanes.lane import Lane
+from overlane.runtime.slices import in_slices
 from overlane.runtime.sockets import plain_host
 from overlane_protocol.calls import LaneAction, LaneAnswer
 
@@ -30,7 +31,8 @@ class LaneRoutes:
     async def list_lanes(self, request: web.Request) -> list[LaneAnswer]:
         """The lanes of this ingress. A client token sees only those of its own address."""
         operator, client = request[ACCESS] == "operator", plain_host(request.remote or "")
-        return [describe(x) for x in self.lanes.values() if operator or client in x.clients]
+        lanes = in_slices(list(self.lanes.values()))
+        return [describe(x) async for x in lanes if operator or client in x.clients]
 
     @route("GET", "/v1/lanes/{id}", access="client")
     async def show(self, request: web.Request) -> LaneAnswer:

@@ -4,17 +4,11 @@ import asyncio
 import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
 from itertools import product
-from typing import Any
-
-from aiohttp import web
-from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
 
 from overlane.api.catalog import describe_lease
-from overlane.api.routes import route
+from overlane.api.exposition import Family
 from overlane.hosting.admission import Preemptor
 from overlane.hosting.instances import Instances
 from overlane.hosting.lease_pricer import LeasePricer
@@ -30,6 +24,7 @@ from overlane.mesh.view import View
 from overlane.model.catalog import Lease, Service
 from overlane.model.resources import Resources
 from overlane.planner.plans import Plan
+from overlane.runtime.slices import in_slices
 from overlane.transport.tcp_port import TcpPort
 from overlane.transport.udp_port import UdpPort
 from overlane_protocol.budget import BufferBudget
@@ -38,91 +33,58 @@ from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Status
 from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS
 
-BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 # These series start at zero, as Prometheus misses the first increase of a new series.
 USUAL_CAUSES = ("capacity", "sla", "lease", "unprofitable", "instance", "unreachable")
 USUAL_MOVES = (("path", "broken"), ("path", "slow"), ("path", "lossy"), ("host", "host_lost"))
 USUAL_REJECTS = ("malformed", "unknown_key", "forged", "replayed", "bad_value", "version")
 
 
-def family(name: str, text: str, samples: float | Mapping[Any, float], labels: str = "") -> Metric:
-    """A counter if the name ends in `_total`, or a gauge. Samples are keyed by label values."""
-    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-    metric = kind(f"overlane_{name}", text, labels=labels.split())
-    for values, value in samples.items() if isinstance(samples, Mapping) else [((), samples)]:
-        metric.add_metric([values] if isinstance(values, str) else values, value)
-    return metric
-
-
-class Exposition(Collector):
-    """Owns the Prometheus registry, and serves `/metrics` from the functions below."""
-
-    def __init__(self, *sources: Callable[[], Iterable[Metric]]) -> None:
-        self._sources = sources
-        self._registry = CollectorRegistry()
-        self._registry.register(self)
-        ProcessCollector(namespace="overlane", registry=self._registry)
-
-    def histogram(self, name: str, text: str) -> Histogram:
-        return Histogram(f"overlane_{name}", text, buckets=BUCKETS_S, registry=self._registry)
-
-    def collect(self) -> Iterator[Metric]:
-        for source in self._sources:
-            yield from source()
-
-    @route("GET", "/metrics", access="public")
-    async def scrape(self, request: web.Request) -> web.Response:
-        """Metrics in Prometheus's text format."""
-        headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-        return web.Response(body=generate_latest(self._registry), headers=headers)
-
-
 def network_metrics(
     view: View, gossip: Gossip, port: UdpPort, tcp_port: TcpPort
-) -> Iterator[Metric]:
+) -> Iterator[Family]:
     """An agent reports only its own links, so that series grow linearly with the overlay."""
     me = view.nodes[view.name]
     if me.profile:
         about = {(me.name, me.profile.role, me.profile.version): 1}
-        yield family("agent_info", "This agent; always 1.", about, "name role version")
-    yield family("tasks", "Tasks on the event loop.", len(asyncio.all_tasks()))
+        yield Family("agent_info", "This agent; always 1.", about, "name role version")
+    yield Family("tasks", "Tasks on the event loop.", len(asyncio.all_tasks()))
 
     statuses = Counter(node.member.status for node in view.nodes.values())
     members = {status.name.lower(): statuses[status] for status in Status}
-    yield family("members", "Members, as this agent sees them.", members, "status")
+    yield Family("members", "Members, as this agent sees them.", members, "status")
     sent, received = port.sent_bytes[Purpose.GOSSIP], port.received_bytes[Purpose.GOSSIP]
     traffic = {"sent": sent, "received": received}
-    yield family("gossip_bytes_total", "UDP payload of gossip and pings.", traffic, "direction")
+    yield Family("gossip_bytes_total", "UDP payload of gossip and pings.", traffic, "direction")
     rejects = dict.fromkeys(USUAL_REJECTS, 0) | dict(gossip.rejected)
-    yield family("rejected_total", "Messages and connections dropped.", rejects, "reason")
-    yield family("channels", "Channels that begin or end here.", len(tcp_port.channels))
+    yield Family("rejected_total", "Messages and connections dropped.", rejects, "reason")
+    yield Family("channels", "Channels that begin or end here.", len(tcp_port.channels))
 
     links = view.graph.get(view.name, {})
     up = {peer: int(peer in links) for peer in {*links, *me.links} if view.is_present(peer)}
-    yield family("link_up", "Whether the direct link to a present member works.", up, "peer")
+    yield Family("link_up", "Whether the direct link to a present member works.", up, "peer")
     rtts = {peer: link.rtt_ms / 1000 for peer, link in links.items()}
-    yield family("link_rtt_seconds", "Round trip of a direct link.", rtts, "peer")
+    yield Family("link_rtt_seconds", "Round trip of a direct link.", rtts, "peer")
     losses = {peer: link.loss for peer, link in links.items()}
-    yield family("link_loss_ratio", "One-way loss of a direct link.", losses, "peer")
+    yield Family("link_loss_ratio", "One-way loss of a direct link.", losses, "peer")
     offset_s = -gossip.pinger.cluster_clock_offset_ms() / 1000
-    yield family("clock_offset_seconds", "This clock less the cluster's median.", offset_s)
+    yield Family("clock_offset_seconds", "This clock less the cluster's median.", offset_s)
 
 
-def hosting_metrics(view: View, ledger: Ledger, instances: Instances) -> Iterator[Metric]:
+def hosting_metrics(view: View, ledger: Ledger, instances: Instances) -> Iterator[Family]:
     me = view.nodes[view.name]
     units = "in cores, bytes or bytes a second"
     if me.profile:
         limits = _in_base_units(me.profile.capacity.limits)
-        yield family("resource_capacity", f"This node's limit, {units}.", limits, "resource")
+        yield Family("resource_capacity", f"This node's limit, {units}.", limits, "resource")
     reserved = _in_base_units(ledger.reserved)
-    yield family("resource_reserved", f"Granted, {units}.", reserved, "resource")
+    yield Family("resource_reserved", f"Granted, {units}.", reserved, "resource")
     shares = {"cpu": me.usage.cpu_share, "memory": me.usage.memory_share}
-    yield family("resource_measured_ratio", "Use of the machine or container.", shares, "resource")
-    yield family("exhausted", "Whether measured use bars new lanes.", bool(me.usage.exhausted))
+    yield Family("resource_measured_ratio", "Use of the machine or container.", shares, "resource")
+    yield Family("exhausted", "Whether measured use bars new lanes.", bool(me.usage.exhausted))
     out_of_service = me.name in view.out_of_service
-    yield family("withdrawn", "Whether this node is draining or on standby.", out_of_service)
+    yield Family("withdrawn", "Whether this node is draining or on standby.", out_of_service)
     statuses = {(name, report.status): 1 for name, report in instances.reports().items()}
-    yield family("instances", "Instances on this node.", statuses, "service status")
+    yield Family("instances", "Instances on this node.", statuses, "service status")
 
 
 def _in_base_units(amounts: Resources) -> dict[str, float]:
@@ -131,80 +93,82 @@ def _in_base_units(amounts: Resources) -> dict[str, float]:
     return {name: amount * unit for name, amount, unit in scaled if amount < math.inf}
 
 
-def lane_metrics(
+async def lane_metrics(
     services: Mapping[str, Service], ingress: Ingress, mover: LaneMover, preemptor: Preemptor
-) -> Iterator[Metric]:
+) -> AsyncIterator[Family]:
     """The lanes that enter here, by service. No series stands for a single lane."""
     lanes, relayed, violating = (dict.fromkeys(services, 0) for _ in range(3))
     worst_s: dict[str, float] = {}
-    for lane in ingress.lanes.values():
-        if (name := lane.service.name) in services:
+    async for lane in in_slices(list(ingress.lanes.values())):
+        if (name := lane.service.name) in lanes:
             lanes[name] += 1
             relayed[name] += len(lane.path) > 2
             violating[name] += lane.violating
             worst_s[name] = max(worst_s.get(name, 0), lane.rtt_ms / 1000)
-    yield family("lanes", "Open lanes.", lanes, "service")
-    yield family("lanes_relayed", "Open lanes that go through a relay.", relayed, "service")
-    yield family("lanes_violating", "Open lanes that are over their SLA.", violating, "service")
-    yield family("lane_rtt_max_seconds", "Round trip of the slowest open lane.", worst_s, "service")
+    yield Family("lanes", "Open lanes.", lanes, "service")
+    yield Family("lanes_relayed", "Open lanes that go through a relay.", relayed, "service")
+    yield Family("lanes_violating", "Open lanes that are over their SLA.", violating, "service")
+    yield Family("lane_rtt_max_seconds", "Round trip of the slowest open lane.", worst_s, "service")
     slas = {name: s.max_rtt_ms / 1000 for name, s in services.items() if s.max_rtt_ms}
-    yield family("service_max_rtt_seconds", "The SLA's round trip.", slas, "service")
+    yield Family("service_max_rtt_seconds", "The SLA's round trip.", slas, "service")
     limits = {name: s.max_blocking for name, s in services.items() if s.max_blocking is not None}
-    yield family("service_max_blocking_ratio", "The share that may be refused.", limits, "service")
+    yield Family("service_max_blocking_ratio", "The share that may be refused.", limits, "service")
 
     opened = {name: ingress.opened[name] for name in services}
-    yield family("lanes_opened_total", "Lanes opened.", opened, "service")
-    refused = {(name, cause): 0 for name in services for cause in USUAL_CAUSES}
+    yield Family("lanes_opened_total", "Lanes opened.", opened, "service")
+    refused = {(n, cause): 0 async for n in in_slices(list(services)) for cause in USUAL_CAUSES}
     refused |= {key: count for key, count in ingress.refused.items() if key[0] in services}
-    yield family("lanes_refused_total", "Lanes refused.", refused, "service reason")
+    yield Family("lanes_refused_total", "Lanes refused.", refused, "service reason")
     moves = dict.fromkeys(USUAL_MOVES, 0) | dict(mover.moves)
-    yield family("lane_reroutes_total", "Changes of a lane's path or host.", moves, "change reason")
+    yield Family("lane_reroutes_total", "Changes of a lane's path or host.", moves, "change reason")
     preempted = {name: preemptor.preempted[name] for name in services}
-    yield family("lanes_displaced_total", "Lanes preempted at this node.", preempted, "service")
+    yield Family("lanes_displaced_total", "Lanes preempted at this node.", preempted, "service")
 
 
-def sla_metrics(
+async def sla_metrics(
     services: Mapping[str, Service], lanes: Mapping[str, Lane], times: Mapping[str, SlaTime]
-) -> Iterator[Metric]:
-    now = time.monotonic()
-    slas = {name: times.get(name) or SlaTime() for name, s in services.items() if s.max_rtt_ms}
+) -> AsyncIterator[Family]:
+    unused = SlaTime()
+    slas = {name: times.get(name, unused) for name, s in services.items() if s.max_rtt_ms}
     open_s = {name: sla.lane_s for name, sla in slas.items()}
-    yield family("lane_seconds_total", "Time that lanes with an SLA were open.", open_s, "service")
+    yield Family("lane_seconds_total", "Time that lanes with an SLA were open.", open_s, "service")
     met_s = {name: sla.within_s for name, sla in slas.items()}
-    yield family("lane_within_sla_seconds_total", "Time that lanes met the SLA.", met_s, "service")
-    recent = {name: sla.recent.value(now) for name, sla in slas.items()}
+    yield Family("lane_within_sla_seconds_total", "Time that lanes met the SLA.", met_s, "service")
+    recent = {
+        name: sla.recent.value(time.monotonic()) async for name, sla in in_slices(slas.items())
+    }
     shares = {name: share for name, share in recent.items() if share is not None}
     text = "The share of lanes' time within the SLA, over five minutes."
-    yield family("within_sla_ratio", text, shares, "service")
+    yield Family("within_sla_ratio", text, shares, "service")
     p99_s: dict[str, float] = defaultdict(float)
-    for lane in lanes.values():
+    async for lane in in_slices(list(lanes.values())):
         if lane.quality.p99_ms is not None:
             p99_s[lane.service.name] = max(p99_s[lane.service.name], lane.quality.p99_ms / 1000)
-    yield family("lane_p99_max_seconds", "The worst measured 99th percentile.", p99_s, "service")
+    yield Family("lane_p99_max_seconds", "The worst measured 99th percentile.", p99_s, "service")
 
 
 def traffic_metrics(
     hops: Mapping[str, Hop], budget: BufferBudget, tcp_port: TcpPort, forwarder: Forwarder
-) -> Iterator[Metric]:
+) -> Iterator[Family]:
     relayed = {"tcp": tcp_port.relayed_bytes, "udp": forwarder.relayed_bytes}
-    yield family("relayed_bytes_total", "Bytes relayed for other nodes.", relayed, "protocol")
+    yield Family("relayed_bytes_total", "Bytes relayed for other nodes.", relayed, "protocol")
     limits = {peer: hop.limit for peer, hop in hops.items() if hop.limit < math.inf}
-    yield family("link_limit_bytes_per_second", "The pacing rate, if any.", limits, "peer")
-    yield family("buffer_budget_bytes", "Memory for all streams' buffers.", budget.total_bytes)
-    yield family("buffer_used_bytes", "Used by streams, or reserved for them.", budget.used_bytes)
+    yield Family("link_limit_bytes_per_second", "The pacing rate, if any.", limits, "peer")
+    yield Family("buffer_budget_bytes", "Memory for all streams' buffers.", budget.total_bytes)
+    yield Family("buffer_used_bytes", "Used by streams, or reserved for them.", budget.used_bytes)
 
 
 def lease_metrics(
     node: str, leases: Mapping[str, Lease], prices: LeasePriceCache, owned: LeasePricer
-) -> Iterator[Metric]:
+) -> Iterator[Family]:
     """Only a lease's owner reports it, so that sums over agents are right."""
     mine = [lease for lease in leases.values() if min(lease.between) == node]
     answers = {max(lease.between): describe_lease(lease, prices) for lease in mine}
 
-    def by_peer(name: str, text: str, field: str, unit: float = 1) -> Metric:
+    def by_peer(name: str, text: str, field: str, unit: float = 1) -> Family:
         figures = {peer: getattr(answer, field) for peer, answer in answers.items()}
         samples = {peer: value * unit for peer, value in figures.items() if value is not None}
-        return family(f"lease_{name}", text, samples, "peer")
+        return Family(f"lease_{name}", text, samples, "peer")
 
     mbps = BYTES_PER_S_IN_MBPS
     yield by_peer("capacity_bytes_per_second", "Capacity in each direction.", "capacity_mbps", mbps)
@@ -214,20 +178,20 @@ def lease_metrics(
     yield by_peer("blocking_ratio", "The share of recent lanes refused.", "blocking")
     yield by_peer("cost_per_second", "What the capacity costs.", "cost_per_hour", 1 / 3600)
     revenue = {peer: owned.revenue.get(peer, 0) for peer in answers}
-    yield family("lease_revenue_total", "The lease's share of charges.", revenue, "peer")
+    yield Family("lease_revenue_total", "The lease's share of charges.", revenue, "peer")
     offers = {key: owned.offers[key] for key in product(answers, ("admitted", "refused"))}
-    yield family("lease_lanes_total", "Lanes offered to the lease.", offers, "peer outcome")
+    yield Family("lease_lanes_total", "Lanes offered to the lease.", offers, "peer outcome")
 
 
-def plan_metrics(plan: Plan | None, period_s: float) -> Iterator[Metric]:
-    yield family("plan_period_seconds", "The configured time between plans.", period_s)
+def plan_metrics(plan: Plan | None, period_s: float) -> Iterator[Family]:
+    yield Family("plan_period_seconds", "The configured time between plans.", period_s)
     if plan is None:
         return
-    yield family("plan_age_seconds", "Age of the latest plan.", max(0, time.time() - plan["time"]))
+    yield Family("plan_age_seconds", "Age of the latest plan.", max(0, time.time() - plan["time"]))
     gaps = {kind: x["gap"] for kind, x in plan["results"].items() if x.get("gap") is not None}
-    yield family("plan_gap_ratio", "Gap from a solver's answer to its bound.", gaps, "kind")
+    yield Family("plan_gap_ratio", "Gap from a solver's answer to its bound.", gaps, "kind")
     pending = sum(action["status"] != "done" for action in plan["actions"])
-    yield family("plan_pending_actions", "Actions not yet carried out.", pending)
+    yield Family("plan_pending_actions", "Actions not yet carried out.", pending)
     if plan["today"] and plan["proposed"]:
         saving = (plan["today"]["cost_per_hour"] - plan["proposed"]["cost_per_hour"]) / 3600
-        yield family("plan_saving_per_second", "Today's cost less the proposed one.", saving)
+        yield Family("plan_saving_per_second", "Today's cost less the proposed one.", saving)

@@ -19,6 +19,7 @@ from overlane.model.catalog import DRAIN_DEADLINE_S, NodeState
 from overlane.model.records import Cost, InstanceReport, Profile
 from overlane.model.resources import Capacity, Resources
 from overlane.policy.routing import measure
+from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol.address import split_address
 from overlane_protocol.calls import KeyStep
@@ -97,7 +98,7 @@ class OverlayRoutes:
         """Every member, with its capacity and what it has granted."""
         return [
             describe_member(node, self.view.out_of_service.get(name))
-            for name, node in sorted(self.view.nodes.items())
+            async for name, node in in_slices(sorted(self.view.nodes.items()))
         ]
 
     @route("POST", "/v1/members/{name}/drain", body=DrainRequest)
@@ -121,9 +122,10 @@ class OverlayRoutes:
     @route("GET", "/v1/links")
     async def links(self, request: web.Request) -> list[dict[str, str | float]]:
         """The usable links, once for each direction: from, to, rtt_ms and loss."""
+        rows = [(name, dict(row)) for name, row in sorted(self.view.graph.items())]
         return [
             {"from": a, "to": b, "rtt_ms": round(link.rtt_ms, 3), "loss": round(link.loss, 3)}
-            for a, row in sorted(self.view.graph.items())
+            async for a, row in in_slices(rows)
             for b, link in sorted(row.items())
         ]
 

@@ -17,6 +17,7 @@ from overlane.lanes.lane import Lane
 from overlane.lanes.sla_monitor import SlaTime
 from overlane.mesh.view import View
 from overlane.runtime.events import EventLog
+from overlane.runtime.slices import in_slices
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.calls import IngressReport, LaneGroup, RecentSla, Refusals
@@ -108,13 +109,13 @@ class OverviewRoutes:
         reports = [answers[name] for name in sorted(answers)]
         return Overview(
             lanes=[group for report in reports for group in report.lanes],
-            refusals=_merge_refusals(each for report in reports for each in report.refusals),
+            refusals=await _merge_refusals(each for report in reports for each in report.refusals),
             sla=[each for report in reports for each in report.sla],
             down=_down_links(self._view),
             silent=sorted(failures),
         )
 
-    def _report(self, caller: str, _: None) -> IngressReport:
+    async def _report(self, caller: str, _: None) -> IngressReport:
         last = {
             (event["service"], event["cause"]): {
                 "time": event["time"],
@@ -126,18 +127,20 @@ class OverviewRoutes:
         }
         refusals = [
             Refusals(service=service, cause=cause, count=count, **last.get((service, cause), {}))
-            for (service, cause), count in self._ingress.refused.items()
+            async for (service, cause), count in in_slices(list(self._ingress.refused.items()))
         ]
-        lanes = _group_lanes(self._ingress.lanes.values())
-        now = time.monotonic()
-        sums = {name: each.recent.sums(now) for name, each in self._sla_times.items()}
-        sla = [RecentSla(service=name, within_s=a, lane_s=b) for name, (a, b) in sums.items() if b]
+        lanes = await _group_lanes(list(self._ingress.lanes.values()))
+        sla = []
+        async for name, times in in_slices(list(self._sla_times.items())):
+            within_s, lane_s = times.recent.sums(time.monotonic())
+            if lane_s:
+                sla.append(RecentSla(service=name, within_s=within_s, lane_s=lane_s))
         return IngressReport(lanes=lanes, refusals=refusals, sla=sla)
 
 
-def _group_lanes(lanes: Iterable[Lane]) -> list[LaneGroup]:
+async def _group_lanes(lanes: Iterable[Lane]) -> list[LaneGroup]:
     groups = defaultdict(list)
-    for lane in lanes:
+    async for lane in in_slices(lanes):
         groups[lane.service.name, lane.path].append(lane)
     return [
         LaneGroup(
@@ -148,13 +151,13 @@ def _group_lanes(lanes: Iterable[Lane]) -> list[LaneGroup]:
             rtt_ms=round(max(lane.rtt_ms for lane in alike), 3),
             p99_ms=max(filter(None, (lane.quality.p99_ms for lane in alike)), default=None),
         )
-        for (service, path), alike in sorted(groups.items())
+        async for (service, path), alike in in_slices(sorted(groups.items()))
     ]
 
 
-def _merge_refusals(refusals: Iterable[Refusals]) -> list[Refusals]:
+async def _merge_refusals(refusals: Iterable[Refusals]) -> list[Refusals]:
     totals: dict[tuple[str, str], Refusals] = {}
-    for each in sorted(refusals, key=lambda each: each.time):
+    async for each in in_slices(sorted(refusals, key=lambda each: each.time)):
         if earlier := totals.get((each.service, each.cause)):
             each.count += earlier.count
         totals[each.service, each.cause] = each

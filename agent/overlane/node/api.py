@@ -9,6 +9,7 @@ from functools import partial
 
 from overlane.api import metrics
 from overlane.api.catalog import CatalogRoutes
+from overlane.api.exposition import Exposition
 from overlane.api.lanes import LaneRoutes
 from overlane.api.logs import LogRoutes
 from overlane.api.overlay import OverlayRoutes
@@ -63,11 +64,11 @@ def wire_routes(
 
 def wire_metrics(
     base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic, lanes: Lanes, plans: Plans
-) -> metrics.Exposition:
+) -> Exposition:
     view, catalog, ingress = mesh.view, mesh.catalog, lanes.ingress
     hops, budget = traffic.shaper.hops, traffic.streams.budget
     preemptor = hosting.admission.preemptor
-    exposition = metrics.Exposition(
+    exposition = Exposition(
         partial(metrics.network_metrics, view, mesh.gossip, mesh.udp_port, mesh.tcp_port),
         partial(metrics.hosting_metrics, view, hosting.ledger, hosting.instances),
         partial(metrics.lane_metrics, catalog.services, ingress, lanes.mover, preemptor),
