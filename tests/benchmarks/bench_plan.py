@@ -123,7 +123,7 @@ async def bench_plan_100_nodes(board):
     """A made-up snapshot: 100 nodes, 5 services, 5,000 lanes, 40 leases and a week of history."""
     config, view, catalog, reports = large_overlay()
     started = time.perf_counter()
-    packed = pack(config, view, catalog, reports)
+    packed = await pack(config, view, catalog, reports)
     board.figure("the agent's own part", (time.perf_counter() - started) * 1000, "ms")
     plan, _ = await run_worker(packed, config.time_limit_s)
     board.figure("the whole plan", time.perf_counter() - started, "s", at_most=60)

@@ -34,27 +34,27 @@ def store(tmp_path):
         yield store
 
 
-def rate_after(*phases):
+async def rate_after(*phases):
     random, intervals = Random(1), []
     for seconds, rate in phases:
         for _ in range(seconds):
             count = Totals(sum(random.random() < rate / 100 for _ in range(100)))
-            intervals = downsample([Interval(1, {KEY: count}), *intervals], 3600)
+            intervals = await downsample([Interval(1, {KEY: count}), *intervals], 3600)
     assert len(intervals) < 60
-    (interval,) = since_last_change(intervals, min_pause_s=60)
+    (interval,) = await since_last_change(intervals, min_pause_s=60)
     return interval.counts[KEY].arrivals / interval.seconds, interval.seconds
 
 
-def test_steady_demand_is_measured_for_long_and_a_change_is_followed():
-    assert rate_after((900, 5)) == (pytest.approx(5, rel=0.05), 900)
-    assert rate_after((900, 5), (5, 20))[0] == pytest.approx(20, rel=0.25)
-    assert rate_after((900, 20), (20, 5))[0] == pytest.approx(5, rel=0.25)
-    assert rate_after((900, 0), (10, 5))[0] == pytest.approx(5, rel=0.3)
+async def test_steady_demand_is_measured_for_long_and_a_change_is_followed():
+    assert (await rate_after((900, 5))) == (pytest.approx(5, rel=0.05), 900)
+    assert (await rate_after((900, 5), (5, 20)))[0] == pytest.approx(20, rel=0.25)
+    assert (await rate_after((900, 20), (20, 5)))[0] == pytest.approx(5, rel=0.25)
+    assert (await rate_after((900, 0), (10, 5)))[0] == pytest.approx(5, rel=0.3)
 
 
-def test_a_pause_is_not_a_fall_until_it_lasts():
-    assert rate_after((100, 5), (4, 0))[0] > 4
-    assert rate_after((100, 5), (90, 0))[0] == 0
+async def test_a_pause_is_not_a_fall_until_it_lasts():
+    assert (await rate_after((100, 5), (4, 0)))[0] > 4
+    assert (await rate_after((100, 5), (90, 0)))[0] == 0
 
 
 async def test_history_measures_offered_load_and_survives_a_restart(clock, store):
@@ -66,14 +66,14 @@ async def test_history_measures_offered_load_and_survives_a_restart(clock, store
         ingress.lane_opened.publish(lane, 0)
         ingress.lane_refused.publish(Refusal(video, "lease", {}, KEY[1]))
         clock.now += 1
-        first.tick()
+        await first.tick()
         clock.now += 2
         ingress.lane_closed.publish(lane)
     await first.close()
     second, _ = history_of({"s": video}, store)
     await second.load()
     assert second.hours == {2: Interval(40, {("s", ()): Totals(10, Counter(lease=10), 30, 60)})}
-    (plain,) = codec.unpack(second.report())["steady"]
+    (plain,) = codec.unpack(await second.report())["steady"]
     (demand,) = demands_of("a", Interval.from_plain(plain))
     assert (demand.rate_per_s, demand.refused, demand.erlangs) == (0.5, 10, 1.5)
 
@@ -86,6 +86,25 @@ async def test_history_is_bounded_on_disk(clock, store, monkeypatch):
         ingress.lane_refused.publish(Refusal(service(), "sla", {}, ()))
         await history.close()
     assert (await store.documents(NAMESPACE)).keys() == {"recent", *map(str, range(8, 15))}
+
+
+async def test_deleted_services_leave_the_history_once_they_are_many(clock, store):
+    services = {"kept": service("kept")}
+    history, ingress = history_of(services, store)
+
+    async def use(names):
+        for name in names:
+            ingress.lane_refused.publish(Refusal(service(name), "sla", {}, ()))
+        clock.now += 3600
+        await history.close()
+        again, _ = history_of(services, store)
+        await again.load()
+        steady = codec.unpack(await history.report())["steady"]
+        intervals = [*again.hours.values(), *map(Interval.from_plain, steady)]
+        return {name for interval in intervals for name, _ in interval.counts}
+
+    assert await use(["kept", "deleted"]) == {"kept", "deleted"}
+    assert await use(f"s{i}" for i in range(2000)) == {"kept"}
 
 
 async def test_a_restart_does_not_forget_the_missing_but_time_does(clock, store):

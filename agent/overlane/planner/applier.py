@@ -43,7 +43,7 @@ class PlanApplier:
             if plan is None:
                 raise NotFoundError(NO_PLAN)
             why = f"plan {plan['id']} has replaced it" if id not in (None, plan["id"]) else None
-            if why := why or why_stale(plan, self._view, self._catalog):
+            if why := why or await why_stale(plan, self._view, self._catalog):
                 again = "`overlane plan run` makes a new one"
                 message = f"Plan {id or plan['id']} is stale: {why}; {again}."
                 raise RefusedError(message, cause="stale")

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any, Self
 
+from overlane.runtime.slices import in_slices
+
 MAX_KEYS = 1024  # bounds an interval's memory; further paths are counted as no path
 MAX_LENGTH = 0.25  # of an interval, as a share of its age; longer ones date a change less exactly
 MIN_LOG_RATIO = 7.0  # a change of rate must be e^7, or about 1,000, times as likely as none
@@ -16,7 +18,7 @@ MIN_RISE_ARRIVALS, MIN_FALL_ARRIVALS, MIN_FALL_S = 5, 30, 10.0
 DemandKey = tuple[str, tuple[str, ...]]  # a service and a path, which is empty if there was none
 
 
-@dataclass
+@dataclass(slots=True)
 class Totals:
     """Counts the arrivals and holding time of one service's lanes on one path, in one interval."""
 
@@ -31,7 +33,8 @@ class Totals:
 
     def add(self, other: "Totals") -> None:
         self.admitted += other.admitted
-        self.refused.update(other.refused)
+        if other.refused:
+            self.refused.update(other.refused)
         self.held_s += other.held_s
         self.megabits += other.megabits
 
@@ -67,11 +70,11 @@ class Interval:
         return cls(plain[0], counts)
 
 
-def downsample(intervals: Sequence[Interval], memory_s: float) -> list[Interval]:
+async def downsample(intervals: Sequence[Interval], memory_s: float) -> list[Interval]:
     """Newest first. Older intervals are merged, so that an hour takes some fifty of them."""
     kept: list[Interval] = []
     age_s = 0.0
-    for interval in intervals:
+    async for interval in in_slices(intervals):
         if age_s >= memory_s:
             break
         if kept and kept[-1].seconds + interval.seconds <= MAX_LENGTH * (age_s - kept[-1].seconds):
@@ -82,18 +85,22 @@ def downsample(intervals: Sequence[Interval], memory_s: float) -> list[Interval]
     return kept
 
 
-def since_last_change(intervals: Sequence[Interval], min_pause_s: float) -> list[Interval]:
+async def since_last_change(intervals: Sequence[Interval], min_pause_s: float) -> list[Interval]:
     """For each service, all that was seen since its rate of arrivals last changed.
 
     Steady demand is so measured over a long time, which keeps plans stable, and a change is
     followed at once. A pause is not taken for a fall until it has lasted `min_pause_s`.
     """
-    by_service = defaultdict[str, list[Interval]](lambda: [Interval(x.seconds) for x in intervals])
-    for index, interval in enumerate(intervals):
-        for key, count in interval.counts.items():
-            by_service[key[0]][index].counts[key] = count
+    keys = defaultdict[str, dict[DemandKey, None]](dict)  # by service
+    async for interval in in_slices(intervals):
+        for key in interval.counts:
+            keys[key[0]][key] = None
     found = []
-    for own in by_service.values():
+    async for own_keys in in_slices(keys.values()):
+        own = [
+            Interval(x.seconds, {key: x.counts[key] for key in own_keys if key in x.counts})
+            for x in intervals
+        ]
         while cut := _change_point(own, min_pause_s):
             del own[cut:]
         found.append(total := Interval())

@@ -6,9 +6,9 @@ import os
 import signal
 import tempfile
 import time
-from collections import defaultdict
 from contextlib import suppress
 from typing import cast
+from weakref import WeakValueDictionary
 
 import aiohttp
 
@@ -40,7 +40,7 @@ class ActionExecutor:
         self._catalog = catalog
         self._rpc = rpc
         # So that a machine is never started while it is being stopped.
-        self._locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._locks = WeakValueDictionary[str, asyncio.Lock]()  # each lasts while it is in use
 
     async def carry_out(self, action: Action) -> None:
         """Raises OverlaneError if it was not done. What is so already is left alone."""
@@ -57,7 +57,7 @@ class ActionExecutor:
             if self._is_due(action, entry):
                 await self._stand_by(action, entry)
             return
-        async with self._locks[entry]:
+        async with self._locks.setdefault(entry, asyncio.Lock()):
             if self._is_due(action, entry):
                 stamp_ms = self._catalog.stamp_ms(entry)
                 await self._call_hook(action)
@@ -86,7 +86,7 @@ class ActionExecutor:
                 if time.monotonic() > deadline:
                     raise RefusedError(f"{lanes} lanes could not leave it")
                 await asyncio.sleep(0.1)
-            async with self._locks[entry]:
+            async with self._locks.setdefault(entry, asyncio.Lock()):
                 if self._catalog.nodes.get(name) != STANDBY:
                     raise RefusedError("it was woken or drained meanwhile")
                 await self._call_hook(action)

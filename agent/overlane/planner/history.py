@@ -1,8 +1,10 @@
 """The demand that came to this ingress: a week by the hour, and the last hour more finely."""
 
+import asyncio
 import time
 from collections import Counter
 from contextlib import suppress
+from itertools import accumulate
 
 import msgpack
 
@@ -10,12 +12,15 @@ from overlane.config import PlanConfig
 from overlane.lanes.ingress import Ingress, Refusal
 from overlane.lanes.lane import Lane
 from overlane.planner.demand import DemandKey, Interval, Totals, downsample, since_last_change
+from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.state.store import Store, StoreError
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 
 HOURS_KEPT = 7 * 24  # so that each day of the week is a scenario
+MAX_DELETED = 256  # services whose history is kept, as one may be applied again
+MAX_SAVED_ROWS = 30_000  # of the recent intervals, which are packed in one step at each save
 NAMESPACE = "demand"
 
 
@@ -38,6 +43,8 @@ class DemandHistory:
         self._unsaved: set[int] = set()
         self._stored: set[str] = set()
         self._packed: dict[int, bytes] = {}  # a past hour is packed once, not for each plan
+        self._names: set[str] = set()  # of the services that it holds anything about
+        self._updating = asyncio.Lock()  # held while the hours and recent intervals are walked
         ingress.lane_opened.subscribe(self._opened)
         ingress.lane_closed.subscribe(self._closed)
         ingress.lane_refused.subscribe(self._refused)
@@ -51,6 +58,7 @@ class DemandHistory:
                 continue
             if key != "recent":
                 self.hours[int(key)] = Interval.from_plain(value)
+                self._names.update(name for name, _ in self.hours[int(key)].counts)
             elif time.time() - value[0] < self._recent_s:
                 self._recent = [Interval.from_plain(plain) for plain in value[1]]
 
@@ -67,17 +75,35 @@ class DemandHistory:
     def _refused(self, refusal: Refusal) -> None:
         self._current.counts_for((refusal.service.name, refusal.path)).refused[refusal.cause] += 1
 
-    def tick(self) -> None:
-        """Ends the current interval, and adds it to its hour and to the recent ones."""
+    async def tick(self) -> None:
+        async with self._updating:
+            await self._end_interval()
+            if len(deleted := self._names.difference(self._services)) > MAX_DELETED:
+                await self._forget(deleted)
+
+    async def _forget(self, names: set[str]) -> None:
+        self._names -= names
+        async for number, interval in in_slices(
+            [*self.hours.items(), *((None, x) for x in self._recent)]
+        ):
+            kept = {key: count for key, count in interval.counts.items() if key[0] not in names}
+            if number is not None and len(kept) < len(interval.counts):
+                self._unsaved.add(number)
+                self._packed.pop(number, None)
+            interval.counts = kept
+
+    async def _end_interval(self) -> None:
+        """Adds the current interval to its hour and to the recent ones."""
         now, interval = time.monotonic(), self._current
         interval.seconds = now - self._began_at
         self._current, self._began_at, self._open = Interval(), now, +self._open
-        for key, lanes in self._open.items():
+        async for key, lanes in in_slices(list(self._open.items())):
             interval.counts_for(key).held_s += lanes * interval.seconds
         number = int(time.time() // self._config.hour_s)
         hour = self.hours.setdefault(number, Interval())
         hour.seconds += interval.seconds
-        for (name, _), count in interval.counts.items():
+        async for (name, _), count in in_slices(interval.counts.items()):
+            self._names.add(name)
             if service := self._services.get(name):
                 count.megabits = count.held_s * service.relay_need.in_mbps
             hour.counts_for((name, ())).add(count)
@@ -89,15 +115,19 @@ class DemandHistory:
             for old in [n for n in self.hours if not number - HOURS_KEPT < n <= number + 1]:
                 del self.hours[old]
                 self._packed.pop(old, None)
-        self._recent = downsample([interval, *self._recent], self._recent_s)
+        self._recent = await downsample([interval, *self._recent], self._recent_s)
 
     async def save(self) -> None:
         """If the disk refuses, the next call tries again."""
         if not self._unsaved:
             return
-        hour_s, unsaved, self._unsaved = self._config.hour_s, self._unsaved, set()
-        recent = time.time(), [interval.to_plain() for interval in self._recent]
-        hours = {str(n): self.hours[n].to_plain() for n in unsaved if n in self.hours}
+        async with self._updating:
+            hour_s, unsaved, self._unsaved = self._config.hour_s, self._unsaved, set()
+            rows = accumulate(len(interval.counts) for interval in self._recent)
+            newest = [x for x, n in zip(self._recent, rows, strict=True) if n <= MAX_SAVED_ROWS]
+            recent = time.time(), [interval.to_plain() async for interval in in_slices(newest)]
+            numbers = in_slices(unsaved & self.hours.keys())
+            hours = {str(n): self.hours[n].to_plain() async for n in numbers}
         self._stored |= hours.keys()
         try:
             for key, value in {**hours, "recent": recent}.items():
@@ -110,14 +140,14 @@ class DemandHistory:
                 self._stored -= old
 
     async def close(self) -> None:
-        self.tick()
+        await self.tick()
         await self.save()
 
-    def report(self) -> bytes:
+    async def report(self) -> bytes:
         """Packed, as only the planner's child process looks inside; see `snapshot.unpack`."""
         lanes = []
-        for id, lane in self._lanes.items():
-            name, path = lane.service.name, lane.path
+        async for lane in in_slices(list(self._lanes.values())):
+            id, name, path = lane.id, lane.service.name, lane.path
             if self._key_of.get(id, (name, path)) != (name, path):  # it has moved
                 self._count_open(self._key_of[id], -1)
                 self._key_of[id] = name, path
@@ -125,13 +155,14 @@ class DemandHistory:
             lanes.append(
                 (id, name, path, lane.max_path_ms, lane.per_connection, bool(lane.connections))
             )
-        self.tick()
-        for number in self.hours.keys() - self._packed.keys():
-            self._packed[number] = msgpack.packb(self.hours[number].to_plain())
-        steady = since_last_change(self._recent, 2 * self._config.every_s)
+        async with self._updating:
+            await self._end_interval()
+            async for number in in_slices(self.hours.keys() - self._packed.keys()):
+                self._packed[number] = msgpack.packb(self.hours[number].to_plain())
+            steady = await since_last_change(self._recent, 2 * self._config.every_s)
         report = {
             "lanes": lanes,
-            "steady": [interval.to_plain() for interval in steady],
+            "steady": [interval.to_plain() async for interval in in_slices(steady)],
             "hour_s": self._config.hour_s,
             "hours": list(self._packed.items()),
         }

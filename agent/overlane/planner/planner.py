@@ -17,6 +17,7 @@ from overlane.planner.applier import PlanApplier
 from overlane.planner.launcher import GRACE_S, failed_result, run_worker
 from overlane.planner.plans import NO_PROBLEMS, Plan, Plans, basis_of
 from overlane.runtime.events import EventLog
+from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.state.store import Store, StoreError
 from overlane.transport.rpc import Rpc
@@ -153,8 +154,13 @@ class Planner:
         return {key: self._catalog.stamp_ms(key) for key in (*entries(self._catalog), *known)}
 
     async def _catch_up(self, stamps: Stamps) -> None:
-        behind = [key for key, stamp_ms in stamps.items() if self._catalog.stamp_ms(key) < stamp_ms]
-        await asyncio.gather(*(self._catalog.catch_up(k, stamps[k], CATCH_UP_S) for k in behind))
+        deadline = time.monotonic() + CATCH_UP_S
+        async for key, stamp_ms in in_slices(stamps.items()):
+            if (
+                self._catalog.stamp_ms(key) < stamp_ms
+                and (left_s := deadline - time.monotonic()) > 0
+            ):
+                await self._catalog.catch_up(key, stamp_ms, left_s)
 
     async def _plan(self) -> PackedPlan:
         requested_at = time.monotonic()
@@ -164,7 +170,7 @@ class Planner:
             self._began_at = time.monotonic()
             self._due_at = self._began_at + self._config.every_s
             reports, failures = await self._rpc.call_all(calls.REPORT_DEMAND, None)
-            basis = basis_of(self._view, self._catalog)
+            basis = await basis_of(self._view, self._catalog)
             content, problems = await self._solve(reports)
             previous = await self._plans.refresh()
             for action in content["actions"]:
@@ -188,7 +194,7 @@ class Planner:
             return packed
 
     async def _solve(self, reports: dict[str, bytes]) -> tuple[dict[str, Any], bytes]:
-        packed = snapshot.pack(self._config, self._view, self._catalog, reports)
+        packed = await snapshot.pack(self._config, self._view, self._catalog, reports)
         try:
             return await run_worker(packed, self._config.time_limit_s)
         except OverlaneError as error:

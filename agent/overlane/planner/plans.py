@@ -13,6 +13,7 @@ from overlane.errors import OverlaneError
 from overlane.mesh.view import View
 from overlane.model.base import Model, Whole
 from overlane.planner.actions import entries, entry_of, outcome_of
+from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.state.store import Store, StoreError
 from overlane.transport.rpc import Rpc
@@ -93,19 +94,21 @@ class Plans:
         return True
 
 
-def basis_of(view: View, catalog: LiveCatalog) -> dict[str, Any]:
+async def basis_of(view: View, catalog: LiveCatalog) -> dict[str, Any]:
     """A plan's `basis` field: the members and the catalog that it was made for."""
     return {
         "members": sorted(view.present_names()),
-        "catalog": {key: _digest(value) for key, value in entries(catalog).items()},
+        "catalog": {
+            key: _digest(value) async for key, value in in_slices(entries(catalog).items())
+        },
     }
 
 
-def why_stale(plan: Plan, view: View, catalog: LiveCatalog) -> str | None:
+async def why_stale(plan: Plan, view: View, catalog: LiveCatalog) -> str | None:
     """What has changed since the plan was made, if anything, other than by its own actions."""
     if time.time() > plan["expires"]:
         return f"it is {time.time() - plan['time']:.0f} s old"
-    then, now = plan["basis"], basis_of(view, catalog)
+    then, now = plan["basis"], await basis_of(view, catalog)
     own = {entry_of(action): outcome_of(action, catalog) for action in plan["actions"]}
     for key in sorted(then["catalog"].keys() | now["catalog"].keys()):
         found = now["catalog"].get(key)

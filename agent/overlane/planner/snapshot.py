@@ -15,6 +15,7 @@ from overlane.model.catalog import Lease, Service
 from overlane.model.records import Profile, Usage
 from overlane.planner.demand import Interval, Totals
 from overlane.policy.routing import Graph
+from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol import codec
 
@@ -102,9 +103,15 @@ class Snapshot:
         return [hop for hop in hops if hop[0] in self.leases]
 
 
-def pack(config: PlanConfig, view: View, catalog: LiveCatalog, reports: dict[str, bytes]) -> bytes:
+async def pack(
+    config: PlanConfig, view: View, catalog: LiveCatalog, reports: dict[str, bytes]
+) -> bytes:
     nodes, now = {}, time.time()
-    for node in sorted(view.present(), key=lambda node: node.name):
+    # The tables are copied together, so that they agree with each other.
+    graph = {name: dict(row) for name, row in view.graph.items()}
+    services, leases = sorted(catalog.services.items()), sorted(catalog.leases.items())
+    rewards = {name: reward.factor for name, reward in catalog.rewards.items()}
+    async for node in in_slices(sorted(view.present(), key=lambda node: node.name)):
         if node.profile:
             out_of_service = catalog.nodes.get(node.name)
             state = (
@@ -120,10 +127,10 @@ def pack(config: PlanConfig, view: View, catalog: LiveCatalog, reports: dict[str
     fields = {
         "config": config.model_dump(exclude={"hook"}),
         "nodes": nodes,
-        "graph": view.graph,
-        "services": {name: compact(catalog.services[name]) for name in sorted(catalog.services)},
-        "leases": {name: compact(catalog.leases[name]) for name in sorted(catalog.leases)},
-        "rewards": {name: reward.factor for name, reward in catalog.rewards.items()},
+        "graph": graph,
+        "services": {name: compact(service) async for name, service in in_slices(services)},
+        "leases": {name: compact(lease) async for name, lease in in_slices(leases)},
+        "rewards": rewards,
         "hour": int(now // config.hour_s),
         "complete": nodes.keys() <= reports.keys(),
     }

@@ -11,6 +11,7 @@ from overlane.model.catalog import Service
 from overlane.planner.planner import Planner
 from overlane.policy.routing import Router
 from overlane.policy.selection import fits, need_at_host, why_not_host
+from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 
 PAUSE_S = 1.0  # between wakes for one service, so that one burst of refusals wakes one node
@@ -33,11 +34,10 @@ class StandbyWaker:
         if self._view.out_of_service and refusal.cause not in _IGNORED_CAUSES:
             self._wake_for(refusal.service, refusal.causes, "was refused")
 
-    def check(self) -> None:
+    async def check(self) -> None:
         if self._view.out_of_service:
-            for lane in self._lanes.values():
-                if lane.unrepaired:
-                    self._wake_for(lane.service, None, "has no way that meets its SLA")
+            async for lane in in_slices([x for x in self._lanes.values() if x.unrepaired]):
+                self._wake_for(lane.service, None, "has no way that meets its SLA")
 
     def _wake_for(self, service: Service, causes: Mapping[str, str] | None, what: str) -> None:
         now = time.monotonic()
