@@ -6,9 +6,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 
 from overlane.hosting.ledger import Grant
+from overlane.model.catalog import Service
 from overlane.model.records import LeaseReport, LeaseReports
 from overlane.policy.demand import DemandMeter
 from overlane.policy.shadow_prices import LaneClass, price_lease
+from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
@@ -84,26 +86,32 @@ class LeasePricer:
             self.offers[peer, "admitted" if admitted else "refused"] += count
             self.revenue[peer] += admitted * count * share * (service.charge or 0)
 
-    def update_prices(self) -> None:
+    async def update_prices(self) -> None:
         """Prices each lease that has demand, and gossips the reports if any has changed."""
-        now = time.monotonic()
-        for (peer, name, outward), demand in list(self._classes.items()):
-            if not (self.owns(peer) and name in self._catalog.services and demand.is_active(now)):
+        by_peer = defaultdict[str, list[tuple[Service, bool, _ClassDemand]]](list)
+        async for (peer, name, outward), demand in in_slices(list(self._classes.items())):
+            service = self._catalog.services.get(name)
+            if service and self.owns(peer) and demand.is_active(time.monotonic()):
+                by_peer[peer].append((service, outward, demand))
+            else:
                 del self._classes[peer, name, outward]
-        peers = sorted({peer for peer, _, _ in self._classes})
-        reports = LeaseReports(by_peer={peer: self._price_lease(peer, now) for peer in peers})
+        for peer in [peer for peer in self.revenue if not self.owns(peer)]:
+            del self.revenue[peer], self.offers[peer, "admitted"], self.offers[peer, "refused"]
+        peers = in_slices(sorted(by_peer))
+        reports = LeaseReports(by_peer={p: self._price_lease(p, by_peer[p]) async for p in peers})
         if reports != self._published:
             self._published = reports
             self._publish(reports)
 
-    def _price_lease(self, peer: str, now: float) -> LeaseReport:
+    def _price_lease(
+        self, peer: str, classes: list[tuple[Service, bool, _ClassDemand]]
+    ) -> LeaseReport:
         """Both directions have the same capacity, so the busier one sets the prices."""
         lanes: dict[bool, list[LaneClass]] = {True: [], False: []}
         offered = refused = revenue = 0.0
-        classes = [(key, demand) for key, demand in self._classes.items() if key[0] == peer]
-        longest_s = max(demand.carried.holding_s(now) for _, demand in classes)
-        for (_, name, outward), demand in classes:
-            service = self._catalog.services[name]
+        now = time.monotonic()
+        longest_s = max(demand.carried.holding_s(now) for _, _, demand in classes)
+        for service, outward, demand in classes:
             rate, lost = _rounded(demand.offered.rate(now)), _rounded(demand.refused.rate(now))
             # Before any lane has ended, the meter can only guess, and it guesses high.
             estimate_s = demand.carried.holding_s(now) or longest_s

@@ -10,10 +10,12 @@ from overlane.config import Config
 from overlane.errors import OverlaneError
 from overlane.node.api import wire_dns, wire_http, wire_metrics, wire_routes
 from overlane.node.base import Base
+from overlane.node.counters import wire_counters
 from overlane.node.hosting import wire_hosting
 from overlane.node.lanes import wire_lanes, wire_traffic
 from overlane.node.mesh import Mesh, api_url, open_mesh, wire_mesh
 from overlane.node.planner import wire_planner
+from overlane.runtime.logs import flush_logs
 
 LEAVE_S = 0.3  # for the last datagrams to get out
 
@@ -23,11 +25,13 @@ log = logging.getLogger(__name__)
 async def run_agent(config: Config, stop: asyncio.Event) -> None:
     """Runs until `stop` is set, and then leaves the overlay."""
     async with AsyncExitStack() as stack:
+        stack.push_async_callback(asyncio.to_thread, flush_logs)  # before any last error message
         base = Base(config, stack)
         mesh = await wire_mesh(base)
         hosting = await wire_hosting(base, mesh)
         traffic = wire_traffic(base, mesh, hosting)
         lanes = wire_lanes(base, mesh, hosting, traffic)
+        wire_counters(base, mesh, hosting, lanes)
         plans, planner = await wire_planner(base, mesh, hosting, lanes)
         metrics = wire_metrics(base, mesh, hosting, traffic, lanes, plans)
         routes = wire_routes(base, mesh, hosting, lanes, plans, planner)
