@@ -1,11 +1,15 @@
 import asyncio
+import tempfile
 import time
+from pathlib import Path
 from statistics import median
 
 import psutil
 
+from overlane.runtime.sockets import address_of
 from overlane.testbed.echo import echo_service
 from tests.benchmarks.scoreboard import scratch_overlay
+from tests.large_overlay import large_overlay
 from tests.support import declare, open_lane
 
 
@@ -42,3 +46,52 @@ async def bench_idle(board):
         await asyncio.sleep(20)
         board.figure("CPU", max(agent.cpu_percent() for agent in agents), "% of a core", at_most=2)
         board.figure("memory", max(a.memory_info().rss for a in agents) / 2**20, "MiB", at_most=90)
+
+
+async def bench_counting(board):
+    """Counting instances with 500 nodes and 200 services, while 50 records change a second."""
+    for title, terms, hosts in (
+        ("no limits", {}, 3),
+        ("limits that are met", {"min_instances": 3, "max_instances": 5}, 3),
+        ("shortages that no node can meet", {"min_instances": 5, "requires": {"gpu": "yes"}}, 0),
+        ("shortages that other nodes should meet", {"min_instances": 20}, 3),
+        ("an instance of each here, and too few", {"min_instances": 600, "max_instances": 600}, 50),
+    ):
+        board.figure(title, await counting_cost(terms, hosts), "% of a core", at_most=2)
+
+
+async def counting_cost(terms, hosts):
+    """The whole agent's CPU, less that of the same agent before it had any service."""
+    server = await asyncio.start_server(lambda _, writer: writer.close(), "127.0.0.1", 0)
+    endpoint = address_of(server.sockets[0])
+    with tempfile.TemporaryDirectory() as folder:
+        async with server, large_overlay(Path(folder)) as overlay:
+            await overlay.add_nodes(500)
+            random, running = overlay.random, {name: [] for name in overlay.names}
+
+            def publish(name):
+                reports = {
+                    s: {"status": "ready", "lanes": random.randrange(2)} for s in running[name]
+                }
+                overlay.publish(name, "usage", {"cpu_share": random.random(), "instances": reports})
+
+            async def percent(seconds):
+                began_s, began_at = time.process_time(), time.monotonic()
+                while time.monotonic() < began_at + seconds:
+                    for name in random.sample(overlay.names, 5):
+                        publish(name)
+                    await asyncio.sleep(0.1)
+                return 100 * (time.process_time() - began_s) / (time.monotonic() - began_at)
+
+            for number in range(200):
+                for name in random.sample(overlay.names, hosts):
+                    running[name].append(f"s{number}")
+            for name in overlay.names:
+                publish(name)
+            before = await percent(4)
+            # One check an hour, so that the instances here cost only their counting.
+            run = {"endpoints": dict.fromkeys(["me", *overlay.names[:250]], endpoint)}
+            service = {"run": run | {"health": {"every_s": 3600}}, "idle_s": 0, **terms}
+            await overlay.declare({"name": f"s{number}", **service} for number in range(200))
+            await percent(3)
+            return await percent(4) - before
