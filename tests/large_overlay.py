@@ -2,6 +2,7 @@
 
 import secrets
 import socket
+import time
 from contextlib import AsyncExitStack, asynccontextmanager
 from random import Random
 
@@ -20,7 +21,7 @@ from overlane.runtime.slices import in_slices
 from overlane.runtime.sockets import address_of
 from overlane_protocol import codec, link
 from overlane_protocol.envelope import SESSION_BYTES
-from overlane_protocol.messages import Entry, Member, Record, Status
+from overlane_protocol.messages import Member, Record, Status
 from tests.loop_watch.step_watch import WATCHED
 
 KEY = "a2tra2tra2tra2tra2tra2tra2tra2tra2tra2tra2s="
@@ -67,7 +68,7 @@ class LargeOverlay:
         self.publish(name, link.SECTION, link.encode_links(links))
 
     async def declare(self, services=(), leases=()):
-        """As if by gossip, a few at a time."""
+        """As if they came by gossip."""
         models = (
             model.model_validate(plain)
             for model, plains in ((Service, services), (Lease, leases))
@@ -79,12 +80,12 @@ class LargeOverlay:
         await self._put((key, None) for key in keys)
 
     async def _put(self, payloads):
+        gossip = self.mesh.gossip
         async for key, payload in in_slices(payloads):
-            self._counter += 1
-            self.mesh.gossip.replica.put_entry(Entry(key, self._counter, "elsewhere", payload))
-            if self._counter % 100 == 0:
-                self.mesh.gossip_loop.flush()
+            entry = gossip.stamp_entry(key, payload, time.time() * 1000)
+            gossip.replica.entries.put(entry)
         self.mesh.gossip_loop.flush()
+        await self.catalog.catch_up(key, entry.stamp_ms, 60)
 
 
 @asynccontextmanager

@@ -93,5 +93,9 @@ async def counting_cost(terms, hosts):
             run = {"endpoints": dict.fromkeys(["me", *overlay.names[:250]], endpoint)}
             service = {"run": run | {"health": {"every_s": 3600}}, "idle_s": 0, **terms}
             await overlay.declare({"name": f"s{number}", **service} for number in range(200))
+            while len(overlay.hosting.instances.running) < 200 * (
+                terms.get("min_instances", 0) > 500
+            ):
+                await percent(1)
             await percent(3)
             return await percent(4) - before

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
+from overlane.api.bodies import json_list
 from overlane.api.routes import ACCESS, parse_body, route
 from overlane.lanes.dispatcher import LaneDispatcher, LaneRequest, describe
 from overlane.lanes.lane import Lane
-from overlane.runtime.slices import in_slices
 from overlane.runtime.sockets import plain_host
 from overlane_protocol.calls import LaneAction, LaneAnswer
 
@@ -27,12 +27,12 @@ class LaneRoutes:
         body = await parse_body(request, LaneRequest)
         return await self.dispatcher.open(body, plain_host(request.remote or ""), local_ip)
 
-    @route("GET", "/v1/lanes", access="client")
-    async def list_lanes(self, request: web.Request) -> list[LaneAnswer]:
+    @route("GET", "/v1/lanes", access="client", answer=list[LaneAnswer])
+    async def list_lanes(self, request: web.Request) -> web.Response:
         """The lanes of this ingress. A client token sees only those of its own address."""
         operator, client = request[ACCESS] == "operator", plain_host(request.remote or "")
-        lanes = in_slices(list(self.lanes.values()))
-        return [describe(x) async for x in lanes if operator or client in x.clients]
+        lanes = [lane for lane in self.lanes.values() if operator or client in lane.clients]
+        return await json_list(map(describe, lanes))
 
     @route("GET", "/v1/lanes/{id}", access="client")
     async def show(self, request: web.Request) -> LaneAnswer:

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from pydantic import BaseModel, SecretStr
 
+from overlane.api.bodies import json_list
 from overlane.api.routes import parse_body, route
 from overlane.errors import NotFoundError
 from overlane.files.validation import parse
@@ -19,7 +20,6 @@ from overlane.model.catalog import DRAIN_DEADLINE_S, NodeState
 from overlane.model.records import Cost, InstanceReport, Profile
 from overlane.model.resources import Capacity, Resources
 from overlane.policy.routing import measure
-from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol.address import split_address
 from overlane_protocol.calls import KeyStep
@@ -93,13 +93,13 @@ class OverlayRoutes:
     catalog: LiveCatalog
     keys: KeyRotation
 
-    @route("GET", "/v1/members")
-    async def members(self, request: web.Request) -> list[MemberAnswer]:
+    @route("GET", "/v1/members", answer=list[MemberAnswer])
+    async def members(self, request: web.Request) -> web.Response:
         """Every member, with its capacity and what it has granted."""
-        return [
+        return await json_list(
             describe_member(node, self.view.out_of_service.get(name))
-            async for name, node in in_slices(sorted(self.view.nodes.items()))
-        ]
+            for name, node in sorted(self.view.nodes.items())
+        )
 
     @route("POST", "/v1/members/{name}/drain", body=DrainRequest)
     async def drain(self, request: web.Request) -> dict[str, str | bool | float]:
@@ -119,15 +119,15 @@ class OverlayRoutes:
         await self.catalog.write({f"node/{name}": None})
         return {"name": name, "draining": False}
 
-    @route("GET", "/v1/links")
-    async def links(self, request: web.Request) -> list[dict[str, str | float]]:
+    @route("GET", "/v1/links", answer=list[dict[str, str | float]])
+    async def links(self, request: web.Request) -> web.Response:
         """The usable links, once for each direction: from, to, rtt_ms and loss."""
         rows = [(name, dict(row)) for name, row in sorted(self.view.graph.items())]
-        return [
+        return await json_list(
             {"from": a, "to": b, "rtt_ms": round(link.rtt_ms, 3), "loss": round(link.loss, 3)}
-            async for a, row in in_slices(rows)
+            for a, row in rows
             for b, link in sorted(row.items())
-        ]
+        )
 
     @route("GET", "/v1/routes/{node}", query={"max_rtt_ms": "number"})
     async def route_to(self, request: web.Request) -> RouteAnswer:

@@ -116,6 +116,8 @@ class ReplicaController:
             return False
         if self._instances.why_not_start(service) or not self._can_start(view.name, service):
             return False
+        if missing >= len(view.nodes) - view.instances.count(service.name):
+            return True  # every other node together would be too few
         own_rank = rendezvous_rank(service.name, view.name)
         found = (
             name
