@@ -62,7 +62,9 @@ async def bench_counting(board):
 
 async def counting_cost(terms, hosts):
     """The whole agent's CPU, less that of the same agent before it had any service."""
-    server = await asyncio.start_server(lambda _, writer: writer.close(), "127.0.0.1", 0)
+    server = await asyncio.start_server(
+        lambda _, writer: writer.close(), "127.0.0.1", 0, backlog=1024
+    )
     endpoint = address_of(server.sockets[0])
     with tempfile.TemporaryDirectory() as folder:
         async with server, large_overlay(Path(folder)) as overlay:

@@ -82,8 +82,12 @@ class ReplicaController:
         changed = self._changed_nodes | (view.out_of_service.keys() - self._out_of_service)
         self._changed_nodes, self._out_of_service = set(), set(view.out_of_service)
         me, before, self._shortages = view.nodes[view.name], self._shortages, {}
-        services = self._services.values()
-        short = [s for s in services if s.min_instances and count(s.name) < s.min_instances]
+        running = self._instances.running
+        short = [
+            service
+            for name, service in self._services.items()
+            if service.min_instances and name not in running and count(name) < service.min_instances
+        ]
         async for service in in_slices(short):
             shortage = before.get(service.name)
             if shortage is None or shortage.service is not service:
@@ -91,7 +95,7 @@ class ReplicaController:
             self._shortages[service.name] = shortage
             if shortage.may_host and self._services.get(service.name) is service:
                 self._start_in_turn(shortage, changed)
-        async for instance in in_slices(list(self._instances.running.values())):
+        async for instance in in_slices(list(running.values())):
             if not (instance.lanes or instance.error) and (
                 why := self._why_surplus(instance.service)
             ):
@@ -142,11 +146,13 @@ class ReplicaController:
 
     def keeps(self, service: Service) -> bool:
         """Whether `min_instances` needs the instance here. So a drain waits for replacements."""
+        view, name = self._view, service.name
         if not service.min_instances:
             return False
-        view, name = self._view, service.name
+        if view.instances.count(name) < service.min_instances:
+            return True
         hosts, reports = view.hosts_of(name), view.instances.reports(name)
-        if len(hosts) - (view.name in hosts) < service.min_instances:
+        if len(hosts) == service.min_instances and view.name in hosts:
             return True
         # The instances in service are kept first; of those the busy ones, and then by rank.
         leaving = view.name in view.out_of_service
