@@ -42,7 +42,7 @@ class MockEngine:
             case "GET", "version":
                 return answer({"ApiVersion": "1.43", "Version": "24.0.0"})
             case "GET", "info":
-                return answer({"NCPU": 2})
+                return answer({"NCPU": 2, "ServerVersion": "24.0.0"})
             case "GET", "images", image, "json" if image in self.images:
                 return answer({})
             case "POST", "images", "create":
