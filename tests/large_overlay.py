@@ -1,5 +1,6 @@
 """One whole agent whose view holds hundreds of members, which exist only as their records."""
 
+import asyncio
 import secrets
 import socket
 import time
@@ -22,7 +23,7 @@ from overlane.runtime.sockets import address_of
 from overlane_protocol import codec, link
 from overlane_protocol.envelope import SESSION_BYTES
 from overlane_protocol.messages import Member, Record, Status
-from tests.loop_watch.step_watch import WATCHED
+from tests.loop_watch.step_watch import WATCHED, WIRING
 
 KEY = "a2tra2tra2tra2tra2tra2tra2tra2tra2tra2tra2s="
 LINKS_OF_A_NODE = 24  # as many as an agent publishes in a large overlay
@@ -95,6 +96,7 @@ async def large_overlay(folder, **settings):
     async with AsyncExitStack() as stack:
         closed = stack.enter_context(socket.socket())  # it never listens, so calls are refused
         closed.bind(("127.0.0.1", 0))
+        WIRING.add(asyncio.current_task())
         unwatched = WATCHED.set(True)  # the tasks and callbacks made here are the agent's
         base = Base(config, stack)
         mesh = await wire_mesh(base)

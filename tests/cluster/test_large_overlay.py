@@ -27,7 +27,7 @@ async def scrape(overlay):
 async def test_many_services_are_scraped_and_counted_in_short_steps(tmp_path, echo):
     async with large_overlay(tmp_path) as overlay:
         await overlay.add_nodes(500)
-        names = [f"s{number}" for number in range(3000)]
+        names = [f"s{number}" for number in range(10_000)]
         await overlay.declare(service(name, echo, max_rtt_ms=50) for name in names)
         scraped = await scrape(overlay)
         assert scraped.count(b"\noverlane_lanes_refused_total{") == 6 * len(names)

@@ -15,6 +15,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
+from weakref import WeakSet
 
 LIMIT_S = 0.1
 SAMPLE_EVERY_S = 0.02  # a sleep is undercounted by up to two of these
@@ -22,6 +23,7 @@ SAMPLE_EVERY_S = 0.02  # a sleep is undercounted by up to two of these
 SPAWNING = {"Popen._execute_child", "Thread.start"}
 
 WATCHED = ContextVar("watched", default=False)  # an agent's tasks and callbacks inherit it
+WIRING = WeakSet()  # tasks that start an agent, whose own steps are not watched
 
 
 @dataclass
@@ -40,7 +42,6 @@ class StepWatch:
 
     def __init__(self, report, *, own_heap, limit_s=LIMIT_S):
         self.longest_s = 0.0
-        self.starting = set()  # the tasks of agents that are being wired
         self._report = report
         self._own_heap = own_heap
         self._limit_s = limit_s
@@ -53,15 +54,16 @@ class StepWatch:
         run = asyncio.Handle._run
 
         def timed(handle):
-            task = getattr(handle._callback, "__self__", None)
-            if not handle._context.get(WATCHED) or id(task) in self.starting:
+            owner = getattr(handle._callback, "__self__", None)
+            task = owner if isinstance(owner, asyncio.Task) else None
+            if not handle._context.get(WATCHED) or task in WIRING:
                 return run(handle)
             step = self._step = Step(time.thread_time())
             try:
                 return run(handle)
             finally:
                 self._step = None
-                self._judge(step, task if isinstance(task, asyncio.Task) else handle)
+                self._judge(step, task or handle)
 
         sampler = threading.Thread(target=self._sample, daemon=True)
         sampler.start()
@@ -80,9 +82,9 @@ class StepWatch:
 
         async def watched(config, stop):
             WATCHED.set(True)
-            self.starting.add(task := id(asyncio.current_task()))
+            WIRING.add(task := asyncio.current_task())
             stopping = asyncio.create_task(stop.wait())
-            stopping.add_done_callback(lambda _: self.starting.discard(task))
+            stopping.add_done_callback(lambda _: WIRING.discard(task))
             try:
                 await run_agent(config, stop)
             finally:
