@@ -16,11 +16,11 @@ from overlane.lanes.tcp_host import InstanceDialler, resume_s_of
 from overlane.lanes.traffic.lane_ends import LaneEnd
 from overlane.lanes.traffic.streams import Streams
 from overlane.runtime import hangups
+from overlane.runtime.sockets import refuse_connection
 from overlane.runtime.tasks import Tasks
 from overlane.transport import tcp_state
 from overlane.transport.channel import Channel
 from overlane.transport.channel_pool import ChannelPool
-from overlane.transport.linger import reset
 from overlane.transport.splice import Splice
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol.frames import Undelivered
@@ -239,8 +239,8 @@ class SplicedConnection:
         hangups.unwatch(self._client.sock)
 
     def _abandon(self) -> None:
-        reset(self._server)
-        reset(self._client.sock)
+        refuse_connection(self._server)
+        refuse_connection(self._client.sock)
         self._closed()
 
     def _closed(self, splice: Splice | None = None) -> None:

@@ -21,16 +21,14 @@ from overlane.lanes.tcp_host import InstanceDialler, resume_s_of
 from overlane.lanes.traffic.lane_ends import LaneEnds
 from overlane.lanes.traffic.streams import Streams
 from overlane.runtime import hangups
+from overlane.runtime.sockets import refuse_connection
 from overlane.runtime.tasks import Tasks
 from overlane.transport.channel_pool import ChannelPool
-from overlane.transport.linger import reset
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol.frames import Undelivered
 
 MAX_CONNECTIONS_PER_LANE = 4096  # one client must not use up the agent's descriptors
 FIRST_RETRY_S = 0.02  # then as long as the client has waited, up to REDIAL_S
-
-refuse_connection = reset
 
 
 class _HeldConnection:
@@ -48,7 +46,7 @@ class _HeldConnection:
 
     def reset(self) -> None:
         hangups.unwatch(self.client.sock)
-        reset(self.client.sock)
+        refuse_connection(self.client.sock)
         self._closed(self)
 
 
@@ -79,7 +77,7 @@ class TcpIngress:
 
     def accept(self, lane: Lane, sock: socket.socket) -> None:
         if len(lane.connections) >= MAX_CONNECTIONS_PER_LANE:
-            reset(sock)
+            refuse_connection(sock)
         else:
             self._offer(lane, Client(sock))
 

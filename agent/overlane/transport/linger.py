@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 
-from overlane.runtime.sockets import reset_on_close
+from overlane.runtime.sockets import refuse_connection
 from overlane.transport.tcp_state import unacknowledged_bytes
 
 STALL_S = 0.4  # with no progress; once at each end still frees a lane within a second
@@ -18,12 +18,6 @@ REQUEST_LINGER_S = STALL_S  # in all, for what a client sent before it left
 ANSWER_LINGER_S = 10.0  # in all, for an answer that a slow client is still reading
 POLL_S = 0.005  # no event says that the peer has acknowledged everything
 READ_BYTES = 256 * 1024  # about what a socket takes in one poll
-
-
-def reset(sock: socket.socket) -> None:
-    with suppress(OSError):
-        reset_on_close(sock, True)
-    sock.close()
 
 
 class LingerClock:
@@ -71,7 +65,7 @@ class LingeringReset:
             if not self._delivered() and self._clock.left_s:
                 asyncio.get_running_loop().call_later(POLL_S, self._step)
                 return
-        reset(self._sock)
+        refuse_connection(self._sock)
         self._close_source()
 
     def _delivered(self) -> bool:
@@ -102,5 +96,5 @@ class LingeringReset:
 
     def _close_source(self) -> None:
         if self._source:
-            reset(self._source)
+            refuse_connection(self._source)
             self._source = None

@@ -10,9 +10,9 @@ from contextlib import suppress
 from functools import cache, partial
 
 from overlane.runtime import hangups
-from overlane.runtime.sockets import reset_on_close
+from overlane.runtime.sockets import refuse_connection, reset_on_close
 from overlane.transport import tcp_state
-from overlane.transport.linger import ANSWER_LINGER_S, REQUEST_LINGER_S, LingeringReset, reset
+from overlane.transport.linger import ANSWER_LINGER_S, REQUEST_LINGER_S, LingeringReset
 from overlane.transport.rate_limiter import RateLimiter
 
 CHUNK_BYTES = 1024 * 1024  # the largest pipe that Linux gives without privileges
@@ -87,7 +87,7 @@ class Splice:
     def reset(self) -> None:
         if self._detach():
             for sock in self._sockets:
-                reset(sock)
+                refuse_connection(sock)
             self._on_close(self)
 
     def _read(self, source: socket.socket, sink: socket.socket) -> None:

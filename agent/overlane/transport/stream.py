@@ -11,11 +11,10 @@ import socket
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol
 
 from overlane.transport.channel import Channel
 from overlane.transport.linger import STALL_S
-from overlane.transport.rate_limiter import RateLimiter
+from overlane.transport.stream_context import StreamLane, StreamOwner
 from overlane.transport.stream_socket import StreamSocket
 from overlane.transport.tcp_state import was_reset
 from overlane_protocol.budget import BufferBudget
@@ -29,46 +28,6 @@ BULK_BYTES = 128 * 1024  # a stream that fills its window after so many is a tra
 BACKLOG_BYTES = 16 * 1024  # one read of this size means that the source was waiting
 BACKLOG_S = 2.0  # how long a stream counts as backlogged, and sends no pings
 FEW_STREAMS = 2  # with more streams on one channel, its first loss costs more than their repeats
-
-
-class StreamLane(Protocol):
-    """What the streams of one lane share."""
-
-    at_ingress: bool
-    legacy: bool
-    outbound: RateLimiter
-    inbound: RateLimiter
-    reserved_mbps: float
-    copying: bool
-    path_untested: bool
-    ping_at: float
-
-    def copy(self, frame: bytes, now: float) -> None: ...
-
-    def signal(self, frame: bytes) -> None: ...
-
-    def begin_ping(self, now: float) -> int: ...
-
-    def first_ping(self, stamp_us: int) -> bool: ...
-
-    def pong_received(self, stamp_us: int) -> None: ...
-
-
-class StreamOwner(Protocol):
-    """Chooses a stream's channel and forgets it at its end: a connection in `lanes`."""
-
-    @property
-    def resume_s(self) -> float: ...
-
-    def stream_closed(self) -> None: ...
-
-    def stream_detached(self) -> None: ...
-
-    def stream_not_accepted(self, error: OSError) -> None: ...
-
-    def stream_undelivered(self, why: Undelivered) -> None: ...
-
-    def stream_stalled(self, *, bulk: bool) -> None: ...
 
 
 class Stream:

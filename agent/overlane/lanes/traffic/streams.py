@@ -5,7 +5,8 @@ from collections import Counter
 
 from overlane.hosting.ledger import Grant
 from overlane.lanes.traffic.lane_ends import LaneEnd, LaneEnds
-from overlane.transport.stream import Stream, StreamOwner
+from overlane.transport.stream import Stream
+from overlane.transport.stream_context import StreamOwner
 from overlane_protocol.budget import BufferBudget
 from overlane_protocol.frames import Frame, Kind
 
