@@ -64,6 +64,8 @@ async def test_an_unready_endpoint_keeps_what_is_open(
         await lands_on(agent, unused, other)
         assert (await open_lane(agent, "s"))["node"] == other
         await has_status(agent, first, "failed")
+        await lands_on(agent, busy, other)
+        assert await eventually(lambda: who(busy["address"], protocol)) == other
         assert await say() == [first]
 
         pair[first].status = 200
@@ -85,16 +87,32 @@ async def test_a_flow_leaves_an_endpoint_that_is_gone(overlay, pair):
         await eventually(lambda: say(wait_s=0.1), [other].__eq__)
 
 
-async def test_an_endpoint_that_is_taken_off_the_list_is_drained(overlay, pair):
+@pytest.mark.parametrize("protocol", ["tcp", "udp"])
+async def test_an_endpoint_that_is_taken_off_the_list_is_drained(overlay, pair, protocol):
     edge = overlay["edge"]
-    await declare(edge, "s", run=at({"a": pair["a"]}))
+    await declare(edge, "s", run=at({"a": pair["a"]}), protocol=protocol)
     lane = await open_lane(edge, "s")
-    async with client(lane["address"]) as say:
+    async with client(lane["address"], protocol) as say:
         assert await say() == ["a"]
-        await declare(edge, "s", run=at({"b": pair["b"]}))
+        await declare(edge, "s", run=at({"b": pair["b"]}), protocol=protocol)
         await lands_on(edge, lane, "b")
-        assert await who(lane["address"]) == "b"
+        assert await eventually(lambda: who(lane["address"], protocol)) == "b"
         assert await say() == ["a"]
+
+
+@pytest.mark.parametrize("drain_s", [None, 600])
+async def test_a_flow_stays_on_a_draining_node_if_its_service_asks(overlay, pair, drain_s):
+    edge = overlay["edge"]
+    await declare(edge, "s", run=at(pair) | {"drain_s": drain_s}, protocol="udp")
+    lane = await open_lane(edge, "s")
+    first, other = sorted(pair, key=lane["node"].__ne__)
+    async with client(lane["address"], "udp") as say:
+        assert await say() == [first]
+        await edge.api.request("POST", f"/v1/members/{first}/drain", {})
+        await lands_on(edge, lane, other)
+        assert await say() == [first if drain_s else other]
+        await overlay[first].stop()
+        await eventually(lambda: say(wait_s=0.1), [other].__eq__)
 
 
 @pytest.mark.parametrize(

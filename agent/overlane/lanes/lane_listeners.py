@@ -127,7 +127,7 @@ class LaneListeners:
 
 
 class Flow:
-    """One client socket's datagrams. Unlike a TCP connection, a flow moves with its lane."""
+    """One client socket's datagrams. It moves with its lane, once its old host has drained it."""
 
     def __init__(
         self, id: int, lane: Lane, flows: UdpFlows, reply: Callable[[bytes], None]
@@ -135,19 +135,27 @@ class Flow:
         self.used_at = 0.0
         self._id = id
         self._lane = lane
+        self._reservation = lane.reservation
+        self._answered = False  # by that host; until then it has nothing to stay for
         self._flows = flows
         self._reply = reply
         self._rate = RateCheck()
         flows.clients[id] = self._replied
 
     def send(self, data: bytes) -> None:
-        self.used_at = self._lane.used_at = time.monotonic()
-        self._flows.send(self._lane.reservation.id, self._id, self._rate, data)
+        now = self.used_at = self._lane.used_at = time.monotonic()
+        if self._reservation is not self._lane.reservation and not (
+            self._answered and self._reservation.keeps_flows(now)
+        ):
+            self._reservation, self._answered = self._lane.reservation, False
+        self._reservation.flow_used_at = now
+        self._flows.send(self._reservation.id, self._id, self._rate, data)
 
     def close(self) -> None:
         del self._flows.clients[self._id]
 
     def _replied(self, data: bytes) -> None:
         if (now := time.monotonic()) - self.used_at < ONE_WAY_S:
-            self._lane.used_at = now
+            self._lane.used_at = self._reservation.flow_used_at = now
+        self._answered = True
         self._reply(data)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Mapping
@@ -12,9 +13,21 @@ from overlane.errors import RefusedError
 from overlane.lanes.host_selection import HostSelector, PlacementRequest
 from overlane.lanes.lane import Lane
 from overlane.lanes.reservations import Reservation, Reservations
+from overlane.model.run import Run
 from overlane.runtime.events import EventLog
 
 EVENTS_PER_S = 10  # one failure may move thousands of lanes; the metrics count them all
+
+
+def _flows_stay_s(run: Run, reason: str) -> float:
+    """How long UDP flows stay with a host that their lane has left."""
+    if reason == "unready":
+        return math.inf  # the host ends those that its endpoint no longer answers
+    if reason == "unfit":
+        return run.drain_within_s
+    if reason in ("draining", "plan"):
+        return run.drain_s or 0.0  # only if asked for, as it holds up the operator
+    return 0.0  # the old host or the way there is what is wrong
 
 
 class LaneMover:
@@ -64,6 +77,7 @@ class LaneMover:
             self._reservations.release(reservation)
             return
         old, lane.reservation = lane.reservation, reservation
+        old.flows_until = time.monotonic() + _flows_stay_s(lane.service.run, reason)
         lane.old_reservations.append(old)
         self.release_unused(lane)
         self._note(lane, "host", reason, old.path, reservation.path)
@@ -85,7 +99,7 @@ class LaneMover:
 
     def release_unused(self, lane: Lane) -> None:
         for old in list(lane.old_reservations):
-            if not any(lane.connections_on(old)):
+            if not (any(lane.connections_on(old)) or old.keeps_flows(time.monotonic())):
                 lane.old_reservations.remove(old)
                 self._reservations.release(old)
 

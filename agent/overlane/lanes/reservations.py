@@ -1,6 +1,7 @@
 """Reserving along a path: all or nothing, and renewed for as long as it is wanted."""
 
 import asyncio
+import math
 from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterable, Mapping
 from contextlib import suppress
@@ -18,6 +19,7 @@ from overlane_protocol.calls import A, Call, Release, ReservationRequest
 
 RENEW_EVERY_S = GRANT_TTL_S / 4  # so a grant outlasts two lost renewals
 ANSWER_WITHIN_S = 5.0  # as for any call; a host also gets the service's start timeout
+FLOW_IDLE_S = 120.0  # servers know a UDP client by its source port, so a pause should not change it
 
 
 class NodeRefusedError(RefusedError):
@@ -45,6 +47,12 @@ class Reservation:
     revoked_by: str | None = None  # a node of the path that took its grant back
     lapsed: bool = False  # it did so only for want of a renewal
     asked: set[str] = field(default_factory=set)  # every node that may hold something for it
+    flows_until: float = 0.0  # once the lane has left, the UDP flows that were answered here stay
+    flow_used_at: float = -math.inf
+
+    def keeps_flows(self, now: float) -> bool:
+        gone = self.released or self.revoked_by
+        return not gone and now < min(self.flows_until, self.flow_used_at + FLOW_IDLE_S)
 
 
 def _rounds(path: Path, *, moving: bool, preempt: bool) -> list[list[Path]]:

@@ -5,6 +5,7 @@ a broken or slow path       another path    another host                the fast
 measured over the SLA       another path    another host, if most samples are late
 a draining relay            another path    another host                at its deadline, the fastest
 a lost or ineligible host                   another host                if lost, the fastest
+an unready endpoint                         another host
 a draining host                             another host                at its deadline, the fastest
 heavy loss on every path                    a host with a clean path
 a cleaner or better path    that path
@@ -45,7 +46,14 @@ BROKEN = RerouteReason("broken", 0)
 DRAINING_HOST = RerouteReason("draining", 0)
 DRAINING_RELAY = RerouteReason("draining_relay", 0)
 HOST_INELIGIBLE = RerouteReason("unfit", 1.0)
-_NEEDS_ANOTHER_HOST = (HOST_LOST, DRAINING_HOST, HOST_INELIGIBLE, rerouting.LOSSY_HOST)
+HOST_UNREADY = RerouteReason("unready", 0.5)  # gossip may lag behind a recovery
+_NEEDS_ANOTHER_HOST = (
+    HOST_LOST,
+    DRAINING_HOST,
+    HOST_INELIGIBLE,
+    HOST_UNREADY,
+    rerouting.LOSSY_HOST,
+)
 _VIOLATIONS = (HOST_LOST, BROKEN, rerouting.PATH_TOO_SLOW, rerouting.MEASURED_LATE)
 
 
@@ -129,6 +137,8 @@ class SlaMonitor:
                 self._mover.release_unused(lane)
                 for old in list(lane.old_reservations):
                     if trigger := self._failure(old):
+                        if trigger is HOST_LOST or self._overdue(old):
+                            old.flows_until = 0
                         self._schedule_repair(lane, old, trigger, before.get(old), now)
         elapsed_s, self._checked_at = now - self._checked_at, now
         for name, shares in shares_within.items():
@@ -165,6 +175,8 @@ class SlaMonitor:
             )
             if not lane.per_connection and (ineligible or host in (surplus or ())):
                 trigger = HOST_INELIGIBLE
+            elif not lane.per_connection and self._view.nodes[host].failed(service.name):
+                trigger = HOST_UNREADY
         return trigger, current.rtt_ms if current else None
 
     def _best_path(
@@ -260,7 +272,7 @@ class SlaMonitor:
         elsewhere = replace(request, exclude_host=None if trigger is HOST_LOST else host)
         if movable and await self._relocated(lane, elsewhere, reason):
             return True
-        if trigger in (HOST_INELIGIBLE, rerouting.LOSSY_HOST) or (
+        if trigger in (HOST_INELIGIBLE, HOST_UNREADY, rerouting.LOSSY_HOST) or (
             trigger in (DRAINING_HOST, DRAINING_RELAY) and not self._overdue(reservation)
         ):
             return False

@@ -9,6 +9,7 @@ from functools import partial
 from overlane.hosting.admission import AdmissionControl
 from overlane.hosting.ledger import Grant
 from overlane.hosting.supervisor import BackendConnection
+from overlane.lanes.reservations import FLOW_IDLE_S
 from overlane.lanes.traffic.forwarder import Forwarder
 from overlane.lanes.traffic.lane_ends import LaneEnd, LaneEnds
 from overlane.runtime.datagrams import ConnectedUdp
@@ -21,7 +22,6 @@ from overlane_protocol.udp_fragments import (
     read_fragment_header,
 )
 
-IDLE_S = 120.0  # servers know a client by its source port, so a pause should not change it
 MAX_FLOWS = 16_384  # each is a socket at the host; with few descriptors, half of those
 UNANSWERED_S = 2.0  # UDP has no reset, so this is how an unhealthy server is known to be gone
 
@@ -130,7 +130,7 @@ class UdpFlows:
         }
         for key, flow in list(self._hosted.items()):
             if (
-                now - flow.used_at > IDLE_S
+                now - flow.used_at > FLOW_IDLE_S
                 or flow.connection.overdue
                 or (key[0], flow.connection.address) in gone
                 or not self._admission.hosts(key[0])
