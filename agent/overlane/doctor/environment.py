@@ -11,7 +11,8 @@ from typing import Literal
 from overlane.config import Config
 from overlane.doctor.finding import Check, Finding, Level, join_names
 from overlane.errors import OverlaneError
-from overlane.runtime.sockets import bind, bind_both, host_toward, resolve
+from overlane.runtime.names import resolve
+from overlane.runtime.sockets import bind, bind_both, host_toward
 from overlane_protocol.address import join_address, split_address
 
 # Short, as someone is waiting for the report.

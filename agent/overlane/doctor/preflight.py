@@ -16,7 +16,7 @@ from overlane.doctor.environment import (
 )
 from overlane.doctor.finding import Check, Finding, Report
 from overlane.files.documents import read_document
-from overlane.runtime.sockets import resolve
+from overlane.runtime.names import resolve
 
 
 async def preflight(config: Config, path: Path) -> Report:

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 from overlane.config import is_wildcard
 from overlane.errors import InputError
+from overlane.mesh.advertise import follow_advertised
 from overlane.mesh.deletions import DeletionPolicy
 from overlane.mesh.gossip_loop import GossipLoop
 from overlane.mesh.key_rotation import KeyRotation, load_keyring
 from overlane.mesh.seeds import Seeds
 from overlane.mesh.view import View
 from overlane.node.base import Base
-from overlane.runtime.sockets import first_interface, resolve
+from overlane.runtime.names import LOOK_UP_EVERY_S, resolve
+from overlane.runtime.sockets import first_interface
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.emulation import POLL_S, Emulator
 from overlane.transport.rpc import Rpc
@@ -84,6 +86,11 @@ def open_mesh(base: Base, mesh: Mesh) -> None:
         choose_address=not base.config.advertise and is_wildcard(base.udp.getsockname()[0]),
     )
     base.tasks.spawn(seeds.run())
+    if given := base.config.advertise:
+        family, flush = base.udp.family, mesh.gossip_loop.flush
+        base.tasks.every(
+            LOOK_UP_EVERY_S, lambda: follow_advertised(given, family, mesh.gossip, flush)
+        )
 
 
 async def _own_address(base: Base) -> str:

@@ -141,19 +141,6 @@ def start_connecting(address: str) -> socket.socket:
     return sock
 
 
-async def resolve(address: str, family: int = socket.AF_UNSPEC) -> list[str]:
-    host, port = split_address(address)
-    with suppress(ValueError):
-        return [join_address(str(ipaddress.ip_address(host)), port)]
-    try:
-        found = await asyncio.get_running_loop().getaddrinfo(
-            host, port, family=family, type=socket.SOCK_STREAM
-        )
-    except UnicodeError:
-        raise socket.gaierror(socket.EAI_NONAME, "not a host name") from None
-    return list(dict.fromkeys(join_address(str(info[4][0]), port) for info in found))
-
-
 def host_toward(address: str) -> str | None:
     """The local address from which the kernel would send there. Nothing is sent."""
     host, port = split_address(address)
