@@ -9,7 +9,7 @@ from itertools import product
 
 from overlane.api.catalog import describe_lease
 from overlane.api.exposition import Family
-from overlane.hosting.admission import Preemptor
+from overlane.hosting.preemptor import Preemptor
 from overlane.hosting.instances import Instances
 from overlane.hosting.lease_pricer import LeasePricer
 from overlane.hosting.ledger import Ledger

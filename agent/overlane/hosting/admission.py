@@ -12,7 +12,7 @@ from overlane.hosting.drivers.backend import STOP_GRACE_S
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
-from overlane.hosting.preemptor import Preemptor as Preemptor
+from overlane.hosting.preemptor import Preemptor
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.supervisor import BackendConnection
 from overlane.model.catalog import Service
