@@ -108,11 +108,6 @@ class AdmissionControl:
             self._connections[id] += 1
         return connection
 
-    def begin_connection(self, id: str, ingress: str) -> tuple[str, Callable[[], None]] | None:
-        """The address for a TCP connection, and what to call when it ends. None unless ready."""
-        connection = self.connect(id, ingress)
-        return (connection.address, connection.end) if connection else None
-
     def connection_failed(self, id: str) -> None:
         """The reservation's instance refused a connection or did not answer, so check it now."""
         if instance := self._hosted.get(id):

@@ -34,16 +34,15 @@ class InstanceDialler:
         self, end: LaneEnd, ingress: str
     ) -> tuple[socket.socket, Callable[[], None]] | Undelivered:
         """A socket that may still be connecting, and what to call when it is closed."""
-        use = self._admission.begin_connection(end.id, ingress)
-        if use is None:
+        connection = self._admission.connect(end.id, ingress)
+        if connection is None:
             return Undelivered.REFUSED if end.service.run.endpoints else Undelivered.NOT_YET
-        address, done = use
         try:
-            limit_unsent(sock := start_connecting(address))
+            limit_unsent(sock := start_connecting(connection.address))
         except OSError as error:
-            done()
+            connection.end()
             return self.not_accepted(end, error)
-        return sock, done
+        return sock, connection.end
 
     def not_accepted(self, end: LaneEnd, error: OSError) -> Undelivered:
         """An endpoint that does not answer may only have a full queue, which a client waits out."""
