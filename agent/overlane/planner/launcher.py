@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from overlane.errors import OverlaneError
+from overlane.planner.memory_guard import WATCH_EVERY_S, MemoryGuard, kill_with_descendants
 from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
 
@@ -46,6 +47,7 @@ async def run_worker(snapshot: bytes, time_limit_s: float) -> tuple[dict[str, An
     with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, child.pid, os.nice(0) + NICE_INCREMENT)
     last_error = asyncio.create_task(_last_line(child.stderr))
+    guarding = asyncio.create_task(_guard_memory(child.pid))
     child.stdin.write(len(snapshot).to_bytes(8) + snapshot)
     try:
         output = await asyncio.wait_for(child.stdout.read(), time_limit_s + GRACE_S)
@@ -54,6 +56,7 @@ async def run_worker(snapshot: bytes, time_limit_s: float) -> tuple[dict[str, An
     except TimeoutError:
         raise OverlaneError("The solver overran its time and was killed.") from None
     finally:
+        guarding.cancel()
         child.stdin.close()
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(child.pid, signal.SIGKILL)
@@ -61,9 +64,22 @@ async def run_worker(snapshot: bytes, time_limit_s: float) -> tuple[dict[str, An
     try:
         plan, problems = codec.unpack(output)
     except RejectedError:
+        if guarding.done() and not guarding.cancelled() and (killed := guarding.result()):
+            raise OverlaneError(killed) from None
         why = await last_error or f"status {child.returncode}"
         raise OverlaneError(f"The solver crashed: {why}.") from None
     return json.loads(plan), problems
+
+
+async def _guard_memory(pid: int) -> str | None:
+    """Returns why it killed the worker, which ends a solver sooner but does not watch itself."""
+    guard = MemoryGuard(reserves=0.5)
+    while guard.limits:
+        if why := guard.why_kill():
+            kill_with_descendants(pid)
+            return why
+        await asyncio.sleep(WATCH_EVERY_S)
+    return None
 
 
 async def _last_line(stream: asyncio.StreamReader) -> str:

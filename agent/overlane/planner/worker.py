@@ -23,12 +23,12 @@ from overlane.errors import OverlaneError
 from overlane.planner.builder import build_plan
 from overlane.planner.kinds import Problem, Result
 from overlane.planner.launcher import failed_result
+from overlane.planner.memory_guard import WATCH_EVERY_S, MemoryGuard, kill_with_descendants
 from overlane.planner.snapshot import unpack
 from overlane.solvers import runner
 from overlane_protocol import codec
 
 OVERRUN_S = 10.0  # past its time limit, before a solver is killed and its answer lost
-WATCH_EVERY_S = 0.05  # a longer wait lets a solver get further past its memory limit
 
 
 def main() -> None:
@@ -61,6 +61,7 @@ def main() -> None:
 
 def isolated(work: Callable[[], Result], within_s: float, memory_mib: float) -> Result:
     """Runs in a process of its own, so that whatever happens to it spares the other kinds."""
+    guard = MemoryGuard()
     context = multiprocessing.get_context("fork")
     reader, writer = context.Pipe(duplex=False)
     process = context.Process(target=_send, args=(work, writer))
@@ -73,6 +74,10 @@ def isolated(work: Callable[[], Result], within_s: float, memory_mib: float) -> 
                 raise OverlaneError(f"The solver was killed after {within_s:.0f} s with no answer.")
             if psutil.Process(process.pid).memory_info().rss > memory_mib * 2**20:
                 raise OverlaneError(f"The solver was killed for taking over {memory_mib:g} MiB.")
+            if why := guard.why_kill():
+                assert process.pid is not None
+                kill_with_descendants(process.pid)
+                raise OverlaneError(why)
         if 0 in ready:
             sys.exit("The agent is gone.")
         outcome: Result | str = reader.recv()
