@@ -9,10 +9,10 @@ from itertools import product
 
 from overlane.api.catalog import describe_lease
 from overlane.api.exposition import Family
-from overlane.hosting.preemptor import Preemptor
 from overlane.hosting.instances import Instances
 from overlane.hosting.lease_pricer import LeasePricer
 from overlane.hosting.ledger import Ledger
+from overlane.hosting.preemptor import Preemptor
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane import Lane
 from overlane.lanes.lease_price_cache import LeasePriceCache

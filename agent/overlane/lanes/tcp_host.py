@@ -10,7 +10,7 @@ from overlane.lanes.traffic.streams import Streams
 from overlane.mesh.exit_check import ExitChecker
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
-from overlane.runtime.sockets import limit_unsent, start_connecting
+from overlane.runtime.sockets import enable_keepalive, limit_unsent, start_connecting
 from overlane.transport.channel import Channel
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol.frames import UNKNOWN_LENGTH, Frame, Kind, Undelivered
@@ -39,6 +39,7 @@ class InstanceDialler:
             return Undelivered.REFUSED if end.service.run.endpoints else Undelivered.NOT_YET
         try:
             limit_unsent(sock := start_connecting(connection.address))
+            enable_keepalive(sock)  # a container or a machine can vanish with no reset
         except OSError as error:
             connection.end()
             return self.not_accepted(end, error)
