@@ -74,36 +74,36 @@ class ConnectedUdp:
         with socket.socket(family_of(host), socket.SOCK_DGRAM) as route:
             route.connect((host, port))
             local, self._server = route.getsockname(), route.getpeername()
-        self.sock = socket.socket(family_of(host), socket.SOCK_DGRAM)
+        self._sock = socket.socket(family_of(host), socket.SOCK_DGRAM)
         try:
-            self.sock.setblocking(False)
-            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, DATAGRAM_BUFFER_BYTES)
-            self.sock.bind((local[0], 0, *local[2:]))
+            self._sock.setblocking(False)
+            self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, DATAGRAM_BUFFER_BYTES)
+            self._sock.bind((local[0], 0, *local[2:]))
         except OSError:
-            self.sock.close()
+            self._sock.close()
             raise
-        asyncio.get_running_loop().add_reader(self.sock.fileno(), self._read)
+        asyncio.get_running_loop().add_reader(self._sock.fileno(), self._read)
 
     def send(self, data: bytes) -> None:
         try:
             if self._connected:
-                self.sock.send(data)
+                self._sock.send(data)
             else:
-                self.sock.sendto(data, self._server)
+                self._sock.sendto(data, self._server)
         except OSError:
             return
 
     def close(self) -> None:
-        _close(self.sock)
+        _close(self._sock)
 
     def _read(self) -> None:
         with suppress(OSError):
             for _ in range(READS_PER_TURN):
-                count, source = self.sock.recvfrom_into(_SCRATCH)
+                count, source = self._sock.recvfrom_into(_SCRATCH)
                 if source[0] != self._server[0] or (self._connected and source != self._server):
                     continue
                 if not self._answered and source == self._server:
-                    self.sock.connect(source)
+                    self._sock.connect(source)
                     self._connected = True
                 self._answered = True
                 self._received(bytes(_SCRATCH[:count]))
