@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 from zlib import crc32
 
 from overlane.errors import NotFoundError, RefusedError
@@ -24,7 +25,8 @@ from overlane.runtime.topic import Topic
 from overlane.state.catalog import LiveCatalog
 
 MAX_LANES = 57_000  # bounds memory and every sweep; one client's share of it is over 50,000
-CLOSES_PER_TURN = 100  # of the event loop, when a service goes; each is a call to every owner
+OPENS_PER_TURN = 32  # of the event loop, for a service: all who wait for it are ready at once
+CLOSES_PER_TURN = 100  # when a service goes; each is a call to every owner
 REFUSAL_EVENT_EVERY_S = 5.0  # for a service, so that an overload does not flood the log
 
 
@@ -70,6 +72,7 @@ class Ingress:
         self._events = events
         self._shares = Shares(MAX_LANES, "lanes")  # those that are opening count too
         self._by_service: dict[str, dict[str, Lane]] = {}
+        self._turns: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
         self._quiet_until: dict[str, float] = {}
         catalog.changed.subscribe(self._follow_catalog)
 
@@ -113,11 +116,21 @@ class Ingress:
         limit_ms = None if service.max_rtt_ms is None else service.max_rtt_ms - last_mile_ms
         request = PlacementRequest(service, limit_ms, require_profit=True, may_preempt=True)
         reservation = await self._selector.select_host(request)
-        current = self._catalog.services.get(service.name)
-        if current is None or current.protocol != service.protocol:
+        try:
+            await self._take_turn(service.name)
+            current = self._catalog.services.get(service.name)
+            if current is None or current.protocol != service.protocol:
+                message = f"{service.name} was changed or deleted meanwhile."
+                raise RefusedError(message, cause="catalog")
+        except BaseException:
             self._reservations.release(reservation)
-            raise RefusedError(f"{service.name} was changed or deleted meanwhile.", cause="catalog")
+            raise
         return reservation
+
+    async def _take_turn(self, service: str) -> None:
+        turns = self._turns.setdefault(service, asyncio.Semaphore(OPENS_PER_TURN))
+        await turns.acquire()
+        asyncio.get_running_loop().call_soon(turns.release)
 
     def close(self, lane: Lane) -> asyncio.Future[None] | None:
         """The future ends when the owners have been told."""
