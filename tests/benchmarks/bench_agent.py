@@ -93,11 +93,15 @@ async def counting_cost(terms, hosts):
             before = await percent(4)
             # One check an hour, so that the instances here cost only their counting.
             run = {"endpoints": dict.fromkeys(["me", *overlay.names[:250]], endpoint)}
-            service = {"run": run | {"health": {"every_s": 3600}}, "idle_s": 0, **terms}
+            service = {
+                "run": run | {"health": {"every_s": 3600, "timeout_s": 60}},
+                "idle_s": 0,
+                **terms,
+            }
             await overlay.declare({"name": f"s{number}", **service} for number in range(200))
-            while len(overlay.hosting.instances.running) < 200 * (
-                terms.get("min_instances", 0) > 500
-            ):
+            instances = overlay.hosting.instances.running.values()
+            expected = 200 if terms.get("min_instances", 0) > len(overlay.names) else 0
+            while sum(instance.address is not None for instance in instances) < expected:
                 await percent(1)
             await percent(3)
             return await percent(4) - before
