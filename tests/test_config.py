@@ -56,3 +56,9 @@ def test_a_bad_key_is_not_repeated_in_the_message(tmp_path):
     with pytest.raises(InputError, match="overlane keygen") as caught:
         load(tmp_path, "key: hunter2")
     assert "hunter2" not in str(caught.value)
+
+
+def test_a_path_under_a_home_that_is_not_there_is_named(tmp_path):
+    environ = {"OVERLANE_KEY": KEY, "OVERLANE_DATA_DIR": "~no-such-user/data"}
+    with pytest.raises(InputError, match="data_dir: ~no-such-user is nobody's home"):
+        load(tmp_path, "name: a", environ)

@@ -199,7 +199,8 @@ def load_config(path: Path | None, environ: Mapping[str, str], flags: Mapping[st
             other_form = key.removesuffix("_file") if key.endswith("_file") else f"{key}_file"
             settings.pop(other_form, None)
             if key.endswith(("_file", "_dir")) or key == "emulate":
-                value = Path(value).expanduser().absolute()  # not relative to the file
+                # It is not relative to the file. The model expands `~`, or says why it cannot.
+                value = value if str(value).startswith("~") else Path(value).absolute()
             held = settings.get(key)
             both_maps = isinstance(held, dict) and isinstance(value, dict)
             settings[key] = {**(held or {}), **value} if both_maps else value

@@ -57,8 +57,8 @@ class HealthCheck:
             if fault := await self._check_in_time():
                 faults.append(fault)
                 continue
-            if self._backend.address != self.address:
-                self.address, self.moved_at = self._backend.address, time.monotonic()
+            if address != self.address:
+                self.address, self.moved_at = address, time.monotonic()
             self.fault, self.ready = None, True
             return True
         self.fault = min(faults, key=lambda fault: fault.startswith(NOTHING_LISTENS))

@@ -133,7 +133,7 @@ def _not_a_truth_value(value: object) -> object:
     return value
 
 
-def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+def beside_the_file(path: Path, info: ValidationInfo) -> Path:
     folder = info.context.get("folder") if info.context else None
     try:
         return ((folder or Path()) / path.expanduser()).absolute()
@@ -149,4 +149,4 @@ Amount = Annotated[float, Field(ge=0, le=1e15), BeforeValidator(_not_a_truth_val
 Positive = Annotated[float, Field(gt=0, le=1e15), BeforeValidator(_not_a_truth_value)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_not_a_truth_value)]
 Whole = Annotated[int, Field(ge=0, le=10**9), BeforeValidator(_not_a_truth_value)]
-FilePath = Annotated[Path, AfterValidator(_beside_the_file), BeforeValidator(_number_as_text)]
+FilePath = Annotated[Path, AfterValidator(beside_the_file), BeforeValidator(_number_as_text)]

@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field, PrivateAttr, ValidationInfo, field_valida
 
 from overlane.errors import suggest
 from overlane.files.latency import Latency, LatencyField
-from overlane.model.base import Amount, Model, Name, Share, require_unique
+from overlane.model.base import Amount, Model, Name, Share, beside_the_file, require_unique
 from overlane.solvers.cdn.demand_table import read_demand
 from overlane.solvers.kind import Result, Status
 
@@ -59,8 +59,7 @@ class Scenario(Model):
     def _read_file(cls, value: Any, info: ValidationInfo) -> Any:
         if not isinstance(value, str | Path):
             return value
-        folder = (info.context or {}).get("folder") or Path()
-        return read_demand(folder / Path(value).expanduser(), info.data.get("name", ""))
+        return read_demand(beside_the_file(Path(value), info), info.data.get("name", ""))
 
 
 class Cdn(Model):
