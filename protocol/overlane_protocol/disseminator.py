@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from random import Random
 
 from overlane_protocol import codec
-from overlane_protocol.link import SECTION, LinkEstimator, Links, decode_links
+from overlane_protocol.link import SECTION, LinkEstimator, Links, links_in
 from overlane_protocol.messages import MAX_PAYLOAD_BYTES, Forward, Message
 from overlane_protocol.replica import Replica
 from overlane_protocol.send_queue import SendQueue
@@ -67,7 +67,7 @@ class Disseminator:
 
     def links_of(self, name: str) -> Links:
         record = self._replica.records.get(name, {}).get(SECTION)
-        return decode_links(record.payload) if record else {}
+        return links_in(record) if record else {}
 
     def _search_first_hops(self) -> dict[str, str]:
         queue = self.neighbours()

@@ -114,6 +114,7 @@ class Gossip:
         self.replica.entries.drop_old_deletions()
         if now >= self._retry_at:
             self._retry_at = now + RETRY_DEAD_S
+            self.sealer.retire_silent(now)
             for name in self._ping_requesters.keys() - self.replica.others.keys():
                 del self._ping_requesters[name]
             dead = [x for x in self.replica.departed.values() if x.status is m.Status.DEAD]
@@ -188,7 +189,7 @@ class Gossip:
                 self._handle_member(sender, message, now)
             case m.Record():
                 if message.section == link.SECTION:
-                    link.decode_links(message.payload)  # rejects a bad one before it is stored
+                    link.links_in(message)  # rejects a bad one before it is stored
                 if message.name != self.replica.name:
                     self.replica.put_record(message)
             case m.Entry():

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Annotated, NamedTuple
 
@@ -10,6 +10,7 @@ from pydantic import Field, TypeAdapter
 
 from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
+from overlane_protocol.messages import Record
 from overlane_protocol.windows import WindowedMin
 
 SECTION = "links"
@@ -49,13 +50,22 @@ def encode_links(links: Links) -> bytes:
     )
 
 
-@lru_cache(maxsize=1024)
 def decode_links(payload: bytes) -> Links:
     try:
         figures = _RECORD.validate_python(codec.unpack(payload))
     except ValueError:
         raise RejectedError("bad_value") from None
     return {name: f and Quality(f[0] / 1000, f[1] / 1000) for name, f in figures.items()}
+
+
+def links_in(record: Record) -> Links:
+    """Decoded once. The cache is by member, so that records that were replaced do not fill it."""
+    return _decoder_for(record.name)(record.payload)
+
+
+@lru_cache(maxsize=1024)
+def _decoder_for(name: str) -> Callable[[bytes], Links]:
+    return lru_cache(maxsize=2)(decode_links)  # the one before the latest may still be in gossip
 
 
 class LinkEstimator:

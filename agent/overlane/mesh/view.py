@@ -197,7 +197,7 @@ class View:
                 node.profile = self.section(item.name, "profile", Profile) or node.profile
                 self._invalidate()
             elif item.section == link.SECTION:
-                node.links = link.decode_links(item.payload)
+                node.links = link.links_in(item)
                 self._index_links(node)
                 self._invalidate()
         if isinstance(item, Member | Record):

@@ -246,6 +246,7 @@ class TcpPort:
 
     def _sweep(self) -> None:
         now = asyncio.get_running_loop().time()
+        self._sealer.retire_silent(now)
         for channel in list(self.channels):
             if channel.receivers:
                 channel.used_at = now
