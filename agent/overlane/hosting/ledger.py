@@ -9,13 +9,15 @@ from overlane.errors import RefusedError
 from overlane.model.resources import Resources
 from overlane.model.service import LaneCost
 from overlane.policy.selection import fits, shortfall
+from overlane.runtime.expiring import ExpiringDict
 from overlane.runtime.topic import Topic
 from overlane_protocol.calls import ReservationRequest
 
 GRANT_TTL_S = 10.0  # unless renewed; a dead ingress's resources stay reserved for this long
 MAX_GRANTS = 100_000  # bounds memory when lanes cost nothing, and so are never refused
 MAX_SERVICE_SHARE = 0.9  # of the grants that other services leave, so that none is shut out
-MAX_REMEMBERED_RELEASES = 20_000  # the older half is then dropped: a late request is seldom so late
+RELEASE_KEPT_S = 30.0  # longer than a call is delayed; a still later one's grant would only lapse
+MAX_RELEASES = 10_000  # in that time; a higher one would let a flood of lanes take more memory
 _NOTHING = Resources()
 
 
@@ -79,7 +81,8 @@ class Ledger:
         self._name = name
         self._capacity = capacity
         self._leases = leases
-        self._released: dict[str, int] = {}  # so that a request overtaken by its release fails
+        # Versions by id, so that a request overtaken by its release fails.
+        self._released = ExpiringDict[str, int](RELEASE_KEPT_S, MAX_RELEASES)
 
     @property
     def free(self) -> Resources:
@@ -106,6 +109,7 @@ class Ledger:
         self, request: ReservationRequest, need: Resources, lane: LaneCost, now: float
     ) -> None:
         """Idempotent by the request's id: a later version replaces the path, and costs no more."""
+        self._released.expire(now)
         existing = self.grants.get(request.id)
         released = request.version <= self._released.get(request.id, -1)
         if released or (existing and request.version < existing.request.version):
@@ -144,9 +148,7 @@ class Ledger:
         return unknown
 
     def release(self, id: str, version: int) -> Grant | None:
-        self._released[id] = max(version, self._released.pop(id, version))
-        if len(self._released) > MAX_REMEMBERED_RELEASES:
-            self._released = dict(list(self._released.items())[MAX_REMEMBERED_RELEASES // 2 :])
+        self._released[id] = max(version, self._released.get(id, version))
         grant = self.grants.get(id)
         if grant is None or grant.request.version > version:
             return None
