@@ -1,10 +1,10 @@
 """Clients' TCP connections at the host: out of streams, and into the instance."""
 
 import socket
-from collections import deque
 from collections.abc import Callable
 
 from overlane.hosting.admission import AdmissionControl
+from overlane.lanes.closed_streams import ClosedStreams
 from overlane.lanes.traffic.lane_ends import LaneEnd, LaneEnds
 from overlane.lanes.traffic.streams import Streams
 from overlane.mesh.exit_check import ExitChecker
@@ -15,7 +15,6 @@ from overlane.transport.channel import Channel
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol.frames import UNKNOWN_LENGTH, Frame, Kind, Undelivered
 
-REMEMBERED_STREAMS = 16_384  # closed ones, so that a late OPEN does not run one twice
 LEAST_RESUME_S = 2.0  # a change of path takes this, whatever the service's resume_s
 RESUME_MARGIN_S = 3.0  # the ingress may notice a break later, and it is the one to decide
 
@@ -112,7 +111,7 @@ class TcpHost:
         self._dialler = dialler
         self._exits = exits
         self._hosted: dict[int, _InstanceConnection] = {}
-        self._closed: deque[int] = deque(maxlen=REMEMBERED_STREAMS)
+        self._closed = ClosedStreams(ends.ends)
         tcp_port.listen(Kind.OPEN, self._open)
         tcp_port.listen(Kind.MOVE, self._move)
 
@@ -160,7 +159,7 @@ class TcpHost:
     ) -> _InstanceConnection:
         def forget() -> None:
             del self._hosted[id]
-            self._closed.append(id)
+            self._closed.add(id, end.id)
             done()
 
         return _InstanceConnection(id, sock, end, self._streams, self._dialler, forget)
