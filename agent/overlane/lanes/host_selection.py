@@ -129,7 +129,7 @@ class HostSelector:
         """Takes the best path to the host that every owner on it agrees to."""
         avoid = set(request.avoid)
         tried: set[tuple[str, ...]] = set()
-        refusal = None
+        first = None  # as text, since an error that is kept makes a cycle with its traceback
         while len(tried) < PATHS_PER_HOST:
             route = self._paths.choose(
                 request.service,
@@ -148,14 +148,15 @@ class HostSelector:
                 )
             except NodeRefusedError as error:
                 who = "" if error.node == host else f"{error.node}, on the way: "
-                refusal = refusal or RefusedError(f"{who}{error}", cause=error.cause)
+                first = first or (f"{who}{error}", error.cause)
                 exclusions = _exclusions_after(route.path, error)
                 if not exclusions and error.cause != "unreachable":
                     raise RefusedError(f"{who}{error}", cause=error.cause) from None
                 avoid |= exclusions
             else:
                 return
-        raise refusal or RefusedError("no path leads there", cause="unreachable")
+        why, cause = first or ("no path leads there", "unreachable")
+        raise RefusedError(why, cause=cause)
 
     async def _try_each(
         self, request: PlacementRequest, nodes: list[Node], refusals: _HostRefusals

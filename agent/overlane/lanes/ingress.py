@@ -146,6 +146,7 @@ class Ingress:
             del self._by_service[name]
         for cleanup in lane.cleanups:
             cleanup()
+        lane.cleanups.clear()  # they refer to the lane, and a cycle waits for a full collection
         for connection in list(lane.connections):
             connection.reset()
         self.lane_closed.publish(lane)

@@ -175,8 +175,8 @@ class Reservations:
             try:
                 await asyncio.gather(*tasks)
             finally:
-                for task in tasks:
-                    task.cancel()
+                while tasks:  # one that is kept makes a cycle with its error's traceback
+                    tasks.pop().cancel()
 
     async def _ask(self, path: Path, request: ReservationRequest, service: Service) -> None:
         """Asking the host also warms and proves the channel that the traffic will take."""

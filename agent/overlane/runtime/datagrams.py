@@ -50,6 +50,7 @@ class DatagramPort:
 
     def close(self) -> None:
         _close(self._sock)
+        self._received = _drop
 
     def _read(self) -> None:
         for _ in range(READS_PER_TURN):
@@ -95,6 +96,7 @@ class ConnectedUdp:
 
     def close(self) -> None:
         _close(self._sock)
+        self._received = _drop
 
     def _read(self) -> None:
         with suppress(OSError):
@@ -107,6 +109,10 @@ class ConnectedUdp:
                     self._connected = True
                 self._answered = True
                 self._received(bytes(_SCRATCH[:count]))
+
+
+def _drop(*datagram: object) -> None:
+    """Replaces a closed socket's receiver, or their cycle would wait for a full collection."""
 
 
 def _close(sock: socket.socket) -> None:

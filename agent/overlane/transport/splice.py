@@ -88,7 +88,7 @@ class Splice:
         if self._detach():
             for sock in self._sockets:
                 refuse_connection(sock)
-            self._on_close(self)
+            self._report_closed()
 
     def _read(self, source: socket.socket, sink: socket.socket) -> None:
         most, limiter = CHUNK_BYTES, self._limiters.get(source)
@@ -160,7 +160,7 @@ class Splice:
                 with suppress(OSError):
                     reset_on_close(sock, False)
                 sock.close()
-            self._on_close(self)
+            self._report_closed()
 
     def _fail(self, failed: socket.socket, other: socket.socket, error: OSError | None) -> None:
         """The splice ends at once, while the other peer still gets what the failed one sent."""
@@ -169,7 +169,11 @@ class Splice:
             within_s = ANSWER_LINGER_S if other is self._sockets[0] else REQUEST_LINGER_S
             ended = tcp_state.ended_before(error)
             LingeringReset(other, unsent, within_s, ended=ended, source=failed)
-            self._on_close(self)
+            self._report_closed()
+
+    def _report_closed(self) -> None:
+        self._on_close(self)
+        del self._on_close  # or the cycle waits for a full collection
 
     def _detach(self) -> bool:
         """Takes both sockets off the event loop. False if that was done before."""
