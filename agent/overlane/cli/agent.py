@@ -66,6 +66,7 @@ def agent(
     """Run an agent. Flags override OVERLANE_* variables, which override the config file."""
     from overlane.config import load_config
     from overlane.node.agent import run_agent
+    from overlane.runtime.heap import release_memory_periodically
     from overlane.runtime.logs import configure_logs
 
     addresses = {"bind": bind, "advertise": advertise, "api": api, "dns": dns, "join": join}
@@ -80,6 +81,7 @@ def agent(
         stop = _stop_on_signals()
         if until_eof:  # whoever started this agent holds its input open, and may be killed
             _stop_at_eof(stop)
+        release_memory_periodically()
         await run_agent(settings, stop)
 
     asyncio.run(run())
