@@ -53,6 +53,21 @@ async def test_a_tcp_loop_is_unwound(overlay, host, clients):
         assert len(splices) < 600  # a busy machine may spoil the first trials
 
 
+async def test_a_loop_whose_client_has_closed_is_broken(overlay):
+    """Each connection ends as the next begins, as after a health check."""
+
+    async def forward(reader, writer):
+        with closing(writer), suppress(OSError), closing((await connect(address))[1]):
+            await reader.read()
+
+    async with await asyncio.start_server(forward, "127.0.0.1", 0) as server:
+        forwarder = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        address = await start(overlay, "a", "tcp", forwarder)
+        (await connect(address))[1].close()
+        await eventually(lambda: loops(overlay["a"]))
+        await no_lanes(overlay["a"])
+
+
 @pytest.mark.parametrize("host", ["a", "b"])
 async def test_a_udp_loop_is_unwound(overlay, host):
     links = {}

@@ -72,7 +72,7 @@ class _ListenPort:
         replies = end.replies if end else None
         try:
             admitted = await self._loops.admits(
-                lambda: replies is None or replies.passed_bytes > 0 or ended()
+                lambda: replies is None or replies.passed_bytes > 0, ended
             )
         finally:
             if not admitted:
@@ -102,6 +102,7 @@ class TcpListenPort(_ListenPort):
         self.close = Acceptor(bind_for_clients(address), self._accepted).close
 
     def _accepted(self, sock: socket.socket, client: str) -> None:
+        self._loops.note_arrival()
         if self._context.listeners.admit(sock, self._service, client):
             waiting = self._context.tasks.spawn(self._wait_for_lane(sock, client))
             waiting.add_done_callback(partial(self._end_wait, sock))
@@ -146,6 +147,7 @@ class UdpListenPort(_ListenPort):
                 self._context.ingress.note_refusal(self._service, error)
             return
         if not early:
+            self._loops.note_arrival()
             self._waiting[sender] = early
             self._context.tasks.spawn(self._wait_for_lane(sender, early))
         early.append(data)

@@ -2,7 +2,8 @@
 
 In a loop, each client that is passed on comes back as a new client, and none is ever answered.
 Real clients come whether or not others were passed on. So after a long run without an answer, new
-clients are held and let go in rounds, to see whether they come only after each release.
+clients are held and let go in rounds, to see whether they come only after each release. A real
+client may also wait for the server to close the connection before, but a loop does not.
 """
 
 import asyncio
@@ -32,11 +33,19 @@ class LoopDetector:
         self._suspect_at = SUSPECT_AFTER
         self._held: list[asyncio.Future[bool]] | None = None  # a list during a trial
         self._arrived = asyncio.Event()
+        self._released: list[Callable[[], bool]] = []  # this round's, until the next client comes
+        self._early_rounds = 0  # in which it came before any of those had ended
 
-    async def admits(self, answered: Callable[[], bool]) -> bool:
+    def note_arrival(self) -> None:
+        """Call it before the client's lane opens, since others may end meanwhile."""
+        if self._released:
+            self._early_rounds += not any(ended() for ended in self._released)
+            self._released.clear()
+
+    async def admits(self, answered: Callable[[], bool], ended: Callable[[], bool]) -> bool:
         """Returns when a client may be passed on, or False if it has come round a loop.
 
-        `answered` will say whether the server has sent that client anything, or its end of file.
+        The two functions will say whether the server has sent it anything, and its end of file.
         """
         if self._held is None and self._is_suspect():
             self._held = []
@@ -46,6 +55,8 @@ class LoopDetector:
             self._arrived.set()
             if not await verdict:
                 return False
+            if self._held is not None:
+                self._released.append(ended)
         if not self._unanswered:
             self._since = time.monotonic()
         self._unanswered += 1
@@ -70,7 +81,7 @@ class LoopDetector:
         try:
             looping = await self._passes_every_round(held)
         finally:
-            self._held = None
+            self._held, self._released, self._early_rounds = None, [], 0
             self._suspect_at = (
                 2 * self._unanswered
             )  # so a server that never answers is seldom tried
@@ -88,7 +99,7 @@ class LoopDetector:
             quiet_s = max(MIN_QUIET_S, QUIET_FACTOR * (time.monotonic() - released_at))
             if await self._holds(held, count + count // 2 + 1, quiet_s) or self._any_answered():
                 return False
-        return True
+        return 2 * self._early_rounds >= ROUNDS
 
     async def _holds(self, held: list[asyncio.Future[bool]], count: int, within_s: float) -> bool:
         """Waits until so many are held. An answer to anyone ends the wait."""
