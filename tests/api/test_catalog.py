@@ -56,18 +56,17 @@ async def test_a_dry_run_shows_the_difference_and_the_hosts(overlay, tmp_path):
     assert await paris.api.get("/v1/services") == before
 
 
-async def test_warnings_name_shared_ports_and_unknown_members(overlay):
+async def test_warnings_name_unknown_members(overlay):
     a = await overlay.start("paris")
     run = {"endpoints": {"paris": "127.0.0.1:1"}}
     services = [
         {"name": "one", "run": run, "listen": 9000},
-        {"name": "two", "run": {"endpoints": {"Paris": "127.0.0.1:1"}}, "listen": 9000},
+        {"name": "two", "run": {"endpoints": {"Paris": "127.0.0.1:1"}}},
         {"name": "three", "run": run, "listen": 9000, "protocol": "udp"},
     ]
     changes = await apply(a, {"services": services}, dry_run=True)
     assert changes["service/two"]["warnings"] == [
         "run.endpoints: no member is named 'Paris'; did you mean 'paris'?",
-        "listen: one has tcp port 9000 too, and only one of them can get it",
         "no node can run it now",
     ]
     assert changes["service/three"]["warnings"] == []

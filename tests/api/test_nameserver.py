@@ -101,7 +101,9 @@ async def test_negative_answers_say_which_kind_they_are(overlay, echo, port, dig
         assert f"status: {status}" in await dig(question)
     assert await dig("+short overlane NS") == ["a.node.overlane."]
 
-    await declare(a, "taken", run={"endpoints": {"a": echo}}, listen=int(echo.split(":")[1]))
+    await declare(
+        a, "taken", run={"endpoints": {"a": "127.0.0.1:1"}}, listen=int(echo.split(":")[1])
+    )
     assert await dig("+short taken.overlane") == []
 
 

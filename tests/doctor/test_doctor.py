@@ -86,7 +86,9 @@ async def test_a_wrong_key_and_bad_seeds_are_named(overlay):
 async def test_ports_drivers_and_services_with_no_host(overlay, echo, tmp_path, monkeypatch):
     monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/none")
     a = await overlay.start("a", drivers=["docker"])
-    await declare(a, "taken", run={"endpoints": {"a": echo}}, listen=int(echo.split(":")[1]))
+    await declare(
+        a, "taken", run={"endpoints": {"a": "127.0.0.1:1"}}, listen=int(echo.split(":")[1])
+    )
     await declare(a, "homeless", run={"command": ["x"]})
     ports, drivers, services = await problems(a)
     assert ports == f"failure ports: taken: Cannot listen on {echo}: the port is in use."

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from overlane.api.bodies import json_list, read_body
 from overlane.api.catalog_body import parse_catalog
 from overlane.api.catalog_diff import Change, diff_catalog
+from overlane.api.port_checks import PortChecks
 from overlane.api.routes import json_body, query_flag, route
 from overlane.errors import InputError, NotFoundError
 from overlane.files.validation import parse
@@ -61,6 +62,7 @@ class CatalogRoutes:
     catalog: LiveCatalog
     view: View
     prices: LeasePriceCache
+    port_checks: PortChecks
 
     @route("POST", "/v1/catalog", body=Catalog, answer=list[Change], query={"dry_run": "boolean"})
     async def apply(self, request: web.Request) -> web.Response:
@@ -76,9 +78,8 @@ class CatalogRoutes:
                 yield change
 
         answer = await json_list(changes())
+        await self.port_checks.write(catalog.services, {} if dry_run else new)
         if not dry_run:
-            if new:
-                await self.catalog.write(new)
             await self.catalog.save()  # an unchanged entry may have only just come from a peer
         return answer
 
@@ -103,7 +104,7 @@ class CatalogRoutes:
         service = parse(Service, body, "the request")
         if service.name != name:
             raise InputError(f"the request: name: expected {name!r} as in the path")
-        await self.catalog.write({service.key: service})
+        await self.port_checks.write([service], {service.key: service})
         return self._describe_service(service)
 
     @route("DELETE", "/v1/services/{name}")

@@ -14,8 +14,6 @@ from overlane.policy.selection import why_not_host
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol.messages import Status
 
-MAX_SHARING_NAMED = 10  # of the services on one port; naming all would be quadratic
-
 ChangeKind = Literal["created", "changed", "unchanged"]
 
 
@@ -42,29 +40,15 @@ def diff_catalog(
     catalog: Catalog, live: LiveCatalog, view: View
 ) -> Iterator[tuple[Service | Lease, Change]]:
     """Compares each item of a catalog with what is in force, as the caller comes to it."""
-    afterward = live.services | {service.name: service for service in catalog.services}
-    listeners: dict[tuple[int | None, str], list[str]] = {}
-    for service in afterward.values():
-        if service.listen:
-            listeners.setdefault((service.listen, service.protocol), []).append(service.name)
     for service in catalog.services:
-        sharing = listeners.get((service.listen, service.protocol), [])[:MAX_SHARING_NAMED]
-        yield service, _diff_service(service, live.services.get(service.name), sharing, view)
+        yield service, _diff_service(service, live.services.get(service.name), view)
     for lease in catalog.leases:
         warnings = _unknown_members("between", lease.between, view)
         yield lease, _compare(lease, live.leases.get(lease.key.removeprefix("lease/")), warnings)
 
 
-def _diff_service(
-    service: Service, current: Service | None, sharing: Iterable[str], view: View
-) -> Change:
+def _diff_service(service: Service, current: Service | None, view: View) -> Change:
     warnings = _unknown_members("run.endpoints", service.run.endpoints or (), view)
-    warnings += (
-        f"listen: {other} has {service.protocol} port {service.listen} too, and only one "
-        "of them can get it"
-        for other in sharing
-        if other != service.name
-    )
     change = _compare(service, current, warnings)
     for name, node in sorted(view.nodes.items()):
         if node.member.status is Status.LEFT:

@@ -169,6 +169,8 @@ class Zone:
             return report is not None and report.status == "ready"
         if node.profile is None or node.profile.role == "relay":
             return False
+        if service.name in self.listeners.outbid:
+            return False
         port_taken = node.name == self.view.name and service.name in self.listeners.problems
         return not port_taken and node.name not in self.view.out_of_service
 

@@ -59,6 +59,14 @@ class _ListenPort:
         self._last_client = ""
         self._forwarder: tuple[str, float] = "", 0.0  # of the latest loop, and until when
 
+    def _counted(self, sock: socket.socket) -> socket.socket:
+        try:
+            self._context.descriptors.take(sock, self._service)
+        except RefusedError:
+            sock.close()
+            raise
+        return sock
+
     async def _open_lane(self, client: str, ended: Callable[[], bool]) -> Lane | None:
         ingress, (forwarder, until) = self._context.ingress, self._forwarder
         if client == forwarder and time.monotonic() < until:
@@ -99,7 +107,7 @@ class TcpListenPort(_ListenPort):
 
     def __init__(self, service: str, address: str, context: ListenContext) -> None:
         super().__init__(service, address, context)
-        self.close = Acceptor(bind_for_clients(address), self._accepted).close
+        self.close = Acceptor(self._counted(bind_for_clients(address)), self._accepted).close
 
     def _accepted(self, sock: socket.socket, client: str) -> None:
         self._loops.note_arrival()
@@ -129,7 +137,7 @@ class UdpListenPort(_ListenPort):
         super().__init__(service, address, context)
         self._flows: dict[UdpSource, Flow] = {}
         self._waiting: dict[UdpSource, list[bytes]] = {}
-        self._port = DatagramPort(bind(address, socket.SOCK_DGRAM), self._received)
+        self._port = DatagramPort(self._counted(bind(address, socket.SOCK_DGRAM)), self._received)
         self.close = self._port.close
 
     def _received(self, data: bytes, sender: UdpSource) -> None:

@@ -1,44 +1,188 @@
 """Keeps this node's `listen` ports as the catalog has them."""
 
+import asyncio
 import logging
+import time
+from itertools import islice
 
 from overlane.errors import OverlaneError
+from overlane.lanes.listen_claims import ListenClaims
 from overlane.lanes.listen_port import ListenContext, TcpListenPort, UdpListenPort
+from overlane.lanes.port_conflicts import (
+    Port,
+    ServiceGraph,
+    listen_port,
+    owners_of,
+    process_port,
+    servers_of,
+)
+from overlane.lanes.port_map import LOOPBACKS, Ip, PortMap, known_ips, look_up
+from overlane.mesh.view import View
+from overlane.model.catalog import Service
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol.address import join_address
 
+PORTS_PER_TURN = 100  # opened or closed in one turn of the event loop: about 10 ms
+REST_FACTOR = 10  # times as long as an assignment took, before the next: bounds its share of CPU
+OTHERS_NAMES_EVERY_S = 30.0  # this node's own endpoints are resolved at every review
+
 
 class ServiceListeners:
-    """Offers each service's `listen` port. A TCP connection, or a UDP client, is a lane."""
+    """Offers each service's `listen` port, unless another has it or it would close a loop."""
 
     def __init__(
-        self, ip: str, catalog: LiveCatalog, context: ListenContext, *, enabled: bool
+        self,
+        ip: str | None,
+        catalog: LiveCatalog,
+        view: View,
+        ports: PortMap,
+        claims: ListenClaims,
+        context: ListenContext,
     ) -> None:
+        """A node without an `ip` offers nothing."""
         self.problems: dict[str, str] = {}  # why a service's port is not open here
+        self.outbid: set[str] = set()  # services whose port is another's on every node
         self._ip = ip
         self._services = catalog.services
+        self._view = view
+        self._ports = ports
+        self._claims = claims
         self._context = context
-        self._open: dict[tuple[str, str, int], TcpListenPort | UdpListenPort] = {}
-        self._enabled = enabled
+        self._wanted: dict[Port, str] = {}
+        self._open: dict[Port, tuple[str, TcpListenPort | UdpListenPort]] = {}
+        self._due: dict[Port, None] = {}  # to be opened or closed
+        self._failed: dict[Port, None] = {}  # the longest untried first
+        self._contested: list[Service] = []
+        self._names: dict[str, tuple[Ip, ...]] = {}
+        self._resolve_at: dict[str, float] = {}
+        self._own_names: set[str] = set()
+        self._ports_version = -1
+        self._rest_until = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+        self._next_turn: asyncio.Handle | None = None
         catalog.changed.subscribe(self.sync)
 
     def close(self) -> None:
-        self._enabled = False
-        self.sync()
+        self._ip, self._wanted = None, {}
+        while self._open:
+            self._open.popitem()[1][1].close()
 
     def sync(self) -> None:
-        offered = self._services.values() if self._enabled else ()
-        wanted = {(s.name, s.protocol, s.listen) for s in offered if s.listen}
-        for key in self._open.keys() - wanted:
-            self._open.pop(key).close()
-        problems, events = {}, self._context.events
-        for name, protocol, port in sorted(wanted - self._open.keys()):
-            address = join_address(self._ip, port)
-            try:
-                listen = TcpListenPort if protocol == "tcp" else UdpListenPort
-                self._open[name, protocol, port] = listen(name, address, self._context)
-            except OverlaneError as error:
-                problems[name] = str(error)
-                if name not in self.problems:
-                    events.emit("listen", f"{name}: {error}", logging.WARNING, service=name)
-        self.problems = problems
+        """Follows a change at once, unless the catalog is so large that it must take turns."""
+        if self._timer is not None:
+            return
+        if (left_s := self._rest_until - time.monotonic()) > 0:
+            self._timer = asyncio.get_running_loop().call_later(left_s, self._end_rest)
+            return
+        began = time.thread_time()
+        self._assign()
+        self._rest_until = time.monotonic() + REST_FACTOR * (time.thread_time() - began)
+        self._change_ports()
+
+    async def review(self) -> None:
+        """Members come and go, and a port that was taken may come free."""
+        self._due |= dict.fromkeys(islice(self._failed, PORTS_PER_TURN))
+        if self._ports.version != self._ports_version:
+            self.sync()
+        else:
+            self._change_ports()
+        await self._claims.maintain(self._contested)
+
+    async def resolve_names(self) -> None:
+        """Those of the endpoints that have the number of a `listen` port, one at a time."""
+        now = time.monotonic()
+        for host in [host for host, due_at in self._resolve_at.items() if due_at <= now]:
+            ips = await look_up(host)
+            if host in self._resolve_at:
+                self._resolve_at[host] = now + OTHERS_NAMES_EVERY_S * (host not in self._own_names)
+                if ips and set(ips) != set(self._names.get(host, ())):
+                    self._names[host] = ips
+                    self.sync()
+
+    def _end_rest(self) -> None:
+        self._timer, self._rest_until = None, 0.0
+        self.sync()
+
+    def _assign(self) -> None:
+        self._ports_version = self._ports.version
+        claimants = [service for service in self._services.values() if service.listen]
+        owners = owners_of(claimants, self._claims.since_ms)
+        withheld, self._contested = {}, []
+        for service in claimants:
+            if (owner := owners[listen_port(service)]) is not service:
+                self._contested.append(owner)
+                withheld[service.name] = (
+                    f"{owner.name} has {owner.protocol} port {owner.listen}, as it asked first."
+                )
+        self.outbid = set(withheld)
+        if self._ip is None:
+            return
+        withheld |= self._loops_closed_here(owners)
+        wanted = {port: s.name for port, s in owners.items() if s.name not in withheld}
+        self._due |= dict.fromkeys(port for port, _ in wanted.items() ^ self._wanted.items())
+        self._wanted = wanted
+        failing = {wanted[port] for port in self._failed if port in wanted}
+        for name in self.problems.keys() - withheld.keys() - failing:
+            del self.problems[name]
+        for name, why in withheld.items():
+            self._note_problem(name, why)
+
+    def _loops_closed_here(self, owners: dict[Port, Service]) -> dict[str, str]:
+        """Every node searches in one order, so together they break each loop in one place."""
+        found, resolve_at, self._own_names = {}, {}, set()
+        graph = ServiceGraph(owners, self._ports, self._view, self._names)
+        starts = set()
+        for port, service in owners.items():
+            for server in servers_of(service, self._view, owners.__contains__):
+                starts.add(port)
+                if not known_ips(server.host):
+                    resolve_at[server.host] = self._resolve_at.get(server.host, 0.0)
+                    if server.node == self._view.name:
+                        self._own_names.add(server.host)
+        for port in sorted(starts):
+            for loop in graph.loops_from(owners[port]):
+                if self._view.name in (last := loop.steps[-1]).nodes:
+                    found[last.owner.name] = f"Its listen port would close a loop: {loop}."
+        for host in self._names.keys() - resolve_at.keys():
+            del self._names[host]
+        self._resolve_at = resolve_at
+        return found
+
+    def _change_ports(self) -> None:
+        if self._next_turn is not None:
+            self._next_turn.cancel()
+        processes = self._process_ports() if self._due else {}
+        for port in list(islice(self._due, PORTS_PER_TURN)):
+            del self._due[port]
+            self._failed.pop(port, None)
+            if port in self._open and self._open[port][0] != self._wanted.get(port):
+                self._open.pop(port)[1].close()
+            if port in self._wanted and port not in self._open:
+                self._open_port(port, self._wanted[port], processes.get(port))
+        if self._due:
+            self._next_turn = asyncio.get_running_loop().call_soon(self._change_ports)
+
+    def _open_port(self, port: Port, name: str, process_of: str | None) -> None:
+        address = join_address(self._ip or "", port[1])
+        try:
+            if process_of is not None:
+                raise OverlaneError(f"Cannot listen on {address}: it is {process_of}'s run.port.")
+            listen = TcpListenPort if port[0] == "tcp" else UdpListenPort
+            self._open[port] = name, listen(name, address, self._context)
+            self.problems.pop(name, None)
+        except OverlaneError as error:
+            self._failed[port] = None
+            self._note_problem(name, str(error))
+
+    def _process_ports(self) -> dict[Port, str]:
+        """Free while their process starts, but a listener there would be taken for that process."""
+        me = self._view.nodes[self._view.name]
+        if not any(me.name in self._ports.listeners_at(me.name, ip) for ip in LOOPBACKS):
+            return {}
+        running = (self._services.get(name) for name in me.usage.instances if me.runs(name))
+        return {port: s.name for s in running if s and (port := process_port(s))}
+
+    def _note_problem(self, name: str, why: str) -> None:
+        if self.problems.get(name) != why:
+            self.problems[name] = why
+            self._context.events.emit("listen", f"{name}: {why}", logging.WARNING, service=name)

@@ -15,6 +15,7 @@ from overlane.api.logs import LogRoutes
 from overlane.api.overlay import OverlayRoutes
 from overlane.api.page import OverviewRoutes, PageRoutes
 from overlane.api.plan import PlanRoutes
+from overlane.api.port_checks import PortChecks
 from overlane.api.server import HttpServer, Tokens
 from overlane.api.status import HealthRoutes, StatusRoutes
 from overlane.config import TlsConfig
@@ -51,7 +52,9 @@ def wire_routes(
     )
     return [
         OverlayRoutes(view, catalog, mesh.keys),
-        CatalogRoutes(catalog, view, lanes.prices),
+        CatalogRoutes(
+            catalog, view, lanes.prices, PortChecks(catalog, view, lanes.ports, lanes.claims)
+        ),
         LogRoutes(hosting.instances.logs, catalog, view, mesh.rpc),
         LaneRoutes(lanes.dispatcher, ingress.lanes),
         PlanRoutes(plans, planner),

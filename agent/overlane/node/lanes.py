@@ -9,10 +9,12 @@ from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane_listeners import LaneListeners
 from overlane.lanes.lease_price_cache import LeasePriceCache
+from overlane.lanes.listen_claims import ListenClaims
 from overlane.lanes.listen_port import WAITING_BYTES, ListenContext
 from overlane.lanes.listeners import ServiceListeners
 from overlane.lanes.mover import LaneMover
 from overlane.lanes.path_selection import PathSelector
+from overlane.lanes.port_map import SECTION, PortMap, own_ports
 from overlane.lanes.quality import QualityMeter
 from overlane.lanes.reservations import RENEW_EVERY_S, Reservations
 from overlane.lanes.sla_monitor import SlaMonitor
@@ -54,6 +56,8 @@ class Lanes:
     sla: SlaMonitor
     prices: LeasePriceCache
     service_listeners: ServiceListeners
+    ports: PortMap
+    claims: ListenClaims
     tcp_host: TcpHost
     flows: UdpFlows
 
@@ -113,16 +117,20 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     waiting = Shares(WAITING_BYTES, "bytes for UDP clients that wait for their lanes")
     context = ListenContext(ingress, listeners, ends, descriptors, waiting, events, tasks)
     listen_host = str(config.listen_host or base.udp.getsockname()[0])
-    service_listeners = ServiceListeners(
-        listen_host, catalog, context, enabled=config.role != "relay"
-    )
+    offered_at = None if config.role == "relay" else listen_host
+    ports, claims = PortMap(view), ListenClaims(catalog, view)
+    mesh.gossip_loop.publish(SECTION, own_ports(base.addresses, offered_at))
+    service_listeners = ServiceListeners(offered_at, catalog, view, ports, claims, context)
     dispatcher = LaneDispatcher(listen_host, view, catalog, ingress, listeners, rpc)
 
     service_listeners.sync()
-    tasks.every(1, service_listeners.sync)  # a taken port may come free
+    tasks.every(1, service_listeners.review)
+    tasks.every(1, service_listeners.resolve_names)
     tasks.every(RENEW_EVERY_S, reservations.renew)
     for part in (meter, backups, ingress, flows, tcp_ingress, tcp_host):
         tasks.every(SWEEP_S, part.sweep)
     for step in (sla.check, prices.report_demand):
         tasks.every(SWEEP_S, step)
-    return Lanes(ingress, dispatcher, mover, sla, prices, service_listeners, tcp_host, flows)
+    return Lanes(
+        ingress, dispatcher, mover, sla, prices, service_listeners, ports, claims, tcp_host, flows
+    )

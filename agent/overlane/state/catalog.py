@@ -11,6 +11,7 @@ from typing import Any
 from overlane.errors import InputError, NotFoundError, RefusedError, suggest
 from overlane.model.base import Model, compact, from_peer
 from overlane.model.catalog import Lease, NodeState, Reward, Service
+from overlane.model.ports import ListenClaim
 from overlane.runtime.completion import run_to_completion
 from overlane.runtime.events import EventLog
 from overlane.runtime.slices import in_slices
@@ -55,6 +56,7 @@ class LiveCatalog:
         self.leases: dict[str, Lease] = {}  # by the two names, sorted and joined with "/"
         self.nodes: dict[str, NodeState] = {}
         self.rewards: dict[str, Reward] = {}  # by service
+        self.claims: dict[str, ListenClaim] = {}  # by service
         self.changed: Topic[()] = Topic()  # once for each batch
         self._gossip = gossip
         self._entries = gossip.replica.entries
@@ -74,6 +76,7 @@ class LiveCatalog:
             "lease": (Lease, self.leases),
             "node": (NodeState, self.nodes),
             "reward": (Reward, self.rewards),
+            "claim": (ListenClaim, self.claims),
         }
         changes.subscribe(self._note_change)
 

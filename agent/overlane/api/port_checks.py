@@ -1,0 +1,120 @@
+"""Refuses services whose ports clash, or whose servers lead back to the agents.
+
+The model cannot check this, since a stored or gossiped entry must never be dropped.
+"""
+
+import asyncio
+import math
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from overlane.errors import InputError
+from overlane.lanes.listen_claims import ListenClaims
+from overlane.lanes.port_conflicts import (
+    Names,
+    Port,
+    ServiceGraph,
+    listen_port,
+    owners_of,
+    process_port,
+    servers_of,
+)
+from overlane.lanes.port_map import RESOLVE_WITHIN_S, Ip, PortMap, known_ips, look_up
+from overlane.mesh.view import View
+from overlane.model.base import Model
+from overlane.model.catalog import Service
+from overlane.runtime.slices import in_slices
+from overlane.state.catalog import LiveCatalog
+
+LOOKUPS_AT_ONCE = 2  # each takes a thread of the pool that health checks use too
+
+
+@dataclass
+class PortChecks:
+    """Stands between the API's routes and the catalog, for every write of a service."""
+
+    catalog: LiveCatalog
+    view: View
+    ports: PortMap
+    claims: ListenClaims
+
+    async def write(self, services: Collection[Service], changes: Mapping[str, Model]) -> None:
+        """Writes the changes if these services pass. With no changes, it only checks them."""
+        check = partial(self._check, services, await self._resolve_names(services))
+        if not changes:
+            await check()
+            return
+        entries: dict[str, Model | None] = dict(changes)
+        async for service in in_slices(services):
+            if service.key in changes:
+                entries.update(self.claims.to_write_with(service))
+        await self.catalog.write(entries, check)
+
+    def _afterward(self, services: Collection[Service]) -> dict[str, Service]:
+        return self.catalog.services | {service.name: service for service in services}
+
+    async def _resolve_names(self, services: Collection[Service]) -> Names:
+        """Those that could matter. One that is not resolved in time is left to the listeners."""
+        listening = [service for service in self._afterward(services).values() if service.listen]
+        listens = set(map(listen_port, listening))
+
+        def is_held(port: Port) -> bool:
+            return port in listens or self.ports.has_agent_port(*port)
+
+        hosts: dict[str, None] = {}  # taken from the end, where the request's own are
+        async for service in in_slices([*listening, *services]):
+            for server in servers_of(service, self.view, is_held):
+                if not known_ips(server.host):
+                    hosts[server.host] = hosts.pop(server.host, None)
+        names: dict[str, tuple[Ip, ...]] = {}
+
+        async def resolve_each() -> None:
+            while hosts:
+                host = hosts.popitem()[0]
+                names[host] = await look_up(host)
+
+        with suppress(TimeoutError):
+            async with asyncio.timeout(RESOLVE_WITHIN_S):
+                await asyncio.gather(*(resolve_each() for _ in range(LOOKUPS_AT_ONCE)))
+        return names
+
+    async def _check(self, services: Collection[Service], names: Names) -> None:
+        afterward, asked = self._afterward(services), {service.name for service in services}
+
+        def since_ms(service: Service) -> float:
+            return self.claims.since_ms(service) if self.claims.keeps_port(service) else math.inf
+
+        owners = owners_of(afterward.values(), since_ms)
+        graph = ServiceGraph(owners, self.ports, self.view, names)
+        async for service in in_slices(afterward.values()):
+            for step in graph.steps_from(service) if process_port(service) else ():
+                if step.service.name in asked or step.owner.name in asked:
+                    raise InputError(
+                        f"{step}, and only one of them can have it. Change `listen`, or leave "
+                        "`run.port` out and give the command {port}."
+                    )
+        async for service in in_slices(services):
+            if why := self._why_not_listen(service, owners) or self._why_not_serve(service, names):
+                raise InputError(f"{service.key}: {why}")
+            for loop in graph.loops_from(service):
+                raise InputError(f"{service.key}: its clients would go round a loop: {loop}")
+
+    def _why_not_listen(self, service: Service, owners: Mapping[Port, Service]) -> str | None:
+        if not service.listen:
+            return None
+        what = f"listen: {service.protocol} port {service.listen}"
+        if (owner := owners[listen_port(service)]) is not service:
+            return f"{what} is taken by the service {owner.name}"
+        taken = next(self.ports.agent_ports_in_the_way(*listen_port(service)), None)
+        return f"{what} is {taken}" if taken else None
+
+    def _why_not_serve(self, service: Service, names: Names) -> str | None:
+        for server in servers_of(service, self.view, lambda port: self.ports.has_agent_port(*port)):
+            for ip in server.ips(names):
+                if taken := self.ports.agent_port_at(
+                    server.node, ip, service.protocol, server.port
+                ):
+                    return f"its {server.what} is {taken}"
+        return None

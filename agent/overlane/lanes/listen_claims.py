@@ -1,0 +1,64 @@
+"""Keeps the order in which services asked for their `listen` ports, alike on every node."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+from overlane.errors import OverlaneError
+from overlane.lanes.port_conflicts import listen_port
+from overlane.mesh.view import View
+from overlane.model.catalog import Service
+from overlane.model.ports import ListenClaim
+from overlane.state.catalog import LiveCatalog
+
+
+def _key(service: str) -> str:
+    return f"claim/{service}"
+
+
+class ListenClaims:
+    """Reads and writes the catalog's claims."""
+
+    def __init__(self, catalog: LiveCatalog, view: View) -> None:
+        self._catalog = catalog
+        self._view = view
+
+    def since_ms(self, service: Service) -> int:
+        """When a service of the catalog first asked for its port."""
+        claim = self._claim_of(service)
+        return claim.since_ms if claim else self._catalog.stamp_ms(service.key)
+
+    def keeps_port(self, new: Service) -> bool:
+        old = self._catalog.services.get(new.name)
+        return bool(old and new.listen and listen_port(old) == listen_port(new))
+
+    def to_write_with(self, service: Service) -> dict[str, ListenClaim | None]:
+        """What must be written together with a service, so that an edit does not cost its place."""
+        if self.keeps_port(service):
+            return {} if self._claim_of(service) else {_key(service.name): self._new_claim(service)}
+        return {_key(service.name): None} if service.name in self._catalog.claims else {}
+
+    async def maintain(self, contested: Iterable[Service]) -> None:
+        """Deletes outdated claims, and writes those of owners that have rivals, since an agent of
+        release 1.0 edits a service without its claim. One node does so for all."""
+        catalog, view = self._catalog, self._view
+        changes: dict[str, ListenClaim | None] = {
+            _key(name): None
+            for name in catalog.claims
+            if not (name in catalog.services and self._claim_of(catalog.services[name]))
+            and catalog.stamp_ms(f"service/{name}") > catalog.stamp_ms(_key(name))
+        }
+        for service in contested:
+            if self.keeps_port(service):
+                changes |= self.to_write_with(service)
+        able = (name for name in view.present_names() if not view.is_legacy(name))
+        if changes and min(able, default=view.name) == view.name:
+            with suppress(OverlaneError):  # a full disk or catalog; the next turn tries again
+                await catalog.write(changes)
+
+    def _claim_of(self, service: Service) -> ListenClaim | None:
+        claim = self._catalog.claims.get(service.name)
+        return claim if claim and (claim.protocol, claim.port) == listen_port(service) else None
+
+    def _new_claim(self, service: Service) -> ListenClaim:
+        since_ms = self._catalog.stamp_ms(service.key)
+        return ListenClaim(protocol=service.protocol, port=service.listen or 0, since_ms=since_ms)
