@@ -11,6 +11,7 @@ from collections import Counter
 from contextlib import ExitStack, suppress
 from itertools import islice
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -19,6 +20,7 @@ from overlane.errors import RefusedError
 from overlane.runtime.sockets import bind, reset_on_close
 from overlane.testbed.echo import serve
 from overlane.testbed.local import LocalAgent, LocalOverlay
+from overlane.transport.channel_pool import CHANNEL_BYTES, ChannelPool
 from overlane_protocol.address import split_address
 from tests.support import (
     AgentInThisProcess,
@@ -196,6 +198,28 @@ async def test_one_client_does_not_use_up_an_agents_descriptors(tmp_path, echo):
             assert await outcome(other, held) == "reset"
         await eventually(lambda: exchanges(busy))
     assert "Traceback" not in a.log
+
+
+async def test_one_service_does_not_use_up_a_hosts_descriptors(overlay, echo):
+    edge = await overlay.start("edge", role="edge")
+    overlay._agent_type = AgentWithFewFiles
+    host = await overlay.start("host")
+    await overlay.settled(strict=False)
+    for name in ("busy", "other"):
+        await declare(edge, name, run={"endpoints": {"host": echo}})
+    busy = (await open_lane(edge, "busy"))["address"]
+    with ExitStack() as held:
+        outcomes = Counter([await outcome(busy, held) for _ in range(250)])
+        assert outcomes.keys() == {"served", "reset"} and outcomes["served"] > 150
+        assert await outcome((await open_lane(edge, "other"))["address"], held) == "served"
+        assert "busy has its share" in await events(host)
+
+
+def test_one_service_does_not_take_every_dedicated_channel():
+    pool = ChannelPool(Mock(), Mock(), 36 * CHANNEL_BYTES, Mock())
+    while pool.has_room("busy", bulk=True):
+        pool._taken.take("busy")
+    assert pool._taken.used == 32 and pool.has_room("other", bulk=True)
 
 
 async def exchanges(address):

@@ -144,7 +144,11 @@ class StreamConnection:
 
     @property
     def _idle_s(self) -> float:
-        return IDLE_S if self._context.pool.has_room(bulk=False) else IDLE_S / 10
+        return (
+            IDLE_S
+            if self._context.pool.has_room(self._lane.service.name, bulk=False)
+            else IDLE_S / 10
+        )
 
     def _shared(self) -> Channel:
         path, service = self.reservation.path, self._lane.service.name
@@ -153,7 +157,7 @@ class StreamConnection:
     def _request_dedicated(self) -> None:
         if self._dedicated or self._dedicating or self._legacy:
             return
-        if self._context.pool.has_room(bulk=self._bulk):
+        if self._context.pool.has_room(self._lane.service.name, bulk=self._bulk):
             self._dedicating = True
             self._context.tasks.spawn(self._dedicate())
         elif self._bulk:

@@ -104,12 +104,15 @@ class TcpHost:
         ends: LaneEnds,
         dialler: InstanceDialler,
         exits: ExitChecker,
+        admit: Callable[[socket.socket, str, str], bool],
     ) -> None:
+        """`admit` counts a socket for a service and an ingress, or closes it for want of room."""
         self._view = view
         self._streams = streams
         self._ends = ends
         self._dialler = dialler
         self._exits = exits
+        self._admit = admit
         self._hosted: dict[int, _InstanceConnection] = {}
         self._closed = ClosedStreams(ends.ends)
         tcp_port.listen(Kind.OPEN, self._open)
@@ -142,6 +145,9 @@ class TcpHost:
         if isinstance(dialled, Undelivered):
             # After a move, an earlier run of this agent may have delivered some of it.
             channel.send(Kind.RESET, frame.id, 0, b"" if generation else dialled.value)
+        elif end and not self._admit(dialled[0], end.service.name, channel.peer):
+            dialled[1]()
+            channel.send(Kind.RESET, frame.id)
         elif end:
             hosted = self._hosted[frame.id] = self._connection(frame.id, end, *dialled)
             hosted.ingress_session = self._session_of(channel.peer)

@@ -112,8 +112,8 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     tcp_ingress = TcpIngress(
         ingress, mover, tcp_port, traffic.pool, streams, ends, dialler, base.next_id, tasks
     )
-    tcp_host = TcpHost(view, tcp_port, streams, ends, dialler, traffic.exits)
     listeners = LaneListeners(catalog, ingress, tcp_ingress, flows, descriptors)
+    tcp_host = TcpHost(view, tcp_port, streams, ends, dialler, traffic.exits, listeners.admit)
     waiting = Shares(WAITING_BYTES, "bytes for UDP clients that wait for their lanes")
     context = ListenContext(ingress, listeners, ends, descriptors, waiting, events, tasks)
     listen_host = str(config.listen_host or base.udp.getsockname()[0])

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from overlane.errors import OverlaneError
+from overlane.runtime.shares import Shares
 from overlane.runtime.tasks import Tasks
 from overlane.transport.channel import Channel
 from overlane.transport.peers import Path
@@ -35,15 +36,16 @@ class ChannelPool:
         self._tcp_port = tcp_port
         self._rpc = rpc
         self._tasks = tasks
-        self._taken = 0  # or being dialled for a stream
+        self._taken = Shares(self.limit, "channels")  # or being dialled for a stream
         self._idle: dict[_Use, dict[Channel, float]] = {}  # since when; the latest last
         self._filling: set[_Use] = set()
         self._dial_at = 0.0
         rpc.serve(calls.ASSIGN_CHANNEL, tcp_port.assign)
 
-    def has_room(self, *, bulk: bool) -> bool:
+    def has_room(self, service: str, *, bulk: bool) -> bool:
         """Thin streams may take half, so that a transfer can always be kept apart from them."""
-        return self._taken < (self.limit if bulk else self.limit // 2)
+        free = (self.limit if bulk else self.limit // 2) - self._taken.used
+        return self._taken.has_room(service, free=free)
 
     def dial_spares(self, path: Path, service: str) -> None:
         use = path, service
@@ -54,13 +56,13 @@ class ChannelPool:
     async def dedicate(self, stream: Stream, reservation: str, *, bulk: bool) -> Channel | None:
         """The stream's own channel, to `release` in the end; or None if it stays where it is."""
         shared = stream.channel
-        if shared is None or not self.has_room(bulk=bulk):
+        if shared is None or not self.has_room(shared.header.service, bulk=bulk):
             return None
-        self._taken += 1
+        self._taken.take(shared.header.service)
         use = shared.path, shared.header.service
         channel = self._take_idle(use) or await self._dial(use, lambda: stream.channel is shared)
         if channel is None:
-            self._taken -= 1
+            self._taken.release(shared.header.service)
             return None
         if stream.channel is not shared or not stream.confirmed:
             self.release(channel)
@@ -73,7 +75,7 @@ class ChannelPool:
         return channel
 
     def release(self, channel: Channel) -> None:
-        self._taken -= 1
+        self._taken.release(channel.header.service)
         self._keep(channel)
 
     def sweep(self) -> None:
@@ -89,7 +91,7 @@ class ChannelPool:
                 del self._idle[use]
 
     def _count(self) -> int:
-        return self._taken + sum(map(len, self._idle.values()))
+        return self._taken.used + sum(map(len, self._idle.values()))
 
     def _wants_spare(self, use: _Use) -> bool:
         return len(self._idle.get(use, ())) < SPARES and self._count() < self.limit // 4
