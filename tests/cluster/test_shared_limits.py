@@ -160,6 +160,11 @@ async def test_a_dropped_request_for_a_lane_is_freed(overlay, tmp_path, asked, i
     await waiting_at(host, 1)
     request.cancel()
     await holds_nothing(host)
+    (tmp_path / "gate").touch()  # or impatient clients would never see it start
+    await eventually(
+        lambda: host.api.get("/v1/services/slow"),
+        lambda found: found["instances"].get("host", {}).get("status") == "ready",
+    )
 
 
 class AgentWithFewFiles(LocalAgent):

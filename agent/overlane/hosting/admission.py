@@ -1,6 +1,5 @@
 """Admission control: this node's answers to reservation requests."""
 
-import asyncio
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
@@ -158,7 +157,7 @@ class AdmissionControl:
         self._connections[request.id] += 1  # or it could be revoked just as an endpoint recovers
         try:
             await instance.ready()
-        except (RefusedError, asyncio.CancelledError):
+        except RefusedError:  # an ingress that cancels says itself whether the instance may go
             self._release(request.id, request.version, unused=True)
             raise
         finally:

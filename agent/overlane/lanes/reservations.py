@@ -111,9 +111,10 @@ class Reservations:
             self._tasks.spawn(self._release_at(reservation, silent - old, unused=True))
             await self._release_at(reservation, set(path) - silent - old, unused=True)
             raise
-        except asyncio.CancelledError:
-            added = set(path) - set(reservation.path)
-            self._tasks.spawn(self._release_at(reservation, added, unused=True))
+        except (
+            asyncio.CancelledError
+        ):  # the instance starts all the same, for the client's next try
+            self._tasks.spawn(self._release_at(reservation, set(path) - set(reservation.path)))
             raise
         reservation.path = path
         if stale := reservation.asked - set(path):
