@@ -115,8 +115,9 @@ async def test_an_agents_own_ports_are_refused(overlay):
     for key, port in ports.items():
         because = f"is the {key} port of the agent a"
         await refused(b, service("s", port, a="127.0.0.1:1"), because=because)
-        await refused(b, service("s", None, b=f"localhost:{port}"), because=because)
         await refused(b, {"name": "s", "run": {"command": ["x"], "port": port}}, because=because)
+    await refused(b, service("s", None, b=f"localhost:{ports['bind']}"), because="bind port")
+    await apply(b, service("api", None, b=f"localhost:{ports['api']}"))
     await apply(b, service("s", ports["api"], "udp", a="127.0.0.1:1"))
 
 

@@ -28,7 +28,7 @@ from overlane.model.catalog import Service
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 
-LOOKUPS_AT_ONCE = 2  # each takes a thread of the pool that health checks use too
+LOOKUPS_AT_ONCE = 2  # each takes a thread
 
 
 @dataclass
@@ -113,8 +113,9 @@ class PortChecks:
     def _why_not_serve(self, service: Service, names: Names) -> str | None:
         for server in servers_of(service, self.view, lambda port: self.ports.has_agent_port(*port)):
             for ip in server.ips(names):
-                if taken := self.ports.agent_port_at(
-                    server.node, ip, service.protocol, server.port
-                ):
+                taken = self.ports.agent_port_at(server.node, ip, service.protocol, server.port)
+                # An agent's API or name server is a server like any other, but no process can have
+                # its port.
+                if taken and (taken.key == "bind" or not service.run.endpoints):
                     return f"its {server.what} is {taken}"
         return None

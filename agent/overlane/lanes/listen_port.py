@@ -90,7 +90,8 @@ class _ListenPort:
     def _break_loop(self, since: float) -> None:
         context, service, client = self._context, self._service, self._last_client
         self._forwarder = client, time.monotonic() + LOOP_QUIET_S
-        for lane in context.ingress.lanes_of(service):
+        # A TCP loop unwinds from its refused end, so a mistake cuts no open connection.
+        for lane in [x for x in context.ingress.lanes_of(service) if not x.per_connection]:
             end = context.ends.get(lane.reservation.id)
             new_here = lane.address == self._address and lane.used_at >= since
             if new_here and not (end and end.replies.passed_bytes):

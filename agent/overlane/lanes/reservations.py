@@ -111,9 +111,8 @@ class Reservations:
             self._tasks.spawn(self._release_at(reservation, silent - old, unused=True))
             await self._release_at(reservation, set(path) - silent - old, unused=True)
             raise
-        except (
-            asyncio.CancelledError
-        ):  # the instance starts all the same, for the client's next try
+        except asyncio.CancelledError:
+            # The instance starts all the same, for the client's next try.
             self._tasks.spawn(self._release_at(reservation, set(path) - set(reservation.path)))
             raise
         reservation.path = path

@@ -144,11 +144,8 @@ class StreamConnection:
 
     @property
     def _idle_s(self) -> float:
-        return (
-            IDLE_S
-            if self._context.pool.has_room(self._lane.service.name, bulk=False)
-            else IDLE_S / 10
-        )
+        spare = self._context.pool.has_room(self._lane.service.name, bulk=False)
+        return IDLE_S if spare else IDLE_S / 10
 
     def _shared(self) -> Channel:
         path, service = self.reservation.path, self._lane.service.name
