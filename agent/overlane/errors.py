@@ -1,7 +1,12 @@
 """The failures that users are meant to read. Each message is a sentence that names the cause."""
 
+from bisect import bisect
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+
+# Comparing two names takes some 50 µs, and more if they are long, and runs on the event loop.
+MAX_COMPARED = 200
+MAX_COMPARED_LENGTH = 200
 
 
 class OverlaneError(Exception):
@@ -33,8 +38,15 @@ class UnreachableError(OverlaneError):
 
 def suggest(name: str, known: Iterable[str]) -> str:
     """The tail of a message about an unknown name: the nearest known one, if any is near."""
-    by_folded = {candidate.casefold(): candidate for candidate in known}
-    nearest = get_close_matches(name.casefold(), by_folded, n=1) or [
-        candidate for candidate in by_folded if name and candidate.startswith(name.casefold())
+    if len(name) > MAX_COMPARED_LENGTH:
+        return ""
+    folded, by_folded = name.casefold(), {candidate.casefold(): candidate for candidate in known}
+    candidates = list(by_folded)
+    if len(candidates) > MAX_COMPARED:  # then only its neighbours in the alphabet
+        candidates.sort()
+        start = max(0, bisect(candidates, folded) - MAX_COMPARED // 2)
+        candidates = candidates[start : start + MAX_COMPARED]
+    nearest = get_close_matches(folded, candidates, n=1) or [
+        candidate for candidate in candidates if name and candidate.startswith(folded)
     ]
     return f"; did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
