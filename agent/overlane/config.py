@@ -106,6 +106,8 @@ class Config(Model):
     advertise: Address | None = None
     """Where other agents reach `bind`."""
     api: Annotated[Address, BeforeValidator(_without_scheme)] = "127.0.0.1:7601"
+    api_advertise: Address | None = None
+    """Where Prometheus reaches `api`, if a port is mapped or its certificate holds a name."""
     api_tls: TlsConfig | None = None
     """Serves the API over HTTPS."""
     dns: Address | None = None
@@ -140,7 +142,7 @@ class Config(Model):
             raise ValueError("expected a name without '/'")
         return name
 
-    @field_validator("advertise")
+    @field_validator("advertise", "api_advertise")
     @classmethod
     def _reachable(cls, address: str | None) -> str | None:
         if address and (is_wildcard(split_address(address)[0]) or address.endswith(":0")):

@@ -1,15 +1,13 @@
 """Routes about members, the links and paths between them, and the ids of their keys."""
 
-import ipaddress
-import re
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import urlsplit
 
 from aiohttp import web
 from pydantic import BaseModel, SecretStr
 
 from overlane.api.bodies import json_list
+from overlane.api.discovery import api_urls
 from overlane.api.routes import parse_body, route
 from overlane.errors import NotFoundError
 from overlane.files.validation import parse
@@ -21,9 +19,7 @@ from overlane.model.records import Cost, InstanceReport, Profile
 from overlane.model.resources import Capacity, Resources
 from overlane.policy.routing import measure
 from overlane.state.catalog import LiveCatalog
-from overlane_protocol.address import split_address
 from overlane_protocol.calls import KeyStep
-from overlane_protocol.messages import Status
 
 
 class MemberAnswer(BaseModel):
@@ -76,13 +72,6 @@ class KeyRequest(Model):
     step: KeyStep
     key: SecretStr
     """A cluster key or, to use or remove an installed one, its id."""
-
-
-class TargetGroup(BaseModel):
-    """One agent, in the format of Prometheus's HTTP service discovery."""
-
-    targets: list[str]
-    labels: dict[str, str]
 
 
 @dataclass
@@ -162,40 +151,10 @@ class OverlayRoutes:
         id = await self.keys.change(body.step, body.key.get_secret_value().strip())
         return {"step": body.step, "id": id}
 
-    @route("GET", "/v1/discovery/prometheus", access="client")
-    async def prometheus_targets(self, request: web.Request) -> list[TargetGroup]:
-        """Prometheus HTTP service discovery. A dead member stays, so that its `up` turns 0."""
-        return [
-            TargetGroup(targets=[urlsplit(profile.api).netloc], labels=_labels_of(node, profile))
-            for _, node in sorted(self.view.nodes.items())
-            if (profile := node.profile) and profile.api and node.member.status is not Status.LEFT
-            if not self._is_remote_loopback(node, profile)
-        ]
-
-    def _is_remote_loopback(self, node: Node, profile: Profile) -> bool:
-        """Another machine's loopback address would have the wrong agent scraped in its name."""
-        host, _ = split_address(node.member.address)
-        own_host, _ = split_address(self.view.nodes[self.view.name].member.address)
-        elsewhere = host != own_host and not _is_loopback(host)
-        return elsewhere and _is_loopback(urlsplit(profile.api).hostname or "")
-
-
-def _labels_of(node: Node, profile: Profile) -> dict[str, str]:
-    details = {"role": profile.role, "status": node.member.status.name.lower()}
-    for key, value in profile.labels.items():
-        details["label_" + re.sub(r"[^A-Za-z0-9_]", "_", key)] = value
-    return {"node": node.name} | {f"__meta_overlane_{k}": v for k, v in details.items()}
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
-
 
 def describe_member(node: Node, state: NodeState | None) -> MemberAnswer:
     profile, usage = node.profile or Profile(), node.usage
+    described = dict(profile) | {"api": next(iter(api_urls(node)), "")}
     return MemberAnswer(
         name=node.name,
         status=node.member.status.name.lower(),
@@ -207,5 +166,5 @@ def describe_member(node: Node, state: NodeState | None) -> MemberAnswer:
         exhausted=usage.exhausted,
         lanes=usage.lanes,
         instances=usage.instances,
-        **{key: value for key, value in profile if key in MemberAnswer.model_fields},
+        **{key: value for key, value in described.items() if key in MemberAnswer.model_fields},
     )

@@ -36,6 +36,7 @@ class Profile(Model):
     drivers: tuple[str, ...] = ()
     plans: bool = False  # whether it may be elected planner
     api: str = ""
+    api_hosts: tuple[str, ...] = ()  # where the API is known to listen; release 1.0 names none
     listen_host: str = ""  # where its `listen` ports are, if not at its member address
     version: str = ""
     revision: Whole = 1  # of the wire version

@@ -4,16 +4,16 @@ import asyncio
 import json
 import logging
 from contextlib import AsyncExitStack
-from socket import AF_INET6
 
 from overlane.config import Config
 from overlane.errors import OverlaneError
 from overlane.node.api import wire_dns, wire_http, wire_metrics, wire_routes
+from overlane.node.api_address import local_api_url
 from overlane.node.base import Base
 from overlane.node.counters import wire_counters
 from overlane.node.hosting import wire_hosting
 from overlane.node.lanes import wire_lanes, wire_traffic
-from overlane.node.mesh import Mesh, api_url, open_mesh, wire_mesh
+from overlane.node.mesh import Mesh, open_mesh, wire_mesh
 from overlane.node.planner import wire_planner
 from overlane.runtime.logs import flush_logs
 
@@ -42,8 +42,7 @@ async def run_agent(config: Config, stop: asyncio.Event) -> None:
         stack.push_async_callback(lanes.close)
         stack.push_async_callback(http.cleanup)
 
-        loopback = "::1" if base.http.family == AF_INET6 else "127.0.0.1"
-        addresses = base.addresses | {"api": api_url(base, loopback)}
+        addresses = base.addresses | {"api": local_api_url(base)}
         try:
             base.write("addresses.json", json.dumps(addresses))
         except OverlaneError as error:  # only a convenience, and a full disk must not stop lanes

@@ -9,6 +9,7 @@ from functools import partial
 
 from overlane.api import metrics
 from overlane.api.catalog import CatalogRoutes
+from overlane.api.discovery import ApiLocator, DiscoveryRoutes
 from overlane.api.exposition import Exposition
 from overlane.api.lanes import LaneRoutes
 from overlane.api.logs import LogRoutes
@@ -55,6 +56,7 @@ def wire_routes(
         CatalogRoutes(
             catalog, view, lanes.prices, PortChecks(catalog, view, lanes.ports, lanes.claims)
         ),
+        DiscoveryRoutes(ApiLocator(view)),
         LogRoutes(hosting.instances.logs, catalog, view, mesh.rpc),
         LaneRoutes(lanes.dispatcher, ingress.lanes),
         PlanRoutes(plans, planner),

@@ -14,6 +14,7 @@ from overlane.hosting.load_monitor import SAMPLE_EVERY_S, LoadMonitor, Machine
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.usage import UsageReporter
 from overlane.model.records import Profile
+from overlane.node.api_address import advertised_api
 from overlane.node.base import SWEEP_S, Base
 from overlane.node.mesh import Mesh
 from overlane_protocol.envelope import REVISION
@@ -33,7 +34,8 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     config, tasks, name = base.config, base.tasks, base.config.name
     catalog, rpc, publish = mesh.catalog, mesh.rpc, mesh.gossip_loop.publish
     machine = Machine()
-    publish("profile", profile := _profile(config, machine, mesh.api_url))
+    api_url, api_hosts = advertised_api(base, mesh.gossip.replica.me.address)
+    publish("profile", profile := _profile(config, machine, api_url, api_hosts))
 
     leases = LeasePricer(name, catalog, rpc, partial(publish, "leases"))
     ledger = Ledger(name, profile.capacity.limits, leases)
@@ -63,7 +65,7 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     return Hosting(ledger, instances, admission, leases)
 
 
-def _profile(config: Config, machine: Machine, api_url: str) -> Profile:
+def _profile(config: Config, machine: Machine, api_url: str, api_hosts: tuple[str, ...]) -> Profile:
     listen_host = config.listen_host
     return Profile(
         role=config.role,
@@ -73,6 +75,7 @@ def _profile(config: Config, machine: Machine, api_url: str) -> Profile:
         drivers=config.drivers,
         plans=config.plan.eligible,
         api=api_url,
+        api_hosts=api_hosts,
         listen_host=str(listen_host) if listen_host and not listen_host.is_unspecified else "",
         version=version("overlane"),
         revision=REVISION,

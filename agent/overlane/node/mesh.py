@@ -21,7 +21,7 @@ from overlane.transport.emulation import POLL_S, Emulator
 from overlane.transport.rpc import Rpc
 from overlane.transport.tcp_port import TcpPort
 from overlane.transport.udp_port import SealedUdp, UdpPort
-from overlane_protocol.address import join_address, split_address
+from overlane_protocol.address import join_address
 from overlane_protocol.envelope import SESSION_BYTES
 from overlane_protocol.gossip import Gossip
 
@@ -39,7 +39,6 @@ class Mesh:
     sealed_udp: SealedUdp
     keys: KeyRotation
     catalog: LiveCatalog
-    api_url: str
 
 
 async def wire_mesh(base: Base) -> Mesh:
@@ -68,8 +67,7 @@ async def wire_mesh(base: Base) -> Mesh:
     await catalog.load()
     tasks.every(1, catalog.save)
     base.stack.push_async_callback(catalog.save)
-    url = api_url(base, split_address(address)[0])
-    return Mesh(gossip, loop, udp_port, view, tcp_port, rpc, sealed_udp, keys, catalog, url)
+    return Mesh(gossip, loop, udp_port, view, tcp_port, rpc, sealed_udp, keys, catalog)
 
 
 def open_mesh(base: Base, mesh: Mesh) -> None:
@@ -101,11 +99,3 @@ async def _own_address(base: Base) -> str:
             raise InputError(f"advertise: cannot resolve {given}: {error.strerror}") from None
     host, port = base.udp.getsockname()[:2]
     return join_address(first_interface(base.udp.family) if is_wildcard(host) else host, port)
-
-
-def api_url(base: Base, for_wildcard: str) -> str:
-    host, port = base.http.getsockname()[:2]
-    if is_wildcard(host):
-        host = for_wildcard
-    scheme = "https" if base.config.api_tls else "http"
-    return f"{scheme}://{join_address(host, port)}"
