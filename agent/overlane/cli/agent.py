@@ -18,6 +18,7 @@ import typer
 
 from overlane.cli.options import Json, LatencyFile
 from overlane.cli.output import print_answer
+from overlane.runtime.collector import PauseLimiter
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of malloc.h
 
@@ -108,7 +109,8 @@ async def run_until_signal(work: Coroutine[Any, Any, None]) -> bool:
 
 def _tune_memory() -> None:
     gc.freeze()  # what was imported stays, and each full collection would walk it again
-    gc.set_threshold(5000, 5, 5)  # requests in flight should end before a collection sees them
+    gc.callbacks.append(PauseLimiter())
+    gc.set_threshold(5000, 5, 1)  # requests in flight should end before a collection sees them
     # By default glibc gives a transfer's buffers back at each ACK, and faults them in again.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(M_MMAP_THRESHOLD, 1 << 20)
