@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 from overlane.config import Config
 from overlane.doctor.environment import check_drivers, check_open_ports, check_seeds
@@ -13,6 +14,7 @@ from overlane.mesh.key_rotation import KeyRotation
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.policy.selection import why_not_host
+from overlane.runtime.slices import in_slices
 from overlane_protocol.calls import KeyIds
 from overlane_protocol.gossip import MAX_SKEW_MS, Gossip
 
@@ -50,7 +52,7 @@ class Doctor:
             *check_keys(rings[view.name], rings, silent, self.gossip.rejected["unknown_key"]),
             *check_clocks(offsets_ms, pinger.cluster_clock_offset_ms()),
             *drivers,
-            *check_services(view, self.services),
+            *await check_services(view, self.services),
         ]
         return Report.of(view.name, findings)
 
@@ -104,21 +106,25 @@ def check_clocks(offsets_ms: Mapping[str, float], cluster_offset_ms: float) -> l
     return check.or_ok(f"Every peer's clock is within {worst_ms:.0f} ms of this node's.")
 
 
-def check_services(view: View, services: Mapping[str, Service]) -> list[Finding]:
+async def check_services(view: View, services: Mapping[str, Service]) -> list[Finding]:
     check = Check("services")
-    for name, service in sorted(services.items()):
-        by_reason: dict[str | None, list[str]] = {}
-        for node in view.present():
-            if node.profile:
-                state = view.out_of_service.get(node.name)
-                why = why_not_host(service, node.name, node.profile)
-                why = why or (state.why if state else None)
-                by_reason.setdefault(why, []).append(node.name)
-            if (report := node.usage.instances.get(name)) and report.error:
+    async for name, service in in_slices(sorted(services.items())):
+        for host, report in view.instances.reports(name).items():
+            if report.error:
                 advice = f"`overlane logs {name}` shows its output."
-                check.add("warning", f"{name} on {node.name}: {report.error}", advice)
+                check.add("warning", f"{name} on {host}: {report.error}", advice)
+        by_reason: dict[str | None, list[str]] = {}
+        for host in chain(service.run.endpoints or (), view.nodes):  # the likeliest first
+            node, state = view.nodes.get(host), view.out_of_service.get(host)
+            if node and node.member.present and node.profile:
+                why = why_not_host(service, host, node.profile) or (state.why if state else None)
+                by_reason.setdefault(why, []).append(host)
+                if why is None:
+                    break
         if None not in by_reason:
-            reasons = "; ".join(f"{join_names(names)}: {why}" for why, names in by_reason.items())
+            reasons = "; ".join(
+                f"{join_names(set(names))}: {why}" for why, names in by_reason.items()
+            )
             advice = "Change the service, or the `drivers` or `labels` of a server in service."
             check.add("failure", f"No node may run {name} ({reasons}).", advice)
     return check.or_ok("Every service has a node that may run it.")
