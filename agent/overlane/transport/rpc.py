@@ -20,6 +20,7 @@ from overlane_protocol.frames import MAX_FRAME_BYTES, Frame, Kind
 
 TIMEOUT_S = 5.0  # a dial, a handshake and the call itself, across the globe and with some loss
 MAX_IN_PROGRESS = 20_000  # each holds a task, and a reservation may wait for its instance to start
+CALLS_PER_TURN = 8  # of the event loop, when all members are called; each may need a handshake
 _ERRORS = {"input": InputError, "not_found": NotFoundError, "unreachable": UnreachableError}
 _CANCELLED = Fault("unreachable", "the call was cancelled", "", {})
 
@@ -146,7 +147,11 @@ class Rpc:
             except (OverlaneError, ValueError) as error:
                 failures[name] = str(error)
 
-        await asyncio.gather(*map(call_one, self._peers.present_names()))
+        async with asyncio.TaskGroup() as calling:
+            for number, name in enumerate(self._peers.present_names(), 1):
+                calling.create_task(call_one(name))
+                if number % CALLS_PER_TURN == 0:
+                    await asyncio.sleep(0)
         return answers, failures
 
     async def _handle(self, caller: str, call: Call[A, R], arguments: A) -> R:
