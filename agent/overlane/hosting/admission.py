@@ -18,12 +18,14 @@ from overlane.model.catalog import Service
 from overlane.model.records import Profile
 from overlane.model.resources import Resources
 from overlane.policy.selection import need_at_host, why_not_host
+from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.calls import ReservationRequest, Revocation
 
+REVOKED_PER_TURN = 500  # of the event loop; more than one preemption takes
 CATALOG_WAIT_S = 2.0  # for gossip to bring the version of the service that the caller has
 # How long a lane with no connection stays with an instance that takes none. Meanwhile the ingress
 # may be holding a TCP connection for it, and a longer wait delays an ingress of release 1.0.
@@ -115,10 +117,13 @@ class AdmissionControl:
     def hosts(self, id: str) -> bool:
         return id in self._hosted
 
-    def sweep(self, connected: Callable[[str], bool]) -> None:
+    async def sweep(self, connected: Callable[[str], bool]) -> None:
         """A reservation does not lapse while a connection on it may still be resumed."""
-        for request in self._ledger.expired(time.monotonic()):
-            if not (request.id in self._hosted and connected(request.id)):
+        now = time.monotonic()
+        async for request in in_slices(self._ledger.expired(now)):
+            grant = self._ledger.grants.get(request.id)
+            lapsed = grant is not None and grant.expires_at <= now
+            if lapsed and not (request.id in self._hosted and connected(request.id)):
                 self._release(request.id, request.version)
         for instance in (*self._instances.running.values(), *self._instances.ending):
             if instance.lanes:
@@ -199,8 +204,10 @@ class AdmissionControl:
         self._revoke(requests, f"the instance stopped: {instance.error}")
 
     def _revoke(self, requests: list[ReservationRequest], why: str) -> None:
+        if rest := requests[REVOKED_PER_TURN:]:
+            asyncio.get_running_loop().call_soon(self._revoke, rest, why)
         by_ingress = defaultdict(list)
-        for request in requests:
+        for request in requests[:REVOKED_PER_TURN]:
             self._release(request.id, request.version)
             by_ingress[request.path[0]].append(request.id)
         for ingress, ids in by_ingress.items():

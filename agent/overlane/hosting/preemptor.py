@@ -1,7 +1,7 @@
 """Preemption: making room on this node for a lane of a higher priority."""
 
 import asyncio
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
@@ -72,9 +72,11 @@ class Preemptor:
         """The lowest priority first; within one the newest lanes, and then their instance."""
         lower = sorted(filter(service.outranks, self._services.values()), key=lambda s: s.priority)
         candidates: list[Grant | Instance] = []
+        grants = defaultdict(list)
+        for grant in reversed(self._ledger.grants.values()) if lower else ():
+            grants[grant.request.service].append(grant)
         for other in lower:
-            grants = reversed(self._ledger.grants.values())
-            candidates += (grant for grant in grants if grant.request.service == other.name)
+            candidates += grants.get(other.name, ())
             instance = self._instances.running.get(other.name)
             if instance and not self._replicas.keeps(other):
                 candidates.append(instance)
