@@ -12,6 +12,7 @@ from overlane.lanes.host_selection import HostSelector, PlacementRequest
 from overlane.lanes.lane import Lane
 from overlane.lanes.reservations import Reservation, Reservations
 from overlane.mesh.view import Exclusion, View
+from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 
 RETRY_S = 1.0  # about how long gossip takes to show a new link
@@ -49,9 +50,12 @@ class BackupPaths:
         self._states: dict[str, _BackupState] = {}
         self._busy: set[str] = set()
 
-    def sweep(self) -> None:
+    async def sweep(self) -> None:
         now, before, self._states = time.monotonic(), self._states, {}
-        for lane in self._lanes.values():
+        lanes = [x for x in self._lanes.values() if x.backup or x.service.recovery == "dual"]
+        async for lane in in_slices(lanes):
+            if lane.id not in self._lanes:
+                continue
             if lane.service.recovery != "dual" or lane.reservation.key is None:
                 if lane.backup:
                     self._replace(lane, None)

@@ -21,6 +21,7 @@ from overlane.model.catalog import Service
 from overlane.policy.routing import measure
 from overlane.runtime.events import EventLog
 from overlane.runtime.shares import Shares
+from overlane.runtime.slices import in_slices
 from overlane.runtime.topic import Topic
 from overlane.state.catalog import LiveCatalog
 
@@ -161,12 +162,14 @@ class Ingress:
             self.close(lane)
 
     async def close_all(self) -> None:
-        await asyncio.gather(*filter(None, map(self.close, list(self.lanes.values()))))
+        told = [self.close(lane) async for lane in in_slices(list(self.lanes.values()))]
+        await asyncio.gather(*(each for each in told if each and not each.done()))
 
-    def sweep(self) -> None:
+    async def sweep(self) -> None:
         now = time.monotonic()
-        for lane in [lane for lane in self.lanes.values() if lane.has_expired(now)]:
-            self.close(lane)
+        async for lane in in_slices([x for x in self.lanes.values() if x.has_expired(now)]):
+            if lane.has_expired(now):
+                self.close(lane)
 
     def _follow_catalog(self) -> None:
         for name, lanes in list(self._by_service.items()):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from overlane.lanes.lane import Lane, Quality
 from overlane.lanes.traffic.lane_ends import IDLE_REVIEW_S, LaneEnd, LaneEnds
 from overlane.policy import rerouting
+from overlane.runtime.slices import in_slices
 from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS
 from overlane_protocol.recovery import DatagramCounts
 from overlane_protocol.windows import RoundTrips
@@ -32,20 +33,20 @@ class QualityMeter:
         self._history: dict[str, deque[_Totals]] = {}  # by reservation, twice a second
         self._review_all_at = 0.0
 
-    def sweep(self) -> None:
+    async def sweep(self) -> None:
         now = time.monotonic()
         if everything := now >= self._review_all_at:
             self._review_all_at = now + IDLE_REVIEW_S
             for id in self._history.keys() - self._ends.ends.keys():
                 del self._history[id]
         of_paths: dict[object, Quality] = {}  # lanes with no samples of their own share few paths
-        for lane in self._lanes.values():
+        async for lane in in_slices(list(self._lanes.values())):
             end = self._ends.get(lane.reservation.id)
             if end is None:
                 continue
             end.last_mile_ms = lane.last_mile_ms
             if end.seen_bytes and (end.in_use(now) or lane.quality.rate_mbps):
-                lane.quality = self._measure(lane, end, now)
+                lane.quality = self._measure(lane, end, time.monotonic())
             elif everything or lane.quality.p50_ms is None or lane.quality.compliance.violating:
                 key = end.path, len(lane.path), lane.last_mile_ms
                 if key not in of_paths:

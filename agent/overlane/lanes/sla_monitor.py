@@ -31,6 +31,7 @@ from overlane.policy import rerouting
 from overlane.policy.rerouting import RerouteReason
 from overlane.policy.routing import Route, measure
 from overlane.policy.selection import why_not_host
+from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 from overlane_protocol.windows import WindowedRatio
 
@@ -103,12 +104,12 @@ class SlaMonitor:
         self._pending: dict[Reservation, _Repair] = {}
         self._running = 0
 
-    def check(self) -> None:
+    async def check(self) -> None:
         now = time.monotonic()
         known: dict[object, tuple[RerouteReason | None, float | None]] = {}  # lanes share few paths
         before, self._pending = self._pending, {}
         shares_within: dict[str, list[float]] = defaultdict(list)
-        for lane in list(self._ingress.lanes.values()):
+        async for lane in in_slices(list(self._ingress.lanes.values())):
             reservation, compliance = lane.reservation, lane.quality.compliance
             if lane.avoid and now >= lane.avoid_until:
                 lane.avoid = frozenset()

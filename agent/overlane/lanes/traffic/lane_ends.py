@@ -14,6 +14,7 @@ from overlane.lanes.traffic.path_end import PathEnd
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.policy.routing import measure
+from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rate_limiter import RateLimiter
 from overlane_protocol.frames import Frame, Kind
@@ -172,14 +173,15 @@ class LaneEnds:
 
     def _follow_catalog(self) -> None:
         for end in self.ends.values():
-            end.update_service(self._services.get(end.service.name, end.service))
+            if (service := self._services.get(end.service.name, end.service)) is not end.service:
+                end.update_service(service)
 
-    def sweep(self, connected: Callable[[str], bool]) -> None:
+    async def sweep(self, connected: Callable[[str], bool]) -> None:
         """An end with connections is kept, as its reservation may only have lapsed for a while."""
         now, in_use = time.monotonic(), 0
         if everything := now >= self._review_all_at:
             self._review_all_at = now + IDLE_REVIEW_S
-        for end in list(self.ends.values()):
+        async for end in in_slices(list(self.ends.values())):
             if (passed := end.passed_bytes) != end.seen_bytes:
                 end.seen_bytes, end.used_at = passed, now
             if not (everything or end.in_use(now)):
