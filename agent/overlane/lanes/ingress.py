@@ -172,6 +172,8 @@ class Ingress:
                 self.close(lane)
 
     def _follow_catalog(self) -> None:
+        now = time.monotonic()
+        self._quiet_until = {name: at for name, at in self._quiet_until.items() if at > now}
         for name, lanes in list(self._by_service.items()):
             service, known = self._catalog.services.get(name), next(iter(lanes.values())).service
             if service is None or service.protocol != known.protocol:

@@ -18,6 +18,7 @@ from overlane_protocol import calls
 from overlane_protocol.calls import A, Call, Release, ReservationRequest
 
 RENEW_EVERY_S = GRANT_TTL_S / 4  # so a grant outlasts two lost renewals
+RENEWED_PER_CALL = 5000  # each call is one step of the event loop, at both ends
 ANSWER_WITHIN_S = 5.0  # as for any call; a host also gets the service's start timeout
 FLOW_IDLE_S = 120.0  # servers know a UDP client by its source port, so a pause should not change it
 
@@ -212,12 +213,23 @@ class Reservations:
 
     async def _renew_at(self, node: str) -> None:
         held = self._by_node.get(node, {})
-        granted = {id: r.version for id, r in held.items() if node in r.path}
+        ids = tuple(held)
         try:
-            unknown = await self._rpc.call(node, calls.RENEW, tuple(held), timeout_s=RENEW_EVERY_S)
-        except OverlaneError:
-            return  # the next round tries again, and learns whether it was too late
+            async with asyncio.TaskGroup() as renewing:
+                for first in range(0, len(ids), RENEWED_PER_CALL):
+                    part = ids[first : first + RENEWED_PER_CALL]
+                    renewing.create_task(self._renew_part(node, held, part))
+                    await asyncio.sleep(0)
         finally:
             self._renewing.discard(node)
+
+    async def _renew_part(
+        self, node: str, held: Mapping[str, Reservation], ids: tuple[str, ...]
+    ) -> None:
+        granted = {id: r.version for id in ids if (r := held.get(id)) and node in r.path}
+        try:
+            unknown = await self._rpc.call(node, calls.RENEW, ids, timeout_s=RENEW_EVERY_S)
+        except OverlaneError:
+            return  # the next round tries again, and learns whether it was too late
         lost = [id for id in unknown if id in held and held[id].version == granted.get(id)]
         self._revoked(node, lost, lapsed=True)
