@@ -48,6 +48,7 @@ class ReachabilityCheck:
         self._tcp_port = tcp_port
         self._rpc = rpc
         self._slots = asyncio.Semaphore(MAX_CONCURRENT_PEERS)
+        self._searching = asyncio.Lock()
         rpc.serve(calls.PING, lambda caller, _: None)
         rpc.serve(calls.DIAL_BACK, lambda caller, _: self._dial(caller))
 
@@ -76,8 +77,7 @@ class ReachabilityCheck:
         me = self._view.name
         async with self._slots:
             tcp_out, tcp_back = await self._dial(peer.name), None
-            route = self._view.router({frozenset((me, peer.name))}).route(peer.name)
-            if path := (me, peer.name) if tcp_out else route and route.path:
+            if path := (me, peer.name) if tcp_out else await self._detour(peer.name):
                 with suppress(OverlaneError):
                     tcp_back = await self._rpc.call(
                         peer.name, calls.DIAL_BACK, None, path=path, timeout_s=2 * DIAL_TIMEOUT_S
@@ -86,6 +86,15 @@ class ReachabilityCheck:
         udp_out = link.up if link and (link.up or link.down) else None
         udp_back = peer.links[me] is not None if me in peer.links else None
         return PeerReachability(peer, Transports(udp_out, tcp_out), Transports(udp_back, tcp_back))
+
+    async def _detour(self, name: str) -> tuple[str, ...] | None:
+        """A path that avoids the direct link. Searches of the graph take turns on the loop."""
+        route = self._view.router().route(name)
+        if route and len(route.path) == 2:
+            async with self._searching:
+                await asyncio.sleep(0)
+                route = self._view.router({frozenset(route.path)}).route(name)
+        return route.path if route else None
 
     async def _dial(self, name: str) -> bool:
         """On a channel of its own: a warm one may be older than a firewall's rule."""
