@@ -153,9 +153,5 @@ class CatalogRoutes:
         return self.catalog.leases[f"{a}/{b}"]
 
     def _describe_service(self, service: Service) -> dict[str, Any]:
-        instances = {
-            node.name: node.usage.instances[service.name]
-            for node in self.view.present()
-            if service.name in node.usage.instances
-        }
+        instances = dict(self.view.instances.reports(service.name))
         return service.model_dump(mode="json", exclude_none=True) | {"instances": instances}
