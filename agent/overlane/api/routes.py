@@ -1,5 +1,6 @@
 """Declaring a route once, for the router, the token check and the OpenAPI document alike."""
 
+import asyncio
 import inspect
 import re
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
@@ -101,7 +102,7 @@ class OpenApiRoutes:
     @route("GET", "/openapi.json", access="public")
     async def show(self, request: web.Request) -> dict[str, Any]:
         """This document."""
-        return self._document
+        return await asyncio.to_thread(lambda: self._document)  # the first one takes 100 ms
 
     @cached_property
     def _document(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Admission control: this node's answers to reservation requests."""
 
+import asyncio
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
