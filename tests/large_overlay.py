@@ -12,11 +12,12 @@ from overlane.config import Config
 from overlane.model.base import compact
 from overlane.model.catalog import Lease, Service
 from overlane.node.api import wire_http, wire_metrics, wire_routes
+from overlane.node.api_address import local_api_url
 from overlane.node.base import Base
 from overlane.node.counters import wire_counters
 from overlane.node.hosting import wire_hosting
 from overlane.node.lanes import wire_lanes, wire_traffic
-from overlane.node.mesh import api_url, wire_mesh
+from overlane.node.mesh import wire_mesh
 from overlane.node.planner import wire_planner
 from overlane.runtime.slices import in_slices
 from overlane.runtime.sockets import address_of
@@ -35,7 +36,7 @@ class LargeOverlay:
     def __init__(self, base, mesh, hosting, lanes, planner, closed_port):
         self.base, self.hosting, self.lanes, self.planner = base, hosting, lanes, planner
         self.mesh, self.view, self.catalog = mesh, mesh.view, mesh.catalog
-        self.api = AgentConnection(api_url(base, "127.0.0.1"), "token")
+        self.api = AgentConnection(local_api_url(base), "token")
         self.names = []
         self.random = Random(1)
         self._closed_port = closed_port

@@ -10,7 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-OURS = {"overlane", "overlane_protocol", "tests"}
+OURS = {"overlane", "overlane_protocol", "tests", "step_watch"}  # the last is on agents' paths
 
 distributions = cache(packages_distributions)
 
