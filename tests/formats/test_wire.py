@@ -10,7 +10,7 @@ from overlane_protocol import messages as m
 from overlane_protocol.bundles import BundleCipher
 from overlane_protocol.calls import ReservationRequest
 from overlane_protocol.envelope import Purpose, Sealer
-from overlane_protocol.frames import FrameReader, Kind, decode_header
+from overlane_protocol.frames import UNKNOWN_LENGTH, FrameReader, Kind, Undelivered, decode_header
 from overlane_protocol.keyring import Key, Keyring
 from overlane_protocol.link import decode_links
 from overlane_protocol.probes import (
@@ -114,3 +114,13 @@ def test_probes_of_revision_2():
     )
     flags = ProbeFlag.LOSSY | ProbeFlag.DELAYED | ProbeFlag.CAUSES_QUEUE
     assert LinkProbe.unpack(opened("link_probe", Purpose.LINK, 2)) == (1, 1, 2, 3, 4, 5, 6, flags)
+
+
+def test_frames_of_revision_3():
+    assert list(FrameReader().feed(memoryview(recorded("frames", 3)))) == [
+        (Kind.URGENT, 1, 2, b""),
+        (Kind.RESET, 1, 3, b""),
+        (Kind.RESET, 1, 0, Undelivered.REFUSED.value),
+        (Kind.RESET, 1, 0, Undelivered.NOT_YET.value),
+        (Kind.RESET, 1, UNKNOWN_LENGTH, b""),
+    ]
