@@ -62,6 +62,20 @@ async def test_a_part_that_would_take_long_to_check_is_refused(command, why):
         await parse_catalog(body.encode())
 
 
+@pytest.mark.parametrize("piece", [",", '["a",', "\\,", '{\\"'])
+async def test_what_is_in_a_string_is_not_counted_as_values(piece):
+    text = piece * 21_000 + "\\"
+    body = json.dumps({"services": [service("s", run={"command": [text, text[:2]]})]})
+    assert (await parse_catalog(body.encode())).services[0].run.command[0] == text
+    with pytest.raises(InputError, match="at most 20000 values"):
+        bodies.load_json(json.dumps([text, *[""] * 50_000]).encode())
+
+
+async def test_the_last_of_a_repeated_key_counts():
+    body = f'{{"services": [{json.dumps(service("s"))}], "services": null}}'
+    assert await parse_catalog(body.encode()) == Catalog()
+
+
 async def test_more_items_than_the_catalog_holds_are_refused(monkeypatch):
     monkeypatch.setattr(catalog, "MAX_ENTRIES", 2)
     with pytest.raises(RefusedError, match="at most 2 names"):

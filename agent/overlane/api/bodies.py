@@ -14,7 +14,7 @@ from overlane.runtime.slices import in_slices
 
 BODY_TIMEOUT_S = 30  # a client that sends its body slowly must not hold a connection for ever
 # A part is parsed and validated without a pause, so both its values and its length are limited.
-MAX_PART_VALUES = 20_000  # counted by commas and opening brackets, those in strings too
+MAX_PART_VALUES = 20_000  # counted by commas and opening brackets outside strings
 MAX_PART_CHARACTERS = 400_000  # the largest catalog entry, with every character escaped
 
 _SPACE = re.compile(r"[ \t\n\r]*")
@@ -29,8 +29,15 @@ async def read_body(request: web.Request) -> bytes:
         raise InputError(f"the request: its body did not arrive in {BODY_TIMEOUT_S} s") from None
 
 
+def _count_values(part: bytes) -> int:
+    """Exact up to the limit, since a value and its key have four quotes at most."""
+    unescaped = part.replace(rb"\\", b"").replace(rb"\"", b"")
+    outside_strings = b"".join(unescaped.split(b'"', 4 * MAX_PART_VALUES)[::2])
+    return sum(map(outside_strings.count, b",[{"))
+
+
 def load_json(part: bytes) -> Any:
-    if sum(map(part.count, b",[{")) > MAX_PART_VALUES:
+    if len(part) > MAX_PART_VALUES and _count_values(part) > MAX_PART_VALUES:
         raise InputError(f"the request: expected at most {MAX_PART_VALUES} values in one object")
     try:
         return from_json(part)

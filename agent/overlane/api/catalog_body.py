@@ -20,6 +20,7 @@ async def parse_catalog(body: bytes) -> Catalog:
     async for key, value in in_slices(ObjectReader(body).members()):
         if not isinstance(value, Iterator):
             parse(Catalog, {key: value}, SOURCE)  # refuses all but an empty section
+            lists.pop(key, None)  # of a repeated key, the last counts
         elif key in _MODELS:
             lists[key] = await _parse_items(key, value)
         else:
