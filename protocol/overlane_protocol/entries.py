@@ -116,6 +116,11 @@ class Entries:
                 self._report(deletion)
                 at_most -= 1
 
+    def dropped_until_ms(self) -> int:
+        """No deletion later than this has been dropped. It is 0 while there is room for all."""
+        full = len(self._deletions) >= KEPT_DELETIONS
+        return min(self._deletions.values()) if full else 0
+
     def _is_retired(self, serial: Serial, stamp_ms: int) -> bool:
         marker = self.held.get(serial.marker_key)
         return bool(

@@ -8,6 +8,8 @@ import pytest
 
 from overlane.api.port_checks import PortChecks
 from overlane.errors import InputError
+from overlane.lanes import listeners
+from overlane.lanes.port_conflicts import ServiceGraph
 from overlane.runtime.sockets import bind, first_interface
 from overlane.testbed.echo import echo_service
 from overlane_protocol.address import split_address
@@ -244,3 +246,28 @@ async def test_what_release_1_0_accepts_does_no_harm(processes, monkeypatch, say
     await new.stop()
     await new.start()
     await owner_is(b"first", port, ["127.0.0.1"])
+
+
+async def test_a_change_during_a_paused_assignment_is_followed(overlay, monkeypatch, says):
+    a, port = await overlay.start("a"), free_port()
+    monkeypatch.setattr(listeners, "SLICE_S", -1)  # it pauses wherever it may
+    search, paused, resume = ServiceGraph.search_from, asyncio.Event(), asyncio.Event()
+
+    def endless_until_resumed(graph, start):
+        while not resume.is_set():
+            paused.set()
+            yield None
+        yield from search(graph, start)
+
+    monkeypatch.setattr(
+        listeners,
+        "ServiceGraph",
+        type("Slow", (ServiceGraph,), {"search_from": endless_until_resumed}),
+    )
+    inner = service("inner", free_port(), a=await says(b"first"))
+    await apply(a, inner, service("outer", free_port(), a=f"127.0.0.1:{inner['listen']}"))
+    await paused.wait()
+    await apply(a, service("late", port, a=await says(b"late")))
+    resume.set()
+    await owner_is(b"late", port, hosts=["127.0.0.1"])
+    await owner_is(b"first", inner["listen"], hosts=["127.0.0.1"])

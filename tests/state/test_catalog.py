@@ -7,14 +7,16 @@ from contextlib import closing
 
 import pytest
 
+from overlane.api import port_checks
 from overlane.errors import RefusedError
 from overlane.model.catalog import Reward, Service
+from overlane.planner.actions import STANDBY, idempotency_key
 from overlane.state import catalog as catalog_module
 from overlane.state.catalog import LiveCatalog
 from overlane.state.store import FILE_NAME, Store, StoreError
 from overlane_protocol import entries
 from tests.release import RELEASE_1_0, python_path_of
-from tests.support import declare, eventually, member
+from tests.support import declare, eventually, free_port, member
 
 RUN = {"command": ["x"]}
 
@@ -142,3 +144,40 @@ async def test_release_1_0_learns_of_dropped_deletions(overlay, processes, catal
     await has(a, "theirs")
     # With the same entries the digests are equal, and nothing is sent again.
     await eventually(lambda: asyncio.to_thread(rows, old), lambda x: x == sorted(held.values()))
+
+
+async def test_a_full_catalog_can_be_edited(overlay, catalogs, monkeypatch):
+    monkeypatch.setattr(catalog_module, "MAX_ENTRIES", 2)
+    a, port = await overlay.start("a"), free_port()
+    for idle_s in (1, 2):
+        await declare(a, "p", run=RUN, listen=port, idle_s=idle_s)
+    await declare(a, "q", run=RUN, listen=(other := free_port()))
+    await declare(a, "q", run=RUN, listen=other, idle_s=1)
+    assert catalogs[0].claims.keys() == {"p", "q"}
+    with pytest.raises(RefusedError, match="at most 2 names"):
+        await declare(a, "r", run=RUN)
+    await a.api.request("DELETE", "/v1/services/p")
+    assert catalogs[0].claims.keys() == {"q"}
+    await declare(a, "r", run=RUN, listen=port)
+
+
+async def test_a_second_standby_has_a_new_key_though_the_wake_was_dropped(overlay, catalogs):
+    await overlay.start("a")
+    (catalog,), keys = catalogs, []
+    for prefix in "xyz":
+        keys.append(idempotency_key({"action": "standby", "node": "b"}, catalog))
+        await catalog.write({"node/b": STANDBY})
+        await catalog.write({"node/b": None})
+        await churn(catalog, prefix, 3)
+        await eventually(lambda: asyncio.sleep(0, catalog.stamp_ms("node/b") == 0))
+    assert len(set(keys)) == 3
+
+
+async def test_a_write_is_checked_against_related_services_only(overlay, catalogs, monkeypatch):
+    a, seen = await overlay.start("a", role="relay"), set()
+    ports = range(20_000, 20_050)  # a relay opens none of them
+    others = (Service(name=f"s{port}", run=RUN, listen=port) for port in ports)
+    await catalogs[0].write({service.key: service for service in others})
+    monkeypatch.setattr(port_checks, "process_port", lambda service: seen.add(service.name))
+    await declare(a, "new", run={"endpoints": {"a": f"127.0.0.1:{ports[7]}"}})
+    assert seen == {"new", f"s{ports[7]}"}

@@ -112,7 +112,8 @@ class CatalogRoutes:
         """Deletes a service. Its lanes close and its instances stop."""
         service = self.catalog.service(request.match_info["name"])
         reward = [f"reward/{service.name}"] * (service.name in self.catalog.rewards)
-        await self.catalog.write(dict.fromkeys([service.key, *reward]))
+        claim = [f"claim/{service.name}"] * (service.name in self.catalog.claims)
+        await self.catalog.write(dict.fromkeys([service.key, *reward, *claim]))
         return {"deleted": service.name}
 
     @route("GET", "/v1/leases", answer=list[LeaseAnswer])

@@ -5,7 +5,7 @@ The model cannot check this, since a stored or gossiped entry must never be drop
 
 import asyncio
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -27,6 +27,7 @@ from overlane.model.base import Model
 from overlane.model.catalog import Service
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
+from overlane_protocol.address import split_address
 
 LOOKUPS_AT_ONCE = 2  # each takes a thread
 
@@ -52,12 +53,27 @@ class PortChecks:
                 entries.update(self.claims.to_write_with(service))
         await self.catalog.write(entries, check)
 
-    def _afterward(self, services: Collection[Service]) -> dict[str, Service]:
-        return self.catalog.services | {service.name: service for service in services}
+    async def _related(self, services: Collection[Service]) -> list[Service]:
+        """These, and those of the catalog that they share a port with or may lead to."""
+        related, names = list(services), {service.name for service in services}
+        followed: set[int | None] = set()
+
+        def add(others: Iterable[Service]) -> None:
+            related.extend(new := [other for other in others if other.name not in names])
+            names.update(other.name for other in new)
+
+        async for port in in_slices({service.listen for service in services}):
+            add(self.catalog.by_run_port.at(port))
+        async for service in in_slices(related):  # which grows meanwhile
+            endpoints = (split_address(x)[1] for x in (service.run.endpoints or {}).values())
+            for port in {service.listen, service.run.port, *endpoints} - followed:
+                followed.add(port)
+                add(self.catalog.by_listen.at(port))
+        return related
 
     async def _resolve_names(self, services: Collection[Service]) -> Names:
         """Those that could matter. One that is not resolved in time is left to the listeners."""
-        listening = [service for service in self._afterward(services).values() if service.listen]
+        listening = [service for service in await self._related(services) if service.listen]
         listens = set(map(listen_port, listening))
 
         def is_held(port: Port) -> bool:
@@ -81,14 +97,14 @@ class PortChecks:
         return names
 
     async def _check(self, services: Collection[Service], names: Names) -> None:
-        afterward, asked = self._afterward(services), {service.name for service in services}
+        related, asked = await self._related(services), {service.name for service in services}
 
         def since_ms(service: Service) -> float:
             return self.claims.since_ms(service) if self.claims.keeps_port(service) else math.inf
 
-        owners = owners_of(afterward.values(), since_ms)
+        owners = owners_of(related, since_ms)
         graph = ServiceGraph(owners, self.ports, self.view, names)
-        async for service in in_slices(afterward.values()):
+        async for service in in_slices(related):
             for step in graph.steps_from(service) if process_port(service) else ():
                 if step.service.name in asked or step.owner.name in asked:
                     raise InputError(
@@ -98,8 +114,9 @@ class PortChecks:
         async for service in in_slices(services):
             if why := self._why_not_listen(service, owners) or self._why_not_serve(service, names):
                 raise InputError(f"{service.key}: {why}")
-            for loop in graph.loops_from(service):
-                raise InputError(f"{service.key}: its clients would go round a loop: {loop}")
+            async for loop in in_slices(graph.search_from(service)):
+                if loop:
+                    raise InputError(f"{service.key}: its clients would go round a loop: {loop}")
 
     def _why_not_listen(self, service: Service, owners: Mapping[Port, Service]) -> str | None:
         if not service.listen:

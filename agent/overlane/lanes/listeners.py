@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections.abc import Generator, Iterator
 from itertools import islice
 
 from overlane.errors import OverlaneError
@@ -19,6 +20,7 @@ from overlane.lanes.port_conflicts import (
 from overlane.lanes.port_map import LOOPBACKS, Ip, PortMap, known_ips, look_up
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
+from overlane.runtime.slices import SLICE_S
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol.address import join_address
 
@@ -57,27 +59,27 @@ class ServiceListeners:
         self._resolve_at: dict[str, float] = {}
         self._own_names: set[str] = set()
         self._ports_version = -1
-        self._rest_until = 0.0
+        self._outdated = False
+        self._assignment: Iterator[None] | None = None  # the rest of one that has paused
+        self._rest_until = self._rest_s = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._next_turn: asyncio.Handle | None = None
         catalog.changed.subscribe(self.sync)
 
     def close(self) -> None:
-        self._ip, self._wanted = None, {}
+        self._ip, self._wanted, self._assignment = None, {}, None
         while self._open:
             self._open.popitem()[1][1].close()
 
     def sync(self) -> None:
         """Follows a change at once, unless the catalog is so large that it must take turns."""
+        self._outdated = True
         if self._timer is not None:
             return
         if (left_s := self._rest_until - time.monotonic()) > 0:
-            self._timer = asyncio.get_running_loop().call_later(left_s, self._end_rest)
-            return
-        began = time.thread_time()
-        self._assign()
-        self._rest_until = time.monotonic() + REST_FACTOR * (time.thread_time() - began)
-        self._change_ports()
+            self._timer = asyncio.get_running_loop().call_later(left_s, self._assign_a_slice)
+        else:
+            self._assign_a_slice()
 
     async def review(self) -> None:
         """Members come and go, and a port that was taken may come free."""
@@ -99,25 +101,38 @@ class ServiceListeners:
                     self._names[host] = ips
                     self.sync()
 
-    def _end_rest(self) -> None:
-        self._timer, self._rest_until = None, 0.0
-        self.sync()
+    def _assign_a_slice(self) -> None:
+        if self._assignment is None:
+            self._assignment, self._outdated, self._rest_s = self._assign(), False, 0.0
+        self._timer, began = None, time.thread_time()
+        paused = any(time.thread_time() - began > SLICE_S for _ in self._assignment)
+        self._rest_s += REST_FACTOR * (time.thread_time() - began)
+        if paused:
+            self._timer = asyncio.get_running_loop().call_later(0, self._assign_a_slice)
+            return
+        self._assignment, self._rest_until = None, time.monotonic() + self._rest_s
+        self._change_ports()
+        if self._outdated:
+            self.sync()
 
-    def _assign(self) -> None:
+    def _assign(self) -> Iterator[None]:
+        """Yields wherever it may pause."""
         self._ports_version = self._ports.version
         claimants = [service for service in self._services.values() if service.listen]
+        yield
         owners = owners_of(claimants, self._claims.since_ms)
-        withheld, self._contested = {}, []
+        withheld, contested = {}, []
+        yield
         for service in claimants:
             if (owner := owners[listen_port(service)]) is not service:
-                self._contested.append(owner)
+                contested.append(owner)
                 withheld[service.name] = (
                     f"{owner.name} has {owner.protocol} port {owner.listen}, as it asked first."
                 )
-        self.outbid = set(withheld)
+        self.outbid, self._contested = set(withheld), contested
         if self._ip is None:
             return
-        withheld |= self._loops_closed_here(owners)
+        withheld |= yield from self._loops_closed_here(owners)
         wanted = {port: s.name for port, s in owners.items() if s.name not in withheld}
         self._due |= dict.fromkeys(port for port, _ in wanted.items() ^ self._wanted.items())
         self._wanted = wanted
@@ -126,26 +141,31 @@ class ServiceListeners:
             del self.problems[name]
         for name, why in withheld.items():
             self._note_problem(name, why)
+            yield
 
-    def _loops_closed_here(self, owners: dict[Port, Service]) -> dict[str, str]:
+    def _loops_closed_here(
+        self, owners: dict[Port, Service]
+    ) -> Generator[None, None, dict[str, str]]:
         """Every node searches in one order, so together they break each loop in one place."""
-        found, resolve_at, self._own_names = {}, {}, set()
+        found, resolve_at, own_names = {}, {}, set()
         graph = ServiceGraph(owners, self._ports, self._view, self._names)
         starts = set()
         for port, service in owners.items():
+            yield
             for server in servers_of(service, self._view, owners.__contains__):
                 starts.add(port)
                 if not known_ips(server.host):
                     resolve_at[server.host] = self._resolve_at.get(server.host, 0.0)
                     if server.node == self._view.name:
-                        self._own_names.add(server.host)
+                        own_names.add(server.host)
         for port in sorted(starts):
-            for loop in graph.loops_from(owners[port]):
-                if self._view.name in (last := loop.steps[-1]).nodes:
+            for loop in graph.search_from(owners[port]):
+                yield
+                if loop and self._view.name in (last := loop.steps[-1]).nodes:
                     found[last.owner.name] = f"Its listen port would close a loop: {loop}."
         for host in self._names.keys() - resolve_at.keys():
             del self._names[host]
-        self._resolve_at = resolve_at
+        self._resolve_at, self._own_names = resolve_at, own_names
         return found
 
     def _change_ports(self) -> None:

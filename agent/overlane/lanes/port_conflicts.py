@@ -57,7 +57,7 @@ def servers_of(service: Service, view: View, wanted: Callable[[Port], bool]) -> 
         if wanted((service.protocol, number)):
             yield Server(name, host, number, f"endpoint {address} at {name}")
     if (port := process_port(service)) and wanted(port):
-        for node in view.present():
+        for node in list(view.present()):  # the caller may pause
             if node.profile and not why_not_host(service, node.name, node.profile):
                 yield Server(node.name, "localhost", port[1], f"run.port {port[1]} at {node.name}")
 
@@ -102,14 +102,18 @@ class ServiceGraph:
             if nodes := [n for ip in ips for n in self._ports.listeners_at(server.node, ip)]:
                 yield Step(service, server, self._owners[service.protocol, server.port], nodes)
 
-    def loops_from(self, start: Service) -> Iterator[Loop]:
-        """A depth-first search, which passes over what earlier ones have visited."""
+    def search_from(self, start: Service) -> Iterator[Loop | None]:
+        """A depth-first search for loops, which passes over what earlier ones have visited.
+
+        It gives None before each step, where the caller may pause.
+        """
         if start.name in self._visited:
             return
         self._visited.add(start.name)
         taken: list[Step] = []
         depths, untried = {start.name: 0}, [self.steps_from(start)]
         while untried:
+            yield None
             if (step := next(untried[-1], None)) is None:
                 untried.pop()
                 depths.popitem()

@@ -58,7 +58,7 @@ def outcome_of(action: Action, catalog: LiveCatalog) -> Model | None:
 def idempotency_key(action: Action, catalog: LiveCatalog) -> str:
     """The same for the same change to the same entry, whichever plan or planner proposes it."""
     entry = entry_of(action) or ""
-    change = entry, catalog.stamp_ms(entry), action["action"], action.get("to_mbps")
+    change = entry, catalog.version(entry), action["action"], action.get("to_mbps")
     return blake2b(repr(change).encode(), digest_size=16).hexdigest()
 
 

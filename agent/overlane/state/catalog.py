@@ -17,6 +17,7 @@ from overlane.runtime.events import EventLog
 from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 from overlane.runtime.topic import Topic
+from overlane.state.port_index import PortIndex
 from overlane.state.store import Store, StoreError
 from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
@@ -57,6 +58,7 @@ class LiveCatalog:
         self.nodes: dict[str, NodeState] = {}
         self.rewards: dict[str, Reward] = {}  # by service
         self.claims: dict[str, ListenClaim] = {}  # by service
+        self.by_listen, self.by_run_port = PortIndex(), PortIndex()
         self.changed: Topic[()] = Topic()  # once for each batch
         self._gossip = gossip
         self._entries = gossip.replica.entries
@@ -98,6 +100,10 @@ class LiveCatalog:
     def stamp_ms(self, key: str) -> int:
         return self._stamps.get(key, 0)
 
+    def version(self, key: str) -> int:
+        """Like the stamp, but it does not go back to 0 when the entry's deletion is dropped."""
+        return self.stamp_ms(key) or self._entries.dropped_until_ms()
+
     async def catch_up(self, key: str, stamp_ms: int, within_s: float) -> None:
         """Waits for a write that another node has already seen."""
         with suppress(TimeoutError):
@@ -134,9 +140,13 @@ class LiveCatalog:
             if check:
                 await check()
             is_live = self._entries.is_live
-            added = sum((value is not None) - is_live(key) for key, value in payloads.items())
+            added = sum(
+                (value is not None) - is_live(key)
+                for key, value in payloads.items()
+                if not key.startswith("claim/")  # or an edit would need room, and use it up
+            )
             if added > 0:  # both sides of a partition may have filled it
-                require_room(self._entries.names + added)
+                require_room(self._entries.names - len(self.claims) + added)
             wall_ms = time.time() * 1000
             entries = [
                 self._gossip.stamp_entry(key, payloads[key], wall_ms)
@@ -216,6 +226,13 @@ class LiveCatalog:
             table.pop(name, None)
         else:
             table[name] = value
+        if kind == "service":
+            if held is not None:
+                self.by_listen.remove(held.listen, held)
+                self.by_run_port.remove(held.run.port, held)
+            if (new := table.get(name)) is not None:
+                self.by_listen.add(new.listen, new)
+                self.by_run_port.add(new.run.port, new)
         self._stamps[entry.key] = entry.stamp_ms
         if entry.key not in self._entries.held:
             del self._stamps[entry.key]
