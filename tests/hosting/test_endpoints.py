@@ -155,3 +155,11 @@ async def test_an_endpoint_is_found_in_either_family(rig, names, protocol, check
         instance = await rig.start(at(f"{given}:{a.port}", **CHECKS[check]), protocol=protocol)
         assert instance.address == a.address
         assert check == "http" or not a.heard
+
+
+async def test_a_probe_that_waits_for_a_refusal_fits_in_a_short_check(rig):
+    with socket.socket(type=socket.SOCK_DGRAM) as silent:
+        silent.bind(("127.0.0.2", 0))  # not an address that is looked up in the kernel's tables
+        address = f"127.0.0.2:{silent.getsockname()[1]}"
+        instance = await rig.start(at(address, timeout_s=0.29), protocol="udp")
+        assert instance.address == address

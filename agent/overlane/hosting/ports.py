@@ -2,6 +2,7 @@
 
 import asyncio
 import ipaddress
+import math
 import random
 import socket
 import struct
@@ -61,8 +62,13 @@ async def is_listed(protocol: str, address: str) -> bool | None:
     return bool(hosts & {host, "0.0.0.0"}) or ("::" in hosts and _binds_ipv4_too(protocol, port))
 
 
-async def probe(protocol: str, address: str, *, proxied: bool = False) -> str | None:
-    """A proxy accepts whatever is behind it, and UDP accepts nothing: both can only refuse."""
+async def probe(
+    protocol: str, address: str, *, proxied: bool = False, within_s: float = math.inf
+) -> str | None:
+    """A proxy accepts whatever is behind it, and UDP accepts nothing: both can only refuse.
+
+    The wait for a refusal takes at most half of `within_s`, the time that the whole check has.
+    """
     loop = asyncio.get_running_loop()
     host, port = split_address(address)
     try:
@@ -73,7 +79,7 @@ async def probe(protocol: str, address: str, *, proxied: bool = False) -> str | 
                 sock.send(b"")
             if protocol == "udp" or proxied:
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(REFUSAL_WAIT_S):
+                    async with asyncio.timeout(min(REFUSAL_WAIT_S, within_s / 2)):
                         if not await loop.sock_recv(sock, 1) and protocol == "tcp":
                             raise ConnectionResetError
     except ConnectionError:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from overlane.hosting.logs import Output
 from overlane.model.catalog import Service
+from overlane.model.run import Health
 from overlane.runtime.topic import Topic
 
 STOP_GRACE_S = 3.0  # between SIGTERM and SIGKILL; its resources stay reserved meanwhile
@@ -23,9 +24,10 @@ class Backend(ABC):
         self._run = service.run
         self._output = output
         self._port = service.run.port or 0  # the one that the program itself listens on
-        health = service.run.health
+        health = service.run.health or Health()
+        self._check_within_s = health.timeout_s
         # A server with a check of its own gets no bare connection or empty datagram.
-        self._may_probe = not (health and (health.http or health.command))
+        self._may_probe = not (health.http or health.command)
 
     @abstractmethod
     async def start(self) -> None:

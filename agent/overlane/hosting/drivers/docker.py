@@ -176,7 +176,8 @@ class Container(Backend):
             return None
         if self._service.protocol == "tcp" and self._network.direct:
             return await asyncio.to_thread(why_no_handshake, self.address)
-        return await probe(self._service.protocol, self.address, proxied=not self._network.direct)
+        protocol, proxied = self._service.protocol, not self._network.direct
+        return await probe(protocol, self.address, proxied=proxied, within_s=self._check_within_s)
 
     async def raise_limits(self, lanes: int) -> None:
         self._lanes = max(self._lanes, lanes)

@@ -46,7 +46,7 @@ class Endpoint(Backend):
             self._ever_listed = True
             return None
         if self._may_probe:
-            return await probe(protocol, self.address)
+            return await probe(protocol, self.address, within_s=self._check_within_s)
         # A name such as localhost has an address in each family, and the server may use only one.
         for other in set(self._addresses) - {self.address}:
             self._ever_listed |= bool(await is_listed(protocol, other))

@@ -117,7 +117,7 @@ class Process(Backend):
     async def _why_not_at(self, address: str, *, may_probe: bool) -> str | None:
         listed = await is_listed(self._service.protocol, address)
         if listed is None and may_probe:
-            return await probe(self._service.protocol, address)
+            return await probe(self._service.protocol, address, within_s=self._check_within_s)
         return f"{NOTHING_LISTENS} {address}" if listed is False else None
 
     def _environment(self) -> dict[str, str]:
