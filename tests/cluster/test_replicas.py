@@ -6,7 +6,7 @@ import pytest
 from overlane.errors import RefusedError
 from overlane.hosting.load_monitor import Sample, why_exhausted
 from overlane.testbed.echo import echo_service
-from tests.support import declare, eventually, member, open_lane
+from tests.support import connect, declare, eventually, member, open_lane
 
 
 async def hosts(agent, count):
@@ -56,3 +56,21 @@ def test_a_busy_machine_is_exhausted_only_if_it_starves_the_agent_or_fills_the_c
     assert why_exhausted(Sample(cpu_share=1, lag_s=0.01)) is None
     assert "cpu" in why_exhausted(Sample(cpu_share=1, lag_s=0.2))
     assert "cpu" in why_exhausted(Sample(cpu_share=0.3, instances_cpu_share=1))
+
+
+async def test_a_host_that_no_longer_fits_does_not_count_towards_max_instances(overlay, echo):
+    await overlay.start_all({name: {"labels": {"zone": name}} for name in "ab"})
+    await overlay.settled(strict=False)
+    agent, terms = overlay["a"], {"run": {"endpoints": dict.fromkeys("ab", echo)}}
+    await declare(agent, "s", **terms, max_instances=1, requires={"zone": "a"})
+    lane = await open_lane(agent, "s", ttl_s=600)
+    reader, writer = await connect(lane["address"])  # it keeps the old instance running
+    writer.write(b"1")
+    assert await reader.read(1) == b"1"
+
+    await declare(agent, "s", **terms, max_instances=1, requires={"zone": "b"})
+    assert (await open_lane(agent, "s"))["node"] == "b"
+    await eventually(lambda: agent.api.get(f"/v1/lanes/{lane['id']}"), lambda x: x["node"] == "b")
+    writer.write(b"2")
+    assert await reader.read(1) == b"2"
+    writer.close()

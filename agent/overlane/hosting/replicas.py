@@ -70,7 +70,8 @@ class ReplicaController:
         hosts = {
             n for n in hosts if self._view.is_present(n) and n not in self._view.out_of_service
         }
-        hosts -= {n for n in hosts if self._view.nodes[n].failed(name)}
+        nodes = self._view.nodes
+        hosts -= {n for n in hosts if nodes[n].failed(name) or _is_unfit(nodes[n], service)}
         if len(hosts) >= service.max_instances:
             where = ", ".join(sorted(hosts)) or "no node"
             why = f"max_instances is {service.max_instances}, and it runs on {where}"
@@ -173,10 +174,21 @@ class ReplicaController:
             return f"this node may no longer host it: {why}"
         if (state := view.out_of_service.get(view.name)) and not self.keeps(service):
             return state.why.replace("it is", "this node is")
-        limit = service.max_instances
-        if limit is not None and view.name in view.hosts_of(service.name)[limit:]:
-            return f"max_instances is {limit}"
+        if view.name in surplus_hosts(view, service):
+            return f"max_instances is {service.max_instances}"
         return None
+
+
+def surplus_hosts(view: View, service: Service) -> list[str]:
+    """Those beyond `max_instances`. A host that no longer fits is leaving, and does not count."""
+    hosts, limit = view.hosts_of(service.name), service.max_instances
+    if limit is None or len(hosts) <= limit:
+        return []
+    return [name for name in hosts if not _is_unfit(view.nodes[name], service)][limit:]
+
+
+def _is_unfit(node: Node, service: Service) -> bool:
+    return node.profile is not None and not _may_host(node, service)
 
 
 def _may_host(node: Node, service: Service) -> bool:

@@ -19,6 +19,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from overlane.errors import RefusedError
+from overlane.hosting.replicas import surplus_hosts
 from overlane.lanes.host_selection import PlacementRequest
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane import Lane
@@ -171,10 +172,9 @@ class SlaMonitor:
             trigger = rerouting.reroute_reason(current, best, lane.max_path_ms)
             profile = self._view.nodes[host].profile
             ineligible = profile and why_not_host(service, host, profile)
-            surplus = (
-                service.max_instances and self._view.hosts_of(service.name)[service.max_instances :]
-            )
-            if not lane.per_connection and (ineligible or host in (surplus or ())):
+            if not lane.per_connection and (
+                ineligible or host in surplus_hosts(self._view, service)
+            ):
                 trigger = HOST_INELIGIBLE
             elif not lane.per_connection and self._view.nodes[host].failed(service.name):
                 trigger = HOST_UNREADY
