@@ -13,8 +13,10 @@ from contextlib import suppress
 from overlane.runtime.sockets import refuse_connection
 from overlane.transport.tcp_state import unacknowledged_bytes
 
-STALL_S = 0.4  # with no progress; once at each end still frees a lane within a second
-REQUEST_LINGER_S = STALL_S  # in all, for what a client sent before it left
+STALL_S = 0.4  # with no progress
+# In all, for what a client sent before it left. `connect`, the ingress and the host may each wait
+# so long, and the server must still see the reset within a second.
+REQUEST_LINGER_S = 0.25
 ANSWER_LINGER_S = 10.0  # in all, for an answer that a slow client is still reading
 POLL_S = 0.005  # no event says that the peer has acknowledged everything
 READ_BYTES = 256 * 1024  # about what a socket takes in one poll
