@@ -163,3 +163,15 @@ async def test_a_probe_that_waits_for_a_refusal_fits_in_a_short_check(rig):
         address = f"127.0.0.2:{silent.getsockname()[1]}"
         instance = await rig.start(at(address, timeout_s=0.29), protocol="udp")
         assert instance.address == address
+
+
+async def test_a_full_queue_does_not_make_an_endpoint_unready_at_once(rig):
+    with socket.create_server(("127.0.0.2", 0), backlog=0) as busy:
+        address = f"127.0.0.2:{busy.getsockname()[1]}"
+        # The first check's connection fills the queue, so later ones get no answer.
+        instance = await rig.start(at(address, every_s=3600, timeout_s=1))
+        (supervisor,) = instance.supervisors
+        instance.connection_failed()
+        await supervisor.health.check_again().wait()
+        assert "no answer" in supervisor.health.fault
+        assert instance.address == address

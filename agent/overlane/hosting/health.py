@@ -17,6 +17,7 @@ FIRST_POLL_S = 0.01  # short, because a lane is waiting for the start
 MAX_POLL_S = 0.25  # the most that polling adds to a slow start
 MIN_PAUSE_S = 0.1  # before a check out of turn, however many connections fail or lanes ask
 UNREADY_POLL_S = 1.0  # how long a recovery may go unnoticed, whatever `every_s` is
+NO_ANSWER = "its health check had no answer"
 
 
 class HealthCheck:
@@ -36,7 +37,10 @@ class HealthCheck:
         backend.addresses_changed.subscribe(self._wanted.set)
 
     def connection_failed(self) -> None:
-        """Checks out of turn. After a failed connection, one bad check makes it unready."""
+        """Checks out of turn. One bad check then makes it unready, unless it had no answer.
+
+        Silence may only be a full queue, which clients wait out.
+        """
         self._suspected = True
         self._wanted.set()
 
@@ -84,7 +88,8 @@ class HealthCheck:
                 finally:
                     answered.set()
                 failed = 0 if passed else failed + in_turn
-                if not passed and (suspected or failed >= self._health.failures):
+                confirmed = suspected and not (self.fault or "").startswith(NO_ANSWER)
+                if not passed and (confirmed or failed >= self._health.failures):
                     self.ready = False
                 if in_turn:
                     due_at = time.monotonic() + self._health.every_s
@@ -113,7 +118,7 @@ class HealthCheck:
                     return await self._check()
                 except OverlaneError as error:
                     return f"its health check failed: {error}"
-        return f"its health check had no answer in {self._health.timeout_s:g} s"
+        return f"{NO_ANSWER} in {self._health.timeout_s:g} s"
 
     async def _check(self) -> str | None:
         if self._health.http:
