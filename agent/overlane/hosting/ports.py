@@ -54,9 +54,14 @@ async def is_listed(protocol: str, address: str) -> bool | None:
     Unlike a probe, this is not noticed by the server.
     """
     host, port = split_address(address)
-    if host not in LOOPBACKS or not _proc_net_is_reliable():
+    return await asyncio.to_thread(_is_listed, protocol, host, port) if host in LOOPBACKS else None
+
+
+def _is_listed(protocol: str, host: str, port: int) -> bool | None:
+    """The kernel may walk every connection of the machine, which is too slow for the event loop."""
+    if not _proc_net_is_reliable():
         return None
-    hosts = await asyncio.to_thread(listening_hosts, protocol, port)
+    hosts = listening_hosts(protocol, port)
     if host != LOOPBACK:
         return bool(hosts & {host, "::"})
     return bool(hosts & {host, "0.0.0.0"}) or ("::" in hosts and _binds_ipv4_too(protocol, port))
