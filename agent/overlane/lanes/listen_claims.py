@@ -21,6 +21,8 @@ class ListenClaims:
     def __init__(self, catalog: LiveCatalog, view: View) -> None:
         self._catalog = catalog
         self._view = view
+        self._may_be_outdated = True  # so that an idle agent does not walk them every second
+        catalog.changed.subscribe(self._note_change)
 
     def since_ms(self, service: Service) -> int:
         """When a service of the catalog first asked for its port."""
@@ -43,10 +45,11 @@ class ListenClaims:
         catalog, view = self._catalog, self._view
         changes: dict[str, ListenClaim | None] = {
             _key(name): None
-            for name in catalog.claims
+            for name in (catalog.claims if self._may_be_outdated else ())
             if not (name in catalog.services and self._claim_of(catalog.services[name]))
             and catalog.stamp_ms(f"service/{name}") > catalog.stamp_ms(_key(name))
         }
+        self._may_be_outdated = bool(changes)
         for service in contested:
             if self.keeps_port(service):
                 changes |= self.to_write_with(service)
@@ -54,6 +57,9 @@ class ListenClaims:
         if changes and min(able, default=view.name) == view.name:
             with suppress(OverlaneError):  # a full disk or catalog; the next turn tries again
                 await catalog.write(changes)
+
+    def _note_change(self) -> None:
+        self._may_be_outdated = True
 
     def _claim_of(self, service: Service) -> ListenClaim | None:
         claim = self._catalog.claims.get(service.name)
