@@ -76,6 +76,16 @@ async def test_the_last_of_a_repeated_key_counts():
     assert await parse_catalog(body.encode()) == Catalog()
 
 
+async def test_an_answer_sent_in_parts_is_whole(overlay, monkeypatch):
+    a = await overlay.start("a")
+    await a.api.request("POST", "/v1/catalog", {"services": [service(x) for x in "abc"]})
+    whole = await a.api.get("/v1/services")
+    monkeypatch.setattr(bodies, "ANSWER_PART_BYTES", 100)
+    async with a.api.open("GET", "/v1/services") as response:
+        assert await response.json() == whole
+        assert response.content_length == len(await response.read()) > 300
+
+
 async def test_more_items_than_the_catalog_holds_are_refused(monkeypatch):
     monkeypatch.setattr(catalog, "MAX_ENTRIES", 2)
     with pytest.raises(RefusedError, match="at most 2 names"):

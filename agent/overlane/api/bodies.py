@@ -3,7 +3,7 @@
 import asyncio
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
 from typing import Any
 
 from aiohttp import web
@@ -16,6 +16,7 @@ BODY_TIMEOUT_S = 30  # a client that sends its body slowly must not hold a conne
 # A part is parsed and validated without a pause, so both its values and its length are limited.
 MAX_PART_VALUES = 20_000  # counted by commas and opening brackets outside strings
 MAX_PART_CHARACTERS = 400_000  # the largest catalog entry, with every character escaped
+ANSWER_PART_BYTES = 256 * 1024  # an answer is copied several times as it is sent
 
 _SPACE = re.compile(r"[ \t\n\r]*")
 _DECODER = json.JSONDecoder()
@@ -48,7 +49,18 @@ def load_json(part: bytes) -> Any:
 async def json_list(items: Iterable[object]) -> web.Response:
     """An answer that may be long. A lazy iterable is worked through in time slices too."""
     parts = [to_json(item, inf_nan_mode="null") async for item in in_slices(items)]
-    return web.Response(body=b"[%b]" % b",".join(parts), content_type="application/json")
+    return long_answer(b"[%b]" % b",".join(parts), "application/json")
+
+
+def long_answer(body: bytes | bytearray, content_type: str) -> web.Response:
+    """Sends it in parts, since 10 MB at once would take most of 100 ms."""
+
+    async def parts() -> AsyncIterator[bytes]:
+        async for start in in_slices(range(0, len(body), ANSWER_PART_BYTES)):
+            yield bytes(body[start : start + ANSWER_PART_BYTES])
+
+    headers = {"Content-Type": content_type, "Content-Length": str(len(body))}
+    return web.Response(body=parts() if len(body) > ANSWER_PART_BYTES else body, headers=headers)
 
 
 class ObjectReader:

@@ -12,11 +12,12 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.utils import floatToGoString
 
+from overlane.api.bodies import long_answer
 from overlane.api.routes import route
 from overlane.runtime.slices import in_slices
 
 BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
-HEADERS = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class Family(NamedTuple):
@@ -78,4 +79,5 @@ class Exposition:
             body = bytearray()
             async for line in in_slices(line for family in families for line in family.lines()):
                 body += line.encode()
-        return web.Response(body=body + generate_latest(self._registry), headers=HEADERS)
+        body += generate_latest(self._registry)
+        return long_answer(body, CONTENT_TYPE)
