@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 
 from overlane.runtime.datagrams import ConnectedUdp, DatagramPort
-from overlane.runtime.sockets import Acceptor, bind, start_connecting
+from overlane.runtime.sockets import Acceptor, address_of, bind, bind_both, start_connecting
 from overlane.transport.splice import Splice
 from tests.support import connect, declare, eventually, exchange, free_port
 
@@ -112,4 +112,30 @@ async def test_clients_of_a_server_that_never_answers_are_no_loop(overlay, waits
         for writer in writers:
             writer.close()
         await eventually(lambda: asyncio.sleep(0, sorted(received)), list(range(150)).__eq__)
+    assert not await loops(overlay["a"])
+
+
+@pytest.mark.parametrize("protocol", ["tcp", "udp"])
+async def test_a_client_that_sends_when_its_last_message_has_arrived_is_no_loop(overlay, protocol):
+    received, writers = asyncio.Queue(), []
+
+    async def sink(reader, writer):
+        writers.append(writer)
+        if line := await reader.readline():
+            received.put_nowait(line)
+
+    tcp, udp = bind_both("127.0.0.1:0")
+    with ExitStack() as stack:
+        stack.callback((await asyncio.start_server(sink, sock=tcp)).close)
+        stack.callback(DatagramPort(udp, lambda data, _: data and received.put_nowait(data)).close)
+        stack.callback(lambda: [writer.close() for writer in writers])
+        address = await start(overlay, "a", protocol, address_of(tcp))
+        for number in range(100):
+            message = b"message %03d\n" % number
+            if protocol == "tcp":
+                writers.append((await connect(address))[1])
+                writers[-1].write(message)
+            else:
+                stack.enter_context(closing(ConnectedUdp(address, print))).send(message)
+            assert await asyncio.wait_for(received.get(), 20) == message
     assert not await loops(overlay["a"])

@@ -23,6 +23,7 @@ from overlane.runtime.sockets import (
     bind,
     bind_for_clients,
     has_sent_end,
+    peek,
     refuse_connection,
 )
 from overlane.runtime.tasks import Tasks
@@ -67,7 +68,9 @@ class _ListenPort:
             raise
         return sock
 
-    async def _open_lane(self, client: str, ended: Callable[[], bool]) -> Lane | None:
+    async def _open_lane(
+        self, client: str, ended: Callable[[], bool], sent: Callable[[], bytes]
+    ) -> Lane | None:
         ingress, (forwarder, until) = self._context.ingress, self._forwarder
         if client == forwarder and time.monotonic() < until:
             return None
@@ -80,7 +83,7 @@ class _ListenPort:
         replies = end.replies if end else None
         try:
             admitted = await self._loops.admits(
-                lambda: replies is None or replies.passed_bytes > 0, ended
+                lambda: replies is None or replies.passed_bytes > 0, ended, sent
             )
         finally:
             if not admitted:
@@ -118,7 +121,7 @@ class TcpListenPort(_ListenPort):
             watch(sock, waiting.cancel)
 
     async def _wait_for_lane(self, sock: socket.socket, client: str) -> bool:
-        lane = await self._open_lane(client, partial(has_sent_end, sock))
+        lane = await self._open_lane(client, partial(has_sent_end, sock), partial(peek, sock))
         if lane is not None:
             unwatch(sock)
             lane.per_connection, lane.ttl_s = True, 0
@@ -163,7 +166,7 @@ class UdpListenPort(_ListenPort):
 
     async def _wait_for_lane(self, sender: UdpSource, early: list[bytes]) -> None:
         try:
-            lane = await self._open_lane(sender.host, lambda: False)
+            lane = await self._open_lane(sender.host, lambda: False, lambda: early[0])
             if lane is None:
                 await asyncio.sleep(REFUSED_QUIET_S)
                 return

@@ -35,6 +35,7 @@ class InstanceDialler:
         """A socket that may still be connecting, and what to call when it is closed."""
         connection = self._admission.connect(end.id, ingress)
         if connection is None:
+            self._admission.connection_failed(end.id)  # so that a recovery is seen at once
             return Undelivered.REFUSED if end.service.run.endpoints else Undelivered.NOT_YET
         try:
             limit_unsent(sock := start_connecting(connection.address))

@@ -21,6 +21,7 @@ from overlane_protocol.address import join_address, split_address
 DATAGRAM_BUFFER_BYTES = 4 * 1024 * 1024  # rides out a busy event loop; the kernel may grant less
 ACCEPTS_PER_TURN = 32  # of the event loop, so that a burst does not delay open connections
 MAX_UNSENT_BYTES = 256 * 1024  # keeps a fast reader fed between wake-ups
+PEEK_BYTES = 64 * 1024  # more than any server takes as the headers of a request
 BACKLOG = 4096  # Linux's usual ceiling; a client beyond it waits a second to send its SYN again
 ERROR_EVERY_S = 1.0  # between a port's complaints in the log, and its tries after a failure
 _SENDING_STATES = (b"\x01", b"\x08")  # ESTABLISHED and CLOSE_WAIT, as Linux's TCP_INFO has them
@@ -61,6 +62,13 @@ def has_sent_end(sock: socket.socket) -> bool:
     if sys.platform == "linux" and sock.fileno() >= 0:
         return sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 1) not in _SENDING_STATES
     return sock.fileno() < 0
+
+
+def peek(sock: socket.socket) -> bytes:
+    """What is there to read, which stays there."""
+    with suppress(OSError):
+        return sock.recv(PEEK_BYTES, socket.MSG_PEEK)
+    return b""
 
 
 def limit_unsent(sock: socket.socket) -> None:
