@@ -24,7 +24,7 @@ WARM_UP_MINUTES = min(5, SOAK_MINUTES / 2)  # channels open, and idle ones begin
 LEVEL_KIB_PER_MINUTE = 20  # under 70 bytes for each lane that an ingress opens
 NOISE_KIB = 512  # a short soak cannot tell a smaller rise from the luck of the load
 SAMPLE_EVERY_S = 2
-MEMORY = "memory, MiB"
+MEMORY = "anonymous memory, MiB"
 
 
 async def metric(agent, name):
@@ -62,6 +62,12 @@ async def bench_agents(board):
     board.figure("false deaths", deaths, at_most=0)
 
 
+def _anonymous_bytes(process):
+    """The kernel may drop the pages of mapped files at any time, which would hide a leak."""
+    memory = process.memory_info()
+    return memory.rss - getattr(memory, "shared", 0)
+
+
 async def _footprint(agents):
     """Less the load generator's own connections: its pool stays as large as its worst burst."""
     processes = [psutil.Process(agent.process.pid) for agent in agents]
@@ -69,7 +75,7 @@ async def _footprint(agents):
     ours = psutil.Process().net_connections("tcp")
     pooled = sum(bool(each.raddr) and each.raddr.port in ports for each in ours) / len(agents)
     return {
-        MEMORY: fmean(process.memory_info().rss for process in processes) / 2**20,
+        MEMORY: fmean(map(_anonymous_bytes, processes)) / 2**20,
         "descriptors": fmean(process.num_fds() for process in processes) - pooled,
         "tasks": fmean([await metric(agent, "overlane_tasks") for agent in agents]) - pooled,
         "child processes": fmean(len(process.children()) for process in processes),
