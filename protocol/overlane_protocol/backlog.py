@@ -11,8 +11,8 @@ from overlane_protocol.messages import Entry, Peer
 from overlane_protocol.replica import Replica
 from overlane_protocol.send_queue import SendQueue
 
-BYTES_PER_S = 1_000_000  # to one peer: about 8,000 small entries, which it can just decode
-BURST_BYTES = 50_000  # one tick's worth, and a quarter of the socket buffer that Linux grants
+BYTES_PER_S = 500_000  # to one peer: about 4,000 small entries; twice that saturates its loop
+BURST_BYTES = 25_000  # one tick's worth, and an eighth of the socket buffer that Linux grants
 PEERS_AT_FULL_RATE = 4  # more members share the rate, which bounds the sender's own work
 MAX_WRITES = 40_000  # twice the largest batch; anti-entropy delivers any that are pushed out
 REPAIR_VALID_S = 0.5  # by then other peers have sent a part, and a new exchange says what is left
