@@ -69,9 +69,8 @@ class DockerEngine:
         try:
             with docker_errors(f"pull {image}"):
                 async with asyncio.timeout(PULL_TIMEOUT_S), connect() as docker:
-                    async for progress in docker.images.pull(image, stream=True):
-                        if "error" in progress:  # older clients do not raise it
-                            return f"cannot pull {image}: {progress['error']}"
+                    async for _ in docker.images.pull(image, stream=True):
+                        pass  # streamed, so that a long pull's progress is not kept
         except OverlaneError as error:
             return str(error)
         finally:
