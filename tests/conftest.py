@@ -3,6 +3,7 @@ import logging
 
 import pytest
 
+from overlane.runtime import cgroup
 from overlane.runtime.sockets import address_of, bind_both
 from overlane.testbed.echo import echo_datagrams, echo_stream
 from overlane.testbed.local import LocalOverlay
@@ -36,3 +37,18 @@ async def echo():
     yield address_of(tcp)
     server.close()
     datagrams.close()
+
+
+@pytest.fixture
+def cgroups(tmp_path, monkeypatch):
+    """Gives this process cgroups that are folders, laid out as the kernel's."""
+    monkeypatch.setattr(cgroup, "ROOT", tmp_path / "cgroup")
+    monkeypatch.setattr(cgroup, "MEMBERSHIP", tmp_path / "membership")
+
+    def write(membership, files):
+        cgroup.MEMBERSHIP.write_text(membership)
+        for name, value in files.items():
+            (cgroup.ROOT / name).parent.mkdir(parents=True, exist_ok=True)
+            (cgroup.ROOT / name).write_text(f"{value}\n")
+
+    return write

@@ -4,17 +4,17 @@ import asyncio
 import os
 import time
 from contextlib import suppress
-from pathlib import Path
+from operator import attrgetter
 from statistics import median_low
 from typing import NamedTuple
 
 import psutil
 
 from overlane.model.resources import Capacity, Resources
+from overlane.runtime.cgroup import cpu_limits, memory_limits
 from overlane.runtime.topic import Topic
 
 MIB = 1024 * 1024
-CGROUP = Path("/sys/fs/cgroup")
 SAMPLE_EVERY_S = 2.0  # each sample walks the processes of all instances
 EXHAUSTED = 0.95  # the share in use at which the node refuses to host more lanes
 SMOOTHING = 0.35  # so CPU must stay full for about 15 s
@@ -42,58 +42,36 @@ def why_exhausted(sample: Sample) -> str | None:
 
 
 class Machine:
-    """Reads the CPU and memory limits and their use, from the agent's cgroup or the machine."""
+    """Reads the CPU and memory limits and their use, from the agent's cgroups or the machine."""
 
     def __init__(self) -> None:
-        self._cpu_limit = self._read_cpu_limit()
-        self._memory_limit = self._read_memory_limit()
-        self._sampled = time.monotonic(), self._cpu_used_s()
+        self._cpu_limit = min(cpu_limits(), key=attrgetter("cores"), default=None)
+        self._memory_limit = min(memory_limits(), key=attrgetter("limit_mib"), default=None)
+        self._sampled = time.monotonic(), self._cpu_limit.used_s() if self._cpu_limit else 0.0
         psutil.cpu_percent()  # the first call only sets the baseline
 
     @property
     def memory_mib(self) -> int:
-        return (self._memory_limit or psutil.virtual_memory().total) // MIB
+        limit = self._memory_limit
+        return int(limit.limit_mib) if limit else psutil.virtual_memory().total // MIB
 
     def with_defaults(self, capacity: Capacity) -> Capacity:
         """The given capacity, with the machine's CPU and memory where it names none."""
-        usable = len(os.sched_getaffinity(0)) if psutil.LINUX else psutil.cpu_count()
-        found = {"cpu": self._cpu_limit or usable, "memory_mib": self.memory_mib}
+        usable = len(os.sched_getaffinity(0)) if psutil.LINUX else psutil.cpu_count() or 1
+        cores = min(self._cpu_limit.cores, usable) if self._cpu_limit else usable
+        found = {"cpu": cores, "memory_mib": self.memory_mib}
         return Capacity.model_validate(found | capacity.model_dump(exclude_none=True))
 
     def sample(self) -> tuple[float, float]:
         """The shares of CPU (since the last sample) and of memory that are in use."""
         cpu, memory = psutil.cpu_percent() / 100, psutil.virtual_memory().percent / 100
         if self._cpu_limit:
-            (then, before_s), self._sampled = self._sampled, (time.monotonic(), self._cpu_used_s())
-            now, used_s = self._sampled
-            cpu = (used_s - before_s) / (now - then) / self._cpu_limit
+            now, used_s = time.monotonic(), self._cpu_limit.used_s()
+            (then, before_s), self._sampled = self._sampled, (now, used_s)
+            cpu = (used_s - before_s) / (now - then) / self._cpu_limit.cores
         if self._memory_limit:
-            used = self._stat("memory.stat", "anon") or self._stat("memory/memory.stat", "rss")
-            memory = max(memory, used / self._memory_limit)
+            memory = max(memory, self._memory_limit.anonymous_share())
         return min(max(cpu, 0.0), 1.0), min(memory, 1.0)
-
-    def _words(self, name: str) -> list[str]:
-        with suppress(OSError):
-            return (CGROUP / name).read_text().split()
-        return []
-
-    def _stat(self, name: str, key: str) -> int:
-        words = self._words(name)
-        return int(words[words.index(key) + 1]) if key in words else 0
-
-    def _cpu_used_s(self) -> float:
-        v1_ns = self._words("cpuacct/cpuacct.usage")
-        return int(v1_ns[0]) / 1e9 if v1_ns else self._stat("cpu.stat", "usage_usec") / 1e6
-
-    def _read_cpu_limit(self) -> float | None:
-        v1 = self._words("cpu/cpu.cfs_quota_us") + self._words("cpu/cpu.cfs_period_us")
-        quota, period = self._words("cpu.max") or v1 or ("max", "1")
-        return int(quota) / int(period) if quota.isdigit() else None
-
-    def _read_memory_limit(self) -> int | None:
-        (limit,) = self._words("memory.max") or self._words("memory/memory.limit_in_bytes") or [""]
-        total = psutil.virtual_memory().total
-        return int(limit) if limit.isdigit() and int(limit) < total else None
 
 
 class LoadMonitor:
