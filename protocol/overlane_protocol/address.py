@@ -4,7 +4,6 @@ import ipaddress
 from functools import lru_cache
 
 
-@lru_cache(maxsize=4096)
 def split_address(text: str) -> tuple[str, int]:
     host, colon, port = text.rpartition(":")
     if host.startswith("[") and host.endswith("]"):

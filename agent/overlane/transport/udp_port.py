@@ -19,6 +19,12 @@ READS_PER_TURN = 64  # of the event loop, so that a flood cannot starve the time
 
 
 @lru_cache(maxsize=4096)
+def _destination(address: str, family: socket.AddressFamily) -> tuple[str, int]:
+    host, port = split_address(address)
+    return f"::ffff:{host}" if family == socket.AF_INET6 and ":" not in host else host, port
+
+
+@lru_cache(maxsize=4096)
 def _source_text(source: tuple[str, int]) -> str:
     return join_address(plain_host(source[0]), source[1])
 
@@ -53,11 +59,8 @@ class UdpPort:
             self._emulator.send(to.name, partial(self._transmit, to.address, data))
 
     def _transmit(self, address: str, data: bytes) -> None:
-        host, port = split_address(address)
-        if self.family == socket.AF_INET6 and ":" not in host:
-            host = f"::ffff:{host}"
         try:
-            self._sock.sendto(data, (host, port))
+            self._sock.sendto(data, _destination(address, self.family))
         except OSError:
             return  # no route, or a full buffer: to the protocol it is loss like any other
 
