@@ -77,11 +77,13 @@ def agent(
     configure_logs(settings.name, settings.log.level, settings.log.format)
     raise_descriptor_limit()
     _tune_memory()
+    gc.callbacks.append(limiter := PauseLimiter())
 
     async def run() -> None:
         stop = _stop_on_signals()
         if until_eof:  # whoever started this agent holds its input open, and may be killed
             _stop_at_eof(stop)
+        limiter.collect_periodically()
         release_memory_periodically()
         await run_agent(settings, stop)
 
@@ -109,7 +111,6 @@ async def run_until_signal(work: Coroutine[Any, Any, None]) -> bool:
 
 def _tune_memory() -> None:
     gc.freeze()  # what was imported stays, and each full collection would walk it again
-    gc.callbacks.append(PauseLimiter())
     gc.set_threshold(5000, 5, 1)  # requests in flight should end before a collection sees them
     # By default glibc gives a transfer's buffers back at each ACK, and faults them in again.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):

@@ -5,11 +5,13 @@ later ones walk only what is newer. A frozen object is still freed when its last
 Frozen cycles are not, so all is thawed for one collection when they may have piled up.
 """
 
+import asyncio
 import gc
 import sys
 import time
 
 SLOW_S = 0.015  # of CPU; the next collection also walks all that is new, and must stay under 100 ms
+YOUNG_EVERY_S = 0.2  # a busy agent makes some 15 ms worth of objects to walk in this time
 THAW_GROWTH = 2.0  # of the heap, since the last thaw; a lower one brings more long pauses
 THAW_EVERY_S = 3600.0  # at most, so that a heap which is really growing is not walked each time
 
@@ -19,15 +21,18 @@ class PauseLimiter:
 
     def __init__(self) -> None:
         self._began_cpu_s = 0.0
+        self._young_cpu_s = 0.0  # what the next full collection may have to walk again
         self._thawed_at = time.monotonic()
         self._blocks = sys.getallocatedblocks()  # after the last thaw
         self._frozen = self._thawing = False
 
     def __call__(self, phase: str, info: dict[str, int]) -> None:
-        if info["generation"] < 2:
-            return
         if phase == "start":
             self._began_cpu_s = time.thread_time()
+        if info["generation"] < 2:
+            self._young_cpu_s += time.thread_time() - self._began_cpu_s
+        elif phase == "start":
+            self._young_cpu_s = 0.0
             self._thawing = self._frozen and self._is_thaw_due()
             if self._thawing:
                 gc.unfreeze()
@@ -37,6 +42,14 @@ class PauseLimiter:
         elif time.thread_time() - self._began_cpu_s > SLOW_S:
             gc.freeze()
             self._frozen = True
+
+    def collect_periodically(self) -> None:
+        """Python collects by the objects made less those freed.
+
+        So while new ones replace old ones it collects nothing, and later walks them all at once.
+        """
+        asyncio.get_running_loop().call_later(YOUNG_EVERY_S, self.collect_periodically)
+        gc.collect(2 if self._young_cpu_s > SLOW_S else 1)
 
     def _is_thaw_due(self) -> bool:
         rested = time.monotonic() - self._thawed_at > THAW_EVERY_S
