@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -38,6 +39,18 @@ def require_room(names: int) -> None:
         raise RefusedError(f"The catalog holds at most {MAX_ENTRIES} names.")
 
 
+class _Batch:
+    """Changes to the tables, worked out ahead so that the step which makes them all is short."""
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.replaced: list[Model | None] = []  # one for each entry
+        self.written = defaultdict[str, dict[str, Model]](dict)  # by kind and name
+        self.stamps: dict[str, int] = {}
+        self.removed: list[tuple[dict[str, Any], str]] = []  # a table and a key
+        self.moved: list[tuple[PortIndex, str, int | None, int | None]] = []
+
+
 class LiveCatalog:
     """Owns the decoded entries, writes local changes to disk first, and saves those of peers.
 
@@ -58,7 +71,7 @@ class LiveCatalog:
         self.nodes: dict[str, NodeState] = {}
         self.rewards: dict[str, Reward] = {}  # by service
         self.claims: dict[str, ListenClaim] = {}  # by service
-        self.by_listen, self.by_run_port = PortIndex(), PortIndex()
+        self.by_listen, self.by_run_port = PortIndex(self.services), PortIndex(self.services)
         self.changed: Topic[()] = Topic()  # once for each batch
         self._gossip = gossip
         self._entries = gossip.replica.entries
@@ -191,52 +204,67 @@ class LiveCatalog:
         await self.save()
 
     async def _decode(self) -> None:
-        batch, self._undecoded = self._undecoded, {}
-        decoded: dict[str, Model | None] = {}
-        async for key, entry in in_slices(batch.items()):
-            kind, _, name = key.partition("/")
-            if kind not in self._tables:
-                continue  # a newer version's; it is kept and passed on all the same
-            (model, table), payload = self._tables[kind], entry.payload
-            if payload is None and name not in table and key not in self._entries.held:
-                self._stamps.pop(key, None)  # an old deletion was dropped, which is no news
-                continue
-            try:
-                decoded[key] = None if payload is None else from_peer(model, codec.unpack(payload))
-            except (ValueError, RejectedError):
-                self._gossip.rejected["bad_value"] += 1
-                self._stamps[key] = entry.stamp_ms
-        if not decoded:
+        entries, self._undecoded = self._undecoded, {}
+        batch = _Batch()
+        async for entry in in_slices(entries.values()):
+            self._stage(entry, batch)
+        if not batch.entries:
             return
-        replaced = [self._put(batch[key], value) for key, value in decoded.items()]
+        self._apply(batch)
         self._next_change.set()
         self._next_change = asyncio.Event()
         self.changed.publish()
-        async for key, value in in_slices(decoded.items()):
-            replaced.pop()  # freeing thousands of models at once would be a pause of its own
-            what, verb = key.replace("/", " ", 1), "deleted" if value is None else "written"
-            self._events.emit("catalog", f"{what} was {verb} at {writer_name(batch[key])}", key=key)
+        async for entry in in_slices(batch.entries):
+            batch.replaced.pop()  # freeing thousands of models at once would be a pause of its own
+            what = entry.key.replace("/", " ", 1)
+            verb = "deleted" if entry.payload is None else "written"
+            text = f"{what} was {verb} at {writer_name(entry)}"
+            self._events.emit("catalog", text, key=entry.key)
 
-    def _put(self, entry: Entry, value: Model | None) -> object:
-        """Returns what the table held."""
-        kind, _, name = entry.key.partition("/")
-        table = self._tables[kind][1]
-        held = table.get(name)
+    def _stage(self, entry: Entry, batch: _Batch) -> None:
+        key, payload = entry.key, entry.payload
+        kind, _, name = key.partition("/")
+        if kind not in self._tables:
+            return  # a newer version's; it is kept and passed on all the same
+        model, table = self._tables[kind]
+        held, dropped = table.get(name), key not in self._entries.held
+        if payload is None and held is None and dropped:
+            self._stamps.pop(key, None)  # an old deletion was dropped, which is no news
+            return
+        try:
+            value: Any = None if payload is None else from_peer(model, codec.unpack(payload))
+        except (ValueError, RejectedError):
+            self._gossip.rejected["bad_value"] += 1
+            self._stamps[key] = entry.stamp_ms
+            return
+        batch.entries.append(entry)
+        batch.replaced.append(held)
         if value is None:
-            table.pop(name, None)
+            batch.removed.append((table, name))
         else:
-            table[name] = value
+            batch.written[kind][name] = value
+        if dropped:
+            batch.removed.append((self._stamps, key))
+        else:
+            batch.stamps[key] = entry.stamp_ms
         if kind == "service":
-            if held is not None:
-                self.by_listen.remove(held.listen, held)
-                self.by_run_port.remove(held.run.port, held)
-            if (new := table.get(name)) is not None:
-                self.by_listen.add(new.listen, new)
-                self.by_run_port.add(new.run.port, new)
-        self._stamps[entry.key] = entry.stamp_ms
-        if entry.key not in self._entries.held:
-            del self._stamps[entry.key]
-        return held
+            indexes = self.by_listen, self.by_run_port
+            for index, before, after in zip(indexes, _ports(held), _ports(value), strict=True):
+                if before != after:
+                    batch.moved.append((index, name, before, after))
+
+    def _apply(self, batch: _Batch) -> None:
+        for kind, values in batch.written.items():
+            self._tables[kind][1].update(values)
+        self._stamps.update(batch.stamps)
+        for table, key in batch.removed:
+            table.pop(key, None)
+        for index, name, before, after in batch.moved:
+            index.move(name, before, after)
+
+
+def _ports(service: Service | None) -> tuple[int | None, int | None]:
+    return (service.listen, service.run.port) if service else (None, None)
 
 
 def _pack(key: str, value: Model | None) -> bytes | None:
