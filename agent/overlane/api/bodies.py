@@ -1,6 +1,7 @@
 """Reading the JSON of requests and writing that of answers, in parts that each take little time."""
 
 import asyncio
+import gc
 import json
 import re
 from collections.abc import AsyncIterator, Iterable, Iterator
@@ -114,7 +115,11 @@ class ObjectReader:
         return load_json(self._text[start:end].encode())  # as strictly as any other request
 
     def _end_in_window(self) -> int:
-        _, end = _DECODER.raw_decode(self._window, self._at - self._window_at)
+        gc.disable()  # a window can hold 130,000 lists, which are dropped at once
+        try:
+            end = _DECODER.raw_decode(self._window, self._at - self._window_at)[1]
+        finally:
+            gc.enable()
         if end == len(self._window) and self._window_is_cut():
             raise ValueError  # a number may go on beyond it
         return self._window_at + end
