@@ -11,7 +11,8 @@ import sys
 import time
 
 SLOW_S = 0.015  # of CPU; the next collection also walks all that is new, and must stay under 100 ms
-YOUNG_EVERY_S = 0.2  # a busy agent makes some 15 ms worth of objects to walk in this time
+YOUNG_EVERY_S = 0.25  # a busy agent makes some 20 ms worth of objects to walk in this time
+BUSY_S, BUSY_EVERY_S = 0.002, 0.05  # after a collection that long, the next comes this soon
 THAW_GROWTH = 2.0  # of the heap, since the last thaw; a lower one brings more long pauses
 THAW_EVERY_S = 3600.0  # at most, so that a heap which is really growing is not walked each time
 
@@ -48,8 +49,10 @@ class PauseLimiter:
 
         So while new ones replace old ones it collects nothing, and later walks them all at once.
         """
-        asyncio.get_running_loop().call_later(YOUNG_EVERY_S, self.collect_periodically)
         gc.collect(2 if self._young_cpu_s > SLOW_S else 1)
+        busy = time.thread_time() - self._began_cpu_s > BUSY_S
+        delay_s = BUSY_EVERY_S if busy else YOUNG_EVERY_S
+        asyncio.get_running_loop().call_later(delay_s, self.collect_periodically)
 
     def _is_thaw_due(self) -> bool:
         rested = time.monotonic() - self._thawed_at > THAW_EVERY_S
