@@ -10,6 +10,7 @@ from collections import Counter
 from contextlib import contextmanager, suppress
 
 import psutil
+import pytest
 
 from overlane.errors import RefusedError
 from overlane.testbed.local import LocalAgent
@@ -21,6 +22,14 @@ from tests.support import (
     holds_nothing,
     open_lane,
 )
+
+
+@pytest.fixture(autouse=True)
+def earlier_objects_frozen():
+    """Walking all that earlier tests left would pause the agents until their links went down."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @contextmanager
