@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import socket
 import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
@@ -13,6 +14,8 @@ from overlane.hosting.health import HealthCheck
 from overlane.hosting.logs import Output
 from overlane.model.catalog import Service
 from overlane.model.run import Health
+from overlane.runtime.slices import in_slices
+from overlane.runtime.sockets import hasten_keepalive
 
 MAX_CAUSE_CHARS = 400  # the cause is gossiped to every node
 MAX_QUOTE_CHARS = 200  # of the backend's last output, which is gossiped with the cause
@@ -40,6 +43,7 @@ class Supervisor:
         self.service = service
         self.backend = backend
         self.connections = 0
+        self.tcp_sockets: dict[BackendConnection, socket.socket] = {}
         self.healthy_at: float | None = None
         self.stopping = False
         self.health = HealthCheck(
@@ -91,6 +95,9 @@ class Supervisor:
                     task.cancel()
                 await asyncio.wait(running, timeout=1)
             await self.backend.stop(STOP_GRACE_S if self.healthy_at else UNUSED_GRACE_S)
+        if not self.service.run.endpoints:  # a container's network goes before it can say so
+            async for sock in in_slices(list(self.tcp_sockets.values())):
+                hasten_keepalive(sock)
         self._output.note(f"failed: {cause}" if cause else "stopped")
         return cause and self.describe(cause)
 
@@ -164,8 +171,13 @@ class BackendConnection:
         """Whether the checks still vouch for its address."""
         return self._supervisor.health.ready and self.address == self._supervisor.health.address
 
+    def watch(self, sock: socket.socket) -> None:
+        """Makes the TCP socket fail soon after the backend has gone without closing it."""
+        self._supervisor.tcp_sockets[self] = sock
+
     def end(self) -> None:
         if ended := self._ended:
             self._ended = None
+            self._supervisor.tcp_sockets.pop(self, None)
             self._supervisor.connection_ended()
             ended()

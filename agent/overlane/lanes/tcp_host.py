@@ -43,6 +43,7 @@ class InstanceDialler:
         except OSError as error:
             connection.end()
             return self.not_accepted(end, error)
+        connection.watch(sock)
         return sock, connection.end
 
     def not_accepted(self, end: LaneEnd, error: OSError) -> Undelivered:

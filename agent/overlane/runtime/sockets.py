@@ -25,6 +25,7 @@ PEEK_BYTES = 64 * 1024  # more than any server takes as the headers of a request
 BACKLOG = 4096  # Linux's usual ceiling; a client beyond it waits a second to send its SYN again
 ERROR_EVERY_S = 1.0  # between a port's complaints in the log, and its tries after a failure
 _SENDING_STATES = (b"\x01", b"\x08")  # ESTABLISHED and CLOSE_WAIT, as Linux's TCP_INFO has them
+_RECEIVING_STATES = (b"\x01", b"\x04", b"\x05")  # ESTABLISHED, FIN_WAIT1 and FIN_WAIT2
 _LINGER = {True: struct.pack("ii", 1, 0), False: struct.pack("ii", 0, 0)}
 
 log = logging.getLogger(__name__)
@@ -87,6 +88,19 @@ def enable_keepalive(sock: socket.socket) -> None:
             (socket.TCP_KEEPCNT, 3),
         ):
             sock.setsockopt(socket.IPPROTO_TCP, option, value)
+
+
+def hasten_keepalive(sock: socket.socket) -> None:
+    """Fails it within 3 s unless the peer's kernel answers, or has already ended the stream."""
+    if sys.platform == "linux":
+        with suppress(OSError):  # it has closed
+            if sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 1) in _RECEIVING_STATES:
+                for option, value in (
+                    (socket.TCP_USER_TIMEOUT, 3000),
+                    (socket.TCP_KEEPINTVL, 1),
+                    (socket.TCP_KEEPIDLE, 1),
+                ):
+                    sock.setsockopt(socket.IPPROTO_TCP, option, value)
 
 
 def bind(address: str, kind: socket.SocketKind) -> socket.socket:
