@@ -54,7 +54,8 @@ class LargeOverlay:
     def set_status(self, name, status):
         replica = self.mesh.gossip.replica
         new = Member(name, secrets.token_bytes(SESSION_BYTES), 0, 0, status, self._closed_port)
-        replica.put_member(replica.members.get(name, new)._replace(status=status))
+        replica.put_member(member := replica.members.get(name, new)._replace(status=status))
+        self.mesh.gossip.traversal.member_changed(member, 0)
         self.mesh.gossip_loop.flush()
 
     def publish(self, name, section, value):

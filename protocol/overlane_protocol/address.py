@@ -1,7 +1,10 @@
-"""Addresses as text: `host:port`, or `[host]:port` for IPv6."""
+"""Addresses as text: `host:port`, or `[host]:port` for IPv6. A prefix marks a tunnel's."""
 
 import ipaddress
 from functools import lru_cache
+
+TUNNEL_TO = "tcp>"  # a tunnel that this node dials, whenever it has something to send
+TUNNEL_FROM = "tcp<"  # one that it has accepted
 
 
 def split_address(text: str) -> tuple[str, int]:
@@ -17,6 +20,19 @@ def split_address(text: str) -> tuple[str, int]:
 
 def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def is_tunnel(address: str) -> bool:
+    return address.startswith((TUNNEL_TO, TUNNEL_FROM))
+
+
+def without_prefix(address: str) -> str:
+    return address.removeprefix(TUNNEL_TO).removeprefix(TUNNEL_FROM)
+
+
+@lru_cache(maxsize=4096)
+def host_of(address: str) -> str:
+    return split_address(without_prefix(address))[0]
 
 
 @lru_cache(maxsize=4096)

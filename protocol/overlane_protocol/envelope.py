@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from overlane_protocol.keyring import Key, Keyring
 
 VERSION = 1
-REVISION = 3  # of what this release adds within the version; release 1.0 is revision 1
+REVISION = 4  # of what this release adds within the version; release 1.0 is revision 1
 SESSION_BYTES = 8
 ANYONE = bytes(SESSION_BYTES)  # the recipient of a join attempt, whose session is unknown
 MAX_DATAGRAM_BYTES = 1200  # what QUIC assumes that every path carries (RFC 9000, section 14)
@@ -39,6 +39,7 @@ class Purpose(IntEnum):
     FLOW = 3
     PATH = 4
     LINK = 5
+    HELLO = 6
 
 
 class RejectedError(Exception):

@@ -17,7 +17,7 @@ from overlane_protocol.link import FIRST_TIMEOUT_S
 from overlane_protocol.messages import Member, PingRequest, Status, Suspect
 from overlane_protocol.pinger import Pinger
 from overlane_protocol.replica import Replica
-from overlane_protocol.send_queue import SendQueue
+from overlane_protocol.traversal import Traversal
 
 INDIRECT_PEERS = 3  # SWIM's k: more would survive more bad links, for four datagrams each
 RETRIES = 4  # more would suspect fewer members wrongly, and find a dead one later
@@ -82,14 +82,14 @@ class FailureDetector:
         replica: Replica,
         pinger: Pinger,
         disseminator: Disseminator,
-        send_queue: SendQueue,
+        traversal: Traversal,
         random: Random,
     ) -> None:
         self.health = LocalHealth()
         self._replica = replica
         self._pinger = pinger
         self._disseminator = disseminator
-        self._send_queue = send_queue
+        self._traversal = traversal
         self._random = random
         self._retries: dict[str, _Retries] = {}
         self._suspicions: dict[str, _Suspicion] = {}
@@ -130,13 +130,14 @@ class FailureDetector:
     def send_ping_requests(self, name: str) -> float:
         """Pings a member through neighbours. Returns how long their answers may take."""
         links, links_of = self._pinger.links, self._disseminator.links_of
+        theirs = links_of(name)
         peers = [peer for peer in self._disseminator.neighbours() if peer != name]
         self._random.shuffle(peers)
-        peers.sort(key=lambda peer: links_of(peer).get(name) is None)
+        peers.sort(key=lambda peer: not (links_of(peer).get(name) or theirs.get(peer)))
         wait_s = links[name].timeout_s if name in links else FIRST_TIMEOUT_S
         for peer in peers[:INDIRECT_PEERS]:
-            self._send_queue.send(self._replica.others[peer].peer, PingRequest(name))
-            second = links_of(peer).get(name)
+            self._traversal.send(peer, PingRequest(name))
+            second = links_of(peer).get(name) or theirs.get(peer)
             wait_s = max(wait_s, links[peer].timeout_s + (second.rtt_ms / 1000 if second else 0))
         return wait_s
 
@@ -182,6 +183,7 @@ class FailureDetector:
     def _set_member(self, member: Member, now: float) -> None:
         name = member.name
         self._replica.put_member(member)
+        self._traversal.member_changed(member, now)
         self._pinger.member_changed(member)
         self._suspicions.pop(name, None)
         if member.status is not Status.SUSPECT or name not in self._replica.others:

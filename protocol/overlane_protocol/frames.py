@@ -9,7 +9,7 @@ from pydantic import Field, TypeAdapter
 
 from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
-from overlane_protocol.messages import Count, Name
+from overlane_protocol.messages import Count, Name, OptionalAddress
 
 MAX_PATH_NODES = 32  # bounds the connections that one header can cause
 MAX_HEADER_BYTES = 4096  # bounds what an unauthenticated connection can make a node buffer
@@ -42,6 +42,33 @@ def decode_header(body: bytes) -> ChannelHeader:
     if len(set(header.path)) < len(header.path):
         raise RejectedError("bad_value")
     return header
+
+
+class Intent(IntEnum):
+    """Says what a TCP connection is for, if it is not a channel."""
+
+    TUNNEL = 1
+    CHECK = 2  # answered with a hello that has the address it came from
+    DIAL_BACK = 3  # the other end asked for it, and goes on as if it had dialled
+
+
+class Hello(NamedTuple):
+    """Begins a connection in place of a channel's header."""
+
+    intent: Intent
+    name: Name  # of the sender
+    token: Count = 0  # of the `DialRequest`, or of the check that this answers
+    address: OptionalAddress = ""  # that a check dialled, if it needed no help
+
+
+_HELLO = TypeAdapter(Hello)
+
+
+def decode_hello(body: bytes) -> Hello:
+    try:
+        return _HELLO.validate_python(codec.unpack(body)[: len(Hello._fields)])
+    except (ValueError, TypeError, LookupError):
+        raise RejectedError("malformed") from None
 
 
 class Kind(IntEnum):

@@ -74,6 +74,7 @@ class LinkEstimator:
     def __init__(self, session: bytes) -> None:
         self.session = session
         self.up = False
+        self.up_since = math.inf
         self.rtt_ms = math.inf
         self.misses = 0  # in a row
         self.pinged_at = -math.inf
@@ -131,6 +132,7 @@ class LinkEstimator:
         self.rtt_ms = sorted(self._rtts_ms)[len(self._rtts_ms) // 4]
         changed = abs(rtt_ms - self.rtt_ms) > max(3.0, 0.1 * self.rtt_ms)
         self.needs_sample = changed or len(self._rtts_ms) < RTT_SAMPLES
+        self.up_since = self.up_since if self.up else now
         self.up, self.misses, self.answered_at = True, 0, now
         self._record_outcome(sequence, True)
 

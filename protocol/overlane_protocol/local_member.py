@@ -1,4 +1,4 @@
-"""This node's own member entry.
+"""This node's own member entry, and its record.
 
 Another session under our name is either this node before a restart or a second live agent, so we
 ping it. If it is silent we take the name with a higher generation. If not, the older one keeps it.
@@ -6,7 +6,7 @@ ping it. If it is silent we take the name with a higher generation. If not, the 
 
 from overlane_protocol.disseminator import Disseminator
 from overlane_protocol.failure_detector import FailureDetector
-from overlane_protocol.messages import Member, Ping, Status
+from overlane_protocol.messages import MAX_PAYLOAD_BYTES, Member, Ping, Record, Status
 from overlane_protocol.replica import Replica
 from overlane_protocol.send_queue import SendQueue
 
@@ -30,6 +30,7 @@ class LocalMember:
         self._detector = detector
         self._disseminator = disseminator
         self._send_queue = send_queue
+        self._counter = 0
         self._pings_left = 0
         self._next_ping_at = 0.0
 
@@ -72,6 +73,15 @@ class LocalMember:
     def announce(self, me: Member) -> None:
         self._replica.put_member(me)
         self._disseminator.broadcast(me)
+
+    def publish(self, section: str, payload: bytes) -> None:
+        if len(payload) > MAX_PAYLOAD_BYTES:
+            raise ValueError(f"a record holds at most {MAX_PAYLOAD_BYTES} bytes")
+        self._counter += 1
+        me = self._replica.me
+        record = Record(me.name, me.session, section, self._counter, payload)
+        if self._replica.put_record(record):
+            self._disseminator.broadcast(record)
 
     def _take_over_name(self, former: Member) -> None:
         self.conflicting = None

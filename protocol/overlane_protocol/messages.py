@@ -14,6 +14,8 @@ Name = Annotated[str, Field(min_length=1, max_length=255)]
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Session = Annotated[bytes, Field(min_length=8, max_length=8)]
 Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD_BYTES)]
+Port = Annotated[int, Field(ge=0, lt=65536)]
+OptionalAddress = Annotated[str, AfterValidator(lambda text: text and numeric_address(text))]
 
 
 class Status(IntEnum):
@@ -94,6 +96,7 @@ class Ack(NamedTuple):
     sequence: Count
     uptime_ms: Count
     wall_ms: Count
+    seen_at: OptionalAddress = ""  # where the recipient is reached, if not at its local address
 
 
 class PingRequest(NamedTuple):
@@ -149,9 +152,30 @@ class Fragment(NamedTuple):
     data: Annotated[bytes, Field(max_length=1200)]
 
 
+class PunchRequest(NamedTuple):
+    """Comes by `Forward`, and asks the recipient to send toward the named member now."""
+
+    name: Name
+
+
+class DialRequest(NamedTuple):
+    """Asks for a TCP connection: to the sender's own port, or by simultaneous open to this one."""
+
+    token: Count
+    port: Port
+
+
+class DialAnswer(NamedTuple):
+    """Gives the outside port from which the sender dials, in a simultaneous open."""
+
+    token: Count
+    port: Port
+
+
 Item = Member | Record | Entry
 _Detection = Ping | Ack | PingRequest | IndirectAck | Suspect
-Message = Item | _Detection | Forward | BucketHashes | BucketFingerprints | Fragment
+_Traversal = PunchRequest | DialRequest | DialAnswer  # since revision 4
+Message = Item | _Detection | _Traversal | Forward | BucketHashes | BucketFingerprints | Fragment
 
 KINDS: dict[int, type[Message]] = {
     1: Ping,
@@ -166,4 +190,7 @@ KINDS: dict[int, type[Message]] = {
     10: BucketHashes,
     11: BucketFingerprints,
     12: Fragment,
+    13: PunchRequest,
+    14: DialRequest,
+    15: DialAnswer,
 }

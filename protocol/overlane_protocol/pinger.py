@@ -1,6 +1,7 @@
 """Who is pinged, and when. One ping serves failure detection, measurement and repair."""
 
-from collections.abc import Iterator, Set
+from collections import deque
+from collections.abc import Iterator, Sequence, Set
 from random import Random
 from statistics import median
 from typing import NamedTuple
@@ -8,16 +9,21 @@ from typing import NamedTuple
 from overlane_protocol.link import LinkEstimator, Links
 from overlane_protocol.messages import Ack, Member, Ping, Status
 from overlane_protocol.replica import Replica
-from overlane_protocol.send_queue import SendQueue
+from overlane_protocol.traversal import Traversal
 
 ALL_PAIRS_UP_TO = 50  # beyond this, a member's turn to be pinged would come too seldom
 NEAREST_TRACKED = 16  # the likeliest relays; each adds to the record that every member gets
 SAMPLE_TRACKED = 8  # random members, so that routes exist between distant groups
 ROTATE_SAMPLE_S = 60.0  # each rotation publishes the links to every member
 ROUTINE_PINGS_PER_S = 7.0  # over all tracked links; most of an idle agent's traffic
+HIDDEN_PINGS_PER_S = 2.0  # the same for a hidden member, whose uplink may be metered
+KEEPALIVE_S = 1.0  # to each home: how soon a restarted router lets others in again
+LONGEST_ROUTINE_S = 10.0  # with the jitter, still within the life of a NAT's mapping
+SILENT_DEPENDANT_S = 2.5  # a home pings a hidden member that has missed two keep-alives
 WATCHED_PINGS_PER_S = 40.0  # over all links that lanes use, and at most 4 on each
 EXTRA_PINGS_PER_S = 30.0  # for links that are new or changing; limits the burst at a join
 EXPLORE_EVERY_S = 0.5  # finds the nearest of 500 members in about four minutes
+HIDDEN_EXPLORE_EVERY_S = 10.0  # a try through NAT costs both ends and a home a dozen packets
 LATE_ANSWER_S = 5.0  # until then, an ack after its timeout still counts as an answer
 MIN_PING_GAP_S = 0.09  # many ping requests for one member then cost it one ping
 
@@ -33,20 +39,23 @@ class _SentPing(NamedTuple):
 class Pinger:
     """Owns the links to other members, and pings each when it is due."""
 
-    def __init__(self, replica: Replica, send_queue: SendQueue, random: Random) -> None:
+    def __init__(self, replica: Replica, traversal: Traversal, random: Random) -> None:
         self.links: dict[str, LinkEstimator] = {}
         self.watched: Set[str] = frozenset()  # neighbours on lanes' paths: pinged more often
+        self.homes: tuple[str, ...] = ()  # of this node, if it is hidden
         self._timeout_multiplier = 1
         self._replica = replica
-        self._send_queue = send_queue
+        self._traversal = traversal
         self._random = random
         self._sequence = 0
         self._waiting: dict[int, _SentPing] = {}
         self._overdue: dict[int, _SentPing] = {}
         self._tracked: list[str] = []
         self._sample: list[str] = []
+        self._relayed: deque[str] = deque(maxlen=SAMPLE_TRACKED)
         self._extra_pings = EXTRA_PINGS_PER_S
-        self._ticked_at = self._explore_at = self._rotate_at = 0.0
+        self._ticked_at = self._choose_at = self._explore_at = self._rotate_at = 0.0
+        self._check_dependants_at = 0.0
 
     @property
     def busy(self) -> bool:
@@ -59,7 +68,26 @@ class Pinger:
         if len(self._replica.others) <= ALL_PAIRS_UP_TO:
             self._tracked = list(self._replica.others)
 
+    def address_changed(self, name: str, now: float) -> None:
+        """What went unanswered at another address, or at none, says nothing of this one."""
+        link, proved = self.links.get(name), name in self._traversal.peers
+        if link is None:
+            return
+        if proved:
+            self._waiting = {s: sent for s, sent in self._waiting.items() if sent.name != name}
+            if not link.up:
+                del self.links[name]
+            self.ping(name, now)
+        elif name not in self._tracked and name not in self.watched:
+            del self.links[name]
+
+    def track(self, path: Sequence[str]) -> None:
+        """If a lane's path has a relay, even a large overlay tries a direct link to its host."""
+        if len(path) > 2 and path[-1] not in self._relayed:
+            self._relayed.append(path[-1])
+
     def ping(self, name: str, now: float) -> None:
+        """A member with no proved address is sent challenges instead, and misses the ping."""
         member = self._replica.others.get(name)
         if member is None:
             return
@@ -72,24 +100,34 @@ class Pinger:
         link.pinged_at = now
         link.jitter = self._random.uniform(0.3, 1.7)
         if member.status is Status.SUSPECT:
-            self._send_queue.send(member.peer, member)  # Lifeguard: tell the suspect first
-        self._send_queue.send(member.peer, Ping(self._sequence, self._replica.digest.summary))
+            self._traversal.send(name, member)  # Lifeguard: tell the suspect first
+        self._traversal.send(name, Ping(self._sequence, self._replica.digest.summary))
+        self._traversal.want(name, now, failing=link.misses > 1)
 
-    def record_ack(self, name: str, ack: Ack, now: float, wall_ms: float) -> None:
+    def record_ack(self, name: str, ack: Ack, now: float, wall_ms: float) -> bool:
+        """Returns whether it answers a ping."""
         sent = self._waiting.pop(ack.sequence, None) or self._overdue.pop(ack.sequence, None)
         link = self.links.get(name)
-        if sent is not None and sent.name == name and link is not None:
-            rtt_ms = (now - sent.at) * 1000
-            link.record_ack(ack.sequence, rtt_ms, now)
-            link.clock_offset_ms = ack.wall_ms + rtt_ms / 2 - wall_ms
+        if sent is None or sent.name != name or link is None:
+            return False
+        rtt_ms = (now - sent.at) * 1000
+        link.record_ack(ack.sequence, rtt_ms, now)
+        link.clock_offset_ms = ack.wall_ms + rtt_ms / 2 - wall_ms
+        self._traversal.answered(name, now)
+        return True
 
     def send_due_pings(self, now: float, timeout_multiplier: int) -> None:
         earned = (now - self._ticked_at) * EXTRA_PINGS_PER_S
         self._extra_pings = min(EXTRA_PINGS_PER_S, self._extra_pings + earned)
         self._ticked_at, self._timeout_multiplier = now, timeout_multiplier
-        if len(self._replica.others) > ALL_PAIRS_UP_TO and now >= self._explore_at:
+        if len(self._replica.others) > ALL_PAIRS_UP_TO and now >= self._choose_at:
+            self._choose_at = now + EXPLORE_EVERY_S
             self._explore(now)
-        routine_s = max(0.5, len(self._tracked) / ROUTINE_PINGS_PER_S)
+            self._choose_tracked(now)
+        if now >= self._check_dependants_at:
+            self._check_dependants(now)
+        per_s = HIDDEN_PINGS_PER_S if self._traversal.exposure.hidden else ROUTINE_PINGS_PER_S
+        routine_s = min(max(0.5, len(self._tracked) / per_s), LONGEST_ROUTINE_S)
         watched_s = max(0.25, len(self.watched) / WATCHED_PINGS_PER_S)
         for name in (*self._tracked, *self.watched):
             if name not in self._replica.others:
@@ -97,8 +135,8 @@ class Pinger:
             link = self.links.get(name)
             waited_s = now - link.pinged_at if link else 0.0
             wants_extra = link is None or (link.needs_sample and waited_s >= 0.14)
-            watched = name in self.watched
-            if link and waited_s >= (watched_s if watched else routine_s * link.jitter):
+            due_s = watched_s if name in self.watched else routine_s * (link.jitter if link else 1)
+            if link and waited_s >= (min(due_s, KEEPALIVE_S) if name in self.homes else due_s):
                 self.ping(name, now)
             elif wants_extra and self._extra_pings >= 1:
                 self._extra_pings -= 1
@@ -124,17 +162,36 @@ class Pinger:
         for sequence in [s for s, sent in self._overdue.items() if now - sent.at > LATE_ANSWER_S]:
             del self._overdue[sequence]
 
+    def _check_dependants(self, now: float) -> None:
+        """Nobody else may have a link to them, and so notice their death."""
+        self._check_dependants_at = now + KEEPALIVE_S / 2
+        for name, remote in self._traversal.dependants.items():
+            silent = now - remote.heard_at > SILENT_DEPENDANT_S
+            if silent or not ((link := self.links.get(name)) and link.up):
+                self.ping(name, now)
+
     def _explore(self, now: float) -> None:
-        """In a large overlay: try one more member, and track the nearest and a rotating sample."""
-        self._explore_at = now + EXPLORE_EVERY_S
-        others = self._replica.others
-        names = list(others)
-        self.ping(self._random.choice([n for n in names if n not in self.links] or names), now)
+        """In a large overlay: try one more member. A hidden node begins with its own site."""
+        if now < self._explore_at:
+            return
+        traversal, names = self._traversal, list(self._replica.others)
+        untried = [name for name in names if name not in self.links]
+        if traversal.exposure.hidden:
+            easy = [n for n in untried if not traversal.is_hidden(n) or traversal.at_same_site(n)]
+            self._explore_at = now + (0 if easy and not self.homes else HIDDEN_EXPLORE_EVERY_S)
+            untried = easy or untried
+        self.ping(self._random.choice(untried or names), now)
+
+    def _choose_tracked(self, now: float) -> None:
+        """The nearest members, and a rotating sample of those that anyone can reach."""
         if now >= self._rotate_at:
             self._rotate_at = now + ROTATE_SAMPLE_S
             del self._sample[:1]
-        self._sample = [name for name in self._sample if name in others]
-        self._sample += self._random.sample(names, SAMPLE_TRACKED - len(self._sample))
+        reachable = {n: None for n, remote in self._traversal.members.items() if not remote.hidden}
+        self._sample = [name for name in self._sample if name in reachable]
+        if (lacking := min(SAMPLE_TRACKED, len(reachable)) - len(self._sample)) > 0:
+            rest = [name for name in reachable if name not in self._sample]
+            self._sample += self._random.sample(rest, lacking)
         tracked = set(self._tracked)
         nearest = sorted(
             (name for name, link in self.links.items() if link.up),
@@ -143,4 +200,5 @@ class Pinger:
                 self.links[name].rtt_ms * 0.8 - 1 if name in tracked else self.links[name].rtt_ms
             ),
         )
-        self._tracked = list(dict.fromkeys(nearest[:NEAREST_TRACKED] + self._sample))
+        chosen = (*nearest[:NEAREST_TRACKED], *self._sample, *self.homes, *self._relayed)
+        self._tracked = list(dict.fromkeys(chosen))

@@ -13,7 +13,7 @@ def test_a_failing_subscriber_drops_no_change_of_a_batch(caplog):
     keyring = Keyring(Key(bytes(32)))
     gossip = Gossip("a", "127.0.0.1:1", bytes(SESSION_BYTES), keyring, random.Random(0), 0)
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
-        loop = GossipLoop(gossip, UdpPort(sock, None))
+        loop = GossipLoop(gossip, UdpPort(sock, None, None))
         loop.flush()
         failing, healthy = [], []
 

@@ -10,9 +10,10 @@ from types import SimpleNamespace
 import pytest
 
 from overlane.errors import NotFoundError, OverlaneError, RefusedError
-from overlane.runtime.sockets import address_of, bind
+from overlane.runtime.sockets import address_of, bind, connect, outgoing_socket
 from overlane.runtime.tasks import Tasks
 from overlane.runtime.topic import Topic
+from overlane.transport.listener import Listener
 from overlane.transport.rpc import Rpc
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol import calls
@@ -23,6 +24,12 @@ from overlane_protocol.keyring import Key, Keyring
 @pytest.fixture
 async def pair():
     keyring, tasks, members, rpcs = Keyring(Key(bytes(32))), Tasks(), {}, []
+
+    async def dial(name):
+        await connect(sock := outgoing_socket(members[name].address), members[name].address)
+        return sock
+
+    dialler = SimpleNamespace(connect=dial, watch=lambda sock, name: None)
     with ExitStack() as stack:
         for name in "ab":
             sock, session = (
@@ -35,10 +42,12 @@ async def pair():
                 links_changed=Topic(),
                 member=members.get,
                 present_names=lambda: list(members),
-                control_path=lambda target, name=name: (name, target),
+                control_path=lambda target, preferred, name=name: (name, target),
             )
-            port = TcpPort(peers, session, keyring, None, Counter(), tasks)
-            port.start(sock)
+            listener = Listener(Counter(), tasks)
+            port = TcpPort(peers, session, keyring, listener, dialler, tasks, emulated=False)
+            listener.start(sock)
+            stack.callback(listener.close)
             stack.callback(port.close)
             rpcs.append(Rpc(port, peers, itertools.count(1).__next__, tasks))
         yield rpcs

@@ -12,7 +12,8 @@ from overlane.api.page import PageRoutes
 from overlane.api.routes import route
 from overlane.api.server import HttpServer, Tokens
 from overlane.api.status import HealthRoutes
-from overlane.mesh.view import Node
+from overlane.mesh.node import Node
+from overlane.mesh.reached import Reached
 from overlane.runtime.events import EventLog
 from overlane.runtime.sockets import address_of, bind
 from overlane.runtime.tasks import Tasks
@@ -48,7 +49,7 @@ class StandIn:
     @route("GET", "/v1/{name}")
     async def answer(self, request: web.Request) -> object:
         links = [
-            {"from": a, "to": b, "rtt_ms": ms, "loss": 0}
+            {"from": a, "to": b, "rtt_ms": ms, "loss": 0, "way": "direct"}
             for pair, ms in self.rtt_ms.items()
             for a, b in (pair, pair[::-1])
         ]
@@ -60,7 +61,7 @@ class StandIn:
 def _member(name):
     fields = {"name": name, "address": "127.0.0.1:1", "status": Status.ALIVE}
     return describe_member(
-        Node(Member(**dict.fromkeys(Member._fields) | fields)), None
+        Node(Member(**dict.fromkeys(Member._fields) | fields)), None, Reached("direct")
     ).model_dump()
 
 

@@ -6,7 +6,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from overlane.errors import suggest
-from overlane.mesh.view import Node, View
+from overlane.mesh.node import Node
+from overlane.mesh.view import View
 from overlane.model.catalog import Catalog, Lease, Service
 from overlane.model.resources import Resources
 from overlane.policy import selection

@@ -12,11 +12,13 @@ from pydantic import BaseModel
 
 from overlane.api.loopback import is_loopback, shares_loopback
 from overlane.api.routes import route
-from overlane.mesh.view import Node, View
+from overlane.mesh.node import Node
+from overlane.mesh.view import View
 from overlane.model.records import Profile
 from overlane.runtime.sockets import plain_host
 from overlane_protocol.address import join_address, split_address
 from overlane_protocol.messages import Status
+from overlane_protocol.reach import Exposure
 
 PROBE_TIMEOUT_S = 3.0  # for all of one request's probes; enough for TLS across the globe
 MAX_PROBES = 64  # at once, as each costs a file descriptor
@@ -25,13 +27,15 @@ MAX_PROBES = 64  # at once, as each costs a file descriptor
 def api_urls(node: Node) -> list[str]:
     """Where its API may be, the likeliest first."""
     profile = node.profile or Profile()
-    member_host, _ = split_address(node.member.address)
+    member_host = node.local_host
     with suppress(ValueError):
         scheme, address = profile.api.split("://")
         published, port = split_address(address)
         # A member may have chosen another of its addresses since it published its profile.
         hosts = [member_host] if member_host in profile.api_hosts else []
         hosts += [published, *(profile.api_hosts or [member_host])]
+        if member_host in hosts and node.reach.exposure is Exposure.ONE_TO_ONE_NAT:
+            hosts.insert(0, node.outside_host)
         return [f"{scheme}://{join_address(host, port)}" for host in dict.fromkeys(hosts)]
     return []
 
@@ -83,10 +87,11 @@ class ApiLocator:
     def _known(self, node: Node, urls: list[str]) -> str | None:
         """The first that has been confirmed, or that is certain from what the member says."""
         listens = node.profile.api_hosts if node.profile else ()
-        member_host, _ = split_address(node.member.address)
+        translated = node.local_host != node.outside_host  # another site may have that address
         for url in urls:
             host = _host_of(url)
-            stated = listens == (host,) or (host == member_host and host in listens)
+            stated = listens == (host,) or (host == node.outside_host and host in listens)
+            stated = stated and not (translated and host == node.local_host)
             if self._confirmed.get(url) == node.name or (stated and not is_loopback(host)):
                 return url
         return None

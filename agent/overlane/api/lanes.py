@@ -1,15 +1,18 @@
 """Routes that open, renew and close lanes."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 from aiohttp import web
 
 from overlane.api.bodies import json_list
 from overlane.api.routes import ACCESS, parse_body, route
+from overlane.lanes.client_addresses import Caller
 from overlane.lanes.dispatcher import LaneDispatcher, LaneRequest, describe
 from overlane.lanes.lane import Lane
 from overlane.runtime.sockets import plain_host
+from overlane_protocol.address import split_address
 from overlane_protocol.calls import LaneAction, LaneAnswer
 
 
@@ -24,8 +27,11 @@ class LaneRoutes:
     async def open(self, request: web.Request) -> LaneAnswer:
         """Opens a lane, and answers once its instance is ready. A refusal is a 409."""
         local_ip = plain_host(request.get_extra_info("sockname")[0])
-        body = await parse_body(request, LaneRequest)
-        return await self.dispatcher.open(body, plain_host(request.remote or ""), local_ip)
+        dialled = request.headers.get("Host", "")
+        with suppress(ValueError):  # it has no port
+            dialled = split_address(dialled)[0]
+        caller = Caller(plain_host(request.remote or ""), local_ip, dialled)
+        return await self.dispatcher.open(await parse_body(request, LaneRequest), caller)
 
     @route("GET", "/v1/lanes", access="client", answer=list[LaneAnswer])
     async def list_lanes(self, request: web.Request) -> web.Response:

@@ -58,6 +58,9 @@ def network_metrics(
     rejects = dict.fromkeys(USUAL_REJECTS, 0) | dict(gossip.rejected)
     yield Family("rejected_total", "Messages and connections dropped.", rejects, "reason")
     yield Family("channels", "Channels that begin or end here.", len(tcp_port.channels))
+    yield Family("tunnels", "TCP connections that carry datagrams.", len(port.tunnels))
+    dropped = port.tunnels.dropped
+    yield Family("tunnel_dropped_total", "Datagrams that a tunnel would have made late.", dropped)
 
     links = view.graph.get(view.name, {})
     up = {peer: int(peer in links) for peer in {*links, *me.links} if view.is_present(peer)}

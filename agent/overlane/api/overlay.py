@@ -12,7 +12,9 @@ from overlane.api.routes import parse_body, route
 from overlane.errors import NotFoundError
 from overlane.files.validation import parse
 from overlane.mesh.key_rotation import KeyRotation
-from overlane.mesh.view import Node, View
+from overlane.mesh.node import Node
+from overlane.mesh.reached import Reached, how_reached
+from overlane.mesh.view import View
 from overlane.model.base import Amount, Model, Positive
 from overlane.model.catalog import DRAIN_DEADLINE_S, NodeState
 from overlane.model.records import Cost, InstanceReport, Profile
@@ -42,6 +44,12 @@ class MemberAnswer(BaseModel):
     drivers: tuple[str, ...]
     api: str
     version: str
+    exposure: str  # open, one_to_one_nat, firewall, nat, symmetric_nat or tcp_only
+    local_address: str
+    homes: tuple[str, ...]
+    way: str
+    via: tuple[str, ...]
+    why: str | None
 
 
 class RouteQuery(Model):
@@ -86,7 +94,7 @@ class OverlayRoutes:
     async def members(self, request: web.Request) -> web.Response:
         """Every member, with its capacity and what it has granted."""
         return await json_list(
-            describe_member(node, self.view.out_of_service.get(name))
+            describe_member(node, self.view.out_of_service.get(name), how_reached(self.view, node))
             for name, node in sorted(self.view.nodes.items())
         )
 
@@ -110,10 +118,16 @@ class OverlayRoutes:
 
     @route("GET", "/v1/links", answer=list[dict[str, str | float]])
     async def links(self, request: web.Request) -> web.Response:
-        """The usable links, once for each direction: from, to, rtt_ms and loss."""
+        """The usable links, once for each direction: from, to, rtt_ms, loss and way."""
         rows = [(name, dict(row)) for name, row in sorted(self.view.graph.items())]
         return await json_list(
-            {"from": a, "to": b, "rtt_ms": round(link.rtt_ms, 3), "loss": round(link.loss, 3)}
+            {
+                "from": a,
+                "to": b,
+                "rtt_ms": round(link.rtt_ms, 3),
+                "loss": round(link.loss, 3),
+                "way": self.view.way(a, b).name.lower(),
+            }
             for a, row in rows
             for b, link in sorted(row.items())
         )
@@ -152,7 +166,7 @@ class OverlayRoutes:
         return {"step": body.step, "id": id}
 
 
-def describe_member(node: Node, state: NodeState | None) -> MemberAnswer:
+def describe_member(node: Node, state: NodeState | None, reached: Reached) -> MemberAnswer:
     profile, usage = node.profile or Profile(), node.usage
     described = dict(profile) | {"api": next(iter(api_urls(node)), "")}
     return MemberAnswer(
@@ -166,5 +180,11 @@ def describe_member(node: Node, state: NodeState | None) -> MemberAnswer:
         exhausted=usage.exhausted,
         lanes=usage.lanes,
         instances=usage.instances,
+        exposure=node.reach.exposure.name.lower(),
+        local_address=node.reach.local or node.member.address,
+        homes=node.reach.homes,
+        way=reached.way,
+        via=reached.via,
+        why=reached.why,
         **{key: value for key, value in described.items() if key in MemberAnswer.model_fields},
     )

@@ -26,7 +26,8 @@ from dns.rdatatype import RdataType
 
 from overlane.api.loopback import is_loopback, shares_loopback
 from overlane.lanes.listeners import ServiceListeners
-from overlane.mesh.view import Node, View
+from overlane.mesh.node import Node
+from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane_protocol.messages import Status
 

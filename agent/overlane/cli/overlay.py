@@ -31,31 +31,40 @@ app = typer.Typer()
 @app.command()
 @showing("/v1/members")
 def members(found: list[dict[str, Any]]) -> None:
-    """Show the members, and what each has granted of its capacity."""
+    """Show the members, how each is reached, and what it has granted of its capacity."""
     rows = (
         (
             *(member[key] for key in ("name", "status", "role", "address", "lanes")),
             _used_of_capacity(member, "cpu"),
             _used_of_capacity(member, "memory_mib"),
             ",".join(f"{key}={value}" for key, value in member["labels"].items()),
+            member.get("exposure"),  # an older agent does not say
+            _way(member),
             _note(member),
         )
         for member in found
     )
-    columns = ("name", "status", "role", "address", "lanes", "cpu", "memory_mib", "labels", "note")
-    print_table(columns, rows)
+    columns = "name status role address lanes cpu memory_mib labels exposure way note"
+    print_table(columns.split(), rows)
 
 
 @app.command()
-@showing("/v1/links")
-def links(found: list[dict[str, Any]]) -> None:
-    """Show the measured links."""
+@with_agent
+async def links(agent: Agent, as_json: Json = False) -> None:
+    """Show the measured links, and the members that this agent reaches only by a relay."""
+    found = await agent.get("/v1/links")
+    if as_json:
+        print_json(found)
+        return
     rows = (
-        (link["from"], link["to"], ms(link["rtt_ms"]), f"{link['loss']:.1%}")
+        (link["from"], link["to"], ms(link["rtt_ms"]), f"{link['loss']:.1%}", link.get("way"))
         for link in found
         if link["from"] < link["to"]
     )
-    print_table(("between", "and", "rtt", "loss"), rows, "No link has been measured.")
+    print_table(("between", "and", "rtt", "loss", "way"), rows, "No link has been measured.")
+    if relayed := [member for member in await agent.get("/v1/members") if member.get("why")]:
+        print()
+        print_table(("to", "way", "why"), ((x["name"], _way(x), x["why"]) for x in relayed))
 
 
 @app.command()
@@ -83,10 +92,16 @@ def _used_of_capacity(member: dict[str, Any], resource: str) -> str:
     return f"{cell(member['used'][resource])}/{cell(member['capacity'][resource])}"
 
 
+def _way(member: dict[str, Any]) -> str | None:
+    return f"via:{','.join(via)}" if (via := member.get("via")) else member.get("way")
+
+
 def _note(member: dict[str, Any]) -> str:
     notes = [state for state in ("draining", "standby") if member[state]]
     if member["exhausted"]:
         notes.append(f"exhausted: {member['exhausted']}")
+    if why := member.get("why"):
+        notes.append(why)
     return ", ".join(notes)
 
 

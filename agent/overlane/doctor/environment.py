@@ -42,8 +42,7 @@ async def check_seeds(seeds: Sequence[str], own: str, peers: Set[str] | None) ->
             check.add(
                 level,
                 f"The seed {seed} takes TCP connections, but this node has not joined it.",
-                "Give both the same cluster key, open the port for UDP too, and check that it "
-                "is the seed's `bind` port.",
+                "Give both the same cluster key, and check that it is the seed's `bind` port.",
             )
     return check.or_ok("Every seed answers." if states else "No other node is a seed.")
 

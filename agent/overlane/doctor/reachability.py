@@ -1,25 +1,28 @@
 """Whether this node and each member reach one another, over UDP and over TCP."""
 
 import asyncio
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
 from overlane.doctor.finding import Check, Finding, join_names
+from overlane.doctor.nat import NAT_CAUSES, report_exposure, report_ways
 from overlane.errors import OverlaneError, UnreachableError
-from overlane.mesh.view import Node, View
+from overlane.mesh.node import Node
+from overlane.mesh.reached import how_reached
+from overlane.mesh.view import View
 from overlane.transport.rpc import Rpc
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol import calls
-from overlane_protocol.link import LinkEstimator
+from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Status
+from overlane_protocol.reach import Way
 
 DIAL_TIMEOUT_S = 3.0  # a firewall that drops packets delays the report by this much
 MAX_CONCURRENT_PEERS = 64  # each has a connection and a TLS handshake of its own
 
 
 class Transports(NamedTuple):
-    """Whether one node reaches another's advertised address, by transport. None: not tried."""
+    """Whether one node reaches another, by transport. None: not tried."""
 
     udp: bool | None
     tcp: bool | None
@@ -40,11 +43,9 @@ class PeerReachability(NamedTuple):
 class ReachabilityCheck:
     """Dials each peer and has it dial back, and answers the same calls from peers."""
 
-    def __init__(
-        self, view: View, links: Mapping[str, LinkEstimator], tcp_port: TcpPort, rpc: Rpc
-    ) -> None:
+    def __init__(self, view: View, gossip: Gossip, tcp_port: TcpPort, rpc: Rpc) -> None:
         self._view = view
-        self._links = links
+        self._gossip = gossip
         self._tcp_port = tcp_port
         self._rpc = rpc
         self._slots = asyncio.Semaphore(MAX_CONCURRENT_PEERS)
@@ -55,7 +56,12 @@ class ReachabilityCheck:
     async def check(self) -> list[Finding]:
         view, check = self._view, Check("reachability")
         peers = [node for _, node in sorted(view.nodes.items()) if node.name != view.name]
-        results = await asyncio.gather(*(self._probe(p) for p in peers if p.member.present))
+        me, present = view.nodes[view.name], {p.name: p for p in peers if p.member.present}
+        reached = {name: how_reached(view, peer) for name, peer in present.items()}
+        report_exposure(check, me)
+        report_ways(check, reached, present)
+        worth_trying = (p for p in present.values() if reached[p.name].cause not in NAT_CAUSES)
+        results = await asyncio.gather(*map(self._probe, worth_trying))
         unreachable = self._check_own_address(check, results)
         for result in results:
             if result.out.blocked or (result.back.blocked and not unreachable):
@@ -66,15 +72,17 @@ class ReachabilityCheck:
                 advice = "Start its agent; if that runs, run `overlane doctor` there."
                 check.add("failure", message, advice)
         fully_open = {r.peer.name for r in results if all((*r.out, *r.back))}
-        if fully_open:
-            check.add("ok", f"Both ways are open, over UDP and TCP, to {join_names(fully_open)}.")
+        if plain := [name for name in fully_open if view.way(me.name, name) is Way.DIRECT]:
+            check.add("ok", f"Both ways are open, over UDP and TCP, to {join_names(plain)}.")
         unblocked = {r.peer.name for r in results if not (r.out.blocked or r.back.blocked)}
         if untried := unblocked - fully_open:  # just joined, or not among a large overlay's probes
             check.add("skipped", f"Not every way to and from {join_names(untried)} has been tried.")
         return check.or_ok("This node has no peers.")
 
     async def _probe(self, peer: Node) -> PeerReachability:
-        me = self._view.name
+        me, link = self._view.name, self._gossip.pinger.links.get(peer.name)
+        if link is None and self._gossip.traversal.behind_nat(peer.name):  # it takes a punch first
+            return PeerReachability(peer, Transports(None, None), Transports(None, None))
         async with self._slots:
             tcp_out, tcp_back = await self._dial(peer.name), None
             if path := (me, peer.name) if tcp_out else await self._detour(peer.name):
@@ -82,7 +90,7 @@ class ReachabilityCheck:
                     tcp_back = await self._rpc.call(
                         peer.name, calls.DIAL_BACK, None, path=path, timeout_s=2 * DIAL_TIMEOUT_S
                     )
-        link = self._links.get(peer.name)
+        link = self._gossip.pinger.links.get(peer.name)
         udp_out = link.up if link and (link.up or link.down) else None
         udp_back = peer.links[me] is not None if me in peer.links else None
         return PeerReachability(peer, Transports(udp_out, tcp_out), Transports(udp_back, tcp_back))
@@ -98,6 +106,7 @@ class ReachabilityCheck:
 
     async def _dial(self, name: str) -> bool:
         """On a channel of its own: a warm one may be older than a firewall's rule."""
+        self._gossip.tcp_checks.doubt(name)  # so that a port that was opened since is found
         try:
             channel = self._tcp_port.dial((self._view.name, name), "")
         except UnreachableError:
@@ -116,13 +125,18 @@ class ReachabilityCheck:
             _inbound_works([(r.out.udp, r.back.udp) for r in results]),
             _inbound_works([(r.out.tcp, r.back.tcp) for r in results]),
         )
+        me, own = self._view.nodes[self._view.name], self._gossip.own_address
+        if own.advertised and (linked := {r.peer.name for r in results if r.out.udp}):
+            # Traffic gets through all the same, to the address that this node sends from.
+            elsewhere = linked <= own.reports.keys()
+            inbound = Transports(inbound.udp and not elsewhere, inbound.tcp and not me.hidden)
         if inbound.blocked:
-            address = self._view.nodes[self._view.name].member.address
+            address = me.member.address
             check.add(
                 "failure",
                 f"No peer reaches this node's advertised address {address} over {inbound.blocked}.",
-                "Set `advertise` to an address that peers can reach, and open or forward its "
-                "port for both UDP and TCP.",
+                "Leave `advertise` out, or set it to an address that peers can reach, and open or "
+                "forward its port for both UDP and TCP.",
             )
         return bool(inbound.blocked)
 

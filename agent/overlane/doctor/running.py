@@ -15,6 +15,7 @@ from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.policy.selection import why_not_host
 from overlane.runtime.slices import in_slices
+from overlane_protocol.address import without_prefix
 from overlane_protocol.calls import KeyIds
 from overlane_protocol.gossip import MAX_SKEW_MS, Gossip
 
@@ -36,14 +37,15 @@ class Doctor:
         view, pinger = self.view, self.gossip.pinger
         peers = [node for node in view.present() if node.name != view.name]
         peer_addresses = {node.member.address for node in peers}
+        peer_addresses |= {without_prefix(x.address) for x in self.gossip.traversal.peers.values()}
         reachability, seeds, (rings, silent), drivers = await asyncio.gather(
             self.reachability.check(),
             check_seeds(self.config.join, self.addresses["bind"], peer_addresses),
             self.keys.rings(),
             check_drivers(self.config.drivers),
         )
-        own_host = view.nodes[view.name].client_host
-        neighbours = [node.name for node in peers if node.client_host == own_host]
+        site = view.nodes[view.name].client_site
+        neighbours = [node.name for node in peers if node.client_site == site]
         offsets_ms = {name: link.clock_offset_ms for name, link in pinger.links.items() if link.up}
         findings = [
             *check_open_ports(self.addresses, self.listeners.problems, neighbours),

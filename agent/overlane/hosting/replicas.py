@@ -13,7 +13,8 @@ from itertools import islice
 
 from overlane.errors import RefusedError, UnreachableError
 from overlane.hosting.instances import Instances
-from overlane.mesh.view import Node, View
+from overlane.mesh.node import Node
+from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.policy.selection import fits, rendezvous_rank, why_not_host
 from overlane.runtime.slices import in_slices

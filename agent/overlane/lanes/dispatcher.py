@@ -1,7 +1,6 @@
 """Takes clients' requests about lanes, and passes each to the ingress that it belongs at."""
 
 import asyncio
-import ipaddress
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -11,9 +10,11 @@ from pydantic import Field
 
 from overlane.errors import InputError, OverlaneError, RefusedError, suggest
 from overlane.hosting.admission import CATALOG_WAIT_S
+from overlane.lanes.client_addresses import Caller, host_for, host_for_remote, sources_of
 from overlane.lanes.ingress import Ingress, lane_prefix
 from overlane.lanes.lane import Lane
 from overlane.lanes.lane_listeners import LaneListeners
+from overlane.mesh.node import Node
 from overlane.mesh.view import View
 from overlane.model.base import Amount, Model, Positive
 from overlane.model.catalog import Service
@@ -24,6 +25,7 @@ from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.address import join_address, split_address
 from overlane_protocol.calls import LaneAction, LaneAnswer, LaneOpening
+from overlane_protocol.reach import Way
 
 INGRESSES_TRIED = 3  # in turn, so each one more lengthens the wait for a refusal
 
@@ -92,20 +94,17 @@ class LaneDispatcher:
         rpc.serve(calls.OPEN_LANE, self._open_for_peer)
         rpc.serve(calls.ACT_ON_LANE, self._act_here)
 
-    async def open(self, asked: LaneRequest, client: str, local_ip: str) -> LaneAnswer:
-        """`local_ip` is the address at which the client reached this agent."""
+    async def open(self, asked: LaneRequest, caller: Caller) -> LaneAnswer:
+        here = caller.local_ip, host_for(caller, self._me)
         if asked.client is None or not asked.client.rtt_ms:
-            return await self._open_here(asked.service, asked.ttl_s, (client,), 0, local_ip)
-        service = self._catalog.service(asked.service)
-        clients = [client]
-        if ipaddress.ip_address(client).is_loopback:
-            clients.append(self._own_ip)  # as other nodes will see it
+            return await self._open_here(asked.service, asked.ttl_s, (caller.ip,), 0, *here)
+        service, clients = self._catalog.service(asked.service), sources_of(caller, self._me)
         refusal = None
         for name in self._best_ingresses(service, asked.client.rtt_ms):
-            terms = service.name, asked.ttl_s, tuple(clients), asked.client.rtt_ms[name]
+            terms = service.name, asked.ttl_s, clients, asked.client.rtt_ms[name]
             try:
                 if name == self._view.name:
-                    return await self._open_here(*terms, local_ip)
+                    return await self._open_here(*terms, *here)
                 opening = LaneOpening(self._catalog.stamp_ms(service.key), *terms)
                 timeout_s = 2 * service.start_timeout_s + 10
                 undo = partial(self._close_at, name)
@@ -127,13 +126,22 @@ class LaneDispatcher:
         return await self._act_here(self._view.name, asked)
 
     @property
-    def _own_ip(self) -> str:
-        return split_address(self._view.nodes[self._view.name].member.address)[0]
+    def _me(self) -> Node:
+        return self._view.nodes[self._view.name]
 
     async def _open_here(
-        self, service: str, ttl_s: float, clients: tuple[str, ...], last_mile_ms: float, ip: str
+        self,
+        service: str,
+        ttl_s: float,
+        clients: tuple[str, ...],
+        last_mile_ms: float,
+        listen_ip: str,
+        told_ip: str,
     ) -> LaneAnswer:
-        lane = await self._listeners.open(service, ttl_s, frozenset(clients), last_mile_ms, ip)
+        lane = await self._listeners.open(
+            service, ttl_s, frozenset(clients), last_mile_ms, listen_ip
+        )
+        lane.address = join_address(told_ip, split_address(lane.address)[1])
         return describe(lane)
 
     async def _close_at(self, ingress: str, lane: LaneAnswer) -> None:
@@ -150,12 +158,11 @@ class LaneDispatcher:
     async def _open_for_peer(self, caller: str, opening: LaneOpening) -> LaneAnswer:
         stamp_ms, service, ttl_s, clients, last_mile_ms = opening
         await self._catalog.catch_up(f"service/{service}", stamp_ms, CATALOG_WAIT_S)
-        answer = await self._open_here(service, ttl_s, clients, last_mile_ms, self._listen_ip)
-        ip, port = split_address(answer.address)
-        if ipaddress.ip_address(ip).is_unspecified:
-            address = join_address(self._own_ip, port)
-            answer.address = self._ingress.lane(answer.id).address = address
-        return answer
+        on_lan = self._view.way(self._view.name, caller) is Way.LAN
+        told_ip = host_for_remote(clients[0], self._listen_ip, self._me, asked_on_lan=on_lan)
+        return await self._open_here(
+            service, ttl_s, clients, last_mile_ms, self._listen_ip, told_ip
+        )
 
     def _best_ingresses(self, service: Service, last_miles_ms: Mapping[str, float]) -> list[str]:
         """Those with the shortest way, last mile included, to a node that may host the service."""
@@ -172,7 +179,7 @@ class LaneDispatcher:
         hosts = [name for name, p in profiles.items() if not why_not_host(service, name, p)]
 
         def total_ms(name: str) -> tuple[float, float]:
-            router = Router(view.graph, name, view.accepts_transit)
+            router = Router(view.graph, name, view.accepts_transit, service.protocol)
             onward = (route.rtt_ms for host in hosts if (route := router.fastest(host)))
             return last_miles_ms[name] + min(onward, default=math.inf), last_miles_ms[name]
 

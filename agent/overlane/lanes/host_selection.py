@@ -14,11 +14,12 @@ from overlane.errors import RefusedError
 from overlane.hosting.replicas import PERMIT_TTL_S
 from overlane.lanes.path_selection import PathSelector
 from overlane.lanes.reservations import NodeRefusedError, Reservation, Reservations
-from overlane.mesh.view import Exclusion, Node, View
+from overlane.mesh.node import Node
+from overlane.mesh.view import Exclusion, View
 from overlane.model.catalog import Service
 from overlane.policy import selection
 from overlane.policy.rerouting import VERY_LOSSY, admissible_ms
-from overlane.policy.routing import Route
+from overlane.policy.routing import Route, Router
 from overlane.policy.selection import why_not_host
 
 PATHS_PER_HOST = 4  # each try costs a round trip, and the next host may do
@@ -172,12 +173,13 @@ class HostSelector:
         return None
 
     def _bound_ms(self, request: PlacementRequest, host: str) -> float | None:
-        best = self._view.router().fastest(host) if request.fastest else None
+        router = self._view.router(protocol=request.service.protocol)
+        best = router.fastest(host) if request.fastest else None
         return best.rtt_ms * 1.05 + 1 if best else admissible_ms(request.max_rtt_ms)
 
     def _nearest_hosts(self, request: PlacementRequest, refusals: _HostRefusals) -> list[Node]:
         """The N nearest that could host the lane if they had room, in the order to try them."""
-        service, router = request.service, self._view.router()
+        service, router = request.service, self._view.router(protocol=request.service.protocol)
         bound_ms = request.max_rtt_ms if request.fastest else admissible_ms(request.max_rtt_ms)
         at_limit = service.max_instances is not None and (
             len(self._view.hosts_of(service.name)) >= service.max_instances
@@ -196,7 +198,7 @@ class HostSelector:
                 refusals.note(name, "no path leads there", "unreachable")
             elif bound_ms is not None and route.rtt_ms > bound_ms:
                 refusals.note(name, _too_far(route.rtt_ms, request.max_rtt_ms or 0), "sla")
-            elif (loss := self._loss(route, bound_ms)) > request.max_loss:
+            elif (loss := _least_loss(router, route, bound_ms)) > request.max_loss:
                 refusals.note(name, f"the way there loses {loss:.0%}", "sla")
             elif state := self._view.out_of_service.get(name):
                 refusals.note(name, state.why, "draining" if state.draining else "standby")
@@ -218,10 +220,6 @@ class HostSelector:
         )
         return sorted(nearest, key=lambda node: (node.name in failed, node.name in lossy))
 
-    def _loss(self, fastest: Route, bound_ms: float | None) -> float:
-        cleanest = self._view.router().route(fastest.path[-1], bound_ms) if fastest.loss else None
-        return (cleanest or fastest).loss
-
     def _candidates(
         self, request: PlacementRequest, nearest: list[Node], refusals: _HostRefusals
     ) -> list[Node]:
@@ -238,6 +236,11 @@ class HostSelector:
             else:
                 refusals.note(node.name, selection.shortfall(need, node.free), "capacity")
         return likely + seem_full
+
+
+def _least_loss(router: Router, fastest: Route, bound_ms: float | None) -> float:
+    cleanest = router.route(fastest.path[-1], bound_ms) if fastest.loss else None
+    return (cleanest or fastest).loss
 
 
 def _too_far(rtt_ms: float, max_rtt_ms: float) -> str:

@@ -195,7 +195,8 @@ class Ingress:
         self.refused[service.name, error.cause] += 1
         causes = error.causes if isinstance(error, NoHostError) else {}
         host = next((n for n, cause in causes.items() if cause in ("lease", "unprofitable")), None)
-        route = self._view.router().route(host, service.max_rtt_ms) if host else None
+        router = self._view.router(protocol=service.protocol)
+        route = router.route(host, service.max_rtt_ms) if host else None
         path = route.path if route else ()
         self._prices.count_demand(service, path, admitted=False)
         self.lane_refused.publish(Refusal(service, error.cause, causes, path))

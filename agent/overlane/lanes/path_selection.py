@@ -46,12 +46,12 @@ class PathSelector:
         `current_path` is granted already. A lane with a charge takes the cheapest path, and
         with `require_profit` raises RefusedError where even that does not pay.
         """
-        first = self._view.router(avoid).route(host, max_rtt_ms)
+        first = self._view.router(avoid, service.protocol).route(host, max_rtt_ms)
         if first is None or first.path == current_path:
             return first
-        options = self._options(host, max_rtt_ms, frozenset(avoid))
+        options = self._options(host, max_rtt_ms, frozenset(avoid), service.protocol)
         if full := self._full_relays(service, options, current_path):
-            options = self._options(host, max_rtt_ms, frozenset(avoid | full))
+            options = self._options(host, max_rtt_ms, frozenset(avoid | full), service.protocol)
         held = set(map(frozenset, pairwise(current_path)))
         prices = [
             sum(
@@ -90,20 +90,22 @@ class PathSelector:
         limited = service.relay_need.in_mbps and any(map(is_full, relays))
         return set(filter(is_full, nodes)) if limited else set()
 
-    def _options(self, host: str, max_rtt_ms: float | None, avoid: frozenset[Exclusion]) -> Options:
+    def _options(
+        self, host: str, max_rtt_ms: float | None, avoid: frozenset[Exclusion], protocol: str
+    ) -> Options:
         """The best path, then the best without each of its leases, and so on.
 
         Every feasible path's leases include those of one of these. So whatever the prices, a
         cheapest path is among them, unless there are more than the searches allowed.
         """
-        key = host, max_rtt_ms, avoid
+        key = host, max_rtt_ms, avoid, protocol
         if key not in self._remembered:
             if len(self._remembered) >= MAX_REMEMBERED:
                 self._remembered.clear()
             found: dict[Route, list[LeasedHop]] = {}
             queue = [avoid]
             for exclusions in queue:
-                if route := self._view.router(exclusions).route(host, max_rtt_ms):
+                if route := self._view.router(exclusions, protocol).route(host, max_rtt_ms):
                     found[route] = self._prices.leased_hops(route.path)
                     more = (exclusions | {hop.link} for hop in found[route])
                     queue += [each for each in more if each not in queue][

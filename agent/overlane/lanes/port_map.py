@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import psutil
 
-from overlane.mesh.view import Node, View
+from overlane.mesh.node import Node
+from overlane.mesh.view import View
 from overlane.model.ports import NodePorts
 from overlane.runtime.names import resolve
 from overlane_protocol.address import join_address, split_address
@@ -101,7 +102,8 @@ class _Index:
 
     def _add(self, node: Node, ports: NodePorts) -> None:
         self.nodes[node.name] = ports
-        told = map(ip_address, (split_address(node.member.address)[0], node.client_host))
+        # A hidden node shares its outside address, and other sites have its local one too.
+        told = () if node.hidden else map(ip_address, (node.outside_host, node.client_host))
         for ip in (*told, *(ip for ip in ports.addresses if ip.is_global)):
             self.networks[ip] = ports.network
         if ports.listen_host is not None:

@@ -138,7 +138,7 @@ class SlaMonitor:
             if lane.old_reservations:
                 self._mover.release_unused(lane)
                 for old in list(lane.old_reservations):
-                    if trigger := self._failure(old):
+                    if trigger := self._failure(lane, old):
                         if trigger is HOST_LOST or self._overdue(old):
                             old.flows_until = 0
                         self._schedule_repair(lane, old, trigger, before.get(old), now)
@@ -146,12 +146,13 @@ class SlaMonitor:
         for name, shares in shares_within.items():
             self.times[name].add(sum(shares) * elapsed_s, len(shares) * elapsed_s, now)
 
-    def _failure(self, reservation: Reservation) -> RerouteReason | None:
+    def _failure(self, lane: Lane, reservation: Reservation) -> RerouteReason | None:
         """What is wrong even for a reservation that is only kept for its last connections."""
         host, out_of_service = reservation.path[-1], self._view.out_of_service
         if reservation.revoked_by == host or not self._view.is_present(host):
             return HOST_LOST
-        if reservation.revoked_by or self._view.why_broken(reservation.path):
+        blocked = lane.service.protocol == "tcp" and not self._view.passes_tcp(reservation.path)
+        if blocked or reservation.revoked_by or self._view.why_broken(reservation.path):
             return BROKEN
         if host in out_of_service:
             return DRAINING_HOST
@@ -165,7 +166,7 @@ class SlaMonitor:
         self, lane: Lane, reservation: Reservation
     ) -> tuple[RerouteReason | None, float | None]:
         current = measure(self._view.graph, reservation.path)
-        trigger = self._failure(reservation)
+        trigger = self._failure(lane, reservation)
         if trigger is None and current is not None:
             host, service = reservation.path[-1], lane.service
             best = self._best_path(lane, reservation, lane.avoid)
@@ -281,7 +282,8 @@ class SlaMonitor:
         if trigger is rerouting.PATH_TOO_SLOW:
             under_ms = rerouting.switch_below_ms(lane.rtt_ms - lane.last_mile_ms)
         fallback = replace(elsewhere, max_rtt_ms=under_ms, fastest=True)
-        fastest = self._view.router().fastest(host) if keeps_host else None
+        router = self._view.router(protocol=lane.service.protocol)
+        fastest = router.fastest(host) if keeps_host else None
         if fastest and (under_ms is None or fastest.rtt_ms < under_ms):
             await mover.reroute(lane, reservation, fallback, reason)  # later passes try other hosts
         elif movable:

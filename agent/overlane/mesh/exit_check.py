@@ -61,7 +61,9 @@ class ExitChecker:
                 self._refused.add(name)
 
     async def _is_port_closed(self, caller: str, name: str) -> bool:
-        host, port = split_address(self._view.node(name).member.address)
+        if (node := self._view.node(name)).hidden:
+            return False  # a refusal would be its router's
+        host, port = split_address(node.member.address)
         try:
             with socket.socket(family_of(host)) as sock:
                 sock.setblocking(False)

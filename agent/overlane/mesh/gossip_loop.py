@@ -9,7 +9,9 @@ from overlane.model.base import Model, compact
 from overlane.runtime.topic import Topic
 from overlane.transport.udp_port import UdpPort
 from overlane_protocol import codec
+from overlane_protocol.address import without_prefix
 from overlane_protocol.envelope import Purpose
+from overlane_protocol.events import Event
 from overlane_protocol.gossip import TICK_S, Gossip
 from overlane_protocol.messages import Item
 
@@ -23,6 +25,7 @@ class GossipLoop:
 
     def __init__(self, gossip: Gossip, port: UdpPort) -> None:
         self.changes: Topic[Item] = Topic()  # a member, record or catalog entry that is news
+        self.events: Topic[Event] = Topic()
         self.lags: Topic[float] = Topic()  # how late each tick came, in seconds
         self._gossip = gossip
         self._port = port
@@ -53,12 +56,16 @@ class GossipLoop:
             self._port.send(to, data)
         for item in self._gossip.take_changes():
             self.changes.publish(item)
+        for event in self._gossip.take_events():
+            self.events.publish(event)
 
     def _receive(self, data: bytes, source: str) -> None:
         rejected = self._gossip.rejected.total()
         self._gossip.receive(data, source, time.monotonic(), time.time() * 1000)
         if self._gossip.rejected.total() > rejected:
-            self._last_rejected_source = source
+            self._last_rejected_source = without_prefix(source)
+        else:
+            self._port.keep_local_address(source)
         self.flush()
 
     def _report_rejects(self, now: float) -> None:

@@ -1,5 +1,7 @@
 """The graph of usable links, from what each present node has published."""
 
+from collections.abc import Callable
+
 from overlane.policy.routing import Graph, Link
 from overlane_protocol.link import Links
 
@@ -7,7 +9,8 @@ from overlane_protocol.link import Links
 class LinkGraph:
     """Owns the view's graph. A node's new record costs only that node's edges."""
 
-    def __init__(self) -> None:
+    def __init__(self, udp_only: Callable[[str, str], bool]) -> None:
+        self._udp_only = udp_only
         self._reports: dict[str, Links] = {}
         self._reported_by: dict[str, set[str]] = {}  # the nodes whose reports name a node
         self._edges: dict[str, dict[str, Link]] = {}
@@ -41,4 +44,4 @@ class LinkGraph:
         if out is None or back is None:
             return None
         # A busy end measures its own delays too, so the lower figure is the truer.
-        return Link(min(out.rtt_ms, back.rtt_ms), (out.loss + back.loss) / 2)
+        return Link(min(out.rtt_ms, back.rtt_ms), (out.loss + back.loss) / 2, self._udp_only(a, b))

@@ -1,4 +1,4 @@
-"""Finding the overlay: joining through seeds and remembered peers, and choosing our own address."""
+"""Finding the overlay, through seeds and remembered peers."""
 
 import asyncio
 import logging
@@ -9,13 +9,15 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from overlane.runtime.names import resolve
-from overlane.runtime.sockets import host_toward
+from overlane.runtime.topic import Topic
 from overlane.state.store import Store, StoreError
-from overlane_protocol.address import join_address, split_address
+from overlane_protocol.address import TUNNEL_TO, without_prefix
 from overlane_protocol.gossip import Gossip
 
 ALONE_RETRY_S = 0.25  # at first, as agents that start together should meet at once
+LONGEST_ALONE_RETRY_S = 1.0  # nobody can find a hidden member, so it must come back by itself
 LONGEST_RETRY_S = 5.0  # how long a healed partition or a new seed may go unnoticed
+TUNNEL_AFTER_S = 1.0  # without an answer by UDP
 REMEMBERED_PEERS = 32  # enough that one is alive after a restart without seeds
 
 log = logging.getLogger(__name__)
@@ -31,15 +33,13 @@ class Seeds:
         gossip: Gossip,
         flush: Callable[[], None],
         store: Store,
-        *,
-        choose_address: bool,
     ) -> None:
+        self.joining: Topic[str] = Topic()  # an address, just before a join attempt goes there
         self._seeds = seeds
         self._family = socket.AF_UNSPEC if family == socket.AF_INET6 else family
         self._gossip = gossip
         self._flush = flush
         self._store = store
-        self._choosing = choose_address
         self._started_at = time.monotonic()
         self._remembered: list[str] = []
 
@@ -51,54 +51,64 @@ class Seeds:
             group.create_task(self._keep_peers())
 
     async def _keep_peers(self) -> None:
+        tried: dict[str, float] = {}
         while True:
-            others = self._gossip.replica.others
-            if others:
-                self._choose_address(next(iter(others.values())).address)
+            alone = not self._gossip.replica.others
+            tried = self._send_joins(self._remembered if alone else (), tried)
+            if not alone:
                 await self._remember()
-            else:
-                self._send_joins(self._remembered)
             await self._pause()
 
     async def _keep_trying(self, seed: str) -> None:
         """While a lookup fails, the addresses that the seed last had are tried."""
         addresses: list[str] = []
-        warned = False
+        tried: dict[str, float] = {}
+        warned, look_up_at = False, 0.0
         while True:
             try:
-                addresses, warned = await resolve(seed, self._family), False
+                if time.monotonic() >= look_up_at:
+                    look_up_at = time.monotonic() + self._retry_s
+                    addresses, warned = await resolve(seed, self._family), False
             except OSError as error:
                 if not warned:
                     log.warning("cannot resolve the seed %s, and will keep trying: %s", seed, error)
                 warned = True
-            self._send_joins(addresses)
+            tried = self._send_joins(addresses, tried)
             await self._pause()
 
-    async def _pause(self) -> None:
+    @property
+    def _retry_s(self) -> float:
         age_s = time.monotonic() - self._started_at
-        await asyncio.sleep(min(LONGEST_RETRY_S, max(ALONE_RETRY_S, age_s / 5)))
+        return min(LONGEST_RETRY_S, max(ALONE_RETRY_S, age_s / 5))
 
-    def _send_joins(self, addresses: Sequence[str]) -> None:
-        known = {m.address for m in self._gossip.replica.members.values() if m.present}
-        unknown = [address for address in addresses if address not in known]
-        for address in random.sample(unknown, min(len(unknown), REMEMBERED_PEERS)):
+    async def _pause(self) -> None:
+        """It ends early for a node that is alone."""
+        until = time.monotonic() + self._retry_s
+        while (left_s := until - time.monotonic()) > 0:
+            await asyncio.sleep(min(left_s, LONGEST_ALONE_RETRY_S))
             if not self._gossip.replica.others:
-                self._choose_address(address, settle=False)
-            self._gossip.join(address)
-        self._flush()
+                return
 
-    def _choose_address(self, toward: str, *, settle: bool = True) -> None:
-        """With a wildcard bind, advertises the interface that reaches the others."""
-        if self._choosing and (host := host_toward(toward)):
-            self._choosing = not settle
-            current = self._gossip.replica.me.address
-            address = join_address(host, split_address(current)[1])
-            if address not in (current, toward):
-                self._gossip.change_address(address)
+    def _send_joins(self, addresses: Sequence[str], tried: dict[str, float]) -> dict[str, float]:
+        """`tried` and the result say since when each address has gone unanswered."""
+        gossip, now = self._gossip, time.monotonic()
+        known = {m.address for m in gossip.replica.members.values() if m.present}
+        known |= {without_prefix(peer.address) for peer in gossip.traversal.peers.values()}
+        unknown = {x: tried.get(x, now) for x in addresses if x not in known}
+        for address in random.sample(list(unknown), min(len(unknown), REMEMBERED_PEERS)):
+            self.joining.publish(address)
+            gossip.join(address)
+            answered = gossip.traversal.has_heard_from(address, gossip.now - 2 * LONGEST_RETRY_S)
+            if now - unknown[address] >= TUNNEL_AFTER_S and not answered:
+                gossip.join(TUNNEL_TO + address)
+        self._flush()
+        return unknown
 
     async def _remember(self) -> None:
-        addresses = sorted(member.address for member in self._gossip.replica.others.values())
-        if addresses[:REMEMBERED_PEERS] != self._remembered:
+        """A hidden member's address would be of no use."""
+        traversal, members = self._gossip.traversal, self._gossip.replica.others.values()
+        addresses = sorted(m.address for m in members if not traversal.is_hidden(m.name))
+        if addresses and addresses[:REMEMBERED_PEERS] != self._remembered:
             self._remembered = addresses[:REMEMBERED_PEERS]
             with suppress(StoreError):  # the seeds remain
                 await self._store.put("mesh", "peers", self._remembered)

@@ -1,66 +1,30 @@
 """The overlay as this node sees it: gossip, decoded and checked."""
 
-import ipaddress
 import logging
 import time
 from collections.abc import Iterator, Mapping, Sequence, Set
-from dataclasses import dataclass, field
 from itertools import pairwise
 
 from overlane.errors import NotFoundError, suggest
 from overlane.mesh.instance_index import InstanceIndex
 from overlane.mesh.link_graph import LinkGraph
+from overlane.mesh.node import Node
 from overlane.model.base import M, from_peer
 from overlane.model.catalog import NodeState
 from overlane.model.records import Profile, Usage
-from overlane.model.resources import Resources
 from overlane.policy.routing import Graph, Router, without
 from overlane.runtime.events import EventLog
 from overlane.runtime.topic import Topic
 from overlane.state.catalog import LiveCatalog
-from overlane_protocol import codec, link
-from overlane_protocol.address import split_address
+from overlane_protocol import codec, link, reach
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Item, Member, Record, Status
+from overlane_protocol.reach import Way
 
 MAX_ROUTERS = 64  # one for each set of exclusions; each keeps a search of the graph
 
 Exclusion = str | frozenset[str]  # a relay, or the two ends of a link
-
-
-@dataclass
-class Node:
-    """A member with the sections of its record, decoded."""
-
-    member: Member
-    profile: Profile | None = None  # until its record arrives
-    usage: Usage = field(default_factory=Usage)
-    links: link.Links = field(default_factory=dict)
-
-    @property
-    def name(self) -> str:
-        return self.member.name
-
-    @property
-    def free(self) -> Resources:
-        limits = self.profile.capacity.limits if self.profile else Resources()
-        return limits.minus(Resources(*self.usage.reserved))
-
-    @property
-    def client_host(self) -> str:
-        """The address at which clients reach this node."""
-        given = self.profile.listen_host if self.profile else None
-        if given and not ipaddress.ip_address(given).is_unspecified:
-            return given
-        return split_address(self.member.address)[0]
-
-    def runs(self, service: str) -> bool:
-        return service in self.usage.instances and not self.failed(service)
-
-    def failed(self, service: str) -> bool:
-        report = self.usage.instances.get(service)
-        return report is not None and report.status == "failed"
 
 
 class View:
@@ -77,9 +41,9 @@ class View:
         self.instances = InstanceIndex()
         self._gossip = gossip
         self._events = events
-        self._graph = LinkGraph()
+        self._graph = LinkGraph(lambda a, b: self.way(a, b) is Way.UDP_ONLY)
         self._own_links_stale = True
-        self._routers: dict[frozenset[Exclusion], Router] = {}
+        self._routers: dict[tuple[frozenset[Exclusion], str], Router] = {}
         self._deadlines: dict[str, float] = {}
         changes.subscribe(self._apply)
         catalog.changed.subscribe(lambda: self._set_out_of_service(catalog.nodes))
@@ -151,29 +115,44 @@ class View:
         if self._own_links_stale:
             self._own_links_stale = False
             # In a large overlay this node has measured more links than it publishes.
-            measured = {name: x.quality for name, x in self._gossip.pinger.links.items() if x.up}
+            links, way_to = self._gossip.pinger.links, self._gossip.publisher.way_to
+            measured = {
+                name: each.quality
+                for name, each in links.items()
+                if each.up and way_to(name) not in (None, Way.UDP_ONLY)
+            }
             me = self.nodes.get(self.name)
             self._graph.update(self.name, {**measured, **(me.links if me else {})})
         return self._graph.edges
 
-    def router(self, avoid: Set[Exclusion] = frozenset()) -> Router:
+    def way(self, a: str, b: str) -> Way:
+        """How the link between two members works, if there is one."""
+        ends = (self.nodes[x].reach.ways.get(y, Way.DIRECT) for x, y in ((a, b), (b, a)))
+        return max(ends) if a in self.nodes and b in self.nodes else Way.DIRECT
+
+    def router(self, avoid: Set[Exclusion] = frozenset(), protocol: str = "tcp") -> Router:
         """Routes from this node that use none of `avoid`."""
-        key = frozenset(avoid)
-        if key not in self._routers:
+        avoid = frozenset(avoid)
+        if (avoid, protocol) not in self._routers:
             if len(self._routers) >= MAX_ROUTERS:
                 self._routers.clear()
-            graph = without(self.graph, [link for link in key if isinstance(link, frozenset)])
-            self._routers[key] = Router(
-                graph, self.name, lambda n: n not in key and self.accepts_transit(n)
+            graph = without(self.graph, [link for link in avoid if isinstance(link, frozenset)])
+            self._routers[avoid, protocol] = Router(
+                graph, self.name, lambda n: n not in avoid and self.accepts_transit(n), protocol
             )
-        return self._routers[key]
+        return self._routers[avoid, protocol]
 
-    def control_path(self, target: str) -> tuple[str, ...]:
+    def control_path(self, target: str, preferred: tuple[str, ...] = ()) -> tuple[str, ...]:
         """The path for a call. It may use a draining relay, as lanes that cannot leave need it."""
+        if preferred and self.passes_tcp(preferred):
+            return preferred
         route = self.router().route(target)
         if route is None and self.out_of_service:
             route = Router(self.graph, self.name, self.can_forward).route(target)
         return route.path if route else (self.name, target)
+
+    def passes_tcp(self, path: Sequence[str]) -> bool:
+        return all(self.way(a, b) is not Way.UDP_ONLY for a, b in pairwise(path))
 
     def why_broken(self, path: Sequence[str]) -> str | None:
         """What is known to be wrong with a path. A link that nobody has tried is not."""
@@ -198,6 +177,9 @@ class View:
                 self._invalidate()
             elif item.section == link.SECTION:
                 node.links = link.links_in(item)
+            elif item.section == reach.SECTION:
+                node.reach = reach.decode_reach(item.payload)
+            if item.section in (link.SECTION, reach.SECTION):
                 self._index_links(node)
                 self._invalidate()
         if isinstance(item, Member | Record):

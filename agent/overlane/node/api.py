@@ -47,7 +47,7 @@ def wire_routes(
         return f"The agent at {other.address} may have this one's name." if other else None
 
     gossip, services, listeners = mesh.gossip, catalog.services, lanes.service_listeners
-    reachability = ReachabilityCheck(view, gossip.pinger.links, mesh.tcp_port, mesh.rpc)
+    reachability = ReachabilityCheck(view, gossip, mesh.tcp_port, mesh.rpc)
     doctor = Doctor(
         base.config, base.addresses, view, gossip, mesh.keys, services, listeners, reachability
     )

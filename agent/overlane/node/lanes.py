@@ -104,6 +104,7 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     meter = QualityMeter(ingress.lanes, ends)
     sla = SlaMonitor(view, ingress, paths, mover, traffic.exits, tasks)
     backups = BackupPaths(view, ingress.lanes, selector, reservations, tasks)
+    ingress.lane_opened.subscribe(lambda lane, _: mesh.gossip.pinger.track(lane.path))
 
     # Carrying its client's bytes.
     descriptors = Descriptors()

@@ -19,6 +19,7 @@ class Link(NamedTuple):
 
     rtt_ms: float
     loss: float = 0.0
+    udp_only: bool = False
 
 
 Graph = Mapping[str, Mapping[str, Link]]
@@ -59,9 +60,10 @@ class _BellmanFord:
     """Holds the best route of each hop count under one loss ceiling, extended on demand."""
 
     def __init__(
-        self, graph: Graph, source: str, can_relay: Callable[[str], bool], ceiling: float
+        self, graph: Graph, source: str, can_relay: Callable[[str], bool], ceiling: float, udp: bool
     ) -> None:
         self._graph = graph
+        self._udp = udp
         self._can_relay = can_relay
         self._ceiling = ceiling
         self._best_ms = {source: 0.0}
@@ -91,7 +93,8 @@ class _BellmanFord:
                 continue
             for neighbour, link in self._graph.get(node, {}).items():
                 total_ms = rtt_ms + link.rtt_ms
-                if total_ms < best_ms.get(neighbour, math.inf) and link.loss < self._ceiling:
+                shorter = total_ms < best_ms.get(neighbour, math.inf)
+                if shorter and link.loss < self._ceiling and (self._udp or not link.udp_only):
                     best_ms[neighbour] = total_ms
                     layer[neighbour] = Route((*path, neighbour), total_ms, max(loss, link.loss))
         self._layers.append(layer)
@@ -101,8 +104,11 @@ class _BellmanFord:
 class Router:
     """Finds routes from one source. It caches its searches, so a changed graph needs a new one."""
 
-    def __init__(self, graph: Graph, source: str, can_relay: Callable[[str], bool]) -> None:
-        self._searches = [_BellmanFord(graph, source, can_relay, c) for c in LOSS_CEILINGS]
+    def __init__(
+        self, graph: Graph, source: str, can_relay: Callable[[str], bool], protocol: str = "tcp"
+    ) -> None:
+        udp = protocol == "udp"
+        self._searches = [_BellmanFord(graph, source, can_relay, c, udp) for c in LOSS_CEILINGS]
 
     def route(self, target: str, max_rtt_ms: float | None = None) -> Route | None:
         """With no bound, takes the fewest hops that are not much slower than the fastest way."""

@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -16,12 +16,33 @@ IP_PKTINFO = 8  # on Linux; the socket module names it only from Python 3.12
 # A plain `recv` takes the largest size from the heap and then shrinks it, which fragments the heap.
 _SCRATCH = memoryview(bytearray(MAX_BYTES))
 
+Ancillary = tuple[tuple[int, int, bytes], ...]
+
+
+def note_local_addresses(sock: socket.socket) -> bool:
+    """Has a socket on every interface say to which address each datagram came, if it can."""
+    if sys.platform != "linux" or sock.getsockname()[0] not in ("0.0.0.0", "::"):
+        return False
+    if sock.family == socket.AF_INET:
+        sock.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
+    else:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+    return True
+
+
+def from_same_address(received: Sequence[tuple[int, int, bytes]]) -> Ancillary:
+    """For `sendmsg`. The interface is left out, as the route back may take another."""
+    return tuple(
+        (level, kind, bytes(4) + info[4:] if level == socket.IPPROTO_IP else info[:16] + bytes(4))
+        for level, kind, info in received
+    )
+
 
 class UdpSource(NamedTuple):
     """Where a datagram came from, and the local address that it was sent to."""
 
     address: tuple[Any, ...]
-    arrived_at: tuple[tuple[int, int, bytes], ...] = ()  # a reply must leave from the same address
+    arrived_at: Ancillary = ()  # a reply must leave from the same address
 
     @property
     def host(self) -> str:
@@ -35,11 +56,7 @@ class DatagramPort:
         self.address = address_of(sock)
         self._sock = sock
         self._received = received
-        if sys.platform == "linux" and sock.getsockname()[0] in ("0.0.0.0", "::"):
-            if sock.family == socket.AF_INET:
-                sock.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
-            else:
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        note_local_addresses(sock)
         asyncio.get_running_loop().add_reader(sock.fileno(), self._read)
 
     def reply(self, to: UdpSource, data: bytes) -> None:
@@ -58,7 +75,8 @@ class DatagramPort:
                 count, arrived_at, _, address = self._sock.recvmsg_into([_SCRATCH], 64)
             except OSError:
                 return
-            self._received(bytes(_SCRATCH[:count]), UdpSource(address, tuple(arrived_at)))
+            source = UdpSource(address, from_same_address(arrived_at))
+            self._received(bytes(_SCRATCH[:count]), source)
 
 
 class ConnectedUdp:

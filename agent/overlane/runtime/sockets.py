@@ -24,6 +24,8 @@ MAX_UNSENT_BYTES = 256 * 1024  # keeps a fast reader fed between wake-ups
 PEEK_BYTES = 64 * 1024  # more than any server takes as the headers of a request
 BACKLOG = 4096  # Linux's usual ceiling; a client beyond it waits a second to send its SYN again
 ERROR_EVERY_S = 1.0  # between a port's complaints in the log, and its tries after a failure
+BROKEN_AFTER_S = 2.2  # and four round trips: two probes, or three retransmissions, went unanswered
+IP_BIND_ADDRESS_NO_PORT = 24  # on Linux; not every build of the socket module names it
 _SENDING_STATES = (b"\x01", b"\x08")  # ESTABLISHED and CLOSE_WAIT, as Linux's TCP_INFO has them
 _RECEIVING_STATES = (b"\x01", b"\x04", b"\x05")  # ESTABLISHED, FIN_WAIT1 and FIN_WAIT2
 _LINGER = {True: struct.pack("ii", 1, 0), False: struct.pack("ii", 0, 0)}
@@ -41,6 +43,11 @@ def family_of(host: str) -> socket.AddressFamily:
 
 def address_of(sock: socket.socket) -> str:
     return join_address(*sock.getsockname()[:2])
+
+
+def peer_address_of(sock: socket.socket) -> str:
+    host, port = sock.getpeername()[:2]
+    return join_address(plain_host(host), port)
 
 
 def plain_host(host: str) -> str:
@@ -86,6 +93,18 @@ def enable_keepalive(sock: socket.socket) -> None:
             (socket.TCP_KEEPIDLE, 30),
             (socket.TCP_KEEPINTVL, 10),
             (socket.TCP_KEEPCNT, 3),
+        ):
+            sock.setsockopt(socket.IPPROTO_TCP, option, value)
+
+
+def notice_breaks(sock: socket.socket, rtt_s: float = 0.0) -> None:
+    """Probes after each silent second, which also renews a NAT's mapping, and soon gives up."""
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    if sys.platform == "linux":
+        for option, value in (
+            (socket.TCP_USER_TIMEOUT, round((BROKEN_AFTER_S + 4 * rtt_s) * 1000)),
+            (socket.TCP_KEEPINTVL, 1),
+            (socket.TCP_KEEPIDLE, 1),
         ):
             sock.setsockopt(socket.IPPROTO_TCP, option, value)
 
@@ -149,18 +168,55 @@ def bind_both(address: str) -> tuple[socket.socket, socket.socket]:
                 raise
 
 
-def start_connecting(address: str) -> socket.socket:
+def outgoing_socket(
+    toward: str, source_host: str = "", *, shared_port: int | None = None
+) -> socket.socket:
+    """A TCP socket to connect with. With `shared_port`, 0 for any, others may use its port too."""
+    family = family_of(split_address(toward)[0])
+    source_host = source_host if family_of(source_host) == family else ""
+    sock = socket.socket(family)
+    try:
+        sock.setblocking(False)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        reset_on_close(sock, True)  # if this process is killed, nobody takes it for an end of file
+        if shared_port is not None:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sock.bind((source_host, shared_port))
+        elif source_host:
+            if sys.platform == "linux":  # or each connection would need a port of its own
+                sock.setsockopt(socket.IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT, 1)
+            sock.bind((source_host, 0))
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def start_connecting(address: str, source_host: str = "") -> socket.socket:
     """A failure to connect may show only at the first read or write."""
-    host, port = split_address(address)
-    sock = socket.socket(family_of(host))
-    sock.setblocking(False)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    reset_on_close(sock, True)  # if this process is killed, nobody takes it for an end of file
-    code = sock.connect_ex((host, port))
+    sock = outgoing_socket(address, source_host)
+    code = sock.connect_ex(split_address(address))
     if code not in (0, errno.EINPROGRESS):
         sock.close()
         raise OSError(code, errno.errorcode[code])
     return sock
+
+
+async def connect(sock: socket.socket, address: str) -> None:
+    """Its error names the cause alone, where asyncio's repeats the address."""
+    try:
+        await asyncio.get_running_loop().sock_connect(sock, split_address(address))
+    except OSError as error:
+        raise OSError(error.errno, os.strerror(error.errno or errno.EIO).lower()) from None
+
+
+def is_own_host(host: str) -> bool:
+    try:
+        with socket.socket(family_of(host), socket.SOCK_DGRAM) as sock:
+            sock.bind((host, 0))
+    except OSError as error:
+        return error.errno != errno.EADDRNOTAVAIL
+    return True
 
 
 def host_toward(address: str) -> str | None:

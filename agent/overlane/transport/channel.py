@@ -28,22 +28,22 @@ class FrameReceiver(Protocol):
 
 
 class Channel:
-    """Takes frames at once, and sends them when the handshake is done."""
+    """Takes frames at once, and sends them when it has a socket and the handshake is done."""
 
     def __init__(
         self,
-        sock: socket.socket,
         header: ChannelHeader,
         context: ssl.SSLContext,
         *,
-        sealed_header: bytes | None,
+        dialled: bool,
         on_frame: Callable[["Channel", Frame], None],
         on_close: Callable[["Channel", str], None],
     ) -> None:
-        """The end that dials gives `sealed_header`. `on_frame` gets frames with no receiver."""
+        """`on_frame` gets frames with no receiver."""
         self.header = header
         self.path = path = header.path
-        self.dialled = sealed_header is not None
+        self.dialled = dialled
+        self.neighbour = path[1] if dialled else path[-2]
         self.peer = path[-1] if self.dialled else path[0]
         self.receivers: dict[int, FrameReceiver] = {}
         self.drain_waiters: dict[Callable[[], None], None] = {}  # in order of arrival
@@ -60,15 +60,21 @@ class Channel:
         self._reader = FrameReader()
         self._queued: list[bytes] = []
         self._queued_bytes = 0
-        self._socket = BufferedSocket(sock, self)
-        self._socket.read_up_to(READ_BYTES)
-        if sealed_header is not None:
-            self._outgoing.write(sealed_header)
-            self._loop.call_soon(self._advance_handshake)
+        self._attached = False
 
     @property
     def congested(self) -> bool:
-        return self._socket.buffered + self._queued_bytes > CONGESTED_BYTES
+        buffered = self._socket.buffered if self._attached else 0
+        return buffered + self._queued_bytes > CONGESTED_BYTES
+
+    def attach(self, sock: socket.socket, sealed_header: bytes = b"") -> None:
+        """The end that dials gives `sealed_header`."""
+        self._attached = True
+        self._socket = BufferedSocket(sock, self)
+        self._socket.read_up_to(READ_BYTES)
+        if self.dialled:
+            self._outgoing.write(sealed_header)
+            self._advance_handshake()
 
     async def handshake(self) -> None:
         await self._settled.wait()
@@ -88,7 +94,8 @@ class Channel:
             return
         self.closed, self._why_closed = True, why
         self._settled.set()
-        self._socket.close()
+        if self._attached:
+            self._socket.close()
         self._queued.clear()
         self._on_close(self, why)
         receivers, self.receivers = self.receivers, {}

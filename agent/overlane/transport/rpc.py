@@ -94,7 +94,7 @@ class Rpc:
         call: Call[A, R],
         arguments: A,
         *,
-        path: Path | None = None,
+        path: Path = (),
         warming: str = "",
         timeout_s: float = TIMEOUT_S,
         undo: Callable[[R], Awaitable[None]] | None = None,
@@ -106,7 +106,7 @@ class Rpc:
         """
         if node == self._peers.name:
             return await self._handle(node, call, arguments)
-        path = path or self._peers.control_path(node)
+        path = self._peers.control_path(node, path)
         warm = self._tcp_port.channel(path, warming) if warming else None
         result = await self.call_on(self._tcp_port.channel(path), call, arguments, timeout_s, undo)
         if warm is not None:

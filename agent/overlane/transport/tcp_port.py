@@ -1,72 +1,78 @@
-"""The agent's TCP port: dials channels, answers those that end here, and relays the rest."""
+"""The agent's channels: dials them, answers those that end here, and relays the rest."""
 
 import asyncio
 import logging
 import secrets
 import socket
 import time
-from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from overlane.errors import UnreachableError
-from overlane.runtime.sockets import Acceptor, start_connecting
 from overlane.runtime.tasks import Tasks
 from overlane.transport.certificates import tls_contexts
 from overlane.transport.channel import Channel
-from overlane.transport.emulation import Emulator
+from overlane.transport.dialler import Dialler
+from overlane.transport.listener import Listener, with_length
 from overlane.transport.peers import Path, Peers
 from overlane.transport.splice import Splice
 from overlane.transport.tcp_sender import TcpSender
 from overlane_protocol.calls import ChannelAssignment
-from overlane_protocol.envelope import Purpose, RejectedError, Sealer
-from overlane_protocol.frames import (
-    MAX_HEADER_BYTES,
-    ChannelHeader,
-    Frame,
-    Kind,
-    decode_header,
-    encode_header,
-)
+from overlane_protocol.envelope import ANYONE, Purpose, RejectedError, Sealer
+from overlane_protocol.events import Event, Moved
+from overlane_protocol.frames import ChannelHeader, Frame, Kind, decode_header, encode_header
 from overlane_protocol.keyring import Keyring
 
 SWEEP_S = 2.0  # also the interval between keepalives
-HEADER_TIMEOUT_S = 5.0  # a member sends its header at once; this allows for a few losses
+DOUBT_S = 1.5 * SWEEP_S  # a keepalive has gone unanswered, so the link is checked for TCP
 SILENCE_S = 10.0  # five keepalives; gossip usually finds a broken link first
 REKEY_GRACE_S = 3.0  # for calls in progress, such as the removal itself, to finish
 IDLE_S = 120.0  # a warm channel saves the next lane a handshake
-MAX_UNAUTHENTICATED = 256  # connections that have not yet sent a sealed header
 MAX_CHANNELS = 4096  # relayed ones included; each costs descriptors and buffers
 
 log = logging.getLogger(__name__)
 
 
+@dataclass
+class _Relayed:
+    """A channel that passes through this node."""
+
+    neighbours: tuple[str, str]
+    since: float  # it has moved no more bytes than these
+    transferred_bytes: int = 0
+
+
 class TcpPort:
-    """Owns the listening socket, every channel that ends here, and the splices that it relays."""
+    """Owns every channel that ends here, and the splices that it relays."""
 
     def __init__(
         self,
         peers: Peers,
         session: bytes,
         keyring: Keyring,
-        emulator: Emulator | None,
-        rejected: Counter[str],
+        listener: Listener,
+        dialler: Dialler,
         tasks: Tasks,
+        *,
+        emulated: bool,
     ) -> None:
         self._handlers: dict[int, Callable[[Channel, Frame], None]] = {}  # by kind of frame
         self.channels: set[Channel] = set()
         self.senders: dict[Channel | Splice, list[TcpSender]] = {}
         self._peers = peers
-        self._emulator = emulator
-        self._rejected = rejected
+        self._dialler = dialler
+        self._emulated = emulated
         self._tasks = tasks
         self._sealer = Sealer(keyring, session, Purpose.CHANNEL)
         self._dialling, self._answering = tls_contexts(peers.name, keyring)
         self._key_ids = set(keyring.keys)
         self._warm: dict[tuple[Path, str, bool], Channel] = {}
-        self._unauthenticated: dict[socket.socket, asyncio.Task[None]] = {}  # oldest first
-        self._relays: dict[Splice, tuple[int, float]] = {}  # bytes moved, and since when
+        self._relays: dict[Splice, _Relayed] = {}
+        self._relays_dialling = 0
         self._relayed_bytes = 0  # by relays that have closed
         peers.links_changed.subscribe(self._drop_broken)
+        listener.listen(Purpose.CHANNEL, self._accepted)
+        tasks.every(SWEEP_S, self._sweep)
 
     @property
     def relayed_bytes(self) -> int:
@@ -76,12 +82,7 @@ class TcpPort:
         """The handler gets the frames of that kind that belong to no known stream or call."""
         self._handlers[kind] = handler
 
-    def start(self, listener: socket.socket) -> None:
-        self._acceptor = Acceptor(listener, self._accepted)
-        self._tasks.every(SWEEP_S, self._sweep)
-
     def close(self) -> None:
-        self._acceptor.close()
         for channel in list(self.channels):
             channel.close("this agent is stopping")
         for splice in list(self._relays):
@@ -113,11 +114,11 @@ class TcpPort:
 
     def dial(self, path: Path, service: str) -> Channel:
         header = ChannelHeader(path, service, secrets.randbits(62))
-        try:
-            sock, sealed = self._connect(header, path[1])
-        except OSError as error:
-            raise UnreachableError(f"cannot reach {path[1]}: {error.strerror}") from None
-        return self._add_channel(sock, header, sealed)
+        if why := self._why_not_dial(path[1]):
+            raise UnreachableError(f"cannot reach {path[1]}: {why}")
+        channel = self._add_channel(header, dialled=True)
+        self._tasks.spawn(self._connect(channel))
+        return channel
 
     def share_instead(self, shared: Channel, other: Channel) -> bool:
         """Puts another channel in the place of a service's shared one, if it still is that."""
@@ -136,44 +137,58 @@ class TcpPort:
                         time.monotonic(),
                     )
 
+    def drop_moved(self, event: Event) -> None:
+        """Streams then resume on new channels at once, instead of after a time-out."""
+        if isinstance(event, Moved):
+            for channel in [each for each in self.channels if each.neighbour == event.name]:
+                channel.close("an address has changed")
+            for splice in [s for s, each in self._relays.items() if event.name in each.neighbours]:
+                splice.reset()
+
     def _drop_broken(self) -> None:
         """Closes channels across a link or member that is known to be gone."""
         for channel in list(self.channels):
             if why := self._peers.why_broken(channel.path):
                 channel.close(why)
 
-    def _connect(self, header: ChannelHeader, hop: str) -> tuple[socket.socket, bytes]:
-        member = self._peers.member(hop)
-        if member is None or not member.present:
-            raise OSError(0, "it is not a member")
-        if len(self.channels) + len(self._relays) >= MAX_CHANNELS:
-            raise OSError(0, f"this node has its limit of {MAX_CHANNELS} channels")
-        sock = start_connecting(member.address)
-        if self._emulator is not None:
-            sock = self._emulator.wrap(hop, sock)
-        sealed = self._sealer.seal(member.session, encode_header(header))
-        return sock, len(sealed).to_bytes(2) + sealed
+    def _why_not_dial(self, hop: str) -> str | None:
+        if (member := self._peers.member(hop)) is None or not member.present:
+            return "it is not a member"
+        if len(self.channels) + len(self._relays) + self._relays_dialling >= MAX_CHANNELS:
+            return f"this node has its limit of {MAX_CHANNELS} channels"
+        return None
 
-    def _add_channel(
-        self, sock: socket.socket, header: ChannelHeader, sealed: bytes | None
-    ) -> Channel:
-        context = self._answering if sealed is None else self._dialling
+    def _seal(self, header: ChannelHeader, hop: str) -> bytes:
+        member = self._peers.member(hop)
+        return with_length(
+            self._sealer.seal(member.session if member else ANYONE, encode_header(header))
+        )
+
+    async def _connect(self, channel: Channel) -> None:
+        hop = channel.neighbour
+        try:
+            sock = await self._dialler.connect(hop)
+        except OSError as error:
+            channel.close(str(error.strerror).lower())
+            return
+        if channel.closed:
+            sock.close()
+        else:
+            self._note_senders(channel, channel.header, {hop: sock})
+            channel.attach(sock, self._seal(channel.header, hop))
+
+    def _add_channel(self, header: ChannelHeader, *, dialled: bool) -> Channel:
+        context = self._dialling if dialled else self._answering
         channel = Channel(
-            sock,
-            header,
-            context,
-            sealed_header=sealed,
-            on_frame=self._dispatch,
-            on_close=self._closed,
+            header, context, dialled=dialled, on_frame=self._dispatch, on_close=self._closed
         )
         self.channels.add(channel)
-        self._note_senders(channel, header, {header.path[1 if sealed else -2]: sock})
         return channel
 
     def _note_senders(
         self, owner: Channel | Splice, header: ChannelHeader, toward: dict[str, socket.socket]
     ) -> None:
-        if self._emulator is None:  # what the kernel says of an emulated link means nothing
+        if not self._emulated:  # what the kernel says of an emulated link means nothing
             self.senders[owner] = [TcpSender(sock, peer, header) for peer, sock in toward.items()]
 
     def _dispatch(self, channel: Channel, frame: Frame) -> None:
@@ -189,54 +204,39 @@ class TcpPort:
         if channel.dialled:
             self._warm = {key: warm for key, warm in self._warm.items() if warm is not channel}
 
-    def _accepted(self, sock: socket.socket, host: str) -> None:
-        if len(self._unauthenticated) >= MAX_UNAUTHENTICATED:
-            # The oldest goes, so that idle connections cannot lock members out.
-            self._rejected["too_many"] += 1
-            self._unauthenticated.pop(next(iter(self._unauthenticated))).cancel()
-        task = self._unauthenticated[sock] = self._tasks.spawn(self._authenticate(sock))
-        task.add_done_callback(lambda _: sock.close() if task.cancelled() else None)
-
-    async def _authenticate(self, sock: socket.socket) -> None:
-        try:
-            async with asyncio.timeout(HEADER_TIMEOUT_S):
-                header = await self._read_header(sock)
-                if header.path[-1] == self._peers.name:
-                    self._add_channel(sock, header, None)
-                else:
-                    await self._relay(sock, header)
-        except RejectedError as error:
-            self._rejected[error.reason] += 1
-            sock.close()
-        except OSError:  # a time-out too
-            sock.close()
-        finally:
-            self._unauthenticated.pop(sock, None)
-
-    async def _read_header(self, sock: socket.socket) -> ChannelHeader:
-        length = int.from_bytes(await _read_exactly(sock, 2))
-        if length > MAX_HEADER_BYTES:
-            raise RejectedError("malformed")
-        opened = self._sealer.open(await _read_exactly(sock, length))
+    async def _accepted(self, sock: socket.socket, envelope: bytes) -> None:
+        opened, me = self._sealer.open(envelope), self._peers.name
         header = decode_header(opened.body)
-        if not opened.for_me or self._peers.name not in header.path[1:]:
+        if not opened.for_me or me not in header.path[1:]:
             raise RejectedError("misaddressed")
-        return header
+        here = header.path.index(me)
+        self._dialler.watch(sock, before := header.path[here - 1])
+        if header.path[-1] == me:
+            channel = self._add_channel(header, dialled=False)
+            self._note_senders(channel, header, {before: sock})
+            channel.attach(sock)
+        elif not self._peers.can_forward(me):
+            raise RejectedError("misaddressed")
+        else:
+            await self._relay(sock, header, before, header.path[here + 1])
 
-    async def _relay(self, sock: socket.socket, header: ChannelHeader) -> None:
-        if not self._peers.can_forward(self._peers.name):
-            raise RejectedError("misaddressed")
-        here = header.path.index(self._peers.name)
-        before, after = header.path[here - 1], header.path[here + 1]
-        onward, sealed = self._connect(header, after)
-        loop = asyncio.get_running_loop()
+    async def _relay(
+        self, sock: socket.socket, header: ChannelHeader, before: str, after: str
+    ) -> None:
+        if why := self._why_not_dial(after):
+            raise OSError(why)
+        self._relays_dialling += 1
         try:
-            await loop.sock_sendall(onward, sealed)
-        except BaseException:
+            onward = await self._dialler.connect(after)
+        finally:
+            self._relays_dialling -= 1
+        try:
+            onward.send(self._seal(header, after))  # a new socket has room for it
+        except OSError:
             onward.close()
             raise
         splice = Splice(sock, onward, self._relay_closed)
-        self._relays[splice] = 0, loop.time()
+        self._relays[splice] = _Relayed((before, after), asyncio.get_running_loop().time())
         self._note_senders(splice, header, {before: sock, after: onward})
 
     def _relay_closed(self, splice: Splice) -> None:
@@ -250,25 +250,19 @@ class TcpPort:
         for channel in list(self.channels):
             if channel.receivers:
                 channel.used_at = now
+            if now - channel.heard_at > DOUBT_S:
+                self._dialler.doubt(channel.neighbour)
             if now - channel.heard_at > SILENCE_S:
                 channel.close("it fell silent")
             elif channel.dialled and now - channel.used_at > IDLE_S:
                 channel.close("it was idle")
             elif channel.dialled:
                 channel.send(Kind.KEEPALIVE)
-        for splice, (transferred_bytes, since) in list(self._relays.items()):
-            if splice.transferred_bytes != transferred_bytes:
-                self._relays[splice] = splice.transferred_bytes, now
-            elif now - since > 2 * SILENCE_S:
+        for splice, relayed in list(self._relays.items()):
+            if splice.transferred_bytes != relayed.transferred_bytes:
+                relayed.transferred_bytes, relayed.since = splice.transferred_bytes, now
+            elif now - relayed.since > 2 * SILENCE_S:
                 splice.reset()
-
-
-async def _read_exactly(sock: socket.socket, count: int) -> bytes:
-    """Reads no further, because what follows the header is spliced or belongs to TLS."""
-    data = b""
-    while len(data) < count:
-        more = await asyncio.get_running_loop().sock_recv(sock, count - len(data))
-        if not more:
-            raise ConnectionResetError
-        data += more
-    return data
+            elif now - relayed.since > DOUBT_S:
+                for name in relayed.neighbours:
+                    self._dialler.doubt(name)

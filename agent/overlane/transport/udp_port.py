@@ -4,16 +4,19 @@ import asyncio
 import socket
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 
+from overlane.runtime.datagrams import Ancillary, from_same_address, note_local_addresses
 from overlane.runtime.sockets import plain_host
+from overlane.runtime.topic import Topic
 from overlane.transport.emulation import Emulator
-from overlane.transport.peers import Peers
-from overlane_protocol.address import join_address, split_address
-from overlane_protocol.envelope import Purpose, RejectedError, Sealer
+from overlane.transport.tunnels import Tunnels
+from overlane_protocol.address import is_tunnel, join_address, split_address
+from overlane_protocol.envelope import MAX_SESSIONS, Purpose, RejectedError, Sealer
 from overlane_protocol.keyring import Keyring
-from overlane_protocol.messages import Member, Peer
+from overlane_protocol.messages import Peer
+from overlane_protocol.tunnel import MAX_BYTES
 
 READS_PER_TURN = 64  # of the event loop, so that a flood cannot starve the timers
 
@@ -30,15 +33,22 @@ def _source_text(source: tuple[str, int]) -> str:
 
 
 class UdpPort:
-    """Owns the socket, counts its bytes, and hands each datagram on by its purpose."""
+    """Owns the socket, counts its bytes, and hands each datagram on by its purpose.
 
-    def __init__(self, sock: socket.socket, emulator: Emulator | None) -> None:
+    A tunnel's datagrams pass through it too, so nothing above can tell the two apart.
+    """
+
+    def __init__(self, sock: socket.socket, tunnels: Tunnels, emulator: Emulator | None) -> None:
         self._receivers: dict[int, Callable[[bytes, str], None]] = {}  # by purpose
         self.sent_bytes: Counter[int] = Counter()
         self.received_bytes: Counter[int] = Counter()
         self.family = sock.family
+        self.tunnels = tunnels
         self._sock = sock
         self._emulator = emulator
+        self._arrived_at: list[tuple[int, int, bytes]] = []  # of the datagram being handled
+        self._send_from: dict[str, Ancillary] = {}  # by the peer's address; oldest first
+        note_local_addresses(sock)
 
     def listen(self, purpose: Purpose, receive: Callable[[bytes, str], None]) -> None:
         """`receive` gets the datagram and its source address."""
@@ -46,40 +56,67 @@ class UdpPort:
 
     def start(self) -> None:
         asyncio.get_running_loop().add_reader(self._sock.fileno(), self._read)
+        self.tunnels.start(self._dispatch)
 
     def close(self) -> None:
         asyncio.get_running_loop().remove_reader(self._sock.fileno())
         self._sock.close()
+        self.tunnels.close()
 
-    def send(self, to: Peer | Member, data: bytes) -> None:
+    def send(self, to: Peer, data: bytes) -> None:
         self.sent_bytes[data[1]] += len(data)
         if self._emulator is None or not to.name:  # a join attempt has no named peer yet
             self._transmit(to.address, data)
         else:
             self._emulator.send(to.name, partial(self._transmit, to.address, data))
 
+    def keep_local_address(self, source: str) -> None:
+        """Sends there from the address that this datagram came to, as a NAT admits no other."""
+        if self._arrived_at:
+            self._send_from.pop(source, None)
+            self._send_from[source] = from_same_address(self._arrived_at)
+            if len(self._send_from) > MAX_SESSIONS:
+                del self._send_from[next(iter(self._send_from))]
+
     def _transmit(self, address: str, data: bytes) -> None:
+        if is_tunnel(address):
+            if self._sock.fileno() >= 0:  # the emulator may have held it until after the close
+                self.tunnels.send(address, data)
+            return
         try:
-            self._sock.sendto(data, _destination(address, self.family))
-        except OSError:
-            return  # no route, or a full buffer: to the protocol it is loss like any other
+            local = self._send_from.get(address, ())
+            self._sock.sendmsg([data], local, 0, _destination(address, self.family))
+        except BlockingIOError:
+            return  # to the protocol it is loss like any other
+        except OSError:  # no route, or the local address has gone
+            self._send_from.pop(address, None)
 
     def _read(self) -> None:
         for _ in range(READS_PER_TURN):
             try:
-                data, source = self._sock.recvfrom(2048)
+                data, self._arrived_at, _, source = self._sock.recvmsg(MAX_BYTES, 64)
             except OSError:
-                return
-            purpose = data[1] if len(data) > 1 and data[1] in self._receivers else Purpose.GOSSIP
-            self.received_bytes[purpose] += len(data)
-            self._receivers[purpose](data, _source_text(source))
+                break
+            self._dispatch(data, _source_text(source))
+        self._arrived_at = []
+
+    def _dispatch(self, data: bytes, source: str) -> None:
+        purpose = data[1] if len(data) > 1 and data[1] in self._receivers else Purpose.GOSSIP
+        self.received_bytes[purpose] += len(data)
+        self._receivers[purpose](data, source)
 
 
 class SealedUdp:
     """Owns a sealer for each purpose. What it or a receiver rejects is counted and dropped."""
 
     def __init__(
-        self, port: UdpPort, peers: Peers, keyring: Keyring, session: bytes, rejected: Counter[str]
+        self,
+        port: UdpPort,
+        peers: Mapping[str, Peer],
+        links_changed: Topic[()],
+        keyring: Keyring,
+        session: bytes,
+        rejected: Counter[str],
     ) -> None:
         self._port = port
         self._peers = peers
@@ -88,15 +125,15 @@ class SealedUdp:
             purpose: Sealer(keyring, session, purpose)
             for purpose in (Purpose.FLOW, Purpose.PATH, Purpose.LINK)
         }
-        peers.links_changed.subscribe(self._retire_silent)  # as they do at every restart
+        links_changed.subscribe(self._retire_silent)  # as they do at every restart
 
     def rekey(self, keyring: Keyring) -> None:
         for sealer in self._sealers.values():
             sealer.rekey(keyring)
 
     def send(self, peer: str, purpose: Purpose, body: bytes) -> None:
-        if member := self._peers.member(peer):
-            self._port.send(member, self._sealers[purpose].seal(member.session, body))
+        if to := self._peers.get(peer):
+            self._port.send(to, self._sealers[purpose].seal(to.session, body))
 
     def listen(self, purpose: Purpose, receive: Callable[[bytes, bytes], None]) -> None:
         """`receive` gets the sender's session, and the body."""

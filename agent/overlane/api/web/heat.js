@@ -3,7 +3,7 @@
 import { byId, span, update } from "./dom.js";
 import { gridOf, paintHeat } from "./heat-canvas.js";
 import { hideTip, showTip } from "./tooltip.js";
-import { ms, nothing, pathText, percent, table } from "./widgets.js";
+import { ms, nothing, pathText, percent, table, wayText } from "./widgets.js";
 
 const MAX_DETOURS_LISTED = 50;
 const STEPS = { ArrowUp: [-1, 0], ArrowDown: [1, 0], ArrowLeft: [0, -1], ArrowRight: [0, 1] };
@@ -63,6 +63,7 @@ function cellTooltip(row, column) {
   return [
     `${order[row]} to ${order[column]}`,
     `Direct: ${direct}`,
+    link && link.way !== "direct" && `Link: ${wayText(link.way)}`,
     relayed && `Detour: ${ms(bestMs)} by ${latency.path(i, j).slice(1, -1).join(", ")}`,
     wins && link && span("detour", `Saves ${ms(savedMs)} (${percent(savedMs / link.rtt_ms)})`),
   ];

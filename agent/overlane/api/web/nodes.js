@@ -2,7 +2,7 @@
 
 import { byId, html, span, update } from "./dom.js";
 import { isPresent } from "./latency.js";
-import { gauge, matches, nothing, number, percent, table } from "./widgets.js";
+import { gauge, matches, nothing, number, percent, table, wayText } from "./widgets.js";
 
 const STYLES = { alive: "good", suspect: "warn", dead: "bad", left: "faint" };
 const URGENCY = ["bad", "warn", "good", "faint"];
@@ -20,10 +20,30 @@ const labelsOf = (node) => Object.entries(node.labels).map((pair) => pair.join("
 const live = (cell) => (node) => (isPresent(node) ? cell(node) : nothing());
 const reserved = (key) => live((node) => gauge(node.used[key], node.capacity[key]));
 
+const EXPOSURES = {
+  one_to_one_nat: "one-to-one NAT",
+  firewall: "behind a firewall",
+  nat: "behind NAT",
+  symmetric_nat: "behind symmetric NAT",
+  tcp_only: "dials out by TCP",
+};
+
+/** How this agent reaches the node, what it is behind, and why there is no direct way. */
+function reachOf(node) {
+  const way = node.via.length ? `via ${node.via.join(", ")}` : wayText(node.way);
+  return [way, node.why ?? EXPOSURES[node.exposure]].filter(Boolean);
+}
+
+function reachCell(node) {
+  const [way, detail] = reachOf(node);
+  return html("span", { class: node.way === "none" ? "bad" : undefined }, way, detail && span("faint", ` (${detail})`));
+}
+
 const COLUMNS = [
   ["Node", (x) => html("b", { title: [x.address, ...labelsOf(x)].join("\n") }, x.name)],
   ["State", (x) => html("span", { class: `state ${stateOf(x)[1]}`, title: x.exhausted ?? undefined }, stateOf(x)[0])],
   ["Role", (x) => span("faint", x.role)],
+  ["Reached", live(reachCell), "prose"],
   ["Lanes", live((x) => number(x.lanes)), "number"],
   ["Cores", reserved("cpu")],
   ["MiB", reserved("memory_mib")],
@@ -39,8 +59,8 @@ export function showNodes(overlay) {
 }
 
 function draw() {
-  const shown = members.filter((x) => matches(filter, [x.name, x.role, stateOf(x)[0], x.address, ...labelsOf(x)]));
-  update(byId("nodes"), table(COLUMNS, shown, "No node has that name, role, state, address or label."));
+  const shown = members.filter((x) => matches(filter, [x.name, x.role, stateOf(x)[0], x.address, ...labelsOf(x), ...reachOf(x)]));
+  update(byId("nodes"), table(COLUMNS, shown, "No node has that name, role, state, address, label or way."));
 }
 
 filter.addEventListener("input", draw);

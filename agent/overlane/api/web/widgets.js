@@ -13,6 +13,16 @@ export const pathText = (path) => path.join(" › ");
 export const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB");
 export const total = (items, key) => items.reduce((sum, item) => sum + item[key], 0);
 export const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+const WAYS = {
+  self: "this agent",
+  lan: "on the LAN",
+  dial_back: "by dialling back",
+  punched: "by hole punching",
+  tunnel: "by a TCP tunnel",
+  udp_only: "UDP only",
+  none: "no path",
+};
+export const wayText = (way) => WAYS[way] ?? way;
 export const nothing = () => span("faint", "–");
 
 /** The agent's sentences put commands between backticks. */

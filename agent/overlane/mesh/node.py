@@ -1,0 +1,64 @@
+"""One member as the view holds it."""
+
+import ipaddress
+from dataclasses import dataclass, field
+
+from overlane.model.records import Profile, Usage
+from overlane.model.resources import Resources
+from overlane_protocol.address import host_of
+from overlane_protocol.link import Links
+from overlane_protocol.messages import Member
+from overlane_protocol.reach import Exposure, Reach
+
+
+@dataclass
+class Node:
+    """A member with the sections of its record, decoded."""
+
+    member: Member
+    profile: Profile | None = None  # until its record arrives
+    usage: Usage = field(default_factory=Usage)
+    links: Links = field(default_factory=dict)
+    reach: Reach = field(default_factory=Reach)  # an older member is taken to be open
+
+    @property
+    def name(self) -> str:
+        return self.member.name
+
+    @property
+    def free(self) -> Resources:
+        limits = self.profile.capacity.limits if self.profile else Resources()
+        return limits.minus(Resources(*self.usage.reserved))
+
+    @property
+    def hidden(self) -> bool:
+        return self.reach.exposure.hidden
+
+    @property
+    def outside_host(self) -> str:
+        return host_of(self.member.address)
+
+    @property
+    def local_host(self) -> str:
+        return host_of(self.reach.local or self.member.address)
+
+    @property
+    def client_host(self) -> str:
+        """The address at which clients reach this node. A hidden one has them only on its LAN."""
+        given = self.profile.listen_host if self.profile else None
+        if given and not ipaddress.ip_address(given).is_unspecified:
+            mapped = given == self.local_host and self.reach.exposure is Exposure.ONE_TO_ONE_NAT
+            return self.outside_host if mapped else given
+        return self.local_host if self.hidden else self.outside_host
+
+    @property
+    def client_site(self) -> tuple[str, str]:
+        """Equal for nodes that offer their ports at one address. Private ones recur at each NAT."""
+        return self.client_host, self.outside_host if self.hidden else ""
+
+    def runs(self, service: str) -> bool:
+        return service in self.usage.instances and not self.failed(service)
+
+    def failed(self, service: str) -> bool:
+        report = self.usage.instances.get(service)
+        return report is not None and report.status == "failed"

@@ -1,0 +1,27 @@
+"""What gossip asks of the agent's TCP side, which it cannot do with datagrams."""
+
+from typing import NamedTuple
+
+from overlane_protocol.messages import DialAnswer, DialRequest
+
+
+class CheckDue(NamedTuple):
+    """Find out how a TCP connection to the member can be had, and tell `TcpChecks`."""
+
+    name: str
+
+
+class Moved(NamedTuple):
+    """One end of the link has a new address, so the connections across it are dead."""
+
+    name: str
+
+
+class Signal(NamedTuple):
+    """A member's part in making a connection that neither end can simply dial."""
+
+    name: str
+    message: DialRequest | DialAnswer
+
+
+Event = CheckDue | Moved | Signal

@@ -1,0 +1,87 @@
+"""What a node learns of its own outside address, and of whether others can dial it there."""
+
+from collections import Counter
+from collections.abc import Iterable
+from ipaddress import ip_address
+
+from overlane_protocol.address import host_of, join_address, split_address
+from overlane_protocol.reach import Exposure
+
+ONE_CHECK_S = 5.0  # a check tries several ways, and a slower one may succeed after a better one
+
+
+class OwnAddress:
+    """Owns peers' reports of where they reach this node, by UDP and by TCP."""
+
+    def __init__(self, address: str, *, advertised: bool) -> None:
+        self.advertised = advertised  # the operator has given the address, so none is learned
+        self.local = self.outside = address
+        self.reports: dict[str, str] = {}  # by peer, where it differs from the local address
+        self.dialled: dict[str, tuple[str, float]] = {}  # by peer: the address, or "" for none
+
+    @property
+    def translated(self) -> bool:
+        return self.outside != self.local
+
+    @property
+    def keeps_ports(self) -> bool:
+        """Whether its NAT left the port as it was, so that it will likely do so for TCP too."""
+        return self.advertised or split_address(self.outside)[1] == split_address(self.local)[1]
+
+    def exposure(self, tunnelled: bool) -> Exposure:
+        hosts = {address and host_of(address) for address, _ in self.dialled.values()}
+        if host_of(self.outside) in hosts or not (hosts or self.translated):
+            return Exposure.ONE_TO_ONE_NAT if self.translated else Exposure.OPEN
+        if tunnelled:
+            return Exposure.TCP_ONLY
+        if len(set(self._by_udp())) > 1:
+            return Exposure.SYMMETRIC_NAT
+        return Exposure.NAT if self.translated else Exposure.FIREWALL
+
+    def change_local(self, address: str) -> None:
+        self.local = address
+        self.reports.clear()
+        self._choose()
+
+    def record_report(self, peer: str, address: str) -> list[str]:
+        """If the peer saw this node move, returns all that knew it at the old address."""
+        before = self.reports.get(peer, "")
+        address = "" if address == self.local else address
+        if address == before:
+            return []
+        moved = bool(before and address) and _has_port(before) == _has_port(address)
+        stale = [name for name, seen in self.reports.items() if moved and seen == before]
+        for name in (peer, *stale):
+            self.reports.pop(name, None)
+        if address:
+            self.reports[peer] = address
+        self._choose()
+        return stale
+
+    def record_check(self, peer: str, dialled: str, now: float) -> None:
+        """A peer's TCP check came in: at the address it dialled, or with this node's help."""
+        held = self.dialled.get(peer)
+        if dialled or held is None or now - held[1] > ONE_CHECK_S:
+            self.dialled[peer] = dialled, now
+
+    def forget(self, peer: str) -> None:
+        self.dialled.pop(peer, None)
+        self.record_report(peer, "")
+
+    def _by_udp(self) -> Iterable[str]:
+        return filter(_has_port, self.reports.values())
+
+    def _choose(self) -> None:
+        """The address stays while any peer confirms it, as a symmetric NAT gives each another."""
+        host, port = split_address(self.local)
+        by_tcp = (join_address(host_of(address), port) for address in self.reports.values())
+        seen = Counter(self._by_udp()) or Counter(by_tcp)
+        if self.advertised or ip_address(host).is_global or not seen:
+            self.outside = self.local
+        elif self.outside not in seen:
+            self.outside = seen.most_common(1)[0][0]
+
+
+def _has_port(address: str) -> bool:
+    """The far end of a tunnel sees only the host."""
+    return not address.endswith(":0")

@@ -1,0 +1,105 @@
+"""The addresses at which one peer may be, and which of them is in use.
+
+An address is proved when a challenge that was sent to it is answered. Datagrams go to the current
+address. Another proved one takes its place at once if it ranks higher, and otherwise only if the
+current one fails to answer too, so a copied packet from elsewhere moves nothing.
+"""
+
+import math
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+from overlane_protocol.address import is_tunnel
+from overlane_protocol.messages import Member
+from overlane_protocol.reach import Reach
+
+MAX_ENDPOINTS = 8  # its own three addresses, and a few that its packets came from
+UNPROVED_BURST = 5  # small datagrams to an unproved source: enough to get through heavy loss
+UNPROVED_EVERY_S = 2.0  # and one more after each such pause, if it keeps sending
+
+
+class Rank(IntEnum):
+    """The order in which a peer's addresses are preferred."""
+
+    LOCAL = 0
+    ADVERTISED = 1
+    SOURCE = 2  # only seen on its packets
+    TUNNEL = 3
+
+
+@dataclass(slots=True)
+class Endpoint:
+    """What is known of one address of a peer."""
+
+    first_seen_at: float
+    heard_at: float
+    proved_at: float = -math.inf
+    challenge: int = 0  # the random sequence number of the ping that would prove it
+    challenged_at: float = -math.inf
+    rtt_s: float = 0.0
+    answerable: bool = False  # the last packet from it
+    _spent_until: float = -math.inf
+
+    @property
+    def proved(self) -> bool:
+        return self.proved_at > -math.inf
+
+    def admits_reply(self, now: float) -> bool:
+        """Counts one datagram against what an unproved address may be sent."""
+        spent_until = max(self._spent_until, now) + UNPROVED_EVERY_S
+        if spent_until > now + UNPROVED_BURST * UNPROVED_EVERY_S:
+            return False
+        self._spent_until = spent_until
+        return True
+
+
+@dataclass(slots=True, eq=False)
+class Remote:
+    """One session of another agent, which may not be a member yet."""
+
+    name: str
+    session: bytes
+    member: Member | None = None  # while it is present
+    reach: Reach | None = None  # until its record arrives, and for good if it is older
+    endpoints: dict[str, Endpoint] = field(default_factory=dict)
+    current: str = ""
+    rival: str = ""  # a proved address that takes over unless the current one answers
+    ever_proved: bool = False
+    failing: bool = False  # pings to the current address go unanswered
+    rounds: int = 0  # of challenges, since there was last reason to begin again
+    round_at: float = 0.0
+    wanted_until: float = -math.inf
+
+    @property
+    def hidden(self) -> bool:
+        return self.reach is not None and self.reach.exposure.hidden
+
+    @property
+    def heard_at(self) -> float:
+        return self.endpoints[self.current].heard_at if self.current else -math.inf
+
+    @property
+    def connected(self) -> bool:
+        return bool(self.current) and not self.failing
+
+    def endpoint(self, address: str, now: float) -> Endpoint:
+        if address not in self.endpoints:
+            if len(self.endpoints) >= MAX_ENDPOINTS:
+                spare = self.endpoints.keys() - {self.current, self.rival}
+                del self.endpoints[min(sorted(spare), key=self._worth_keeping)]
+            self.endpoints[address] = Endpoint(now, now)
+        return self.endpoints[address]
+
+    def rank(self, address: str) -> Rank:
+        if self.reach and address == self.reach.local:
+            return Rank.LOCAL
+        if self.member and address == self.member.address:
+            return Rank.ADVERTISED
+        return Rank.TUNNEL if is_tunnel(address) else Rank.SOURCE
+
+    def begin_again(self, now: float) -> None:
+        self.rounds, self.round_at = 0, now
+
+    def _worth_keeping(self, address: str) -> tuple[bool, float]:
+        endpoint = self.endpoints[address]
+        return endpoint.proved, endpoint.heard_at
