@@ -7,8 +7,6 @@ from ipaddress import ip_address
 from overlane_protocol.address import host_of, join_address, split_address
 from overlane_protocol.reach import Exposure
 
-ONE_CHECK_S = 5.0  # a check tries several ways, and a slower one may succeed after a better one
-
 
 class OwnAddress:
     """Owns peers' reports of where they reach this node, by UDP and by TCP."""
@@ -17,7 +15,7 @@ class OwnAddress:
         self.advertised = advertised  # the operator has given the address, so none is learned
         self.local = self.outside = address
         self.reports: dict[str, str] = {}  # by peer, where it differs from the local address
-        self.dialled: dict[str, tuple[str, float]] = {}  # by peer: the address, or "" for none
+        self._checks: dict[str, tuple[int, str]] = {}  # by peer: its latest, and what it dialled
 
     @property
     def translated(self) -> bool:
@@ -29,8 +27,8 @@ class OwnAddress:
         return self.advertised or split_address(self.outside)[1] == split_address(self.local)[1]
 
     def exposure(self, tunnelled: bool) -> Exposure:
-        hosts = {address and host_of(address) for address, _ in self.dialled.values()}
-        if host_of(self.outside) in hosts or not (hosts or self.translated):
+        dialled = any(address == self.outside for _, address in self._checks.values())
+        if dialled or not (self._checks or self.translated):
             return Exposure.ONE_TO_ONE_NAT if self.translated else Exposure.OPEN
         if tunnelled:
             return Exposure.TCP_ONLY
@@ -58,14 +56,16 @@ class OwnAddress:
         self._choose()
         return stale
 
-    def record_check(self, peer: str, dialled: str, now: float) -> None:
-        """A peer's TCP check came in: at the address it dialled, or with this node's help."""
-        held = self.dialled.get(peer)
-        if dialled or held is None or now - held[1] > ONE_CHECK_S:
-            self.dialled[peer] = dialled, now
+    def record_check(self, peer: str, token: int, dialled: str) -> None:
+        """A peer's TCP check came in: at the address it dialled, or else with this node's help.
+
+        One check may come in several ways, in any order.
+        """
+        if dialled or peer not in self._checks or self._checks[peer][0] != token:
+            self._checks[peer] = token, dialled
 
     def forget(self, peer: str) -> None:
-        self.dialled.pop(peer, None)
+        self._checks.pop(peer, None)
         self.record_report(peer, "")
 
     def _by_udp(self) -> Iterable[str]:

@@ -33,16 +33,11 @@ class Endpoint:
 
     first_seen_at: float
     heard_at: float
-    proved_at: float = -math.inf
+    proved: bool = False
     challenge: int = 0  # the random sequence number of the ping that would prove it
     challenged_at: float = -math.inf
-    rtt_s: float = 0.0
     answerable: bool = False  # the last packet from it
     _spent_until: float = -math.inf
-
-    @property
-    def proved(self) -> bool:
-        return self.proved_at > -math.inf
 
     def admits_reply(self, now: float) -> bool:
         """Counts one datagram against what an unproved address may be sent."""
@@ -64,6 +59,7 @@ class Remote:
     endpoints: dict[str, Endpoint] = field(default_factory=dict)
     current: str = ""
     rival: str = ""  # a proved address that takes over unless the current one answers
+    rival_wins_at: float = 0.0
     ever_proved: bool = False
     failing: bool = False  # pings to the current address go unanswered
     rounds: int = 0  # of challenges, since there was last reason to begin again

@@ -116,8 +116,8 @@ class Traversal:
         endpoint = remote.endpoint(sender.address, now)
         endpoint.heard_at = now
         endpoint.answerable = endpoint.proved or endpoint.admits_reply(now)
-        settled = endpoint.proved and (remote.connected or sender.address == remote.current)
-        if endpoint.answerable and not settled:
+        in_use = sender.address in (remote.current, remote.rival)
+        if endpoint.answerable and not (endpoint.proved and (remote.connected or in_use)):
             self._challenge(remote, sender.address, now)
 
     def answer(self, sender: Peer, message: Ack | Member) -> None:
@@ -233,9 +233,9 @@ class Traversal:
             stated.insert(0, local)
         if tunnel and remote.reach and not remote.hidden:
             stated.append(TUNNEL_TO + remote.member.address)
-        proved = [address for address, endpoint in remote.endpoints.items() if endpoint.proved]
+        known = [x for x, end in remote.endpoints.items() if end.proved or x.startswith(TUNNEL_TO)]
         # Another site may use this node's private address.
-        return (x for x in dict.fromkeys(stated + proved) if x != self._own.local)
+        return (x for x in dict.fromkeys(stated + known) if x != self._own.local)
 
     def _may_improve(self, remote: Remote) -> bool:
         if remote.member is None or remote.reach is None:
@@ -247,28 +247,28 @@ class Traversal:
         return likely or remote.rounds < UPGRADE_ROUNDS
 
     def _proved(self, remote: Remote, address: str, endpoint: Endpoint, now: float) -> None:
-        endpoint.challenge, endpoint.rtt_s = 0, now - endpoint.challenged_at
-        endpoint.proved_at = endpoint.heard_at = now
+        endpoint.challenge, endpoint.proved, endpoint.heard_at = 0, True, now
         if address == remote.current:
             remote.rival, remote.failing = "", False
         elif not remote.current or remote.rank(address) < remote.rank(remote.current):
             self._use(remote, address)
         elif not remote.rival or remote.rank(address) < remote.rank(remote.rival):
             remote.rival = address
+            remote.rival_wins_at = now + RIVAL_WAIT_S + 2 * (now - endpoint.challenged_at)
             self._active[remote] = None
             self._test_current(remote, now)
 
     def _test_current(self, remote: Remote, now: float) -> None:
-        rival = remote.endpoints[remote.rival]
-        if now - rival.proved_at < RIVAL_WAIT_S + 2 * rival.rtt_s:
+        if now < remote.rival_wins_at:
             self._challenge(remote, remote.current, now)
         else:
             self._use(remote, remote.rival)
 
     def _use(self, remote: Remote, address: str) -> None:
         old, new = remote.endpoints.get(remote.current), remote.endpoints.get(address)
-        moved = bool(old and new and old is not new and new.first_seen_at > old.heard_at)
-        moved = moved and (address == remote.rival or remote.failing)
+        moved = False
+        if old and new and old is not new and (address == remote.rival or remote.failing):
+            moved = new.first_seen_at > old.heard_at or host_of(address) != host_of(remote.current)
         if address != remote.current:
             remote.begin_again(0.0)
         remote.current, remote.rival, remote.failing = address, "", False

@@ -60,13 +60,10 @@ async def test_a_port_that_is_forwarded_for_udp_only_is_named(overlay):
     with closing(forward(outer, SimpleNamespace(protocol="udp", address=inner))):
         b = await overlay.start("b", bind=inner, advertise=outer)
         await overlay.settled()
-        assert await problems(b) == [
-            f"failure reachability: No peer reaches this node's advertised address {outer} "
-            "over TCP."
-        ]
-        assert await problems(a) == [
-            f"failure reachability: a cannot reach b at {outer} over TCP. No relay joins them."
-        ]
+        at_b = f"No peer reaches this node's advertised address {outer} over TCP."
+        await eventually(lambda: problems(b), [f"failure reachability: {at_b}"].__eq__)
+        at_a = f"No peer can dial b at its advertised address {outer}."
+        await eventually(lambda: problems(a), [f"warning reachability: {at_a}"].__eq__)
 
 
 async def test_a_wrong_key_and_bad_seeds_are_named(overlay):

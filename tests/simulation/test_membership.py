@@ -155,7 +155,7 @@ def test_a_seed_replays():
 def test_a_mapped_port_does_not_disturb_membership():
     world = World(10)
     world.form(3)
-    mapped = world.start("mapped")
+    mapped = world.start("mapped", advertised=True)
     mapped.source = "127.9.9.9:40000"
     world.machines[mapped.source] = mapped
     world.until(world.converged, 5)

@@ -21,7 +21,7 @@ IP_AND_UDP_HEADER_BYTES = 28
 class Machine:
     """One node's gossip, with its place in the network and its clock."""
 
-    def __init__(self, world, name, address, seeds, keyring, router):
+    def __init__(self, world, name, address, seeds, keyring, router, advertised):
         self.name = name
         self.address = address
         self.source = address  # what others see, which differs behind a port mapping
@@ -37,7 +37,9 @@ class Machine:
         self.running = True
         session = world.random.randbytes(8)
         random = Random(world.random.random())
-        self.gossip = Gossip(name, address, session, keyring, random, world.now)
+        self.gossip = Gossip(
+            name, address, session, keyring, random, world.now, advertised=advertised
+        )
 
     def sees(self, status=Status.ALIVE):
         return {m.name for m in self.gossip.replica.members.values() if m.status is status}
@@ -72,13 +74,15 @@ class World:
     def running(self):
         return [machine for machine in dict.fromkeys(self.machines.values()) if machine.running]
 
-    def start(self, name, *, address=None, seeds=None, keyring=KEYRING, router=None):
+    def start(
+        self, name, *, address=None, seeds=None, keyring=KEYRING, router=None, advertised=False
+    ):
         if router:
             address = address or f"192.168.1.{len(router.lan) + 2}:7600"
         address = address or f"{self._new_host()}:7600"
         if seeds is None:
             seeds = [machine.address for machine in self.running() if not machine.router][:2]
-        machine = Machine(self, name, address, seeds, keyring, router)
+        machine = Machine(self, name, address, seeds, keyring, router, advertised)
         self.machines[name if router else address] = machine
         if router:
             router.lan[address] = machine
@@ -239,7 +243,7 @@ class World:
             gossip.tcp_checks.finished(name, way, gossip.pinger.links.get(name))
             if way is not Dialling.FAILED:
                 seen = dialled if way is Dialling.DIRECT else ""
-                far.gossip.own_address.record_check(machine.name, seen, far.gossip.now)
+                far.gossip.own_address.record_check(machine.name, next(self._order), seen)
 
         took_s = way * (0.15 + 3 * rtt_s) + 2 * rtt_s + 2 * (way is Dialling.FAILED)
         self.at(self.now + took_s, finish)

@@ -8,7 +8,7 @@ from overlane.model.resources import Resources
 from overlane_protocol.address import host_of
 from overlane_protocol.link import Links
 from overlane_protocol.messages import Member
-from overlane_protocol.reach import Exposure, Reach
+from overlane_protocol.reach import Exposure, Reach, Way
 
 
 @dataclass
@@ -33,6 +33,10 @@ class Node:
     @property
     def hidden(self) -> bool:
         return self.reach.exposure.hidden
+
+    @property
+    def udp_only(self) -> set[str]:
+        return {peer for peer, way in self.reach.ways.items() if way is Way.UDP_ONLY}
 
     @property
     def outside_host(self) -> str:

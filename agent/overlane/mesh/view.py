@@ -41,7 +41,7 @@ class View:
         self.instances = InstanceIndex()
         self._gossip = gossip
         self._events = events
-        self._graph = LinkGraph(lambda a, b: self.way(a, b) is Way.UDP_ONLY)
+        self._graph = LinkGraph()
         self._own_links_stale = True
         self._routers: dict[tuple[frozenset[Exclusion], str], Router] = {}
         self._deadlines: dict[str, float] = {}
@@ -121,8 +121,8 @@ class View:
                 for name, each in links.items()
                 if each.up and way_to(name) not in (None, Way.UDP_ONLY)
             }
-            me = self.nodes.get(self.name)
-            self._graph.update(self.name, {**measured, **(me.links if me else {})})
+            if me := self.nodes.get(self.name):
+                self._graph.update(self.name, {**measured, **me.links}, me.udp_only)
         return self._graph.edges
 
     def way(self, a: str, b: str) -> Way:
@@ -190,7 +190,7 @@ class View:
         self.instances.update(node.name, reports, in_service=node.name not in self.out_of_service)
 
     def _index_links(self, node: Node) -> None:
-        self._graph.update(node.name, node.links if node.member.present else None)
+        self._graph.update(node.name, node.links if node.member.present else None, node.udp_only)
 
     def _invalidate(self) -> None:
         self._own_links_stale = True

@@ -182,11 +182,11 @@ class Dialler:
         with self._bound_socket(host_of(address), port) as asking:
             reset_on_close(asking, False)  # a reset would end the mapping too soon
             await connect(asking, address)
-            return split_address(await self.check_on(asking, home, address))[1]
+            seen_at = await self.check_on(asking, home, secrets.randbits(62), address)
+        return split_address(seen_at)[1]
 
-    async def check_on(self, sock: socket.socket, name: str, dialled: str) -> str:
+    async def check_on(self, sock: socket.socket, name: str, token: int, dialled: str) -> str:
         """Proves that the member is at the far end. Returns the address that it sees."""
-        token = secrets.randbits(62)
         hello = self._hellos.make(self._member(name).session, Intent.CHECK, token, dialled)
         await asyncio.get_running_loop().sock_sendall(sock, hello)
         with suppress(RejectedError):
@@ -201,7 +201,7 @@ class Dialler:
             reset_on_close(sock, False)
             sock.send(self._hellos.make(session, Intent.CHECK, hello.token, peer_address_of(sock)))
         if hello.name in self._traversal.members:
-            self._gossip.own_address.record_check(hello.name, hello.address, self._gossip.now)
+            self._gossip.own_address.record_check(hello.name, hello.token, hello.address)
 
     def _take_dialled_back(self, sock: socket.socket, hello: Hello, session: bytes) -> None:
         waiting = self._dialled_back.get((hello.name, hello.token))

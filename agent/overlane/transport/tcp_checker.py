@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import secrets
 from collections.abc import Mapping
 
 from overlane.runtime.tasks import Tasks
@@ -38,7 +39,7 @@ class TcpChecker:
             self._tasks.spawn(self._check(event.name))
 
     async def _check(self, name: str) -> None:
-        rtt_s = self._dialler.rtt_s(name)
+        rtt_s, token = self._dialler.rtt_s(name), secrets.randbits(62)
         working: list[Dialling] = []
         errors: list[int | None] = []
 
@@ -47,7 +48,7 @@ class TcpChecker:
                 async with asyncio.timeout(GIVE_UP_S + 6 * rtt_s):
                     dialled = self._dialler.address_of(name) if way is Dialling.DIRECT else ""
                     with await self._dialler.connect_by(way, name) as sock:
-                        await self._dialler.check_on(sock, name, dialled)
+                        await self._dialler.check_on(sock, name, token, dialled)
             except OSError as error:  # a time-out too
                 errors.append(error.errno)
             else:
