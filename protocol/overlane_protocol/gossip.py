@@ -192,7 +192,7 @@ class Gossip:
         match message:
             case m.Ping():
                 clocks = self._uptime_ms, max(0, int(self._wall_ms))
-                ack = m.Ack(message.sequence, *clocks, self.traversal.seen_at(sender.session))
+                ack = m.Ack(message.sequence, *clocks, self.traversal.seen_at(sender))
                 self.traversal.answer(sender, ack)
                 self._send_entry_to_refute(sender)
                 if back:

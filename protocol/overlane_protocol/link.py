@@ -147,6 +147,10 @@ class LinkEstimator:
             self.up = not (silent and self.misses >= self._misses_that_mean_down())
         self.needs_sample = self.misses > 1 if self.up else self.misses < 2
 
+    def forget_misses(self) -> None:
+        self.misses = 0
+        self._answered.clear()
+
     def _record_outcome(self, sequence: int, answered: bool) -> None:
         self._answered[sequence] = answered
         if len(self._answered) > LOSS_SAMPLES:

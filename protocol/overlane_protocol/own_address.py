@@ -15,11 +15,18 @@ class OwnAddress:
         self.advertised = advertised  # the operator has given the address, so none is learned
         self.local = self.outside = address
         self.reports: dict[str, str] = {}  # by peer, where it differs from the local address
+        self._hairpin = (
+            ""  # as a peer on the LAN saw it, on a packet to that peer's outside address
+        )
         self._checks: dict[str, tuple[int, str]] = {}  # by peer: its latest, and what it dialled
 
     @property
     def translated(self) -> bool:
         return self.outside != self.local
+
+    @property
+    def outside_unknown(self) -> bool:
+        return not (self.advertised or self.translated or _is_global(self.local))
 
     @property
     def keeps_ports(self) -> bool:
@@ -39,6 +46,7 @@ class OwnAddress:
     def change_local(self, address: str) -> None:
         self.local = address
         self.reports.clear()
+        self._hairpin = ""
         self._choose()
 
     def record_report(self, peer: str, address: str) -> list[str]:
@@ -55,6 +63,12 @@ class OwnAddress:
             self.reports[peer] = address
         self._choose()
         return stale
+
+    def record_hairpin(self, sent_to: str, address: str) -> None:
+        """Some routers put their inside address on such a packet, which is of no use."""
+        if address and _has_port(address) and _is_global(address) == _is_global(sent_to):
+            self._hairpin = address
+            self._choose()
 
     def record_check(self, peer: str, token: int, dialled: str) -> None:
         """A peer's TCP check came in: at the address it dialled, or else with this node's help.
@@ -73,13 +87,19 @@ class OwnAddress:
 
     def _choose(self) -> None:
         """The address stays while any peer confirms it, as a symmetric NAT gives each another."""
-        host, port = split_address(self.local)
+        _, port = split_address(self.local)
         by_tcp = (join_address(host_of(address), port) for address in self.reports.values())
         seen = Counter(self._by_udp()) or Counter(by_tcp)
-        if self.advertised or ip_address(host).is_global or not seen:
+        if self.advertised or _is_global(self.local):
             self.outside = self.local
+        elif not seen:
+            self.outside = self._hairpin or self.local
         elif self.outside not in seen:
             self.outside = seen.most_common(1)[0][0]
+
+
+def _is_global(address: str) -> bool:
+    return ip_address(host_of(address)).is_global
 
 
 def _has_port(address: str) -> bool:

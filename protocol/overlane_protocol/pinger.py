@@ -75,7 +75,9 @@ class Pinger:
             return
         if proved:
             self._waiting = {s: sent for s, sent in self._waiting.items() if sent.name != name}
-            if not link.up:
+            if link.up:
+                link.forget_misses()
+            else:
                 del self.links[name]
             self.ping(name, now)
         elif name not in self._tracked and name not in self.watched:

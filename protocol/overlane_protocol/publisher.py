@@ -8,7 +8,6 @@ from overlane_protocol.local_member import LocalMember
 from overlane_protocol.own_address import OwnAddress
 from overlane_protocol.pinger import Pinger
 from overlane_protocol.reach import HOMES, Reach, Way
-from overlane_protocol.remote import Rank
 from overlane_protocol.replica import Replica
 from overlane_protocol.tcp_checks import Dialling, TcpChecks
 from overlane_protocol.traversal import Traversal
@@ -56,10 +55,7 @@ class Publisher:
             return None
         if is_tunnel(remote.current):
             return max(Way.TUNNEL, _WAYS[dialling])
-        local = remote.rank(remote.current) is Rank.LOCAL
-        if local and remote.member and remote.current != remote.member.address:
-            return max(Way.LAN, _WAYS[dialling])
-        return _WAYS[dialling]
+        return max(Way.LAN, _WAYS[dialling]) if remote.on_lan else _WAYS[dialling]
 
     def announce_address(self) -> None:
         me = self._replica.me

@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-from overlane_protocol.address import is_tunnel
+from overlane_protocol.address import TUNNEL_FROM, host_of, is_tunnel, join_address, without_prefix
 from overlane_protocol.messages import Member
 from overlane_protocol.reach import Reach
 
@@ -78,6 +78,21 @@ class Remote:
     def connected(self) -> bool:
         return bool(self.current) and not self.failing
 
+    @property
+    def on_lan(self) -> bool:
+        """Whether it is reached at its local address, and has an outside one too."""
+        local = self.rank(self.current) is Rank.LOCAL
+        return local and self.member is not None and self.current != self.member.address
+
+    def report_of(self, address: str) -> str:
+        """A proved address as the peer is told it: not at all, if it is the one that it has."""
+        if self.reach is None and self.member:
+            return ""
+        if address.startswith(TUNNEL_FROM):
+            return join_address(host_of(address), 0)
+        known = (self.reach and self.reach.local) or (self.member and self.member.address)
+        return "" if without_prefix(address) == known else without_prefix(address)
+
     def endpoint(self, address: str, now: float) -> Endpoint:
         if address not in self.endpoints:
             if len(self.endpoints) >= MAX_ENDPOINTS:
@@ -87,7 +102,7 @@ class Remote:
         return self.endpoints[address]
 
     def rank(self, address: str) -> Rank:
-        if self.reach and address == self.reach.local:
+        if self.reach and address and address == self.reach.local:
             return Rank.LOCAL
         if self.member and address == self.member.address:
             return Rank.ADVERTISED

@@ -10,7 +10,7 @@ from ipaddress import ip_address
 from random import Random
 from typing import NamedTuple
 
-from overlane_protocol.address import TUNNEL_FROM, TUNNEL_TO, host_of, join_address, without_prefix
+from overlane_protocol.address import TUNNEL_TO, host_of
 from overlane_protocol.messages import Ack, Member, Message, Peer, Ping
 from overlane_protocol.own_address import OwnAddress
 from overlane_protocol.reach import Exposure, Reach
@@ -140,18 +140,15 @@ class Traversal:
             return
         for address, endpoint in remote.endpoints.items():
             if endpoint.challenge and endpoint.challenge == ack.sequence:
+                if self._may_hairpin(remote) and remote.rank(address) is Rank.ADVERTISED:
+                    self._own.record_hairpin(address, ack.seen_at)
                 self._proved(remote, address, endpoint, now)
                 return
 
-    def seen_at(self, session: bytes) -> str:
-        """What an ack tells a peer of its address: nothing, if that is the one it knows anyway."""
-        remote = self._remotes.get(session)
-        if remote is None or not remote.current or (remote.reach is None and remote.member):
-            return ""
-        if remote.current.startswith(TUNNEL_FROM):
-            return join_address(host_of(remote.current), 0)
-        known = (remote.reach and remote.reach.local) or (remote.member and remote.member.address)
-        return "" if without_prefix(remote.current) == known else without_prefix(remote.current)
+    def seen_at(self, sender: Peer) -> str:
+        """What an ack tells a peer of its address."""
+        remote, back = self._remotes.get(sender.session), self.return_path(sender)
+        return remote.report_of(back.address) if remote and back else ""
 
     def send(self, name: str, *messages: Message) -> None:
         if peer := self.peers.get(name):
@@ -215,7 +212,9 @@ class Traversal:
             return
         nat = self.behind_nat(remote.name)
         for address in self._candidates(remote, remote.rounds >= TUNNEL_FROM_ROUND):
-            if not remote.connected or remote.rank(address) < remote.rank(remote.current):
+            better = remote.rank(address) < remote.rank(remote.current)
+            hairpin = self._may_hairpin(remote) and remote.rank(address) is Rank.ADVERTISED
+            if better or hairpin or not remote.connected:
                 self._challenge(remote, address, now)
         # One that is not known to be hidden may be, as it learns that only from others' checks.
         if remote.reach and not remote.connected and (remote.hidden or 0 < remote.rounds < 3):
@@ -242,9 +241,13 @@ class Traversal:
             return remote.rounds < UPGRADE_ROUNDS and remote.rank(remote.current) > Rank.ADVERTISED
         rank = remote.rank(remote.current)
         if rank <= (Rank.LOCAL if remote.reach.local else Rank.ADVERTISED):
-            return False
+            return self._may_hairpin(remote)
         likely = rank is Rank.TUNNEL or self.at_same_site(remote.name)
         return likely or remote.rounds < UPGRADE_ROUNDS
+
+    def _may_hairpin(self, remote: Remote) -> bool:
+        """A node with peers only on its LAN learns its outside address by sending to theirs."""
+        return remote.on_lan and not remote.hidden and self._own.outside_unknown
 
     def _proved(self, remote: Remote, address: str, endpoint: Endpoint, now: float) -> None:
         endpoint.challenge, endpoint.proved, endpoint.heard_at = 0, True, now

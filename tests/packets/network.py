@@ -78,10 +78,9 @@ class Job:
 class Network:
     """Hosts by name and role. A role of None is a host with no agent."""
 
-    def __init__(self, folder, roles, routed=None):
-        """`routed` names a host that is behind a router of its own, which passes every port on."""
-        self.folder, self.roles, self._routed = folder, roles, routed
-        self.wan = Wan(*roles, nat={routed: "cone"} if routed else None)
+    def __init__(self, folder, roles, nat=None):
+        self.folder, self.roles, self.nat = folder, roles, nat
+        self.wan = Wan(*roles, nat=nat)
         self.agents, self._links, self._processes = {}, {}, []
 
     def __enter__(self):
@@ -102,12 +101,9 @@ class Network:
         self._links[a, b] = rtt_ms
         self.wan.link(a, b, rtt_ms, **terms)
 
-    def narrow_access(self, mbps, queue_ms):
-        """One queue in each direction for all of the routed host's links."""
-        rule = "iifname wan dnat to 192.168.1.2"
-        chain = f"chain in {{ type nat hook prerouting priority -100; {rule}; }}"
-        with self.wan.at_edge(self._routed):
-            subprocess.run(["nft", f"table ip ports {{ {chain}; }}"], check=True)
+    def narrow_access(self, name, mbps, queue_ms):
+        """One queue in each direction for all the links of a host that is behind a router."""
+        with self.wan.at_edge(name):
             for device in ("wan", "lan"):
                 tbf = f"tbf rate {mbps}mbit burst 4k latency {queue_ms}ms"
                 subprocess.run(f"tc qdisc add dev {device} root {tbf}".split(), check=True)
@@ -149,12 +145,10 @@ class Network:
 
     def start_agent(self, name, release=None, **settings):
         """`release` is the PYTHONPATH of a release to run in place of this one."""
-        peers = [b if a == name else a for a, b in self._links if name in (a, b)]
         config = {
             "name": name,
             "role": self.roles[name],
-            "advertise": f"{self.wan.address(name)}:7600",
-            "join": [f"{self.wan.address(peer)}:7600" for peer in peers if self.roles[peer]],
+            **self.addresses_of(name),
             "key": KEY,
             "token": TOKEN,
             "data_dir": name,
@@ -170,9 +164,17 @@ class Network:
                 name, sys.executable, *words, env=env, stdin=subprocess.PIPE, stderr=log
             )
 
-    def request(self, name, method, path, body=None):
+    def addresses_of(self, name):
+        """The part of its config that says where it is, and where the others are."""
+        peers = [b if a == name else a for a, b in self._links if name in (a, b)]
+        return {
+            "advertise": self.bare(name, 7600),
+            "join": [self.bare(peer, 7600) for peer in peers if self.roles[peer]],
+        }
+
+    def request(self, name, method, path, body=None, agent_at="127.0.0.1"):
         """The status and the answer."""
-        connection = HTTPConnection("127.0.0.1", 7601, timeout=60)
+        connection = HTTPConnection(agent_at, 7601, timeout=60)
         try:
             with self.wan.inside(name):
                 connection.connect()
@@ -263,10 +265,10 @@ def triangle(folder, direct_ms, detour_ms):
 
 def shared_access(folder, rtt_ms, **terms):
     """Ingresses `a` and `c`, whose links to the host `b` share its narrow access link."""
-    network = Network(folder, {"a": "edge", "c": "edge", "b": "server"}, routed="b")
+    network = Network(folder, {"a": "edge", "c": "edge", "b": "server"}, {"b": "one_to_one"})
     network.link("a", "b", rtt_ms)
     network.link("c", "b", rtt_ms)
-    network.narrow_access(**terms)
+    network.narrow_access("b", **terms)
     return network
 
 

@@ -22,7 +22,11 @@ from pathlib import Path
 
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _NEWNET, _TUNSETIFF, _TUN_WITHOUT_HEADER = 0x40000000, 0x400454CA, 0x1001
-_NAT_FLAGS = {"cone": "", "symmetric": "fully-random"}  # both let in only what answers
+_MASQUERADE = {  # each lets in only what answers
+    "cone": "masquerade",
+    "cone_other_ports": "meta l4proto { tcp, udp } masquerade to :20000-29999",
+    "symmetric": "masquerade fully-random",
+}
 
 
 def _check(result):
@@ -52,7 +56,7 @@ def _entered(namespace):
 
 class Wan:
     def __init__(self, *names, nat=None, mtu=1500, congestion="cubic"):
-        """`nat` puts hosts behind a router of their own: {name: "cone" or "symmetric"}."""
+        """`nat` puts hosts behind a router of their own: {name: a kind, such as "cone"}."""
         assert len(names) < 64
         self._number = {name: n for n, name in enumerate(names, 1)}
         self._hosts, self._edges, devices = {}, {}, []
@@ -68,7 +72,7 @@ class Wan:
                     f"ip link set wan mtu {mtu} txqueuelen 10000 up; ip route add default dev wan"
                 )
         for name, kind in (nat or {}).items():
-            self._hide(name, _NAT_FLAGS[kind])
+            self._hide(name, kind)
         for name in names:
             with self.inside(
                 name
@@ -99,6 +103,27 @@ class Wan:
         """As other hosts see it. A host behind NAT sees itself as 192.168.1.2."""
         return f"10.77.0.{self._number[name]}"
 
+    def add_neighbour(self, name, beside):
+        """A second host on the LAN of one that is behind NAT, at 192.168.1.3."""
+        self._number[name], self._edges[name] = self._number[beside], self._edges[beside]
+        self._add_to_lan(name, 3)
+
+    def set_nat(self, name, kind):
+        """Replaces the router's rules. Only "one_to_one" lets strangers in."""
+        inbound = "iifname wan dnat to 192.168.1.2;" * (kind == "one_to_one")
+        chains = (
+            f"chain in {{ type nat hook prerouting priority -100; {inbound} }};"
+            "chain out { type nat hook postrouting priority 100;"
+            f" oifname wan {_MASQUERADE['cone' if inbound else kind]}; }};"
+            "chain strangers { type filter hook input priority 0; iifname wan drop; };"
+            # Links go by the last byte, so they would bring what is sent to a private address.
+            "chain private { type filter hook prerouting priority -300;"
+            " iifname wan ip daddr 192.168.0.0/16 drop; };"
+            "chain unknown { type filter hook forward priority 0; ct state invalid drop; };"
+        )
+        with self.at_edge(name):
+            _sh(f"nft 'table ip router; flush table ip router; table ip router {{ {chains} }}'")
+
     def inside(self, name):
         return _entered(self._hosts[name])
 
@@ -127,22 +152,23 @@ class Wan:
         for namespace in {*self._hosts.values(), *self._edges.values()}:
             os.close(namespace)
 
-    def _hide(self, name, flags):
+    def _hide(self, name, kind):
+        with self.at_edge(name):
+            _sh(
+                "ip link add lan type bridge; ip address add 192.168.1.1/24 dev lan;"
+                "ip link set lan up; sysctl -qw net.ipv4.ip_forward=1"
+            )
+        self._add_to_lan(name, 2)
+        self.set_nat(name, kind)
+
+    def _add_to_lan(self, name, number):
         with _entered(None):
             self._hosts[name] = _here()
             _sh(
-                f"ip link set lo up; ip link add lan type veth peer name lan netns "
+                f"ip link set lo up; ip link add lan type veth peer name port{number} netns "
                 f"/proc/{os.getpid()}/fd/{self._edges[name]};"
-                "ip address add 192.168.1.2/24 dev lan;"
+                f"ip address add 192.168.1.{number}/24 dev lan;"
                 "ip link set lan up; ip route add default via 192.168.1.1"
             )
         with self.at_edge(name):
-            _sh(
-                "ip address add 192.168.1.1/24 dev lan; ip link set lan up;"
-                "sysctl -qw net.ipv4.ip_forward=1;"
-                "nft add table ip router;"
-                "nft add chain ip router out '{ type nat hook postrouting priority 100; }';"
-                f"nft add rule ip router out oifname wan masquerade {flags};"
-                "nft add chain ip router strangers '{ type filter hook input priority 0; }';"
-                "nft add rule ip router strangers iifname wan drop"
-            )
+            _sh(f"ip link set port{number} master lan up")

@@ -18,6 +18,7 @@ class Router:
         assert kind in ("one_to_one", "cone", "symmetric", "tcp_only")
         self.kind, self.host = kind, host
         self.lan = {}  # machines, by address
+        self.machine = None  # the latest to start behind it
         self.restarts = 0
         self._ports = {}  # by socket, and by destination too if it is symmetric
         self._owners = {}  # by outside port
@@ -39,7 +40,7 @@ class Router:
 
     def owner_of(self, address):
         if self.kind == "one_to_one":
-            return next(iter(self.lan.values()))
+            return self.machine
         return self._owners.get(split_address(address)[1])
 
     def admits(self, to, source, now):

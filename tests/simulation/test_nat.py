@@ -103,6 +103,20 @@ def test_two_members_behind_one_router_use_their_lan():
     assert a.gossip.traversal.peers["c"].address.startswith(stranger.router.host)
 
 
+def test_a_cloud_member_with_peers_only_on_its_lan_learns_its_outside_address():
+    world = World(1, span_ms=40)
+    seed = world.start("seed", router=world.router("one_to_one"))
+    router = world.router("one_to_one")
+    router.lan = seed.router.lan
+    server = world.start("server", router=router, seeds=[seed.address])
+    world.run(30)
+    home = world.start("home", router=world.router("cone"), seeds=[f"{seed.router.host}:7600"])
+    world.until(lambda: linked(home, server), 5)
+    world.until(lambda: server.gossip.traversal.exposure is Exposure.ONE_TO_ONE_NAT, 5)
+    assert server.gossip.replica.me.address == f"{router.host}:7600"
+    assert way(server, seed) is Way.LAN
+
+
 def test_a_member_that_may_only_dial_tcp_tunnels_to_every_open_one():
     world, a = overlay(1, "tcp_only")
     world.until(lambda: all(way(a, world[name]) is Way.TUNNEL for name in ("n0", "n1")), 6)
@@ -133,6 +147,7 @@ def test_a_restarted_router_is_mended_within_five_seconds(seed, kind, new_addres
         return all(linked(a, x) for x in peers) and min(fresh) > restarted_at + 0.2 - world.now
 
     world.until(mended, 5)
+    assert all(peer.gossip.pinger.links[a.name].quality.loss == 0 for peer in peers)
     world.run(30)
     assert world.deaths == [] and world.converged()
     assert b.gossip.replica.members[a.name].address.startswith(f"{a.router.host}:")

@@ -85,7 +85,7 @@ class World:
         machine = Machine(self, name, address, seeds, keyring, router, advertised)
         self.machines[name if router else address] = machine
         if router:
-            router.lan[address] = machine
+            router.lan[address] = router.machine = machine
         self.at(self.now + self.random.uniform(0, TICK_S), self._tick, machine, 0)
         return machine
 

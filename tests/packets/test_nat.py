@@ -1,0 +1,207 @@
+"""Members behind NAT and firewalls join, are reached in the best way there is, and say how."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.packets.network import TOKEN, until
+from tests.packets.sites import DIRECT_MS, TO_RELAY_MS, Sites
+
+DIRECT, RELAYED = ["a", "b"], ["a", "relay", "b"]
+
+
+def assert_carried(sites, path):
+    tcp, udp = (chat.result() for chat in sites.chats(1))
+    assert sites.paths()[-2:] == [path, path]
+    least_ms = DIRECT_MS if path == DIRECT else 2 * TO_RELAY_MS
+    for chats in tcp, udp:
+        assert chats.arrived == 1 and not chats.errors
+        assert least_ms <= chats.median_ms < least_ms + 30
+
+
+def overlane(sites, name, *words):
+    command = "env", f"OVERLANE_TOKEN={TOKEN}", sys.executable, "-m", "overlane", *words
+    return sites.spawn(name, *command, stdout=subprocess.PIPE, text=True).communicate()[0]
+
+
+def findings(sites, name):
+    found = sites.get(name, "/v1/doctor")["findings"]
+    return [f"{x['level']}: {x['message']}" for x in found if x["check"] == "reachability"]
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "way"),
+    [
+        ("cone", "cone", "punched"),
+        ("cone_other_ports", "cone_other_ports", "punched"),
+        (None, "symmetric", "dial_back"),
+        ("symmetric", None, "dial_back"),
+    ],
+)
+def test_lanes_take_a_direct_link_through_nat(tmp_path, a, b, way):
+    with Sites(tmp_path, a, b) as sites:
+        sites.start().until_member("a", "b", way=way)
+        assert_carried(sites, DIRECT)
+        before = sites.carried_bytes("a", "relay")
+        (mbps,) = sites.transfer("a", sites.lanes("a", "tcp", 1), 2).result()
+        assert mbps > 10 and sites.carried_bytes("a", "relay") - before < 50_000
+        assert not [x for name in "ab" for x in findings(sites, name) if not x.startswith("ok")]
+        assert not sites.deaths()
+
+
+def test_a_member_learns_its_outside_address_from_a_seed_that_reaches_its_private_one(tmp_path):
+    with Sites(tmp_path, "cone", "cone") as sites:
+        sites.sh("a", "nft flush chain ip router private", at_edge=True)
+        sites.start().until_member("relay", "a", way="lan", address=sites.bare("a", 7600))
+        sites.until_member("a", "b", way="punched")
+        assert_carried(sites, DIRECT)
+
+
+def test_traffic_starts_on_a_relay_and_moves_to_the_direct_link_with_no_byte_lost(tmp_path):
+    with Sites(tmp_path, "cone", "cone") as sites:
+        sites.wan.cut("a", "b")
+        sites.start()
+        chats = sites.chats(10)
+        assert sites.paths() == [RELAYED, RELAYED]
+        sites.link("a", "b", DIRECT_MS)
+        until(sites.paths, [DIRECT, DIRECT].__eq__)
+        assert all(chat.running for chat in chats)
+        for found in (chat.result() for chat in chats):
+            assert found.arrived == 1 and not found.errors and not found.twice
+            assert found.rtts_ms[-1] < 2 * TO_RELAY_MS <= found.rtts_ms[0]
+
+
+def test_behind_symmetric_nat_lanes_stay_on_the_best_relay_and_every_view_says_why(tmp_path):
+    with Sites(tmp_path, "cone", "symmetric", relays=("far", "relay")) as sites:
+        sites.link("far", "b", 3 * TO_RELAY_MS)
+        why = "b is behind symmetric NAT, and a is hidden too"
+        sites.start().until_member("a", "b", way="relayed", via=["relay"], why=why)
+        assert_carried(sites, RELAYED)
+        b = json.loads(overlane(sites, "a", "members", "--json"))[1]
+        assert (b["exposure"], b["local_address"]) == ("symmetric_nat", "192.168.1.2:7600")
+        assert sorted(b["homes"]) == ["far", "relay"]
+        for command in "members", "links":
+            assert any(
+                "via:relay" in x and why in x for x in overlane(sites, "a", command).splitlines()
+            )
+        assert f"warning: This node reaches b through relay: {why}." in findings(sites, "a")
+        assert sites.get("a", "/v1/doctor")["ok"]
+
+
+def test_two_members_behind_one_router_use_their_lan(tmp_path):
+    with Sites(tmp_path, "cone", "symmetric") as sites:
+        sites.wan.add_neighbour("c", beside="b")
+        sites.roles["c"] = "edge"
+        sites.start().until_member("c", "b", way="lan")
+        for protocol in "tcp", "udp":
+            chats = sites.chat("c", sites.lanes("c", protocol, 1), 1, udp=protocol == "udp")
+            assert chats.result().median_ms < DIRECT_MS / 2
+        sites.until_member("c", "a", way="relayed")  # though `b` has its private address
+
+
+@pytest.mark.parametrize("hidden", ["a", "b", "ab"])
+def test_a_member_that_may_only_dial_one_tcp_port_does_all_the_same(tmp_path, hidden):
+    with Sites(tmp_path, *("cone" * (x in hidden) for x in "ab"), seed_port=443) as sites:
+        for name in hidden:
+            sites.allow_only_tcp_to(name, 443)
+        sites.start()
+        for name in hidden:
+            sites.until_member("relay", name, exposure="tcp_only", way="tunnel")
+        assert_carried(sites, RELAYED)
+        assert sites.get(hidden[0], "/v1/doctor")["ok"] and not sites.deaths()
+
+
+def test_a_tunnel_that_is_too_narrow_drops_datagrams_and_does_not_queue_them(tmp_path):
+    with Sites(tmp_path, "cone", seed_port=443) as sites:
+        sites.allow_only_tcp_to("a", 443)
+        sites.link("a", "relay", TO_RELAY_MS, mbps=2, queue_ms=30)
+        addresses = sites.start().lanes("a", "udp", 1)
+        flood = sites.chat("a", addresses, 5, warm_s=1, udp=True, size=1000, every_s=0.001).result()
+        assert 0.1 < flood.arrived < 0.3  # of 8 Mb/s
+        assert flood.within(2 * TO_RELAY_MS + 400) > 0.95 * flood.arrived
+        assert sites.metric("a", "tunnel_dropped_total") > 1000
+        after = sites.chat("a", addresses, 1, warm_s=0.5, udp=True).result()
+        assert after.arrived == 1 and after.median_ms < 2 * TO_RELAY_MS + 30
+        assert not sites.deaths()
+
+
+def test_a_link_that_passes_only_udp_carries_udp_and_tcp_goes_round(tmp_path):
+    with Sites(tmp_path) as sites:
+        sites.start().until_member("a", "b", way="direct")
+        tcp, udp = sites.chats(10)
+        sites.until_in_use()
+        for hook, peer in ("input", "saddr"), ("output", "daddr"):
+            rule = f"ip {peer} {sites.wan.address('b')} meta l4proto tcp drop"
+            chain = f"chain {hook} {{ type filter hook {hook} priority 0; {rule}; }}"
+            sites.sh("a", f"nft 'table ip test {{ {chain}; }}'")
+        sites.until_member("a", "b", way="relayed", why="the direct link passes no TCP")
+        until(sites.paths, [RELAYED, DIRECT].__eq__)
+        assert tcp.result().arrived == udp.result().arrived == 1
+        tcp, udp = (chat.result() for chat in sites.chats(1))
+        assert udp.median_ms < 2 * TO_RELAY_MS <= tcp.median_ms
+
+
+def test_a_link_that_passes_only_tcp_carries_both(tmp_path):
+    with Sites(tmp_path) as sites:
+        sites.firewall("a", "input", f"ip saddr {sites.wan.address('b')} meta l4proto udp drop")
+        sites.start().until_member("a", "b", way="tunnel")
+        assert_carried(sites, DIRECT)
+
+
+def test_behind_one_to_one_nat_a_lane_has_the_address_that_its_client_can_reach(tmp_path):
+    with Sites(tmp_path, "one_to_one", "one_to_one") as sites:
+        sites.start(a={"api": "0.0.0.0:7601"})
+        outside = sites.wan.address("a")
+        for name in "ab":
+            sites.until_member(
+                "relay", name, exposure="one_to_one_nat", address=sites.bare(name, 7600)
+            )
+        for protocol in "tcp", "udp":
+            for client, agent_at, more, host in (
+                ("relay", outside, {}, outside),
+                ("a", "192.168.1.2", {}, "192.168.1.2"),
+                ("b", "127.0.0.1", {"client": {"rtt_ms": {"a": 1}}}, outside),
+            ):
+                body = {"service": protocol, **more}
+                _, lane = sites.request(client, "POST", "/v1/lanes", body, agent_at)
+                assert lane["address"].startswith(f"{host}:")
+                chats = sites.chat(client, [lane["address"]], 0.1, udp=protocol == "udp")
+                assert chats.result().arrived == 1
+
+
+def test_a_seed_behind_one_to_one_nat_needs_no_advertise(tmp_path):
+    with Sites(tmp_path, "cone", "symmetric", relay="one_to_one") as sites:
+        sites.start().until_member("a", "relay", address=sites.bare("relay", 7600))
+        assert_carried(sites, RELAYED)
+
+
+def test_channels_leave_from_the_address_in_bind(tmp_path):
+    with Sites(tmp_path) as sites:
+        second = sites.wan.address("a").replace("10.77.0.", "10.77.1.")
+        sites.sh("a", f"ip address add {second}/32 dev wan")
+        sites.firewall("a", "output", f"oifname wan ip saddr != {second} counter drop")
+        sites.start(a={"bind": f"{second}:7600"}).until_member("a", "b", way="direct")
+        assert_carried(sites, DIRECT)
+        assert sites.counted_bytes("a") == 0
+
+
+def test_udp_replies_reach_a_client_whose_way_back_is_another_interface(tmp_path):
+    with Sites(tmp_path, "cone") as sites:
+        sites.wan.add_neighbour("client", beside="a")
+        pid = sites.run("client", "serve", port=1).process.pid
+        sites.sh(
+            "a",
+            f"ip link add back type veth peer name back netns {pid}; ip link set back up;"
+            "ip address add 192.168.2.2/24 dev back",
+        )
+        sites.sh("client", "ip address add 192.168.2.3/24 dev back; ip link set back up")
+        sites.sh("a", "ip route add 192.168.1.3 via 192.168.2.3")
+        for name in "a", "client":
+            sites.sh(
+                name, "sysctl -qw net.ipv4.conf.all.rp_filter=2 net.ipv4.conf.all.arp_ignore=0"
+            )
+        sites.sh("a", "ip route add 192.168.1.3 dev lan metric 9")
+        sites.start().declare("offered", hosts=["b"], protocol="udp", listen=9000)
+        until(lambda: sites.chat("client", ["192.168.1.2:9000"], 0.1, udp=True).result().arrived)

@@ -1,0 +1,89 @@
+"""Routers forget, restart and change their addresses, and relays die. Streams stay whole."""
+
+import signal
+from itertools import product
+
+import pytest
+
+from tests.packets.load import CHAT_EVERY_S
+from tests.packets.network import until
+from tests.packets.sites import Sites
+
+MENDED_MS = 5000
+
+
+def assert_mended(chats):
+    tcp, udp = (chat.result() for chat in chats)
+    assert tcp.arrived == 1 and not tcp.errors
+    assert max(tcp.rtts_ms) < MENDED_MS
+    assert (udp.sent - len(udp.rtts_ms)) * CHAT_EVERY_S * 1000 < MENDED_MS
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "new_address"),
+    [
+        ("cone", "cone", False),
+        ("cone", "cone", True),
+        (None, "symmetric", False),
+        ("cone", "symmetric", True),
+        (None, "tcp_only", False),
+    ],
+)
+def test_a_router_restarts(tmp_path, a, b, new_address):
+    with Sites(tmp_path, a, b.replace("tcp_only", "cone"), seed_port=443) as sites:
+        if b == "tcp_only":
+            sites.allow_only_tcp_to("b", 443)
+        way = "punched" if b == "cone" else "relayed" if a or b == "tcp_only" else "dial_back"
+        sites.start().until_member("a", "b", way=way)
+        chats = sites.chats(8)
+        sites.until_in_use()
+        outside = sites.restart_router("b", new_address=new_address)
+        assert_mended(chats)
+        sites.until_member("a", "b", lambda x: x["address"].startswith(f"{outside}:"), way=way)
+        assert not sites.deaths()
+
+
+@pytest.mark.parametrize("nat", [None, "cone"])
+def test_a_members_own_address_changes(tmp_path, nat):
+    with Sites(tmp_path, "cone", nat) as sites:
+        sites.start().until_member("a", "b", way="punched" if nat else "dial_back")
+        chats = sites.chats(8)
+        sites.until_in_use()
+        old = "192.168.1.2" if nat else sites.wan.address("b")
+        new = "192.168.1.9" if nat else old.replace("10.77.0.", "10.77.1.")
+        device, way_out = ("lan", "via 192.168.1.1") if nat else ("wan", "dev wan")
+        sites.sh(
+            "b",
+            f"ip address del {old}/24 dev {device}; ip address add {new}/24 dev {device};"
+            f"ip route replace default {way_out}",
+        )
+        assert_mended(chats)
+        sites.until_member("a", "b", local_address=f"{new}:7600")
+        assert not sites.deaths()
+
+
+def test_idle_lanes_outlast_mappings_that_expire_after_30_seconds(tmp_path):
+    with Sites(tmp_path, "cone", "cone") as sites:
+        timers = "udp_timeout", "udp_timeout_stream", "tcp_timeout_established"
+        for name, setting in product("ab", (*(f"{x}=30" for x in timers), "tcp_loose=0")):
+            sites.sh(name, f"sysctl -qw net.netfilter.nf_conntrack_{setting}", at_edge=True)
+        sites.start().until_member("a", "b", way="punched")
+        sites.serve("relay")
+        bare = sites.chat("a", [sites.bare("relay")], 66, every_s=33)
+        for chats in [chat.result() for chat in sites.chats(66, every_s=33)]:
+            assert chats.arrived == 1 and max(chats.rtts_ms) < 1000
+        assert bare.result().arrived == 0.5
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP])
+def test_hidden_members_and_their_streams_outlive_the_seed_that_relays_them(tmp_path, how):
+    with Sites(tmp_path, "symmetric", "symmetric", relays=("relay", "other")) as sites:
+        sites.link("other", "b", 100)
+        sites.start().until_member("a", "b", lambda b: len(b["homes"]) == 2, via=["relay"])
+        chats = sites.chats(8)
+        sites.until_in_use()
+        sites.agents["relay"].send_signal(how)
+        assert_mended(chats)
+        until(sites.deaths)
+        assert all("relay is dead" in line for line in sites.deaths())
+        sites.until_member("a", "b", via=["other"], homes=["other"], status="alive")
