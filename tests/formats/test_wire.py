@@ -10,7 +10,15 @@ from overlane_protocol import messages as m
 from overlane_protocol.bundles import BundleCipher
 from overlane_protocol.calls import ReservationRequest
 from overlane_protocol.envelope import Purpose, Sealer
-from overlane_protocol.frames import UNKNOWN_LENGTH, FrameReader, Kind, Undelivered, decode_header
+from overlane_protocol.frames import (
+    UNKNOWN_LENGTH,
+    FrameReader,
+    Intent,
+    Kind,
+    Undelivered,
+    decode_header,
+    decode_hello,
+)
 from overlane_protocol.keyring import Key, Keyring
 from overlane_protocol.link import decode_links
 from overlane_protocol.probes import (
@@ -21,7 +29,9 @@ from overlane_protocol.probes import (
     PathProbe,
     ProbeFlag,
 )
+from overlane_protocol.reach import Exposure, Way, decode_reach
 from overlane_protocol.recovery import DatagramCounts
+from overlane_protocol.tunnel import TunnelReader
 from overlane_protocol.udp_fragments import DatagramReassembler, read_fragment_header
 
 KEYRING, SENDER, RECIPIENT = Keyring(Key(bytes(32))), b"a sender", b"receiver"
@@ -124,3 +134,24 @@ def test_frames_of_revision_3():
         (Kind.RESET, 1, 0, Undelivered.NOT_YET.value),
         (Kind.RESET, 1, UNKNOWN_LENGTH, b""),
     ]
+
+
+def test_gossip_of_revision_4():
+    _, messages = codec.split_body(opened("gossip", Purpose.GOSSIP, 4))
+    expected = [
+        m.Ack(1, 2, 3, "203.0.113.4:7600"),
+        m.PunchRequest("tokyo"),
+        m.DialRequest(5, 0),
+        m.DialAnswer(5, 40_000),
+    ]
+    assert [(type(x), x) for x in map(codec.decode, messages)] == [(type(x), x) for x in expected]
+    reach = decode_reach(recorded("reach", 4))
+    assert reach[:3] == ("192.168.1.2:7600", Exposure.SYMMETRIC_NAT, ("london", "oslo"))
+    assert reach.ways == {x: Way[x] for x in ("LAN", "DIAL_BACK", "PUNCHED", "TUNNEL", "UDP_ONLY")}
+
+
+def test_hellos_and_tunnels_of_revision_4():
+    for intent in Intent.TUNNEL, Intent.CHECK, Intent.DIAL_BACK:
+        hello = decode_hello(opened(f"hello_{intent.name.lower()}", Purpose.HELLO, 4))
+        assert hello == (intent, "paris", 5, "[::1]:7600")
+    assert list(TunnelReader().feed(recorded("tunnel", 4), 0)) == [recorded("gossip", 4)] * 2

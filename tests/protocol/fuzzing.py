@@ -15,13 +15,18 @@ from overlane_protocol.envelope import Purpose, RejectedError, Sealer
 from overlane_protocol.frames import (
     ChannelHeader,
     FrameReader,
+    Hello,
+    Intent,
     decode_header,
+    decode_hello,
     encode_header,
     frame_header,
 )
 from overlane_protocol.messages import KINDS
 from overlane_protocol.probes import LinkProbe, PathHeader, PathProbe
+from overlane_protocol.reach import Exposure, Reach, Way, decode_reach
 from overlane_protocol.recovery import DatagramCounts
+from overlane_protocol.tunnel import TunnelQueue, TunnelReader
 from overlane_protocol.udp_fragments import DatagramReassembler, Fragmenter, read_fragment_header
 from tests.simulation.world import KEYRING, World
 
@@ -68,13 +73,14 @@ def fuzz_gossip(seed, rounds):
     """Replays real messages with bytes or fields changed, and keeps the victim running."""
     world = World(seed)
     random, bodies = world.random, []
-    victim, peer = world.start("n0"), world.start("n1")
+    victim, peer = world.start("n0"), world.start("n1", router=world.router("cone"))
     seal = peer.gossip.sealer.seal
     peer.gossip.sealer.seal = lambda to, body: bodies.append(body) or seal(to, body)
     world.until(world.converged, 10)
     world.write(peer, "service/s", random.randbytes(2000))
     world.run(1)
     samples = [message for body in bodies for message in msgpack.unpackb(body)[1:]]
+    sources = peer.gossip.replica.me.address, peer.address, "tcp<127.9.9.9:1"
     forger = Sealer(KEYRING, random.randbytes(8), Purpose.GOSSIP)
     for _ in range(rounds):
         message = list(random.choice(samples))
@@ -86,19 +92,28 @@ def fuzz_gossip(seed, rounds):
         )
         data = forger.seal(victim.gossip.sealer.session, body)
         data = mangle(random, data) if random.random() < 0.1 else data
-        victim.gossip.receive(data, peer.address, world.now, world.wall_ms(victim))
+        victim.gossip.receive(data, random.choice(sources), world.now, world.wall_ms(victim))
         world.flush(victim)
         world.run(0.002)
     return victim.gossip.rejected
 
 
 def fuzz_channels(seed, rounds):
-    """Headers, frames, probes, bundles and UDP fragments. Returns how many were rejected."""
+    """Everything that is not a gossip message. Returns how many were rejected."""
     random, reassembler, rejected = Random(seed), DatagramReassembler(), 0
     frames = b"".join(frame_header(kind, 1, 0, 5) + b"hello" for kind in range(12))
     fragments = Fragmenter(True, bytes(8)).split(1, bytes(3000))
     cipher, bundle = BundleCipher(bytes(32)), b"".join(pack_frame(k, 1, 0, b"hi") for k in (6, 14))
+    hello = msgpack.packb(Hello(Intent.CHECK, "a", 1, "127.0.0.1:1"))
+    reach = msgpack.packb(Reach("127.0.0.1:1", Exposure.NAT, ("b",), {"b": Way.PUNCHED}))
+    (tunnel := TunnelQueue()).put(bytes(range(40)), 0)
+    records = tunnel.take(1, 0) * 3
     decoders = [
+        (decode_hello, lambda: mangle(random, hello)),
+        (decode_hello, lambda: msgpack.packb(odd_value(random))),
+        (decode_reach, lambda: mangle(random, reach)),
+        (decode_reach, lambda: msgpack.packb(odd_value(random))),
+        (lambda data: list(TunnelReader().feed(data, 0)), lambda: mangle(random, records)),
         (decode_header, lambda: mangle(random, encode_header(ChannelHeader(("a", "b", "c"))))),
         (decode_header, lambda: msgpack.packb(odd_value(random))),
         (lambda data: list(FrameReader().feed(memoryview(data))), lambda: mangle(random, frames)),
