@@ -104,7 +104,7 @@ class Config(Model):
     bind: Address = "0.0.0.0:7600"
     """UDP and TCP, between agents."""
     advertise: Address | None = None
-    """Where other agents reach `bind`."""
+    """Where other agents reach `bind`. Left out, it is learned from them."""
     api: Annotated[Address, BeforeValidator(_without_scheme)] = "127.0.0.1:7601"
     api_advertise: Address | None = None
     """Where Prometheus reaches `api`, if a port is mapped or its certificate holds a name."""

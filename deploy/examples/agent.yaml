@@ -4,7 +4,7 @@ name: paris
 role: server # hosts and relays; a `relay` only forwards, and an `edge` only lets clients in
 
 bind: 0.0.0.0:7600 # UDP and TCP, between agents
-# advertise: 203.0.113.4:7600 # behind a NAT: where the others reach `bind`
+# advertise: 203.0.113.4:7600 # a forwarded port; left out, the address is learned
 join: [] # any running members, such as london.example.net:7600
 api: 127.0.0.1:7601 # the HTTP API, the web page and /metrics
 

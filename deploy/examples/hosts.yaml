@@ -8,4 +8,4 @@ hosts: # `address` is where the others reach it; the port is 7600 unless given
   - {name: paris, address: 203.0.113.4, cost: {per_hour: 0.4}}
   - {name: london, address: london.example.net, cost: {per_hour: 0.5}}
   - {name: virginia, address: "198.51.100.7:7700", labels: {region: us}}
-  - {name: office, address: office.example.net, role: edge, drivers: []}
+  - {name: office, address: null, role: edge, drivers: []} # behind NAT

@@ -1,7 +1,7 @@
 """Who is pinged, and when. One ping serves failure detection, measurement and repair."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterator, Set
 from random import Random
 from statistics import median
 from typing import NamedTuple
@@ -16,14 +16,14 @@ NEAREST_TRACKED = 16  # the likeliest relays; each adds to the record that every
 SAMPLE_TRACKED = 8  # random members, so that routes exist between distant groups
 ROTATE_SAMPLE_S = 60.0  # each rotation publishes the links to every member
 ROUTINE_PINGS_PER_S = 7.0  # over all tracked links; most of an idle agent's traffic
-HIDDEN_PINGS_PER_S = 2.0  # the same for a hidden member, whose uplink may be metered
+HIDDEN_PINGS_PER_S = 1.0  # the same from a hidden member, and to it; its uplink may be metered
 KEEPALIVE_S = 1.0  # to each home: how soon a restarted router lets others in again
 LONGEST_ROUTINE_S = 10.0  # with the jitter, still within the life of a NAT's mapping
 SILENT_DEPENDANT_S = 2.5  # a home pings a hidden member that has missed two keep-alives
 WATCHED_PINGS_PER_S = 40.0  # over all links that lanes use, and at most 4 on each
 EXTRA_PINGS_PER_S = 30.0  # for links that are new or changing; limits the burst at a join
 EXPLORE_EVERY_S = 0.5  # finds the nearest of 500 members in about four minutes
-HIDDEN_EXPLORE_EVERY_S = 10.0  # a try through NAT costs both ends and a home a dozen packets
+HIDDEN_EXPLORE_EVERY_S = 10.0  # once it has homes
 LATE_ANSWER_S = 5.0  # until then, an ack after its timeout still counts as an answer
 MIN_PING_GAP_S = 0.09  # many ping requests for one member then cost it one ping
 
@@ -52,7 +52,7 @@ class Pinger:
         self._overdue: dict[int, _SentPing] = {}
         self._tracked: list[str] = []
         self._sample: list[str] = []
-        self._relayed: deque[str] = deque(maxlen=SAMPLE_TRACKED)
+        self._asked_for: deque[str] = deque(maxlen=SAMPLE_TRACKED)
         self._extra_pings = EXTRA_PINGS_PER_S
         self._ticked_at = self._choose_at = self._explore_at = self._rotate_at = 0.0
         self._check_dependants_at = 0.0
@@ -83,10 +83,10 @@ class Pinger:
         elif name not in self._tracked and name not in self.watched:
             del self.links[name]
 
-    def track(self, path: Sequence[str]) -> None:
-        """If a lane's path has a relay, even a large overlay tries a direct link to its host."""
-        if len(path) > 2 and path[-1] not in self._relayed:
-            self._relayed.append(path[-1])
+    def track(self, name: str) -> None:
+        """Has even a large overlay try the direct link to a member."""
+        if name not in self._asked_for:
+            self._asked_for.append(name)
 
     def ping(self, name: str, now: float) -> None:
         """A member with no proved address is sent challenges instead, and misses the ping."""
@@ -128,8 +128,8 @@ class Pinger:
             self._choose_tracked(now)
         if now >= self._check_dependants_at:
             self._check_dependants(now)
-        per_s = HIDDEN_PINGS_PER_S if self._traversal.exposure.hidden else ROUTINE_PINGS_PER_S
-        routine_s = min(max(0.5, len(self._tracked) / per_s), LONGEST_ROUTINE_S)
+        open_s = max(0.5, len(self._tracked) / ROUTINE_PINGS_PER_S)
+        hidden_s = min(len(self._replica.others) / HIDDEN_PINGS_PER_S, LONGEST_ROUTINE_S)
         watched_s = max(0.25, len(self.watched) / WATCHED_PINGS_PER_S)
         for name in (*self._tracked, *self.watched):
             if name not in self._replica.others:
@@ -137,8 +137,14 @@ class Pinger:
             link = self.links.get(name)
             waited_s = now - link.pinged_at if link else 0.0
             wants_extra = link is None or (link.needs_sample and waited_s >= 0.14)
-            due_s = watched_s if name in self.watched else routine_s * (link.jitter if link else 1)
-            if link and waited_s >= (min(due_s, KEEPALIVE_S) if name in self.homes else due_s):
+            if name in self.watched:
+                due_s = watched_s
+            elif name in self.homes:
+                due_s = KEEPALIVE_S
+            else:
+                routine_s = hidden_s if self._traversal.behind_nat(name) else open_s
+                due_s = routine_s * (link.jitter if link else 1)
+            if link and waited_s >= due_s:
                 self.ping(name, now)
             elif wants_extra and self._extra_pings >= 1:
                 self._extra_pings -= 1
@@ -173,16 +179,15 @@ class Pinger:
                 self.ping(name, now)
 
     def _explore(self, now: float) -> None:
-        """In a large overlay: try one more member. A hidden node begins with its own site."""
+        """In a large overlay: try one more member. Two hidden ones wait until a lane asks."""
         if now < self._explore_at:
             return
         traversal, names = self._traversal, list(self._replica.others)
-        untried = [name for name in names if name not in self.links]
         if traversal.exposure.hidden:
-            easy = [n for n in untried if not traversal.is_hidden(n) or traversal.at_same_site(n)]
-            self._explore_at = now + (0 if easy and not self.homes else HIDDEN_EXPLORE_EVERY_S)
-            untried = easy or untried
-        self.ping(self._random.choice(untried or names), now)
+            names = [n for n in names if not traversal.is_hidden(n) or traversal.at_same_site(n)]
+            self._explore_at = now + (HIDDEN_EXPLORE_EVERY_S if self.homes else 0)
+        if names:
+            self.ping(self._random.choice([n for n in names if n not in self.links] or names), now)
 
     def _choose_tracked(self, now: float) -> None:
         """The nearest members, and a rotating sample of those that anyone can reach."""
@@ -202,5 +207,5 @@ class Pinger:
                 self.links[name].rtt_ms * 0.8 - 1 if name in tracked else self.links[name].rtt_ms
             ),
         )
-        chosen = (*nearest[:NEAREST_TRACKED], *self._sample, *self.homes, *self._relayed)
+        chosen = (*nearest[:NEAREST_TRACKED], *self._sample, *self.homes, *self._asked_for)
         self._tracked = list(dict.fromkeys(chosen))

@@ -88,6 +88,8 @@ class Remote:
         """A proved address as the peer is told it: not at all, if it is the one that it has."""
         if self.reach is None and self.member:
             return ""
+        if self.reach and not self.reach.local:  # it knows its address, but not whether that works
+            address = self.current or address
         if address.startswith(TUNNEL_FROM):
             return join_address(host_of(address), 0)
         known = (self.reach and self.reach.local) or (self.member and self.member.address)

@@ -17,7 +17,7 @@ DIRECT, DETOUR = ("a", "b"), ("a", "r", "b")
 def paths_at(**prices):
     view = SimpleNamespace(
         nodes={},
-        router=lambda avoid: Router(without(GRAPH, avoid), "a", bool),
+        router=lambda avoid, protocol: Router(without(GRAPH, avoid), "a", bool, protocol),
         updated=Topic(),
         links_changed=Topic(),
     )

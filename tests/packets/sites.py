@@ -96,7 +96,7 @@ class Sites(Network):
         script = (
             "sysctl -qw net.netfilter.nf_conntrack_tcp_loose=0;"
             f"ip address del {old}/24 dev wan;"  # Linux then forgets what it masqueraded
-            f"timeout 5 sh -c 'while grep -q src=192.168.*={old} /proc/net/nf_conntrack; do :; done';"
+            f"timeout 5 sh -c 'while grep -q src=192.*={old} /proc/net/nf_conntrack; do :; done';"
             f"ip address add {new}/24 dev wan; ip route replace default dev wan"
         )
         self.sh(name, script, at_edge=True)

@@ -60,7 +60,7 @@ class World:
         self.machines = {}  # by address, or by name if it is behind a router
         self.routers = {}  # by outside host
         self.on_send = lambda machine, to, data: None
-        self.sent_bytes = Counter()
+        self.sent_bytes, self.received_bytes = Counter(), Counter()
         self.deaths = []  # (time, observer, member) for each death that a node believed
         self.on_change = lambda machine, item: None
         self._queue = []
@@ -179,6 +179,7 @@ class World:
         if machine.paused_until > self.now:
             self.at(machine.paused_until, self.receive, machine, data, source)
         elif machine.running:
+            self.received_bytes[machine.name] += len(data) + IP_AND_UDP_HEADER_BYTES
             machine.gossip.receive(data, source, self.now, self.wall_ms(machine))
             self.flush(machine)
 
@@ -187,16 +188,15 @@ class World:
         return f"127.0.{number // 250}.{number % 250 + 1}"
 
     def _send(self, machine, to, data):
-        router, source = machine.router, machine.source
+        router, source, far = machine.router, machine.source, self.routers.get(host_of(to))
         if router and (neighbour := router.lan.get(to)):
             self.transmit(machine, neighbour, self.receive, neighbour, data, machine.address)
         elif router and not (source := router.outbound(machine, to, self.now)):
             return
         elif receiver := self.machines.get(to):
             self.transmit(machine, receiver, self.receive, receiver, data, source)
-        elif (far := self.routers.get(host_of(to))) and far is not router:  # no hairpinning
-            if receiver := far.owner_of(to):
-                self.transmit(machine, receiver, self._pass_router, receiver, to, data, source)
+        elif far and far is not router and (receiver := far.owner_of(to)):  # no hairpinning
+            self.transmit(machine, receiver, self._pass_router, receiver, to, data, source)
 
     def _pass_router(self, machine, to, data, source):
         if machine.router.admits(to, source, self.now):

@@ -24,7 +24,11 @@ def test_each_host_gets_its_config_and_the_one_key(tmp_path):
     virginia = configs["virginia"]
     assert (virginia.bind, virginia.advertise) == ("0.0.0.0:7700", "198.51.100.7:7700")
     assert (virginia.labels, virginia.drivers) == ({"region": "us"}, ("process",))
-    assert set(virginia.join) == {c.advertise for c in configs.values()} - {virginia.advertise}
+    assert set(virginia.join) == {c.advertise for c in configs.values()} - {
+        virginia.advertise,
+        None,
+    }
+    assert configs["office"].advertise is None and len(configs["office"].join) == 3
     assert configs["office"].drivers == ()
 
 

@@ -160,9 +160,16 @@ class Zone:
         usable = (
             NodeAddress(labels[node.name], ipaddress.ip_address(node.client_host))
             for node in nodes
-            if not is_loopback(node.client_host) or shares_loopback(self.view, node, client)
+            if self._in_reach(node, client)
         )
         return list(islice(usable, MAX_NODES_IN_ANSWER))
+
+    def _in_reach(self, node: Node, client: str) -> bool:
+        """A private address behind NAT is for those who ask an agent at the same site."""
+        if is_loopback(node.client_host):
+            return shares_loopback(self.view, node, client)
+        private = node.hidden and node.client_host != node.outside_host
+        return not private or node.outside_host == self.view.nodes[self.view.name].outside_host
 
     def _serves(self, node: Node, service: Service) -> bool:
         if not service.listen:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from overlane.hosting.load_monitor import MIB, Machine
 from overlane.lanes.backup_paths import BackupPaths
+from overlane.lanes.direct_links import DirectLinks
 from overlane.lanes.dispatcher import LaneDispatcher
 from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.ingress import Ingress
@@ -104,7 +105,7 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     meter = QualityMeter(ingress.lanes, ends)
     sla = SlaMonitor(view, ingress, paths, mover, traffic.exits, tasks)
     backups = BackupPaths(view, ingress.lanes, selector, reservations, tasks)
-    ingress.lane_opened.subscribe(lambda lane, _: mesh.gossip.pinger.track(lane.path))
+    DirectLinks(ingress, view, mesh.gossip.pinger)
 
     # Carrying its client's bytes.
     descriptors = Descriptors()

@@ -29,7 +29,7 @@ class HostList(Model):
     defaults: Settings = Field(default_factory=dict)
     """Keys of the agent's config, for every host."""
     hosts: tuple[Any, ...] = Field(min_length=1)
-    """Each is an address, or `address` with further keys of the agent's config."""
+    """Each is an address, or `address` with keys of the agent's config. It is null if hidden."""
 
 
 class HostFolders(NamedTuple):
@@ -61,14 +61,16 @@ def read_hosts(path: Path) -> dict[str, Settings]:
     owners: dict[str, str] = {}
     for number, entry in enumerate(listed.hosts, 1):
         config = _config(entry, listed.defaults, f"{path}: host {number}")
-        name, address = config["name"], config["advertise"]
+        name, address = config["name"], config.get("advertise")
         if name in configs:
             raise InputError(f"{path}: two hosts are named {name!r}")
-        if owners.setdefault(address, name) != name:
+        if address and owners.setdefault(address, name) != name:
             raise InputError(f"{path}: {owners[address]!r} and {name!r} are both at {address}")
         configs[name] = config
     for config in configs.values():
-        others = [address for address in owners if address != config["advertise"]]
+        others = [address for address in owners if address != config.get("advertise")]
+        if not (owners or config.get("join")):
+            raise InputError(f"{path}: one host at least needs an address, for the others to join")
         config.setdefault("join", others[:SEEDS])
     return configs
 
@@ -92,16 +94,16 @@ def _read_list(path: Path) -> HostList:
 
 def _config(entry: object, defaults: Settings, where: str) -> Settings:
     own = dict(entry) if isinstance(entry, dict) else {"address": entry}
+    hidden = own.get("address", "") is None and "name" in own
     address = own.pop("address", None)
-    if not isinstance(address, str):
+    config: Settings = {}
+    if isinstance(address, str):
+        host, port = _split(address, where)
+        bind = join_address("::" if ":" in host else "0.0.0.0", port)
+        config = {"name": host, "bind": bind, "advertise": join_address(host, port)}
+    elif not hidden:
         raise InputError(f"{where}: address: expected where the other hosts reach this one")
-    host, port = _split(address, where)
-    config: Settings = {
-        "name": host,
-        "bind": join_address("::" if ":" in host else "0.0.0.0", port),
-        "advertise": join_address(host, port),
-        "data_dir": "/var/lib/overlane",
-    }
+    config["data_dir"] = "/var/lib/overlane"
     for key, value in (*defaults.items(), *own.items()):
         held = config.get(key)
         config[key] = held | value if isinstance(held, dict) and isinstance(value, dict) else value
