@@ -147,8 +147,8 @@ class LinkEstimator:
             self.up = not (silent and self.misses >= self._misses_that_mean_down())
         self.needs_sample = self.misses > 1 if self.up else self.misses < 2
 
-    def forget_misses(self) -> None:
-        self.misses = 0
+    def forget_pings(self) -> None:
+        self.misses, self.pinged_at = 0, -math.inf
         self._answered.clear()
 
     def _record_outcome(self, sequence: int, answered: bool) -> None:

@@ -76,7 +76,7 @@ class Pinger:
         if proved:
             self._waiting = {s: sent for s, sent in self._waiting.items() if sent.name != name}
             if link.up:
-                link.forget_misses()
+                link.forget_pings()
             else:
                 del self.links[name]
             self.ping(name, now)

@@ -55,6 +55,6 @@ def _why_not_direct(view: View, node: Node, route: Route | None) -> tuple[Cause,
     worse, other = sorted((node, me), key=lambda end: end.reach.exposure, reverse=True)
     exposure = worse.reach.exposure
     if exposure < Exposure.SYMMETRIC_NAT:
-        return "nat", "both ends are hidden, and no packet has got through"
+        return "nat", "hole punching fails, so one end may be behind symmetric NAT"
     why = f"{worse.name} {EXPOSURES[exposure]}, and {other.name} is hidden too"
     return ("tcp_only" if exposure is Exposure.TCP_ONLY else "symmetric_nat"), why
