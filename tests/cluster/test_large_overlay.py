@@ -11,6 +11,7 @@ from overlane.policy.selection import rendezvous_rank
 from overlane_protocol import calls
 from overlane_protocol.calls import LeaseDemand
 from overlane_protocol.messages import Status
+from overlane_protocol.reach import Exposure, Reach
 from tests.large_overlay import large_overlay
 from tests.support import eventually
 
@@ -33,6 +34,20 @@ async def test_many_services_are_scraped_and_counted_in_short_steps(tmp_path, ec
         assert scraped.count(b"\noverlane_lanes_refused_total{") == 6 * len(names)
         assert len(await overlay.api.get("/v1/members")) == 501
         assert len(await overlay.api.get("/v1/links")) > 20_000
+
+
+async def test_a_lane_that_is_refused_as_slow_has_the_link_to_a_hidden_host_tried(tmp_path):
+    async with large_overlay(tmp_path) as overlay:
+        await overlay.add_nodes(60)
+        for name in "n0", "n1":
+            overlay.publish(name, "links", {"me": [90_000, 0]})
+        overlay.publish("n1", "reach", Reach("192.168.1.2:7600", Exposure.NAT))
+        endpoints = dict.fromkeys(("n0", "n1"), "127.0.0.1:1")
+        await overlay.declare([{"name": "s", "run": {"endpoints": endpoints}, "max_rtt_ms": 5}])
+        overlay.mesh.gossip.pinger.track = (tracked := []).append
+        with suppress(RefusedError):
+            await overlay.lanes.ingress.open("s", 30, frozenset())
+        assert tracked == ["n1"]
 
 
 async def test_any_name_survives_as_a_label(tmp_path, echo):

@@ -115,7 +115,8 @@ def test_the_code_that_contributing_walks_through_exists():
     steps = re.findall(r"\| `([\w/]+\.py)` \| `([\w.]+)` \|$", text, re.M)
     assert len(steps) > 10
     for path, name in steps:
-        scope = ast.parse((ROOT / "agent/overlane" / path).read_text(encoding="utf-8"))
+        folder = ROOT if path.startswith("protocol/") else ROOT / "agent/overlane"
+        scope = ast.parse((folder / path).read_text(encoding="utf-8"))
         for part in name.split("."):
             scope = next((x for x in scope.body if getattr(x, "name", None) == part), None)
             assert scope, f"{path} has no {name}"

@@ -1,6 +1,7 @@
 """Members behind NAT and firewalls join, are reached in the best way there is, and say how."""
 
 import json
+import shutil
 import subprocess
 import sys
 
@@ -90,15 +91,20 @@ def test_behind_symmetric_nat_lanes_stay_on_the_best_relay_and_every_view_says_w
         assert sites.get("a", "/v1/doctor")["ok"]
 
 
+@pytest.mark.skipif(not shutil.which("dig"), reason="dig is not installed")
 def test_two_members_behind_one_router_use_their_lan(tmp_path):
     with Sites(tmp_path, "cone", "symmetric") as sites:
         sites.wan.add_neighbour("c", beside="b")
         sites.roles["c"] = "edge"
-        sites.start().until_member("c", "b", way="lan")
+        dns = {name: {"dns": "127.0.0.1:7653"} for name in "ac"}
+        sites.start(**dns).until_member("c", "b", way="lan")
         for protocol in "tcp", "udp":
             chats = sites.chat("c", sites.lanes("c", protocol, 1), 1, udp=protocol == "udp")
             assert chats.result().median_ms < DIRECT_MS / 2
         sites.until_member("c", "a", way="relayed")  # though `b` has its private address
+        sites.until_member("a", "b", lambda b: b["homes"])
+        for name, answer in ("c", "192.168.1.2\n"), ("a", ""):
+            assert sites.sh(name, "dig -r +short -p 7653 @127.0.0.1 b.node.overlane") == answer
 
 
 @pytest.mark.parametrize("hidden", ["a", "b", "ab"])

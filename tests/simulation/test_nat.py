@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from overlane_protocol import pinger
 from overlane_protocol.envelope import MAX_DATAGRAM_BYTES
 from overlane_protocol.events import Moved
 from overlane_protocol.messages import Status
@@ -115,6 +116,20 @@ def test_a_cloud_member_with_peers_only_on_its_lan_learns_its_outside_address():
     world.until(lambda: server.gossip.traversal.exposure is Exposure.ONE_TO_ONE_NAT, 5)
     assert server.gossip.replica.me.address == f"{router.host}:7600"
     assert way(server, seed) is Way.LAN
+
+
+def test_in_a_large_overlay_two_hidden_members_link_when_asked_to(monkeypatch):
+    monkeypatch.setattr(pinger, "ALL_PAIRS_UP_TO", 1)
+    world, a = overlay(1, "cone")
+    b = world.start("b", router=world.router("cone"), seeds=a.seeds)
+    world.run(40)
+    c = world.start("c", router=world.router("cone"), seeds=a.seeds)
+    world.run(40)
+    far = next(x for x in (a, b) if way(c, x) is None)
+    c.gossip.pinger.track(far.name)
+    world.until(lambda: way(c, far) is Way.PUNCHED, 5)
+    world.run(60)
+    assert way(c, far) is Way.PUNCHED
 
 
 def test_a_member_that_may_only_dial_tcp_tunnels_to_every_open_one():

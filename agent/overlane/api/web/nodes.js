@@ -21,29 +21,26 @@ const live = (cell) => (node) => (isPresent(node) ? cell(node) : nothing());
 const reserved = (key) => live((node) => gauge(node.used[key], node.capacity[key]));
 
 const EXPOSURES = {
-  one_to_one_nat: "one-to-one NAT",
-  firewall: "behind a firewall",
-  nat: "behind NAT",
-  symmetric_nat: "behind symmetric NAT",
-  tcp_only: "dials out by TCP",
+  one_to_one_nat: "Behind one-to-one NAT",
+  firewall: "Behind a firewall",
+  nat: "Behind NAT",
+  symmetric_nat: "Behind symmetric NAT",
+  tcp_only: "Can only dial out, by TCP",
 };
 
-/** How this agent reaches the node, what it is behind, and why there is no direct way. */
-function reachOf(node) {
-  const way = node.via.length ? `via ${node.via.join(", ")}` : wayText(node.way);
-  return [way, node.why ?? EXPOSURES[node.exposure]].filter(Boolean);
-}
+const wayOf = (node) => (node.via.length ? `via ${node.via.join(", ")}` : wayText(node.way));
 
-function reachCell(node) {
-  const [way, detail] = reachOf(node);
-  return html("span", { class: node.way === "none" ? "bad" : undefined }, way, detail && span("faint", ` (${detail})`));
+/** What the node is behind, and why this agent does not reach it directly. */
+function reachNote(node) {
+  const notes = [EXPOSURES[node.exposure], node.why && `Not direct: ${node.why}`].filter(Boolean);
+  return isPresent(node) ? notes.join(". ") : "";
 }
 
 const COLUMNS = [
   ["Node", (x) => html("b", { title: [x.address, ...labelsOf(x)].join("\n") }, x.name)],
   ["State", (x) => html("span", { class: `state ${stateOf(x)[1]}`, title: x.exhausted ?? undefined }, stateOf(x)[0])],
   ["Role", (x) => span("faint", x.role)],
-  ["Reached", live(reachCell), "prose"],
+  ["Reached", live((x) => span(x.way === "none" ? "bad" : undefined, wayOf(x)))],
   ["Lanes", live((x) => number(x.lanes)), "number"],
   ["Cores", reserved("cpu")],
   ["MiB", reserved("memory_mib")],
@@ -59,8 +56,9 @@ export function showNodes(overlay) {
 }
 
 function draw() {
-  const shown = members.filter((x) => matches(filter, [x.name, x.role, stateOf(x)[0], x.address, ...labelsOf(x), ...reachOf(x)]));
-  update(byId("nodes"), table(COLUMNS, shown, "No node has that name, role, state, address, label or way."));
+  const shown = members.filter((x) => matches(filter, [x.name, x.role, stateOf(x)[0], x.address, ...labelsOf(x), wayOf(x), reachNote(x)]));
+  const aside = (x) => reachNote(x) && span("faint", reachNote(x));
+  update(byId("nodes"), table(COLUMNS, shown, "No node has that name, role, state, address, label or way.", aside));
 }
 
 filter.addEventListener("input", draw);

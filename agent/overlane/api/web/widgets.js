@@ -15,10 +15,10 @@ export const total = (items, key) => items.reduce((sum, item) => sum + item[key]
 export const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 const WAYS = {
   self: "this agent",
-  lan: "on the LAN",
-  dial_back: "by dialling back",
-  punched: "by hole punching",
-  tunnel: "by a TCP tunnel",
+  lan: "LAN",
+  dial_back: "dial-back",
+  punched: "punched",
+  tunnel: "TCP tunnel",
   udp_only: "UDP only",
   none: "no path",
 };
