@@ -27,7 +27,13 @@ def is_tunnel(address: str) -> bool:
 
 
 def without_prefix(address: str) -> str:
-    return address.removeprefix(TUNNEL_TO).removeprefix(TUNNEL_FROM)
+    return address.rpartition(">")[2].removeprefix(TUNNEL_FROM)
+
+
+def other_tunnel(address: str) -> str:
+    """A node may dial two tunnels to one place, so that one can replace the other."""
+    plain = without_prefix(address)
+    return f"{TUNNEL_TO}>{plain}" if address == TUNNEL_TO + plain else TUNNEL_TO + plain
 
 
 @lru_cache(maxsize=4096)

@@ -233,11 +233,11 @@ class Gossip:
         self._detector.health.improve()
         self.traversal.record_ack(sender, ack, now)
         answered = self.pinger.record_ack(name, ack, now, self._wall_ms)
-        if self._is_member(sender):
-            if answered and self.tcp_checks.begin_if_due(self.traversal.members[name], now):
+        if answered and self._is_member(sender):
+            remote, own = self.traversal.members[name], self.own_address
+            if self.tcp_checks.begin_if_due(remote, now):
                 self._events.append(CheckDue(name))
-            if answered and (stale := self.own_address.record_report(name, ack.seen_at)):
-                self._reconnect(stale)
+            self._reconnect(own.record_report(name, ack.seen_at, other_site=remote.at_another_site))
         indirect_ack = m.IndirectAck(name, sender.session, ack.uptime_ms)
         self._handle_indirect_ack(indirect_ack, now)
         if requesters := self._ping_requesters.pop(name, None):
@@ -299,5 +299,4 @@ class Gossip:
         """This node's address has changed for them. A ping shows each the new one."""
         for name in names:
             self._events.append(Moved(name))
-            if name in self.pinger.links:
-                self.pinger.ping(name, self.now)
+            self.pinger.address_changed(name, self.now)

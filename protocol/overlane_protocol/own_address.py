@@ -15,9 +15,8 @@ class OwnAddress:
         self.advertised = advertised  # the operator has given the address, so none is learned
         self.local = self.outside = address
         self.reports: dict[str, str] = {}  # by peer, where it differs from the local address
-        self._hairpin = (
-            ""  # as a peer on the LAN saw it, on a packet to that peer's outside address
-        )
+        self._untranslated_for: set[str] = set()  # peers at other sites that see the local address
+        self._hairpin = ""  # as a peer on the LAN saw a packet to that peer's outside address
         self._checks: dict[str, tuple[int, str]] = {}  # by peer: its latest, and what it dialled
 
     @property
@@ -39,22 +38,25 @@ class OwnAddress:
             return Exposure.ONE_TO_ONE_NAT if self.translated else Exposure.OPEN
         if tunnelled:
             return Exposure.TCP_ONLY
-        if len(set(self._by_udp())) > 1:
+        if len({x for x in self._by_udp() if host_of(x) == host_of(self.outside)}) > 1:
             return Exposure.SYMMETRIC_NAT
         return Exposure.NAT if self.translated else Exposure.FIREWALL
 
     def change_local(self, address: str) -> None:
         self.local = address
         self.reports.clear()
+        self._untranslated_for.clear()
         self._hairpin = ""
         self._choose()
 
-    def record_report(self, peer: str, address: str) -> list[str]:
+    def record_report(self, peer: str, address: str, *, other_site: bool = False) -> list[str]:
         """If the peer saw this node move, returns all that knew it at the old address."""
         before = self.reports.get(peer, "")
         address = "" if address == self.local else address
-        if address == before:
+        untranslated = other_site and not address
+        if (address, untranslated) == (before, peer in self._untranslated_for):
             return []
+        (self._untranslated_for.add if untranslated else self._untranslated_for.discard)(peer)
         moved = bool(before and address) and _has_port(before) == _has_port(address)
         stale = [name for name, seen in self.reports.items() if moved and seen == before]
         for name in (peer, *stale):
@@ -90,7 +92,10 @@ class OwnAddress:
         _, port = split_address(self.local)
         by_tcp = (join_address(host_of(address), port) for address in self.reports.values())
         seen = Counter(self._by_udp()) or Counter(by_tcp)
-        if self.advertised or _is_global(self.local):
+        if public := Counter({x: count for x, count in seen.items() if _is_global(x)}):
+            seen = public
+        # A port forward before one peer may rewrite sources, which says nothing of this node.
+        if self.advertised or _is_global(self.local) or (self._untranslated_for and not public):
             self.outside = self.local
         elif not seen:
             self.outside = self._hairpin or self.local

@@ -70,7 +70,10 @@ class Publisher:
             return
         self._check_at = now + max(0.2, members * 0.002)
         self.announce_address()
-        measured = self._pinger.links_to_publish()
+        measured = {
+            name: None if self._cannot_dial_here(name) else quality
+            for name, quality in self._pinger.links_to_publish().items()
+        }
         ways = {name: self.way_to(name) for name, quality in measured.items() if quality}
         links = {name: q for name, q in measured.items() if not q or ways[name] is not None}
         changed = [
@@ -92,6 +95,12 @@ class Publisher:
             self._publish_links_at = min(max(self._publish_links_at, earliest), now) + spacing_s
             self._links = links
             self._local_member.publish(link.SECTION, link.encode_links(links))
+
+    def _cannot_dial_here(self, name: str) -> bool:
+        """An older member would route over the link, and never ask to be dialled back."""
+        sections = self._replica.records.get(name, {})
+        older = link.SECTION in sections and reach.SECTION not in sections
+        return older and self._traversal.exposure.hidden
 
     def _publish_reach(self, ways: dict[str, Way]) -> None:
         traversal, own, before = self._traversal, self._own, self._reach or Reach()

@@ -9,8 +9,17 @@ import math
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-from overlane_protocol.address import TUNNEL_FROM, host_of, is_tunnel, join_address, without_prefix
+from overlane_protocol.address import (
+    TUNNEL_FROM,
+    TUNNEL_TO,
+    host_of,
+    is_tunnel,
+    join_address,
+    other_tunnel,
+    without_prefix,
+)
 from overlane_protocol.messages import Member
+from overlane_protocol.own_address import OwnAddress
 from overlane_protocol.reach import Reach
 
 MAX_ENDPOINTS = 8  # its own three addresses, and a few that its packets came from
@@ -83,6 +92,31 @@ class Remote:
         """Whether it is reached at its local address, and has an outside one too."""
         local = self.rank(self.current) is Rank.LOCAL
         return local and self.member is not None and self.current != self.member.address
+
+    @property
+    def at_another_site(self) -> bool:
+        """Whether a NAT of its own lies between the two nodes."""
+        local = self.reach.local if self.reach else ""
+        return bool(local and self.current) and host_of(self.current) != host_of(local)
+
+    def candidates(self, own: OwnAddress, *, tunnel: bool) -> list[str]:
+        """The addresses that are worth a challenge."""
+        assert self.member is not None
+        stated = [self.member.address]
+        local = self.reach.local if self.reach else self.member.address
+        # Its private address may be near only if this node is behind NAT too, or is that NAT.
+        seen_at = host_of(self.current or self.member.address)
+        if local and (own.translated or seen_at in (host_of(own.local), host_of(local))):
+            stated.insert(0, local)
+        elif self.connected and local == self.member.address:
+            stated.clear()
+        if tunnel and self.reach and not self.hidden:
+            stated.append(TUNNEL_TO + self.member.address)
+        if self.failing and self.current.startswith(TUNNEL_TO):
+            stated.append(other_tunnel(self.current))  # TCP takes seconds to find that it is dead
+        known = [x for x, end in self.endpoints.items() if end.proved or x.startswith(TUNNEL_TO)]
+        # Another site may use this node's private address.
+        return [x for x in dict.fromkeys(stated + known) if x != own.local]
 
     def report_of(self, address: str) -> str:
         """A proved address as the peer is told it: not at all, if it is the one that it has."""

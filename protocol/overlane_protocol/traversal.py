@@ -5,12 +5,10 @@ published. If both are behind NAT, each one's challenges open its own NAT to the
 rounds go unanswered they also try a tunnel. `remote.py` has the rule for choosing among answers.
 """
 
-from collections.abc import Iterator
-from ipaddress import ip_address
 from random import Random
 from typing import NamedTuple
 
-from overlane_protocol.address import TUNNEL_TO, host_of
+from overlane_protocol.address import host_of
 from overlane_protocol.messages import Ack, Member, Message, Peer, Ping
 from overlane_protocol.own_address import OwnAddress
 from overlane_protocol.reach import Exposure, Reach
@@ -177,7 +175,7 @@ class Traversal:
     def punch(self, name: str, now: float) -> None:
         """The member has just sent toward this node, so its NAT will let these in."""
         if (remote := self.members.get(name)) and remote.member:
-            for address in self._candidates(remote, self.exposure is Exposure.TCP_ONLY):
+            for address in remote.candidates(self._own, tunnel=self.exposure is Exposure.TCP_ONLY):
                 self._challenge(remote, address, now)
 
     def tick(self, now: float) -> None:
@@ -211,7 +209,7 @@ class Traversal:
         if now < remote.round_at or (remote.connected and not self._may_improve(remote)):
             return
         nat = self.behind_nat(remote.name)
-        for address in self._candidates(remote, remote.rounds >= TUNNEL_FROM_ROUND):
+        for address in remote.candidates(self._own, tunnel=remote.rounds >= TUNNEL_FROM_ROUND):
             better = remote.rank(address) < remote.rank(remote.current)
             hairpin = self._may_hairpin(remote) and remote.rank(address) is Rank.ADVERTISED
             if better or hairpin or not remote.connected:
@@ -223,18 +221,6 @@ class Traversal:
         longest_s = HOPELESS_ROUND_GAP_S if hopeless else LONGEST_ROUND_GAP_S
         remote.round_at = now + min(longest_s, FIRST_ROUND_GAP_S * 2 ** min(remote.rounds, 8))
         remote.rounds += 1
-
-    def _candidates(self, remote: Remote, tunnel: bool) -> Iterator[str]:
-        assert remote.member is not None
-        stated = [remote.member.address]
-        local = remote.reach.local if remote.reach else ""
-        if local and not ip_address(host_of(self._own.local)).is_global:
-            stated.insert(0, local)
-        if tunnel and remote.reach and not remote.hidden:
-            stated.append(TUNNEL_TO + remote.member.address)
-        known = [x for x, end in remote.endpoints.items() if end.proved or x.startswith(TUNNEL_TO)]
-        # Another site may use this node's private address.
-        return (x for x in dict.fromkeys(stated + known) if x != self._own.local)
 
     def _may_improve(self, remote: Remote) -> bool:
         if remote.member is None or remote.reach is None:

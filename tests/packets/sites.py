@@ -36,7 +36,7 @@ class Sites(Network):
             until(lambda name=name: self.get(name, "/readyz"))
         for protocol in ("tcp", "udp"):
             self.declare(protocol, hosts=["b"], at=self.relays[0], protocol=protocol)
-        self.until_member("a", "b", lambda b: b["api"] and b["way"] != "none")
+        self.until_member("a", "b", lambda b: b["api"] and b.get("way") != "none")
         return self
 
     def member(self, at, name):

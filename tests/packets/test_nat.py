@@ -9,6 +9,7 @@ import pytest
 
 from tests.packets.network import TOKEN, until
 from tests.packets.sites import DIRECT_MS, TO_RELAY_MS, Sites
+from tests.release import RELEASE_1_0, python_path_of
 
 DIRECT, RELAYED = ["a", "b"], ["a", "relay", "b"]
 
@@ -52,12 +53,33 @@ def test_lanes_take_a_direct_link_through_nat(tmp_path, a, b, way):
         assert not sites.deaths()
 
 
-def test_a_member_learns_its_outside_address_from_a_seed_that_reaches_its_private_one(tmp_path):
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_a_relay_sends_nothing_to_the_private_address_of_another_site(tmp_path, order):
     with Sites(tmp_path, "cone", "cone") as sites:
-        sites.sh("a", "nft flush chain ip router private", at_edge=True)
-        sites.start().until_member("relay", "a", way="lan", address=sites.bare("a", 7600))
-        sites.until_member("a", "b", way="punched")
+        sites.firewall("relay", "output", "ip daddr 192.168.0.0/16 counter")
+        for name in "relay", *order:
+            sites.start_agent(name)
+            sites.until_member("relay", name, lambda x: x["api"])
+        sites.start().until_member("a", "b", way="punched")
+        assert sites.counted_bytes("relay") == 0
+
+
+def test_a_port_forward_that_rewrites_sources_misleads_no_relay(tmp_path):
+    with Sites(tmp_path, "cone", "one_to_one") as sites:
+        sites.sh("b", "nft add rule ip router out oifname lan masquerade", at_edge=True)
+        sites.start().until_member("a", "relay", exposure="open", address=sites.bare("relay", 7600))
+        sites.until_member("a", "a", exposure="nat")
+        sites.until_member("a", "b", lambda b: not b["via"])
         assert_carried(sites, DIRECT)
+
+
+def test_an_ingress_of_release_1_0_reaches_a_hidden_host_through_a_relay(tmp_path):
+    with Sites(tmp_path, None, "cone") as sites:
+        sites.start(a={"release": python_path_of(RELEASE_1_0, tmp_path / "old")})
+        sites.until_member("b", "b", exposure="nat")
+        sites.until_member("b", "a", via=["relay"])
+        until(lambda: sites.get("a", "/v1/routes/b"), lambda x: x and x["path"] == RELAYED)
+        assert_carried(sites, RELAYED)
 
 
 def test_traffic_starts_on_a_relay_and_moves_to_the_direct_link_with_no_byte_lost(tmp_path):
@@ -116,6 +138,9 @@ def test_a_member_that_may_only_dial_one_tcp_port_does_all_the_same(tmp_path, hi
         for name in hidden:
             sites.until_member("relay", name, exposure="tcp_only", way="tunnel")
         assert_carried(sites, RELAYED)
+        if hidden == "a":
+            why = f"a can only dial out, by TCP, and not to {sites.bare('b', 7600)}"
+            sites.until_member("a", "b", why=why)
         assert sites.get(hidden[0], "/v1/doctor")["ok"] and not sites.deaths()
 
 
@@ -131,6 +156,15 @@ def test_a_tunnel_that_is_too_narrow_drops_datagrams_and_does_not_queue_them(tmp
         after = sites.chat("a", addresses, 1, warm_s=0.5, udp=True).result()
         assert after.arrived == 1 and after.median_ms < 2 * TO_RELAY_MS + 30
         assert not sites.deaths()
+
+
+def test_a_tunnel_carries_a_chat_over_a_lossy_link(tmp_path):
+    with Sites(tmp_path, "cone", seed_port=443) as sites:
+        sites.allow_only_tcp_to("a", 443)
+        addresses = sites.start().lanes("a", "udp", 1)
+        sites.link("a", "relay", TO_RELAY_MS, loss=0.01)
+        chats = sites.chat("a", addresses, 4, warm_s=2, udp=True, every_s=0.002).result()
+        assert chats.arrived > 0.9
 
 
 def test_a_link_that_passes_only_udp_carries_udp_and_tcp_goes_round(tmp_path):

@@ -39,7 +39,8 @@ def test_a_router_restarts(tmp_path, a, b, new_address):
         sites.until_in_use()
         outside = sites.restart_router("b", new_address=new_address)
         assert_mended(chats)
-        sites.until_member("a", "b", lambda x: x["address"].startswith(f"{outside}:"), way=way)
+        b = sites.member("a", "b")
+        assert b["address"].startswith(f"{outside}:") and b["way"] == way
         assert not sites.deaths()
 
 

@@ -162,7 +162,8 @@ def test_a_restarted_router_is_mended_within_five_seconds(seed, kind, new_addres
         return all(linked(a, x) for x in peers) and min(fresh) > restarted_at + 0.2 - world.now
 
     world.until(mended, 5)
-    assert all(peer.gossip.pinger.links[a.name].quality.loss == 0 for peer in peers)
+    for here, there in (ends for peer in peers for ends in ((a, peer), (peer, a))):
+        assert here.gossip.pinger.links[there.name].quality.loss == 0
     world.run(30)
     assert world.deaths == [] and world.converged()
     assert b.gossip.replica.members[a.name].address.startswith(f"{a.router.host}:")

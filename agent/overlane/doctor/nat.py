@@ -8,8 +8,13 @@ from overlane.mesh.node import Node
 from overlane.mesh.reached import EXPOSURES, Reached
 from overlane_protocol.reach import Exposure
 
-NAT_CAUSES = ("symmetric_nat", "tcp_only", "nat")  # no setting of the agent mends these
-FORWARD_ADVICE = "For a direct link, forward the `bind` port at either end, for UDP and TCP."
+_FORWARD = "For a direct link, forward the `bind` port at either end, for UDP and TCP."
+NAT_CAUSES = {  # of a link that is not direct, each with its advice
+    "symmetric_nat": _FORWARD,
+    "tcp_only": _FORWARD,
+    "nat": _FORWARD,
+    "port": "For a direct link, let that port through the firewall, or `bind` one that passes.",
+}
 
 _WAYS = {
     "lan": "on the LAN",
@@ -42,7 +47,7 @@ def report_ways(check: Check, reached: Mapping[str, Reached], nodes: Mapping[str
             check.add("ok", f"This node reaches {join_names(names)} {_WAYS[how.way]}.")
         elif how.cause in NAT_CAUSES and how.via:
             message = f"This node reaches {join_names(names)} through {', '.join(how.via)}"
-            check.add("warning", f"{message}: {how.why}.", FORWARD_ADVICE)
+            check.add("warning", f"{message}: {how.why}.", NAT_CAUSES[how.cause])
         elif how.cause in NAT_CAUSES:
-            advice = "Run a server or a relay that both can reach. " + FORWARD_ADVICE
+            advice = "Run a server or a relay that both can reach. " + NAT_CAUSES[how.cause]
             check.add("failure", f"No relay leads to {join_names(names)}: {how.why}.", advice)

@@ -7,7 +7,9 @@ from overlane.mesh.view import View
 from overlane.policy.routing import Route
 from overlane_protocol.reach import Exposure
 
-Cause = Literal["symmetric_nat", "tcp_only", "nat", "udp_only", "down", "untried", "slow", "lossy"]
+Cause = Literal[
+    "symmetric_nat", "tcp_only", "port", "nat", "udp_only", "down", "untried", "slow", "lossy"
+]
 
 EXPOSURES = {
     Exposure.OPEN: "is open to its peers",
@@ -50,11 +52,13 @@ def _why_not_direct(view: View, node: Node, route: Route | None) -> tuple[Cause,
         return "udp_only", "the direct link passes no TCP"
     if node.name not in me.links and me.name not in node.links:
         return "untried", "no direct link has been tried"
-    if not (me.hidden and node.hidden):
-        return "down", "the direct link is down"
     worse, other = sorted((node, me), key=lambda end: end.reach.exposure, reverse=True)
     exposure = worse.reach.exposure
+    if exposure is Exposure.TCP_ONLY and not other.hidden:
+        return "port", f"{worse.name} {EXPOSURES[exposure]}, and not to {other.member.address}"
+    if not other.hidden:
+        return "down", "the direct link is down"
     if exposure < Exposure.SYMMETRIC_NAT:
-        return "nat", "hole punching fails, so one end may be behind symmetric NAT"
+        return "nat", "hole punching has not got through; one end may be behind symmetric NAT"
     why = f"{worse.name} {EXPOSURES[exposure]}, and {other.name} is hidden too"
     return ("tcp_only" if exposure is Exposure.TCP_ONLY else "symmetric_nat"), why

@@ -19,8 +19,10 @@ MAX_TUNNELS = 2048  # in each direction: one for every member that there can be
 UNSENT_BYTES = 4096  # that the kernel may hold, where nothing can be dropped: 33 ms at 1 Mb/s
 READ_BYTES = 128 * 1024  # about as many datagrams as the UDP port reads in one turn
 IDLE_S = MAPPING_LIFE_S + 5  # by then gossip has given its address up
-# Linux would add to its last unsent segment, beyond UNSENT_BYTES, unless each write ends a record.
-_SEND_FLAGS = socket.MSG_EOR if sys.platform == "linux" else 0
+# Linux adds to its last unsent segment, beyond UNSENT_BYTES, until a write ends it. Small datagrams
+# must share one all the same, since the congestion window counts segments.
+SEGMENT_BYTES = 1200
+_END_SEGMENT = socket.MSG_EOR if sys.platform == "linux" else 0
 
 
 class _Tunnel:
@@ -40,6 +42,7 @@ class _Tunnel:
         self._queue, self._reader = TunnelQueue(), TunnelReader()
         self._unsent = hello  # it has left the queue, and must follow what was written
         self._blocked = False
+        self._segment_bytes = 0  # written since the last end of a segment
         self._loop = asyncio.get_running_loop()
         notice_breaks(sock)
         if hasattr(socket, "TCP_NOTSENT_LOWAT"):
@@ -67,7 +70,10 @@ class _Tunnel:
         try:
             while data := self._unsent or self._queue.take(UNSENT_BYTES // 2, time.monotonic()):
                 self._unsent = data
-                self._unsent = data[self._sock.send(data, _SEND_FLAGS) :]
+                full = self._segment_bytes + len(data) >= SEGMENT_BYTES
+                count = self._sock.send(data, _END_SEGMENT if full else 0)
+                self._segment_bytes = 0 if full else self._segment_bytes + count
+                self._unsent = data[count:]
         except BlockingIOError:
             self._set_blocked(True)
         except OSError:
