@@ -237,7 +237,9 @@ class Gossip:
             remote, own = self.traversal.members[name], self.own_address
             if self.tcp_checks.begin_if_due(remote, now):
                 self._events.append(CheckDue(name))
-            self._reconnect(own.record_report(name, ack.seen_at, other_site=remote.at_another_site))
+            if ack.seen_at is not None:
+                other_site = remote.at_another_site
+                self._reconnect(own.record_report(name, ack.seen_at, other_site=other_site))
         indirect_ack = m.IndirectAck(name, sender.session, ack.uptime_ms)
         self._handle_indirect_ack(indirect_ack, now)
         if requesters := self._ping_requesters.pop(name, None):

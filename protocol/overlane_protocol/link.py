@@ -141,14 +141,14 @@ class LinkEstimator:
             self._first_miss_at = now
         self.misses += 1
         if self.up:
-            if self._answered and not self.self_congested:
+            if sequence > next(iter(self._answered), math.inf) and not self.self_congested:
                 self._record_outcome(sequence, False)
             silent = now - self._first_miss_at >= DOWN_AFTER_S
             self.up = not (silent and self.misses >= self._misses_that_mean_down())
         self.needs_sample = self.misses > 1 if self.up else self.misses < 2
 
     def forget_pings(self) -> None:
-        """An address has changed. Until the next answer a miss is part of that, and no loss."""
+        """An address has changed. The pings before the next answered one are not taken as lost."""
         self.misses, self.pinged_at = 0, -math.inf
         self._answered.clear()
 

@@ -96,7 +96,7 @@ class Ack(NamedTuple):
     sequence: Count
     uptime_ms: Count
     wall_ms: Count
-    seen_at: OptionalAddress = ""  # where the recipient is reached, if not at its local address
+    seen_at: OptionalAddress | None = None  # the ping's source, if proved; "" for the local address
 
 
 class PingRequest(NamedTuple):

@@ -66,7 +66,7 @@ class OwnAddress:
         self._choose()
         return stale
 
-    def record_hairpin(self, sent_to: str, address: str) -> None:
+    def record_hairpin(self, sent_to: str, address: str | None) -> None:
         """Some routers put their inside address on such a packet, which is of no use."""
         if address and _has_port(address) and _is_global(address) == _is_global(sent_to):
             self._hairpin = address

@@ -118,10 +118,10 @@ class Remote:
         # Another site may use this node's private address.
         return [x for x in dict.fromkeys(stated + known) if x != own.local]
 
-    def report_of(self, address: str) -> str:
-        """A proved address as the peer is told it: not at all, if it is the one that it has."""
+    def report_of(self, address: str) -> str | None:
+        """A proved address as the peer is told it: empty, if it is the one that it has."""
         if self.reach is None and self.member:
-            return ""
+            return None
         if self.reach and not self.reach.local:  # it knows its address, but not whether that works
             address = self.current or address
         if address.startswith(TUNNEL_FROM):

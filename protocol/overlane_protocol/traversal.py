@@ -143,10 +143,10 @@ class Traversal:
                 self._proved(remote, address, endpoint, now)
                 return
 
-    def seen_at(self, sender: Peer) -> str:
+    def seen_at(self, sender: Peer) -> str | None:
         """What an ack tells a peer of its address."""
-        remote, back = self._remotes.get(sender.session), self.return_path(sender)
-        return remote.report_of(back.address) if remote and back else ""
+        proved = self.return_path(sender) == sender
+        return self._remotes[sender.session].report_of(sender.address) if proved else None
 
     def send(self, name: str, *messages: Message) -> None:
         if peer := self.peers.get(name):

@@ -154,6 +154,8 @@ def test_a_restarted_router_is_mended_within_five_seconds(seed, kind, new_addres
     peers = [world["n0"], world["n1"], *[b] * (kind == "cone")]
     world.run(20 + seed / 3)
     a.gossip.pinger.watched, b.gossip.pinger.watched = {b.name}, {a.name}  # as a lane would
+    announced = set()
+    world.on_change = lambda machine, item: announced.add(getattr(item, "address", ""))
     world.restart_router(a.router, new_address=new_address)
     restarted_at = world.now
 
@@ -165,7 +167,7 @@ def test_a_restarted_router_is_mended_within_five_seconds(seed, kind, new_addres
     for here, there in (ends for peer in peers for ends in ((a, peer), (peer, a))):
         assert here.gossip.pinger.links[there.name].quality.loss == 0
     world.run(30)
-    assert world.deaths == [] and world.converged()
+    assert world.deaths == [] and world.converged() and a.address not in announced
     assert b.gossip.replica.members[a.name].address.startswith(f"{a.router.host}:")
     if new_address:
         assert Moved(a.name) in world["n0"].events
