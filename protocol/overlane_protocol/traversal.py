@@ -52,7 +52,7 @@ class Traversal:
         self._own = own
         self._send_queue = send_queue
         self._random = random
-        self._remotes: dict[bytes, Remote] = {}  # by session
+        self._remotes: dict[tuple[str, bytes], Remote] = {}  # by name and session
         self._active: dict[Remote, None] = {}  # those that need a tick, in order
         self._sweep_at = 0.0
 
@@ -108,7 +108,7 @@ class Traversal:
 
     def heard(self, sender: Peer, now: float) -> None:
         """Notes an authentic packet, and challenges its source if that may be a better address."""
-        if sender.session not in self._remotes and len(self._remotes) >= MAX_STRANGERS:
+        if sender[:2] not in self._remotes and len(self._remotes) >= MAX_STRANGERS:
             return
         remote = self._remote(sender.name, sender.session)
         endpoint = remote.endpoint(sender.address, now)
@@ -120,21 +120,21 @@ class Traversal:
 
     def answer(self, sender: Peer, message: Ack | Member) -> None:
         """Sends a small message to the source of the packet just heard, within its allowance."""
-        remote = self._remotes.get(sender.session)
+        remote = self._remotes.get(sender[:2])
         endpoint = remote and remote.endpoints.get(sender.address)
         if to := sender if endpoint and endpoint.answerable else self.return_path(sender):
             self._send_queue.send(to, message)
 
     def return_path(self, sender: Peer) -> Peer | None:
         """Where an answer of any size may go."""
-        if (remote := self._remotes.get(sender.session)) is None:
+        if (remote := self._remotes.get(sender[:2])) is None:
             return None
         if (endpoint := remote.endpoints.get(sender.address)) and endpoint.proved:
             return sender
         return sender._replace(address=remote.current) if remote.current else None
 
     def record_ack(self, sender: Peer, ack: Ack, now: float) -> None:
-        if (remote := self._remotes.get(sender.session)) is None:
+        if (remote := self._remotes.get(sender[:2])) is None:
             return
         for address, endpoint in remote.endpoints.items():
             if endpoint.challenge and endpoint.challenge == ack.sequence:
@@ -146,7 +146,7 @@ class Traversal:
     def seen_at(self, sender: Peer) -> str | None:
         """What an ack tells a peer of its address."""
         proved = self.return_path(sender) == sender
-        return self._remotes[sender.session].report_of(sender.address) if proved else None
+        return self._remotes[sender[:2]].report_of(sender.address) if proved else None
 
     def send(self, name: str, *messages: Message) -> None:
         if peer := self.peers.get(name):
@@ -192,9 +192,9 @@ class Traversal:
                 self._expire(remote, now)
 
     def _remote(self, name: str, session: bytes) -> Remote:
-        if session not in self._remotes:
-            self._remotes[session] = Remote(name, session)
-        return self._remotes[session]
+        if (name, session) not in self._remotes:
+            self._remotes[name, session] = Remote(name, session)
+        return self._remotes[name, session]
 
     def _challenge(self, remote: Remote, address: str, now: float) -> None:
         """It is a ping that cannot be guessed, so every release answers it."""
@@ -281,5 +281,5 @@ class Traversal:
                     self._use(remote, remote.rival)
                 del remote.endpoints[address]
         if remote.member is None and not remote.endpoints:
-            del self._remotes[remote.session]
+            del self._remotes[remote.name, remote.session]
             self._active.pop(remote, None)

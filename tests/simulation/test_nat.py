@@ -226,6 +226,17 @@ def test_a_packet_from_a_source_that_never_answers_moves_nothing_and_draws_littl
     assert world.deaths == []
 
 
+def test_a_member_entry_with_another_members_session_disturbs_nobody():
+    world, a = overlay(1, "cone")
+    world.run(5)
+    twin = a.gossip.replica.me._replace(name="twin")
+    for entry in twin, twin._replace(status=Status.LEFT):
+        a.gossip.traversal.send("n0", entry)
+        world.run(1)
+    world.run(30)
+    assert way(world["n0"], a) is Way.DIAL_BACK and world.deaths == []
+
+
 def test_an_address_that_a_member_only_claims_is_sent_a_few_small_packets():
     world, *_ = overlay(1)
     sent = []
