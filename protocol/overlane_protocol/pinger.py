@@ -194,11 +194,11 @@ class Pinger:
         if now >= self._rotate_at:
             self._rotate_at = now + ROTATE_SAMPLE_S
             del self._sample[:1]
-        reachable = {n: None for n, remote in self._traversal.members.items() if not remote.hidden}
-        self._sample = [name for name in self._sample if name in reachable]
-        if (lacking := min(SAMPLE_TRACKED, len(reachable)) - len(self._sample)) > 0:
-            rest = [name for name in reachable if name not in self._sample]
-            self._sample += self._random.sample(rest, lacking)
+        members = self._traversal.members
+        self._sample = [x for x in self._sample if x in members and not members[x].hidden]
+        if lacking := SAMPLE_TRACKED - len(self._sample):
+            rest = [n for n, remote in members.items() if not (remote.hidden or n in self._sample)]
+            self._sample += self._random.sample(rest, min(lacking, len(rest)))
         tracked = set(self._tracked)
         nearest = sorted(
             (name for name, link in self.links.items() if link.up),

@@ -239,9 +239,7 @@ def test_udp_replies_reach_a_client_whose_way_back_is_another_interface(tmp_path
         sites.sh("client", "ip address add 192.168.2.3/24 dev back; ip link set back up")
         sites.sh("a", "ip route add 192.168.1.3 via 192.168.2.3")
         for name in "a", "client":
-            sites.sh(
-                name, "sysctl -qw net.ipv4.conf.all.rp_filter=2 net.ipv4.conf.all.arp_ignore=0"
-            )
-        sites.sh("a", "ip route add 192.168.1.3 dev lan metric 9")
+            sites.sh(name, "sysctl -qw net.ipv4.conf.all.rp_filter=2")
+        sites.firewall("client", "input", "iifname lan meta l4proto udp drop")
         sites.start().declare("offered", hosts=["b"], protocol="udp", listen=9000)
         until(lambda: sites.chat("client", ["192.168.1.2:9000"], 0.1, udp=True).result().arrived)

@@ -63,6 +63,20 @@ def test_a_members_own_address_changes(tmp_path, nat):
         assert not sites.deaths()
 
 
+def test_packets_from_a_source_that_does_not_answer_move_nothing_and_draw_little(tmp_path):
+    with Sites(tmp_path, "cone", "symmetric", relays=("relay", "bystander")) as sites:
+        sites.roles["bystander"] = None
+        sites.start().until_member("relay", "a", address=sites.bare("a", 7600))
+        chats = sites.chats(4)
+        wrong = sites.wan.address("bystander")
+        rule = f"oifname wan udp dport 7600 numgen inc mod 5 0 ip saddr set {wrong}"
+        chain = f"chain rewrite {{ type filter hook postrouting priority 200; {rule}; }}"
+        sites.sh("a", f"nft 'table ip test {{ {chain}; }}'", at_edge=True)
+        assert [chat.result().arrived for chat in chats] == [1, 1]
+        assert sites.member("relay", "a")["address"] == sites.bare("a", 7600)
+        assert 0 < sites.wan.carried("relay", "bystander")[0] < 1500
+
+
 def test_idle_lanes_outlast_mappings_that_expire_after_30_seconds(tmp_path):
     with Sites(tmp_path, "cone", "cone") as sites:
         timers = "udp_timeout", "udp_timeout_stream", "tcp_timeout_established"
