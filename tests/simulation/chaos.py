@@ -186,6 +186,10 @@ class Chaos:
             assert (agent.ledger.reserved, agent.ledger.links) == (Resources(), {})
             assert agent.disk == self.agents["n0"].disk
             assert all(agent.disk[entry.key].version >= entry.version for entry in on_disks)
+        self.open(self.agents["n0"])
+        while not self.work[-1].done():
+            await self.wait(0.5)
+        assert self.log[-1][0] == "granted", "the overlay has healed, and still refuses"
         for agent in (*self.agents.values(), *self.former):
             await agent.tasks.cancel()
 
@@ -244,7 +248,6 @@ def run(seed):
     """Raises if an invariant breaks. Returns a fingerprint of all that happened."""
     chaos = Chaos(seed)
     log = asyncio.run(chaos.run())
-    assert any(event[0] == "granted" for event in log)
     return sha256(repr((log, chaos.world.sent_bytes)).encode()).hexdigest()
 
 
