@@ -79,7 +79,8 @@ async def test_a_udp_loop_is_unwound(overlay, host):
         links[sender].send(data)
 
     with ExitStack() as stack:
-        forwarder = DatagramPort(bind("127.0.0.1:0", socket.SOCK_DGRAM), forward)
+        # Not on 127.0.0.1, where other tests' agents keep retrying the ports of dead members.
+        forwarder = DatagramPort(bind("127.0.0.42:0", socket.SOCK_DGRAM), forward)
         stack.callback(forwarder.close)
         address = await start(overlay, host, "udp", forwarder.address)
         stack.enter_context(closing(ConnectedUdp(address, print))).send(b"hello")
