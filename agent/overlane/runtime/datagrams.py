@@ -19,15 +19,14 @@ _SCRATCH = memoryview(bytearray(MAX_BYTES))
 Ancillary = tuple[tuple[int, int, bytes], ...]
 
 
-def note_local_addresses(sock: socket.socket) -> bool:
+def note_local_addresses(sock: socket.socket) -> None:
     """Has a socket on every interface say to which address each datagram came, if it can."""
     if sys.platform != "linux" or sock.getsockname()[0] not in ("0.0.0.0", "::"):
-        return False
+        return
     if sock.family == socket.AF_INET:
         sock.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
     else:
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-    return True
 
 
 def from_same_address(received: Sequence[tuple[int, int, bytes]]) -> Ancillary:

@@ -101,12 +101,7 @@ def notice_breaks(sock: socket.socket, rtt_s: float = 0.0) -> None:
     """Probes after each silent second, which also renews a NAT's mapping, and soon gives up."""
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     if sys.platform == "linux":
-        for option, value in (
-            (socket.TCP_USER_TIMEOUT, round((BROKEN_AFTER_S + 4 * rtt_s) * 1000)),
-            (socket.TCP_KEEPINTVL, 1),
-            (socket.TCP_KEEPIDLE, 1),
-        ):
-            sock.setsockopt(socket.IPPROTO_TCP, option, value)
+        _probe_each_second(sock, give_up_s=BROKEN_AFTER_S + 4 * rtt_s)
 
 
 def hasten_keepalive(sock: socket.socket) -> None:
@@ -114,12 +109,16 @@ def hasten_keepalive(sock: socket.socket) -> None:
     if sys.platform == "linux":
         with suppress(OSError):  # it has closed
             if sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 1) in _RECEIVING_STATES:
-                for option, value in (
-                    (socket.TCP_USER_TIMEOUT, 3000),
-                    (socket.TCP_KEEPINTVL, 1),
-                    (socket.TCP_KEEPIDLE, 1),
-                ):
-                    sock.setsockopt(socket.IPPROTO_TCP, option, value)
+                _probe_each_second(sock, give_up_s=3)
+
+
+def _probe_each_second(sock: socket.socket, give_up_s: float) -> None:
+    for option, value in (
+        (socket.TCP_USER_TIMEOUT, round(give_up_s * 1000)),
+        (socket.TCP_KEEPINTVL, 1),
+        (socket.TCP_KEEPIDLE, 1),
+    ):
+        sock.setsockopt(socket.IPPROTO_TCP, option, value)
 
 
 def bind(address: str, kind: socket.SocketKind) -> socket.socket:
