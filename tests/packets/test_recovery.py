@@ -27,7 +27,9 @@ def test_tcp_chats_need_no_retransmission_through_a_relay(tmp_path, bad_hop):
         network.start().declare("auto")
         network.declare("none", recovery="none")
         lanes = [network.lanes("a", service, 5) for service in ("auto", "none")]
-        auto, none = [network.chat("a", each, 5, warm_s=3) for each in lanes]
+        # About every 20 s a message loses every copy, and holds up some 10 others. The sample
+        # must be so large that only a dozen such stalls, and not three, could pass the bound.
+        auto, none = [network.chat("a", each, 20, warm_s=3) for each in lanes]
         assert auto.result().within(SOON_MS) > 0.97 > none.result().within(SOON_MS)
 
 
