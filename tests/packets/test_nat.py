@@ -217,13 +217,28 @@ def test_a_seed_behind_one_to_one_nat_needs_no_advertise(tmp_path):
         assert_carried(sites, RELAYED)
 
 
-def test_channels_leave_from_the_address_in_bind(tmp_path):
+def test_every_connection_leaves_from_the_address_in_bind(tmp_path):
     with Sites(tmp_path) as sites:
         second = sites.wan.address("a").replace("10.77.0.", "10.77.1.")
         sites.sh("a", f"ip address add {second}/32 dev wan")
         sites.firewall("a", "output", f"oifname wan ip saddr != {second} counter drop")
         sites.start(a={"bind": f"{second}:7600"}).until_member("a", "b", way="direct")
         assert_carried(sites, DIRECT)
+
+        # The check of whether a dead host has exited, which ends its streams before `resume_s`.
+        sites.close_lanes("a")
+        sites.declare("patient", resume_s=600)
+        chat = sites.chat("a", sites.lanes("a", "patient", 1), 40)
+        sites.until_in_use()
+        sites.agents["b"].kill()
+        assert chat.result().errors
+
+        # The doctor's probe of a seed that is not a member.
+        sites.agents["relay"].kill()
+        sites.until_member("a", "relay", status="dead")
+        sites.serve("relay", 7600)
+        findings = sites.get("a", "/v1/doctor")["findings"]
+        assert any("takes TCP connections" in x["message"] for x in findings)
         assert sites.counted_bytes("a") == 0
 
 

@@ -12,7 +12,14 @@ from overlane.config import Config
 from overlane.doctor.finding import Check, Finding, Level, join_names
 from overlane.errors import OverlaneError
 from overlane.runtime.names import resolve
-from overlane.runtime.sockets import bind, bind_both, host_toward
+from overlane.runtime.sockets import (
+    bind,
+    bind_both,
+    connect,
+    host_toward,
+    is_own_host,
+    outgoing_socket,
+)
 from overlane_protocol.address import join_address, split_address
 
 # Short, as someone is waiting for the report.
@@ -57,7 +64,10 @@ async def _probe_seed(seed: str, own: str, peers: Set[str]) -> SeedState:
         return "self"
     if peers & set(others):
         return "member"
-    return "listens" if any(await asyncio.gather(*map(_accepts_tcp, others))) else "silent"
+    host = split_address(own)[0]
+    source_host = host if is_own_host(host) else ""  # the check of ports names a foreign one
+    accepted = await asyncio.gather(*(_accepts_tcp(address, source_host) for address in others))
+    return "listens" if any(accepted) else "silent"
 
 
 def _is_own(address: str, own: str) -> bool:
@@ -66,11 +76,9 @@ def _is_own(address: str, own: str) -> bool:
     return port == own_port and (host == own_host or (everywhere and host_toward(address) == host))
 
 
-async def _accepts_tcp(address: str) -> bool:
-    with suppress(OSError):
-        async with asyncio.timeout(NETWORK_TIMEOUT_S):
-            _, writer = await asyncio.open_connection(*split_address(address))
-        writer.close()
+async def _accepts_tcp(address: str, source_host: str) -> bool:
+    with suppress(OSError), outgoing_socket(address, source_host) as sock:
+        await asyncio.wait_for(connect(sock, address), NETWORK_TIMEOUT_S)
         return True
     return False
 
@@ -146,12 +154,12 @@ async def check_drivers(drivers: Sequence[str]) -> list[Finding]:
 async def _ask_engine() -> tuple[str, bool]:
     """Its version, and whether its containers can be reached at their own addresses."""
     # Most agents never load aiodocker.
-    from overlane.hosting.drivers.docker_client import connect, docker_errors
+    from overlane.hosting.drivers import docker_client
     from overlane.hosting.drivers.docker_network import find_network
 
-    docker = connect()
+    docker = docker_client.connect()
     try:
-        with docker_errors("ask for the engine's version"):
+        with docker_client.docker_errors("ask for the engine's version"):
             async with asyncio.timeout(DOCKER_TIMEOUT_S):
                 info = await docker.system.info()
                 return info["ServerVersion"], (await find_network(docker, info)).direct

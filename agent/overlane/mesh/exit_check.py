@@ -4,17 +4,15 @@ It decides when to reset connections. `overlane_protocol.failure_detector` decla
 """
 
 import asyncio
-import socket
 import time
 from contextlib import suppress
 
 from overlane.errors import OverlaneError
 from overlane.mesh.view import View
-from overlane.runtime.sockets import family_of
 from overlane.runtime.tasks import Tasks
+from overlane.transport.dialler import Dialler
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.address import split_address
 from overlane_protocol.messages import Status
 
 ASK_EVERY_S = 1.0  # for a member, however many lanes want to know
@@ -24,9 +22,10 @@ CONNECT_WITHIN_S = 2.0  # a refusal takes one round trip; longer than this is si
 class ExitChecker:
     """Owns the members known to have exited: dead, with a port that refuses connections."""
 
-    def __init__(self, view: View, rpc: Rpc, tasks: Tasks) -> None:
+    def __init__(self, view: View, rpc: Rpc, dialler: Dialler, tasks: Tasks) -> None:
         self._view = view
         self._rpc = rpc
+        self._dialler = dialler
         self._tasks = tasks
         self._asked_at: dict[tuple[str, str], float] = {}
         self._refused: set[str] = set()
@@ -63,12 +62,9 @@ class ExitChecker:
     async def _is_port_closed(self, caller: str, name: str) -> bool:
         if (node := self._view.node(name)).hidden:
             return False  # a refusal would be its router's
-        host, port = split_address(node.member.address)
         try:
-            with socket.socket(family_of(host)) as sock:
-                sock.setblocking(False)
-                async with asyncio.timeout(CONNECT_WITHIN_S):
-                    await asyncio.get_running_loop().sock_connect(sock, (host, port))
+            async with asyncio.timeout(CONNECT_WITHIN_S):
+                (await self._dialler.dial(node.member.address)).close()
         except OSError as error:
             return isinstance(error, ConnectionRefusedError)
         return False

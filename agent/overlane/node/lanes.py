@@ -80,7 +80,7 @@ def wire_traffic(base: Base, mesh: Mesh, hosting: Hosting) -> Traffic:
     budget = BufferBudget((config.buffer_mib or default_budget_mib(memory_mib)) * MIB)
     streams = Streams(ends, budget)
     pool = ChannelPool(mesh.tcp_port, mesh.rpc, budget.total_bytes, tasks)
-    exits = ExitChecker(mesh.view, mesh.rpc, tasks)
+    exits = ExitChecker(mesh.view, mesh.rpc, mesh.dialler, tasks)
 
     tasks.every(SWEEP_S, lambda: hosting.admission.sweep(streams.any_on))
     tasks.every(SWEEP_S, lambda: ends.sweep(streams.any_on))

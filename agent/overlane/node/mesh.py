@@ -40,6 +40,7 @@ class Mesh:
     udp_port: UdpPort
     listener: Listener
     view: View
+    dialler: Dialler
     tcp_port: TcpPort
     rpc: Rpc
     sealed_udp: SealedUdp
@@ -86,7 +87,9 @@ async def wire_mesh(base: Base) -> Mesh:
     await catalog.load()
     tasks.every(1, catalog.save)
     base.stack.push_async_callback(catalog.save)
-    return Mesh(gossip, loop, udp_port, listener, view, tcp_port, rpc, sealed_udp, keys, catalog)
+    return Mesh(
+        gossip, loop, udp_port, listener, view, dialler, tcp_port, rpc, sealed_udp, keys, catalog
+    )
 
 
 def open_mesh(base: Base, mesh: Mesh) -> None:

@@ -85,13 +85,19 @@ class Dialler:
     async def connect_by(self, way: Dialling, name: str) -> socket.socket:
         """It waits without end, so the caller sets the time limit."""
         if way is Dialling.DIRECT:
-            sock = await self._dial(self.address_of(name))
+            sock = await self.dial(self.address_of(name))
         elif way is Dialling.BACK:
             sock = await self._have_dialled_back(name)
         else:
             sock = await self._open_simultaneously(name)
         self.watch(sock, name)
         return self._emulator.wrap(name, sock) if self._emulator else sock
+
+    async def dial(self, address: str) -> socket.socket:
+        """A plain connection from the address in `bind`, with no time limit."""
+        with _closed_on_failure(outgoing_socket(address, self._source_host)) as sock:
+            await connect(sock, address)
+        return sock
 
     def watch(self, sock: socket.socket, name: str) -> None:
         """A NAT can forget a connection at any time, and tells neither end."""
@@ -124,11 +130,6 @@ class Dialler:
         if remote is None or not remote.hidden or remote.rank(remote.current) is Rank.LOCAL:
             return Dialling.DIRECT
         return Dialling.SIMULTANEOUS if self._traversal.exposure.hidden else Dialling.BACK
-
-    async def _dial(self, address: str) -> socket.socket:
-        with _closed_on_failure(outgoing_socket(address, self._source_host)) as sock:
-            await connect(sock, address)
-        return sock
 
     async def _have_dialled_back(self, name: str) -> socket.socket:
         key = name, secrets.randbits(62)
@@ -238,7 +239,7 @@ class Dialler:
 
     async def _dial_back(self, name: str, request: DialRequest) -> socket.socket:
         address, session = self.address_of(name), self._member(name).session
-        with _closed_on_failure(await self._dial(address)) as sock:
+        with _closed_on_failure(await self.dial(address)) as sock:
             sock.send(self._hellos.make(session, Intent.DIAL_BACK, request.token))
         return sock
 
