@@ -8,6 +8,7 @@ but a loop does neither.
 """
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from overlane.runtime.tasks import Tasks
 SUSPECT_AFTER = 64  # clients in a row with no answer; a loop takes about so many lanes
 ROUNDS = 8  # clients that come at random pass one round in five, and all 8 about once in 400,000
 RETURN_S = 0.5  # a way round the loop, across the globe; it can delay a few real clients so long
+GATHER_SHARE = 0.25  # of a run's duration; it covers one way round a loop of up to 16 clients
 QUIET_FACTOR = 4  # after they have come back, this many times as long must pass with no more
 MIN_QUIET_S = 0.02  # over the jitter of timers
 COMPARED_BYTES = 256  # of a client's first line; an HTTP proxy changes the lines after it
@@ -104,6 +106,11 @@ class LoopDetector:
             self._found(self._since)
 
     async def _passes_every_round(self, held: list[_Held]) -> bool:
+        # Clients that go round out of step would otherwise look like newcomers.
+        run_s = time.monotonic() - self._since
+        await self._holds(held, math.inf, min(RETURN_S, GATHER_SHARE * run_s))
+        if self._any_answered():
+            return False
         for _ in range(ROUNDS):
             count, released_at = len(held), time.monotonic()
             first_line = held[0].sent()[:COMPARED_BYTES].partition(b"\n")[0]
@@ -117,7 +124,7 @@ class LoopDetector:
                 return False
         return 2 * self._early_rounds >= ROUNDS
 
-    async def _holds(self, held: list[_Held], count: int, within_s: float) -> bool:
+    async def _holds(self, held: list[_Held], count: float, within_s: float) -> bool:
         """Waits until so many are held. An answer to anyone ends the wait."""
         with suppress(TimeoutError):
             async with asyncio.timeout(within_s):
