@@ -1,8 +1,9 @@
 """The addresses at which one peer may be, and which of them is in use.
 
 An address is proved when a challenge that was sent to it is answered. Datagrams go to the current
-address. Another proved one takes its place at once if it ranks higher, and otherwise only if the
-current one fails to answer too, so a copied packet from elsewhere moves nothing.
+address. When another is proved, the current one is challenged too. If it is silent, the peer has
+moved, and its TCP connections are dead. If it answers, it yields only to one that ranks higher, so
+a copied packet from elsewhere moves nothing.
 """
 
 import math
@@ -67,7 +68,7 @@ class Remote:
     reach: Reach | None = None  # until its record arrives, and for good if it is older
     endpoints: dict[str, Endpoint] = field(default_factory=dict)
     current: str = ""
-    rival: str = ""  # a proved address that takes over unless the current one answers
+    rival: str = ""  # a proved address that waits for the current one to answer or stay silent
     rival_wins_at: float = 0.0
     ever_proved: bool = False
     failing: bool = False  # pings to the current address go unanswered
@@ -143,6 +144,9 @@ class Remote:
         if self.member and address == self.member.address:
             return Rank.ADVERTISED
         return Rank.TUNNEL if is_tunnel(address) else Rank.SOURCE
+
+    def outranks_current(self, address: str) -> bool:
+        return self.rank(address) < self.rank(self.current)
 
     def begin_again(self, now: float) -> None:
         self.rounds, self.round_at = 0, now

@@ -210,9 +210,8 @@ class Traversal:
             return
         nat = self.behind_nat(remote.name)
         for address in remote.candidates(self._own, tunnel=remote.rounds >= TUNNEL_FROM_ROUND):
-            better = remote.rank(address) < remote.rank(remote.current)
             hairpin = self._may_hairpin(remote) and remote.rank(address) is Rank.ADVERTISED
-            if better or hairpin or not remote.connected:
+            if remote.outranks_current(address) or hairpin or not remote.connected:
                 self._challenge(remote, address, now)
         # One that is not known to be hidden may be, as it learns that only from others' checks.
         if remote.reach and not remote.connected and (remote.hidden or 0 < remote.rounds < 3):
@@ -238,8 +237,10 @@ class Traversal:
     def _proved(self, remote: Remote, address: str, endpoint: Endpoint, now: float) -> None:
         endpoint.challenge, endpoint.proved, endpoint.heard_at = 0, True, now
         if address == remote.current:
-            remote.rival, remote.failing = "", False
-        elif not remote.current or remote.rank(address) < remote.rank(remote.current):
+            rival, remote.rival, remote.failing = remote.rival, "", False
+            if rival and remote.outranks_current(rival):
+                self._use(remote, rival)
+        elif not remote.current or (remote.failing and remote.outranks_current(address)):
             self._use(remote, address)
         elif not remote.rival or remote.rank(address) < remote.rank(remote.rival):
             remote.rival = address

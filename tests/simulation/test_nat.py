@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 from overlane_protocol import pinger
+from overlane_protocol.address import is_tunnel
 from overlane_protocol.envelope import MAX_DATAGRAM_BYTES
 from overlane_protocol.events import Moved
 from overlane_protocol.messages import Status
@@ -170,7 +171,32 @@ def test_a_restarted_router_is_mended_within_five_seconds(seed, kind, new_addres
     assert world.deaths == [] and world.converged() and a.address not in announced
     assert b.gossip.replica.members[a.name].address.startswith(f"{a.router.host}:")
     if new_address:
-        assert Moved(a.name) in world["n0"].events
+        assert [x.name for x in peers if Moved(a.name) not in x.events] == []
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_peer_drops_its_connections_when_a_members_own_address_changes(seed):
+    """Whether the new address or the news of it reaches a peer first."""
+    world, hidden = overlay(seed, "cone", relays=3)
+    mover, peers = world["n2"], [world["n0"], world["n1"], hidden]
+    world.run(20 + seed / 3)
+    assert not any(Moved("n2") in peer.events for peer in peers)
+    world.machines["10.9.9.9:7600"] = world.machines.pop(mover.address)
+    mover.address = mover.source = "10.9.9.9:7600"
+    mover.gossip.change_address(mover.address)
+    world.until(lambda: all(Moved("n2") in peer.events for peer in peers), 3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_better_address_beside_one_that_works_drops_no_connection(seed):
+    world, a = overlay(seed, "tcp_only")
+    relay = world["n0"]
+    world.until(lambda: way(a, relay) is Way.TUNNEL, 6)
+    world.run(10)
+    relay.events.clear()
+    a.router.kind = "cone"
+    world.until(lambda: not is_tunnel(relay.gossip.traversal.peers[a.name].address), 30)
+    assert Moved(a.name) not in relay.events
 
 
 @pytest.mark.parametrize("seed", range(3))
