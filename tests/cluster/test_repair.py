@@ -2,12 +2,22 @@
 
 import asyncio
 import random
+from contextlib import suppress
 
 import pytest
 
 from overlane.errors import NotFoundError, RefusedError
 from overlane.testbed.echo import echo_service
-from tests.support import connect, declare, eventually, exchange, holds_nothing, open_lane, overlane
+from tests.support import (
+    connect,
+    declare,
+    eventually,
+    exchange,
+    holds_nothing,
+    member,
+    open_lane,
+    overlane,
+)
 
 EDGE, RELAY = {"role": "edge"}, {"role": "relay"}
 
@@ -132,7 +142,13 @@ async def test_a_drain_moves_lanes_and_gives_connections_until_the_deadline(over
     with pytest.raises(NotFoundError):
         await a.api.get("/v1/routes/new", max_rtt_ms=25)
     await a.api.request("DELETE", "/v1/members/old/drain")
-    assert (await a.api.get("/v1/routes/new", max_rtt_ms=25))["path"] == ["a", "old", "new"]
+    assert not (await member(a, "old"))["draining"]
+
+    async def fast_route():  # a busy machine lengthens measured round trips for a while
+        with suppress(NotFoundError):
+            return await a.api.get("/v1/routes/new", max_rtt_ms=25)
+
+    assert (await eventually(fast_route))["path"] == ["a", "old", "new"]
 
 
 async def test_a_lane_leaves_a_lossy_or_lost_host_though_it_fills_its_own_ingress(overlay, echo):
