@@ -58,25 +58,29 @@ def bench_keepalive(board):
             board.figure(f"{kind}, sent and received", carried / IDLE_S / 1000, "kB/s", at_most=1)
 
 
+def _gaps_s(kind, **restart):
+    """For how long a stream stalls, and datagrams are lost, when the host's router restarts."""
+    with _sites("cone", kind.replace("tcp_only", "cone"), seed_port=443) as sites:
+        if kind == "tcp_only":
+            sites.allow_only_tcp_to("b", 443)
+        sites.start().until_member("a", "b", way="punched" if kind == "cone" else "relayed")
+        chats = sites.chats(8)
+        sites.until_in_use()
+        sites.restart_router("b", **restart)
+        tcp, udp = (chat.result() for chat in chats)
+        assert tcp.arrived == 1
+        return max(tcp.rtts_ms) / 1000, (udp.sent - len(udp.rtts_ms)) * CHAT_EVERY_S
+
+
 @on_packets
 def bench_router_restart(board):
     """The host's router forgets its mappings and takes a new address; the worst of 3 tries."""
     for kind in "cone", "symmetric", "tcp_only":
-        stalls_s, gaps_s = [], []
-        for _ in range(3):
-            with _sites("cone", kind.replace("tcp_only", "cone"), seed_port=443) as sites:
-                if kind == "tcp_only":
-                    sites.allow_only_tcp_to("b", 443)
-                sites.start().until_member("a", "b", way="punched" if kind == "cone" else "relayed")
-                chats = sites.chats(8)
-                sites.until_in_use()
-                sites.restart_router("b", new_address=True)
-                tcp, udp = (chat.result() for chat in chats)
-                assert tcp.arrived == 1
-                stalls_s.append(max(tcp.rtts_ms) / 1000)
-                gaps_s.append((udp.sent - len(udp.rtts_ms)) * CHAT_EVERY_S)
+        stalls_s, gaps_s = zip(*(_gaps_s(kind, new_address=True) for _ in range(3)), strict=True)
         board.figure(f"{kind}, a stream stalls for", max(stalls_s), "s", at_most=5)
         board.figure(f"{kind}, datagrams are lost for", max(gaps_s), "s", at_most=5)
+    stall_s = max(_gaps_s("cone", same_ports=True)[0] for _ in range(3))
+    board.figure("cone with the same address and ports, a stream stalls", stall_s, "s", at_most=5)
 
 
 def bench_crowd(board):

@@ -88,11 +88,12 @@ class Sites(Network):
     def allow_only_tcp_to(self, name, port):
         self.filter_at_router(name, f"oifname wan tcp dport {port} accept; oifname wan drop;")
 
-    def restart_router(self, name, *, new_address=False):
+    def restart_router(self, name, *, new_address=False, same_ports=False):
         """It forgets every mapping, gives out other ports, and drops what it does not know."""
         old = self.wan.address(name)
         new = old.replace("10.77.0.", "10.77.1.") if new_address else old  # links see the last byte
-        self.wan.set_nat(name, "symmetric" if self.nat[name] == "symmetric" else "cone_other_ports")
+        if self.nat[name] == "cone" and not same_ports:
+            self.wan.set_nat(name, "cone_other_ports")
         script = (
             "sysctl -qw net.netfilter.nf_conntrack_tcp_loose=0;"
             f"ip address del {old}/24 dev wan;"  # Linux then forgets what it masqueraded

@@ -1,12 +1,16 @@
 """Routers forget, restart and change their addresses, and relays die. Streams stay whole."""
 
 import signal
+import socket
+import time
 from itertools import product
 
 import pytest
 
+from overlane.runtime.sockets import BROKEN_AFTER_S, notice_breaks
+from overlane.transport.tcp_state import has_timed_out
 from tests.packets.load import CHAT_EVERY_S
-from tests.packets.network import until
+from tests.packets.network import SERVER_PORT, pair, until
 from tests.packets.sites import Sites
 
 MENDED_MS = 5000
@@ -42,6 +46,35 @@ def test_a_router_restarts(tmp_path, a, b, new_address):
         b = sites.member("a", "b")
         assert b["address"].startswith(f"{outside}:") and b["way"] == way
         assert not sites.deaths()
+
+
+@pytest.mark.parametrize(("a", "way"), [("cone", "punched"), ("symmetric", "relayed")])
+def test_a_router_restarts_and_gives_out_the_same_ports(tmp_path, a, way):
+    """Datagrams then pass as before, and only TCP's silence shows that its connections are dead."""
+    with Sites(tmp_path, a, "cone") as sites:
+        sites.start().until_member("a", "b", way=way)
+        chats = sites.chats(8)
+        sites.until_in_use()
+        sites.restart_router("b", same_ports=True)
+        assert_mended(chats)
+
+
+def test_a_connection_times_out_by_its_silence_however_late_it_is_written_to(tmp_path):
+    with pair(tmp_path, 20) as network:
+        network.serve("b")
+        with network.wan.inside("a"):
+            sock = socket.create_connection((network.wan.address("b"), SERVER_PORT))
+        with sock:
+            notice_breaks(sock)
+            idle_until = time.monotonic() + 1.5 * BROKEN_AFTER_S
+            while time.monotonic() < idle_until:
+                assert not has_timed_out(sock)
+                time.sleep(0.05)
+            network.wan.cut("a", "b")
+            until(lambda: network.wan.carried("a", "b")[1])  # its next probe is lost
+            sock.send(b"e")
+            until(lambda: has_timed_out(sock))
+            assert sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == 0  # the kernel waits on
 
 
 @pytest.mark.parametrize("nat", [None, "cone"])

@@ -77,6 +77,7 @@ async def wire_mesh(base: Base) -> Mesh:
     TcpChecker(gossip.tcp_checks, gossip.pinger.links, loop.events, dialler, tasks)
     tcp_port = TcpPort(view, session, keyring, listener, dialler, tasks, emulated=bool(emulator))
     loop.events.subscribe(tcp_port.drop_moved)
+    tasks.every(SWEEP_S, tcp_port.drop_timed_out)
     sealed_udp = SealedUdp(
         udp_port, gossip.traversal.peers, view.links_changed, keyring, session, gossip.rejected
     )

@@ -99,9 +99,12 @@ class Dialler:
             await connect(sock, address)
         return sock
 
-    def watch(self, sock: socket.socket, name: str) -> None:
+    def is_watched(self, name: str) -> bool:
         """A NAT can forget a connection at any time, and tells neither end."""
-        if self._traversal.behind_nat(name):
+        return self._traversal.behind_nat(name)
+
+    def watch(self, sock: socket.socket, name: str) -> None:
+        if self.is_watched(name):
             notice_breaks(sock, self.rtt_s(name))
 
     def doubt(self, name: str) -> None:

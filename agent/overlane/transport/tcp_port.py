@@ -145,6 +145,16 @@ class TcpPort:
             for splice in [s for s, each in self._relays.items() if event.name in each.neighbours]:
                 splice.reset()
 
+    def drop_timed_out(self) -> None:
+        """All that a NAT has forgotten go together, or a stream would resume on another of them."""
+        is_watched = self._dialler.is_watched
+        for owner, senders in list(self.senders.items()):
+            if any(is_watched(each.peer) and each.timed_out for each in senders):
+                if isinstance(owner, Channel):
+                    owner.close("connection timed out")
+                else:
+                    owner.reset()
+
     def _drop_broken(self) -> None:
         """Closes channels across a link or member that is known to be gone."""
         for channel in list(self.channels):

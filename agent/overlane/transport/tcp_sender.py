@@ -11,6 +11,7 @@ import sys
 from contextlib import suppress
 from typing import NamedTuple
 
+from overlane.transport.tcp_state import has_timed_out
 from overlane_protocol.frames import ChannelHeader
 
 SO_MAX_PACING_RATE = 47  # the socket module does not name it
@@ -49,6 +50,10 @@ class TcpSender:
         self._pacing_rate = self._highest_rate = UNLIMITED
         self._paced_since = math.inf
         self._bbr = False
+
+    @property
+    def timed_out(self) -> bool:
+        return has_timed_out(self._sock)
 
     def poll(self, now: float) -> Progress:
         """What it has sent since the last poll."""

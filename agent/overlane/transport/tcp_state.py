@@ -2,6 +2,7 @@
 
 import fcntl
 import socket
+import struct
 import sys
 import termios
 from contextlib import suppress
@@ -9,6 +10,7 @@ from contextlib import suppress
 SYN_RETRIES = 1  # gives up after 3 s, not two minutes, so that another instance can be tried
 _SIOCATMARK = 0x8905 if sys.platform == "linux" else 0x40047307
 _ZERO = bytes(4)
+_LAST_RECEIVED_MS = struct.Struct("=52xII")  # of struct tcp_info: last_data_recv, last_ack_recv
 
 
 def still_connecting(sock: socket.socket) -> bool:
@@ -54,6 +56,19 @@ def keep_urgent_inline(sock: socket.socket) -> None:
 def at_urgent_byte(sock: socket.socket) -> bool:
     """Whether the next byte was sent with MSG_OOB. A read always stops short of one."""
     return fcntl.ioctl(sock.fileno(), _SIOCATMARK, _ZERO) != _ZERO
+
+
+def has_timed_out(sock: socket.socket) -> bool:
+    """Whether a socket that `notice_breaks` probes has heard nothing for its time limit.
+
+    The kernel begins that count again at a write, and so may take twice as long.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):  # it has closed
+            if limit_ms := sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT):
+                info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _LAST_RECEIVED_MS.size)
+                return bool(min(_LAST_RECEIVED_MS.unpack(info)) > limit_ms)
+    return False
 
 
 def unacknowledged_bytes(sock: socket.socket) -> int:
