@@ -144,15 +144,24 @@ def test_a_member_that_may_only_dial_one_tcp_port_does_all_the_same(tmp_path, hi
         assert sites.get(hidden[0], "/v1/doctor")["ok"] and not sites.deaths()
 
 
-def test_a_tunnel_that_is_too_narrow_drops_datagrams_and_does_not_queue_them(tmp_path):
+@pytest.mark.parametrize(
+    ("terms", "drops"),
+    [({"lane": {"request_mbps": 10}, "recovery": "none"}, 1000), ({}, 0)],
+    ids=["reserved", "surplus"],
+)
+def test_a_tunnel_that_is_too_narrow_drops_datagrams_and_does_not_queue_them(
+    tmp_path, terms, drops
+):
+    """The pacer drops a varying share of a surplus first, and leaves a reserved rate alone."""
     with Sites(tmp_path, "cone", seed_port=443) as sites:
         sites.allow_only_tcp_to("a", 443)
         sites.link("a", "relay", TO_RELAY_MS, mbps=2, queue_ms=30)
-        addresses = sites.start().lanes("a", "udp", 1)
+        sites.start().declare("flood", at="relay", protocol="udp", **terms)
+        addresses = sites.lanes("a", "flood", 1)
         flood = sites.chat("a", addresses, 5, warm_s=1, udp=True, size=1000, every_s=0.001).result()
         assert 0.1 < flood.arrived < 0.3  # of 8 Mb/s
         assert flood.within(2 * TO_RELAY_MS + 400) > 0.95 * flood.arrived
-        assert sites.metric("a", "tunnel_dropped_total") > 0  # pacing may take over most of it
+        assert sites.metric("a", "tunnel_dropped_total") > drops
         after = sites.chat("a", addresses, 1, warm_s=0.5, udp=True).result()
         assert after.arrived == 1 and after.median_ms < 2 * TO_RELAY_MS + 30
         assert not sites.deaths()
