@@ -38,9 +38,9 @@ class Backlog:
     def busy(self) -> bool:
         return bool(self._writes or self._repairs)
 
-    def broadcast(self, entry: Entry) -> None:
+    def broadcast(self, entry: Entry, *, urgent: bool = False) -> None:
         if self._replica.others:
-            self._writes.append(entry)
+            (self._writes.appendleft if urgent else self._writes.append)(entry)
 
     def repair(self, peer: Peer, bucket: int, lacking: list[Entry], now: float) -> None:
         """Replaces what the peer was last seen to lack in that bucket of the digest."""
@@ -68,5 +68,5 @@ class Backlog:
                 del self._repairs[peer, bucket]
 
     def _spend(self, entry: Entry, copies: float) -> None:
-        size = len(entry.key) + len(entry.writer) + len(entry.payload or b"")
+        size = len(entry.key) + len(entry.writer) + len(entry.payload or b"") + len(entry.proof)
         self._allowed_bytes -= (size + ENTRY_OVERHEAD_BYTES) * copies

@@ -13,6 +13,7 @@ from overlane_protocol.probes import PATH_HEADER_BYTES
 _HEADER = struct.Struct("!BH")  # kind, length
 _ID_AND_OFFSET = struct.Struct("!QQ")  # left out for a DATAGRAM, whose fragment has its own header
 _COUNTER_BYTES = 8
+_DIRECTIONS = (0).to_bytes(4), (1).to_bytes(4)
 BUNDLE_OVERHEAD = OVERHEAD + PATH_HEADER_BYTES + _COUNTER_BYTES + 16  # the GCM tag
 BUNDLE_BYTES = MAX_DATAGRAM_BYTES - BUNDLE_OVERHEAD
 FRAME_BODY_BYTES = BUNDLE_BYTES - _HEADER.size - _ID_AND_OFFSET.size
@@ -54,24 +55,25 @@ def read_bundle(bundle: bytes) -> list[Frame]:
     return frames
 
 
-class BundleCipher:
-    """Seals and opens bundles with AES-GCM, under a key that the ingress gave the host inside TLS.
+class PathCipher:
+    """Seals what relays must not read, under a key that the ingress gave the host inside TLS.
 
-    The nonce is the direction and a counter, which the caller must never use twice for one key. A
-    replayed bundle is harmless: its frames are dropped as any other copy is.
+    The nonce of AES-GCM is the direction and a counter. A replay is harmless, as it is dropped as
+    any other copy is.
     """
 
-    def __init__(self, key: bytes) -> None:
+    def __init__(self, key: bytes, counter: Iterator[int]) -> None:
+        """All ciphers with one key must share the counter."""
         self._cipher = AESGCM(key)
+        self._counter = counter
 
-    def seal(self, toward_host: bool, counter: int, bundle: bytes) -> bytes:
-        count = counter.to_bytes(_COUNTER_BYTES)
-        return count + self._cipher.encrypt(toward_host.to_bytes(4) + count, bundle, None)
+    def seal(self, toward_host: bool, plain: bytes, context: bytes | None = None) -> bytes:
+        count = next(self._counter).to_bytes(_COUNTER_BYTES)
+        return count + self._cipher.encrypt(_DIRECTIONS[toward_host] + count, plain, context)
 
-    def open(self, toward_host: bool, sealed: bytes) -> list[Frame]:
-        nonce = toward_host.to_bytes(4) + sealed[:_COUNTER_BYTES]
+    def open(self, toward_host: bool, sealed: bytes, context: bytes | None = None) -> bytes:
+        nonce = _DIRECTIONS[toward_host] + sealed[:_COUNTER_BYTES]
         try:
-            bundle = self._cipher.decrypt(nonce, sealed[_COUNTER_BYTES:], None)
+            return self._cipher.decrypt(nonce, sealed[_COUNTER_BYTES:], context)
         except (InvalidTag, ValueError):
             raise RejectedError("forged") from None
-        return read_bundle(bundle)

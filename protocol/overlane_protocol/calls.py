@@ -245,6 +245,16 @@ class KeyChange(NamedTuple):
     key: str  # or the id of an installed one
 
 
+class Standing(NamedTuple):
+    """What a member tells the operator's agent that locks the overlay, or changes its keys."""
+
+    key: Annotated[bytes, Field(min_length=32, max_length=32)]  # the node's public one
+    overlay: bytes  # its id, once the node has locked
+    in_grace: bool
+    members: int  # present ones
+    checksum: int  # of its catalog
+
+
 class PackedPlan(NamedTuple):
     """A plan as it is sent and stored."""
 
@@ -302,6 +312,9 @@ IS_PORT_CLOSED = Call("member.refuses", str, bool)  # of the named member
 TAIL_LOG = Call("logs", LogQuery, tuple[LogEntry, ...])
 LIST_KEYS = Call("keys.list", NOTHING, KeyIds)
 CHANGE_KEY = Call("keys.change", KeyChange, NOTHING)
+# The argument is the operator's key that is about to lock, if one is; no other may for a while.
+ASK_STANDING = Call("trust.standing", bytes, Standing)
+LIST_ABSENT = Call("trust.absent", NOTHING, tuple[str, ...])
 PING = Call("doctor.ping", NOTHING, NOTHING)
 DIAL_BACK = Call("doctor.dial_back", NOTHING, bool)
 GET_PLAN = Call("plan.get", NOTHING, PackedPlan)

@@ -8,7 +8,7 @@ import msgpack
 from pydantic import TypeAdapter
 
 from overlane_protocol.envelope import RejectedError
-from overlane_protocol.messages import KINDS, Fragment, Message
+from overlane_protocol.messages import KINDS, Fragment, Item, Message
 
 FRAGMENT_BYTES = 960  # leaves room in a datagram for the envelope, the sender's name and the fields
 MAX_INCOMPLETE_MESSAGES = 64  # bounds the memory that lost fragments can hold
@@ -32,7 +32,9 @@ def unpack(data: bytes) -> Any:
 
 
 def encode(message: Message) -> bytes:
-    return pack((_NUMBERS[type(message)], *message))
+    """An empty proof is left out, so that earlier releases find the same fingerprint."""
+    unsigned = isinstance(message, Item) and not message.proof
+    return pack((_NUMBERS[type(message)], *(message[:-1] if unsigned else message)))
 
 
 def decode(fields: object) -> Message:
@@ -63,10 +65,14 @@ def split_body(body: bytes) -> tuple[str, tuple[object, ...]]:
 
 
 def fragments(encoded: bytes) -> Iterator[Fragment]:
-    message_hash = blake2b(encoded, digest_size=8).digest()
+    message_hash = _hash(encoded)
     starts = range(0, len(encoded), FRAGMENT_BYTES)
     for position, start in enumerate(starts):
         yield Fragment(message_hash, position, len(starts), encoded[start : start + FRAGMENT_BYTES])
+
+
+def _hash(encoded: bytes) -> bytes:
+    return blake2b(encoded, digest_size=8).digest()
 
 
 class MessageReassembler:
@@ -82,7 +88,10 @@ class MessageReassembler:
         parts = self._incomplete.pop(key, {})
         parts[fragment.position] = fragment.data
         if len(parts) == fragment.total:
-            return b"".join(parts[position] for position in range(fragment.total))
+            whole = b"".join(parts[position] for position in range(fragment.total))
+            if _hash(whole) != fragment.message_hash:  # another sender has put in a part
+                raise RejectedError("bad_value")
+            return whole
         self._incomplete[key] = parts
         if len(self._incomplete) > MAX_INCOMPLETE_MESSAGES:
             del self._incomplete[next(iter(self._incomplete))]

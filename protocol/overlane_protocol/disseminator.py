@@ -7,8 +7,16 @@ from random import Random
 from typing import NamedTuple
 
 from overlane_protocol import codec
+from overlane_protocol.envelope import RejectedError
 from overlane_protocol.link import SECTION, LinkEstimator, Links, links_in
-from overlane_protocol.messages import MAX_PAYLOAD_BYTES, Forward, Message, PunchRequest
+from overlane_protocol.messages import (
+    MAX_PAYLOAD_BYTES,
+    Forward,
+    Forwardable,
+    Message,
+    PunchRequest,
+    Record,
+)
 from overlane_protocol.replica import Replica
 from overlane_protocol.send_queue import SendQueue
 from overlane_protocol.traversal import Traversal
@@ -80,6 +88,14 @@ class Disseminator:
                     self._traversal.want(name, self._now)
         self._send_queue.send_all(direct, message)
         self._forward(detours, message, hops_left)
+
+    def pass_on(self, forward: Forward) -> None:
+        """A record is believed if its owner sealed it, so none in this node's name is passed on."""
+        message = codec.decode(codec.unpack(forward.message))
+        if not isinstance(message, Forwardable):
+            raise RejectedError("unauthorised")
+        if not (isinstance(message, Record) and message.name == self._replica.name):
+            self.deliver(forward.names, message, forward.hops_left)
 
     def release(self, name: str) -> None:
         """Sends what has waited for the member's address."""

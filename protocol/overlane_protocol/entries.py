@@ -11,6 +11,7 @@ from collections.abc import Callable
 from overlane_protocol.digest import Digest
 from overlane_protocol.messages import Entry
 from overlane_protocol.serials import (
+    MARKER_PREFIX,
     Serial,
     bitmap_of,
     is_marker,
@@ -25,6 +26,13 @@ DROPS_PER_TICK = 500  # a few ms of work, once the last node that needed them al
 # when the replacement has had time to arrive. This is half of what a full catalog may take.
 MARKER_GRACE_S = 10.0
 
+# These follow from other entries. If they needed room, a full catalog could not be edited.
+_NOT_NAMES = (MARKER_PREFIX, "claim/", "plan/", "trust/", "member/", "invite/")
+
+
+def is_name(key: str) -> bool:
+    return not key.startswith(_NOT_NAMES)
+
 
 class Entries:
     """Owns the entries by key, markers among them, and reports each that it stores or drops."""
@@ -33,7 +41,7 @@ class Entries:
         self, name: str, session: bytes, digest: Digest, report: Callable[[Entry], None]
     ) -> None:
         self.held: dict[str, Entry] = {}
-        self.names = 0  # of entries that are neither deletions nor markers
+        self.names = 0  # of entries that count toward the limit, and are not deletions
         self.keep_deletions = False  # while a member would send back each one that is dropped
         self._name = name
         self._session = session
@@ -95,14 +103,26 @@ class Entries:
                 self._retire(_serial_or_key(loser), loser.stamp_ms)
             if winner is held:
                 return False
-        self.names += (entry.payload is not None) - self.is_live(entry.key)
-        self._store(entry)
-        self._deletions.pop(entry.key, None)
+        self.replace(entry)
         if entry.payload is None and serials:
             self._deletions[entry.key] = entry.stamp_ms
             heapq.heappush(self._oldest, (entry.stamp_ms, entry.key))
             self.drop_old_deletions(1)
         return True
+
+    def replace(self, entry: Entry) -> None:
+        """Stores it whatever is held. A locked overlay has its own rules for what may."""
+        if is_name(entry.key):
+            self.names += (entry.payload is not None) - self.is_live(entry.key)
+        self._store(entry)
+        self._deletions.pop(entry.key, None)
+
+    def drop(self, key: str) -> None:
+        entry = self.held.pop(key)
+        self.names -= entry.payload is not None and is_name(key)
+        self._deletions.pop(key, None)
+        self._digest.discard(entry)
+        self._report(entry)
 
     def drop_old_deletions(self, at_most: int = DROPS_PER_TICK) -> None:
         """All nodes keep the same latest ones, so their digests agree with no clock or vote."""
@@ -111,9 +131,7 @@ class Entries:
         while at_most and len(self._deletions) > KEPT_DELETIONS and not self.keep_deletions:
             stamp_ms, key = heapq.heappop(self._oldest)
             if self._deletions.get(key) == stamp_ms:
-                del self._deletions[key]
-                self._digest.discard(deletion := self.held.pop(key))
-                self._report(deletion)
+                self.drop(key)
                 at_most -= 1
 
     def dropped_until_ms(self) -> int:

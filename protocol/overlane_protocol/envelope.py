@@ -7,28 +7,31 @@ its recipient's session too: nothing from before a restart can be replayed after
 
 import math
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from overlane_protocol.keyring import Key, Keyring
+from overlane_protocol.keyring import Key
 
 VERSION = 1
-REVISION = 4  # of what this release adds within the version; release 1.0 is revision 1
+REVISION = 5  # of what this release adds within the version; release 1.0 is revision 1
 SESSION_BYTES = 8
 ANYONE = bytes(SESSION_BYTES)  # the recipient of a join attempt, whose session is unknown
 MAX_DATAGRAM_BYTES = 1200  # what QUIC assumes that every path carries (RFC 9000, section 14)
 REPLAY_WINDOW = 8192  # counters; a datagram that is overtaken by more is dropped
 MAX_SESSIONS = 4096  # twice the most members, so that restarts evict no live session
 RETIRE_AFTER_S = 30.0  # of silence; by then nothing that was overtaken is still on its way
+STRANGERS_REMEMBERED = 1024  # envelopes; the replay of an older one costs a limited answer
 
 # version, purpose, key id, sender's session, recipient's session, counter
 _HEADER = struct.Struct("!BB4s8s8sQ")
 _NONCE = slice(_HEADER.size - 12, _HEADER.size)
-OVERHEAD = _HEADER.size + 16  # the GCM tag
+_TAG_BYTES = 16
+OVERHEAD = _HEADER.size + _TAG_BYTES
 
 
 class Purpose(IntEnum):
@@ -50,12 +53,28 @@ class RejectedError(Exception):
         self.reason = reason
 
 
+class UnknownKeyError(RejectedError):
+    """An envelope is not under a key that this node shares with its sender."""
+
+    def __init__(self) -> None:
+        super().__init__("unknown_key")
+
+
 class Opened(NamedTuple):
     """An authentic envelope. Unless it is `for_me`, it may be a replay from before a restart."""
 
     sender: bytes
     for_me: bool
     body: bytes
+    key: Key
+
+
+class Keys(Protocol):
+    """Says which key seals an envelope to a session, and which opens one from it."""
+
+    def key_to(self, recipient: bytes) -> Key: ...
+
+    def key_from(self, sender: bytes, key_id: bytes) -> Key | None: ...
 
 
 class ReplayWindow:
@@ -86,9 +105,8 @@ class ReplayWindow:
 
 @dataclass
 class _SenderState:
-    """What a sealer keeps for each session that it has lately heard from."""
+    """What a sealer keeps for each session and key that it has lately heard from."""
 
-    key_id: bytes
     cipher: AESGCM
     window: ReplayWindow
     heard: bool = True  # since silent sessions were last retired
@@ -97,28 +115,72 @@ class _SenderState:
 class Sealer:
     """Seals and opens the envelopes of one purpose."""
 
-    def __init__(self, keyring: Keyring, session: bytes, purpose: Purpose) -> None:
+    def __init__(self, keys: Keys, session: bytes, purpose: Purpose) -> None:
         self.session = session
+        self._keys = keys
         self._purpose = int(purpose)
         self._counter = 0
+        self._ciphers: dict[bytes, AESGCM] = {}  # of the keys that sealed lately, by secret
+        # By session and key id, so that who has one key cannot spoil the window of another.
         self._senders: dict[bytes, _SenderState] = {}
         self._retired: dict[bytes, int] = {}  # the highest counter of each; oldest first
+        self._strangers: dict[bytes, None] = {}  # the tags of their envelopes; oldest first
         self._retire_at = -math.inf
-        self.rekey(keyring)
 
-    def rekey(self, keyring: Keyring) -> None:
-        self._keyring = keyring
-        self._key_id = keyring.primary.id
-        self._cipher = self._cipher_for(keyring.primary, self.session)
-
-    def seal(self, recipient: bytes, body: bytes) -> bytes:
+    def seal(self, recipient: bytes, body: bytes, key: Key | None = None) -> bytes:
+        key = key or self._keys.key_to(recipient)
+        if (cipher := self._ciphers.get(key.secret)) is None:
+            cipher = self._ciphers[key.secret] = self._cipher_for(key, self.session)
         self._counter += 1
         header = _HEADER.pack(
-            VERSION, self._purpose, self._key_id, self.session, recipient, self._counter
+            VERSION, self._purpose, key.id, self.session, recipient, self._counter
         )
-        return header + self._cipher.encrypt(header[_NONCE], body, header)
+        return header + cipher.encrypt(header[_NONCE], body, header)
 
     def open(self, data: bytes) -> Opened:
+        key_id, session, recipient, counter = self._read_header(data)
+        if (key := self._keys.key_from(session, key_id)) is None:
+            raise UnknownKeyError
+        sender = self._senders.get(id := session + key_id)
+        cipher = sender.cipher if sender else self._cipher_for(key, session)
+        body = _decrypt(cipher, data)
+        # Put back at the end, so that the table retires the longest silent session first.
+        sender = self._senders.pop(id, None) or _SenderState(
+            cipher, ReplayWindow(self._retired.pop(id, 0))
+        )
+        sender.heard = True
+        self._senders[id] = sender
+        if len(self._senders) > MAX_SESSIONS:
+            self._retire(next(iter(self._senders)))
+        if not sender.window.accept(counter):
+            raise RejectedError("replayed")
+        return Opened(session, recipient == self.session, body, key)
+
+    def open_stranger(self, data: bytes, keys: Mapping[bytes, Key]) -> Opened:
+        """With keys that prove nothing. Anyone could claim any counter, so no window is kept."""
+        key_id, session, recipient, _ = self._read_header(data)
+        if (key := keys.get(key_id)) is None:
+            raise UnknownKeyError
+        body = _decrypt(self._cipher_for(key, session), data)
+        if (tag := data[-_TAG_BYTES:]) in self._strangers:
+            raise RejectedError("replayed")
+        self._strangers[tag] = None
+        if len(self._strangers) > STRANGERS_REMEMBERED:
+            del self._strangers[next(iter(self._strangers))]
+        return Opened(session, recipient == self.session, body, key)
+
+    def retire_silent(self, now: float) -> None:
+        """Frees the cipher and window of each silent session, as every restart leaves one."""
+        if now < self._retire_at:
+            return
+        self._retire_at = now + RETIRE_AFTER_S
+        self._ciphers.clear()
+        for id, sender in list(self._senders.items()):
+            if not sender.heard:
+                self._retire(id)
+            sender.heard = False
+
+    def _read_header(self, data: bytes) -> tuple[bytes, bytes, bytes, int]:
         if len(data) < OVERHEAD:
             raise RejectedError("malformed")
         version, purpose, key_id, session, recipient, counter = _HEADER.unpack_from(data)
@@ -126,46 +188,21 @@ class Sealer:
             raise RejectedError("version")
         if purpose != self._purpose:
             raise RejectedError("malformed")
-        key = self._keyring.keys.get(key_id)
-        if key is None:
-            raise RejectedError("unknown_key")
-        sender = self._senders.get(session)
-        if sender is not None and sender.key_id == key_id:
-            cipher = sender.cipher
-        else:
-            cipher = self._cipher_for(key, session)
-        header = data[: _HEADER.size]
-        try:
-            body = cipher.decrypt(header[_NONCE], data[_HEADER.size :], header)
-        except InvalidTag:
-            raise RejectedError("forged") from None
-        # Put back at the end, so that the table retires the longest silent session first.
-        sender = self._senders.pop(session, None) or _SenderState(
-            key_id, cipher, ReplayWindow(self._retired.pop(session, 0))
-        )
-        sender.key_id, sender.cipher, sender.heard = key_id, cipher, True
-        self._senders[session] = sender
-        if len(self._senders) > MAX_SESSIONS:
-            self._retire(next(iter(self._senders)))
-        if not sender.window.accept(counter):
-            raise RejectedError("replayed")
-        return Opened(session, recipient == self.session, body)
+        return key_id, session, recipient, counter
 
-    def retire_silent(self, now: float) -> None:
-        """Frees the cipher and window of each silent session, as every restart leaves one."""
-        if now < self._retire_at:
-            return
-        self._retire_at = now + RETIRE_AFTER_S
-        for session, sender in list(self._senders.items()):
-            if not sender.heard:
-                self._retire(session)
-            sender.heard = False
-
-    def _retire(self, session: bytes) -> None:
+    def _retire(self, id: bytes) -> None:
         """Its highest counter is enough to refuse a replay, and to take it back if it speaks."""
-        self._retired[session] = self._senders.pop(session).window.highest
+        self._retired[id] = self._senders.pop(id).window.highest
         if len(self._retired) > MAX_SESSIONS:
             del self._retired[next(iter(self._retired))]
 
     def _cipher_for(self, key: Key, session: bytes) -> AESGCM:
         return AESGCM(key.derive(b"envelope " + bytes([self._purpose]) + session))
+
+
+def _decrypt(cipher: AESGCM, data: bytes) -> bytes:
+    header = data[: _HEADER.size]
+    try:
+        return cipher.decrypt(header[_NONCE], data[_HEADER.size :], header)
+    except InvalidTag:
+        raise RejectedError("forged") from None

@@ -12,7 +12,7 @@ class CheckDue(NamedTuple):
 
 
 class Moved(NamedTuple):
-    """One end of the link has a new address, so the connections across it are dead."""
+    """One end of the link has a new address or key, so the connections across it are dead."""
 
     name: str
 
@@ -24,4 +24,8 @@ class Signal(NamedTuple):
     message: DialRequest | DialAnswer
 
 
-Event = CheckDue | Moved | Signal
+class KeysChanged(NamedTuple):
+    """This node has locked, or has stopped taking the cluster key."""
+
+
+Event = CheckDue | Moved | Signal | KeysChanged

@@ -117,6 +117,10 @@ class FailureDetector:
         else:
             self._set_member(update, now)
 
+    def remove(self, member: Member, now: float) -> None:
+        """Takes this node's own finding that a member has gone, which allows no refutation."""
+        self._set_member(member, now)
+
     def apply_suspect(self, message: Suspect, now: float) -> None:
         member = self._replica.others.get(message.name)
         if member is None or member.incarnation != message.incarnation:

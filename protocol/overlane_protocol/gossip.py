@@ -2,17 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 from random import Random
 
-from overlane_protocol import codec, link, reach
+from overlane_protocol import codec
 from overlane_protocol import messages as m
 from overlane_protocol.anti_entropy import AntiEntropy
 from overlane_protocol.backlog import Backlog
 from overlane_protocol.disseminator import Disseminator
-from overlane_protocol.envelope import ANYONE, Purpose, RejectedError, Sealer
+from overlane_protocol.envelope import ANYONE, Purpose, RejectedError, Sealer, UnknownKeyError
 from overlane_protocol.events import CheckDue, Event, Moved, Signal
 from overlane_protocol.failure_detector import FailureDetector
-from overlane_protocol.keyring import Keyring
 from overlane_protocol.local_member import LocalMember
 from overlane_protocol.own_address import OwnAddress
 from overlane_protocol.pinger import Pinger
@@ -21,6 +21,12 @@ from overlane_protocol.replica import Replica
 from overlane_protocol.send_queue import SendQueue
 from overlane_protocol.tcp_checks import TcpChecks
 from overlane_protocol.traversal import Traversal
+from overlane_protocol.trust.credentials import Credentials
+from overlane_protocol.trust.introductions import Introductions
+from overlane_protocol.trust.keychain import Keychain
+from overlane_protocol.trust.lock import Lock
+from overlane_protocol.trust.signing import SigningKey
+from overlane_protocol.updates import Updates
 
 TICK_S = 0.05  # while a member is in doubt: half of the shortest ping timeout
 IDLE_TICK_S = 0.125  # waking up is most of an idle agent's work
@@ -38,56 +44,78 @@ class Gossip:
 
     def __init__(
         self,
-        name: str,
+        keychain: Keychain,
         address: str,
-        session: bytes,
-        keyring: Keyring,
         random: Random,
         now: float,
         *,
         advertised: bool = False,
     ) -> None:
+        name, session = keychain.name, keychain.session
+        self.keychain = keychain
         self.replica = replica = Replica(m.Member(name, session, 0, 0, m.Status.ALIVE, address))
-        self.sealer = Sealer(keyring, session, Purpose.GOSSIP)
+        self.sealer = Sealer(keychain, session, Purpose.GOSSIP)
+        self.credentials = credentials = Credentials(keychain, replica)
         self.rejected: Counter[str] = Counter()
         self.own_address = own = OwnAddress(address, advertised=advertised)
         self.tcp_checks = checks = TcpChecks()
+        self._events: list[Event] = []
         self._send_queue = queue = SendQueue(name, self.sealer, random)
         self.traversal = traversal = Traversal(replica, own, queue, random)
         self.pinger = pinger = Pinger(replica, traversal, random)
         self._disseminator = spread = Disseminator(replica, pinger.links, traversal, queue, random)
         self._backlog = Backlog(replica, spread, queue, random)
         self._anti_entropy = AntiEntropy(replica.digest, self._backlog, queue)
-        self._detector = FailureDetector(replica, pinger, spread, traversal, random)
-        self.local_member = LocalMember(replica, self._detector, spread, queue)
-        self.publisher = Publisher(replica, self.local_member, own, traversal, pinger, checks)
+        self._detector = detector = FailureDetector(replica, pinger, spread, traversal, random)
+        self.local_member = local = LocalMember(replica, detector, spread, queue, credentials)
+        self.publisher = Publisher(replica, local, own, traversal, pinger, checks)
+        self._introductions = Introductions(credentials, keychain, replica, self.sealer, random)
+        parts = replica, credentials, local, detector, spread, traversal
+        self._updates = Updates(*parts, self._send_join_attempt)
+        self.lock = Lock(*parts, keychain, self._introductions, self._backlog, self._events, random)
         self._reassembler = codec.MessageReassembler()
         self._random = random
-        self._events: list[Event] = []
         self._ping_requesters: dict[str, set[m.Peer]] = {}
         self._started_at = now
         self._stalled_s = self._wall_ms = self._retry_at = 0.0
         self.now = 0.0  # for how long this node has run, less its stalls
 
+    @property
+    def why_out(self) -> str | None:
+        """Why this node cannot be a member, and should stop."""
+        if first := self.local_member.lost_to:
+            return (
+                f"The name {first.name!r} belongs to the agent at {first.address}; choose another."
+            )
+        return self.lock.why_out
+
     # From the agent
 
     def join(self, address: str) -> None:
         """Sends a join attempt, which the agent at that address answers with its member entry."""
-        self._send_queue.send(m.Peer("", ANYONE, address))
+        self._send_join_attempt(m.Peer("", ANYONE, address))
 
     def publish(self, section: str, payload: bytes) -> None:
         self.local_member.publish(section, payload)
 
-    def stamp_entry(self, key: str, payload: bytes | None, wall_ms: float) -> m.Entry:
-        """A catalog write stamped later than the entry it replaces. Store it, then `commit` it."""
+    def cluster_ms(self, wall_ms: float) -> int:
+        """This node's clock or, if that is far from them, the members' median."""
         offset_ms = self.pinger.cluster_clock_offset_ms()
-        stamp_ms = max(0, int(wall_ms + offset_ms if abs(offset_ms) > MAX_SKEW_MS else wall_ms))
-        return self.replica.entries.stamp(key, payload, stamp_ms)
+        return max(0, int(wall_ms + offset_ms if abs(offset_ms) > MAX_SKEW_MS else wall_ms))
 
-    def commit(self, entries: Iterable[m.Entry]) -> None:
-        for entry in entries:
-            if self.replica.entries.put(entry):
-                self._backlog.broadcast(entry)
+    def stamp_entry(
+        self, key: str, payload: bytes | None, wall_ms: float, signer: SigningKey | None = None
+    ) -> m.Entry:
+        """A catalog write stamped later than the entry it replaces. Store it, then `commit` it."""
+        if signer and (catalog := self.credentials.catalog):
+            return catalog.stamp(key, payload, self.cluster_ms(wall_ms), self.replica.name, signer)
+        return self.replica.entries.stamp(key, payload, self.cluster_ms(wall_ms))
+
+    def commit(self, entries: Iterable[m.Entry]) -> list[m.Entry]:
+        """Returns those that a locked overlay does not allow."""
+        rejected = self.lock.commit(entries)
+        self.lock.follow()
+        return rejected
 
     def change_address(self, address: str) -> None:
         """The address of this node's interface, or the one that its config advertises."""
@@ -104,7 +132,7 @@ class Gossip:
         while self.traversal.punches:
             self._disseminator.request_punch(self.traversal.punches.pop())
         self._backlog.send_due(self.now)
-        return self._send_queue.flush()
+        return self._introductions.flush(self._send_queue.recipients) + self._send_queue.flush()
 
     def take_changes(self) -> list[m.Item]:
         """What is news. An entry that is no longer in the replica has been dropped."""
@@ -113,7 +141,8 @@ class Gossip:
         return changes
 
     def take_events(self) -> list[Event]:
-        events, self._events = self._events, []
+        events = self._events.copy()
+        self._events.clear()
         return events
 
     # From the network and the clock
@@ -126,6 +155,7 @@ class Gossip:
         for part in self._disseminator, self.traversal, self._detector, self.local_member:
             part.tick(now)
         self.publisher.tick(now)
+        self.lock.tick(now)
         self.replica.entries.drop_old_deletions()
         if now >= self._retry_at:
             self._retry_at = now + RETRY_DEAD_S
@@ -135,34 +165,52 @@ class Gossip:
                 del self._ping_requesters[name]
             dead = [x for x in self.replica.departed.values() if x.status is m.Status.DEAD]
             if dead:
-                self._send_join_attempt(self._random.choice(dead))
+                self._send_join_attempt(self._random.choice(dead).peer)
         busy = self._detector.busy or self._backlog.busy or self.traversal.busy
         return TICK_S if busy else IDLE_TICK_S
 
     def receive(self, data: bytes, source: str, now: float, wall_ms: float) -> None:
         now, self._wall_ms = self._advance_clock(now), wall_ms
         try:
-            session, for_me, body = self.sealer.open(data)
-            name, messages = codec.split_body(body)
+            self._open(data, source, now)
         except RejectedError as error:
             self.rejected[error.reason] += 1
+        self.lock.follow()
+
+    def _open(self, data: bytes, source: str, now: float) -> None:
+        try:
+            session, for_me, body, key = self.sealer.open(data)
+        except UnknownKeyError:
+            clock_ms = partial(self.cluster_ms, self._wall_ms)
+            if sender := self._introductions.receive(data, source, now, clock_ms):
+                self.lock.follow()
+                self._answer_join(sender, now)
             return
+        name, messages = codec.split_body(body)
+        sender = m.Peer(name, session, source)
+        if not key.speaks_for(name):
+            raise RejectedError("unauthorised")
         if session == self.sealer.session:
             return
-        sender = m.Peer(name, session, source)
+        if key.peer:
+            self.keychain.confirm(session)
+        if not for_me:
+            self._answer_join(sender, now)
+            return
         self.traversal.heard(sender, now)
-        if for_me:
-            for fields in messages:
-                try:
-                    self._handle(sender, codec.decode(fields), now)
-                except RejectedError as error:
-                    self.rejected[error.reason] += 1
-            if self._is_member(sender):
-                self._detector.heard_from(name, now)
-        else:
-            # It may be a replay, so we ignore its messages and only say who is here.
-            self.traversal.answer(sender, self.replica.me)
-            self._send_entry_to_refute(sender)
+        for fields in messages:
+            try:
+                self._handle(sender, codec.decode(fields), key.peer, now)
+            except RejectedError as error:
+                self.rejected[error.reason] += 1
+        if self._is_member(sender):
+            self._detector.heard_from(name, now)
+
+    def _answer_join(self, sender: m.Peer, now: float) -> None:
+        """It may be a replay, so we ignore its messages and only say who is here."""
+        self.traversal.heard(sender, now)
+        self.traversal.answer(sender, self.replica.me)
+        self._send_entry_to_refute(sender)
 
     def _is_member(self, sender: m.Peer) -> bool:
         held = self.replica.others.get(sender.name)
@@ -187,7 +235,7 @@ class Gossip:
     def _uptime_ms(self) -> int:
         return int((self.now + self._stalled_s) * 1000)
 
-    def _handle(self, sender: m.Peer, message: m.Message, now: float) -> None:
+    def _handle(self, sender: m.Peer, message: m.Message, sealed_by: str, now: float) -> None:
         back = self.traversal.return_path(sender)  # None until an address of it is proved
         match message:
             case m.Ping():
@@ -202,31 +250,37 @@ class Gossip:
             case m.PingRequest() if back and message.name in self.replica.others:
                 self._ping_requesters.setdefault(message.name, set()).add(back)
                 self.pinger.ping(message.name, now)
-            case m.IndirectAck():
-                self._handle_indirect_ack(message, now)
+            case m.IndirectAck() if not (sealed_by and message.name == self.replica.name):
+                self._handle_indirect_ack(message, now)  # a third's word must not end this node
             case m.Suspect():
-                self._handle_suspect(message, now)
+                self._updates.take_suspect(message, now)
             case m.Member():
-                self._handle_member(sender, message, now)
+                self._updates.take_member(sender, message, now)
             case m.Record():
-                self._handle_record(message, now)
+                self._updates.take_record(message, sealed_by, now)
             case m.Entry():
-                if (deletion := self.replica.entries.receive(message, now)) and back:
+                clock_ms = partial(self.cluster_ms, self._wall_ms)
+                if (deletion := self._updates.take_entry(message, now, clock_ms)) and back:
                     self._send_queue.send(back, deletion)
+                self.lock.follow()
             case m.Forward():
-                inner = codec.decode(codec.unpack(message.message))
-                self._disseminator.deliver(message.names, inner, message.hops_left)
+                self._disseminator.pass_on(message)
             case m.BucketHashes() if back:
                 self._anti_entropy.compare_hashes(back, message)
             case m.BucketFingerprints() if back:
                 self._anti_entropy.compare_fingerprints(back, message, now)
             case m.Fragment():
                 if whole := self._reassembler.add(message):
-                    self._handle(sender, codec.decode(codec.unpack(whole)), now)
+                    self._handle(sender, codec.decode(codec.unpack(whole)), sealed_by, now)
             case m.PunchRequest():
                 self.traversal.punch(message.name, now)
             case m.DialRequest() | m.DialAnswer() if self._is_member(sender):
                 self._events.append(Signal(sender.name, message))
+            case m.LockNotice():
+                self.lock.noticed(message)
+                self.lock.follow()
+            case m.Refusal():
+                self.lock.refused(message)
 
     def _handle_ack(self, sender: m.Peer, ack: m.Ack, now: float) -> None:
         name = sender.name
@@ -251,43 +305,9 @@ class Gossip:
         elif (held := self.replica.others.get(ack.name)) and held.session == ack.session:
             self._detector.heard_from(ack.name, now)
 
-    def _handle_suspect(self, message: m.Suspect, now: float) -> None:
-        me = self.replica.me
-        if message.name != me.name:
-            self._detector.apply_suspect(message, now)
-        elif message.incarnation == me.incarnation:
-            self.local_member.apply_update(me._replace(status=m.Status.SUSPECT))
-
-    def _handle_member(self, sender: m.Peer, update: m.Member, now: float) -> None:
-        me = self.replica.me
-        if update.name == me.name:
-            self.local_member.apply_update(update)
-            if self.replica.me.supersedes(update):
-                self.traversal.answer(sender, self.replica.me)
-            return
-        held = self.replica.members.get(update.name)
-        if update.supersedes(held) if held else update.present:
-            self._detector.apply_update(update, now)
-            if update.present and not (held and held.present and held.session == update.session):
-                self._disseminator.deliver([update.name], me)
-                for record in self.replica.records[me.name].values():
-                    self._disseminator.deliver([update.name], record)
-        elif held and held != update and (held.present or update.present):
-            if held.supersedes(update) or sender.session == update.session:
-                self.traversal.answer(sender, held)
-            if not held.present and sender.session != update.session:
-                self._send_join_attempt(update)
-
-    def _handle_record(self, record: m.Record, now: float) -> None:
-        # A bad one is rejected before it is stored.
-        if record.section == link.SECTION:
-            link.links_in(record)
-        news = reach.decode_reach(record.payload) if record.section == reach.SECTION else None
-        if record.name != self.replica.name and self.replica.put_record(record) and news:
-            self.traversal.reach_changed(record.name, news, now)
-
-    def _send_join_attempt(self, member: m.Member) -> None:
-        self._send_queue.send(member.peer._replace(session=ANYONE))
+    def _send_join_attempt(self, to: m.Peer) -> None:
+        send = self._introductions.join if self.credentials.catalog else self._send_queue.send
+        send(to._replace(session=ANYONE))
 
     def _follow_address(self, name: str, moved: bool) -> None:
         self.pinger.address_changed(name, self.now)

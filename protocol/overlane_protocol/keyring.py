@@ -14,9 +14,10 @@ MAX_KEYS = 8  # a rotation needs two; each is also a certificate authority to tr
 
 @dataclass(frozen=True)
 class Key:
-    """A cluster key is the one secret that the members of an overlay share."""
+    """A secret that seals envelopes: a cluster key, or the key of one pair of members."""
 
     secret: bytes = field(repr=False)
+    peer: str = ""  # the only other node that has it, if it is a pair's
 
     @classmethod
     def parse(cls, text: str) -> "Key":
@@ -40,6 +41,10 @@ class Key:
         """Identifies the key in an envelope's header, without revealing it."""
         return self.derive(b"key id")[:4]
 
+    def speaks_for(self, name: str) -> bool:
+        """Whether what it sealed can be from that node."""
+        return self.peer in ("", name)
+
 
 class Keyring:
     """Holds the key that seals and all the keys that open. It is replaced, never changed."""
@@ -49,3 +54,9 @@ class Keyring:
         self.keys = {key.id: key for key in (primary, *others)}
         if len(self.keys) > MAX_KEYS:
             raise ValueError(f"a keyring holds at most {MAX_KEYS} keys; remove one first")
+
+    def key_to(self, recipient: bytes) -> Key:
+        return self.primary
+
+    def key_from(self, sender: bytes, key_id: bytes) -> Key | None:
+        return self.keys.get(key_id)

@@ -9,6 +9,7 @@ from overlane_protocol.failure_detector import FailureDetector
 from overlane_protocol.messages import MAX_PAYLOAD_BYTES, Member, Ping, Record, Status
 from overlane_protocol.replica import Replica
 from overlane_protocol.send_queue import SendQueue
+from overlane_protocol.trust.credentials import Credentials
 
 CONFLICT_PINGS = 6  # so that loss does not hide a live agent; more would delay a restart
 CONFLICT_PING_GAP_S = 0.25  # about the longest round trip between continents
@@ -23,6 +24,7 @@ class LocalMember:
         detector: FailureDetector,
         disseminator: Disseminator,
         send_queue: SendQueue,
+        credentials: Credentials,
     ) -> None:
         self.conflicting: Member | None = None  # another session under this name, being pinged
         self.lost_to: Member | None = None  # the older session that keeps the name
@@ -30,6 +32,7 @@ class LocalMember:
         self._detector = detector
         self._disseminator = disseminator
         self._send_queue = send_queue
+        self._credentials = credentials
         self._counter = 0
         self._pings_left = 0
         self._next_ping_at = 0.0
@@ -71,8 +74,15 @@ class LocalMember:
         self._detector.send_ping_requests(self.conflicting.name)
 
     def announce(self, me: Member) -> None:
-        self._replica.put_member(me)
+        self._replica.put_member(me := self._credentials.sign_member(me))
         self._disseminator.broadcast(me)
+
+    def sign_again(self) -> None:
+        """Announces all that this node has said, now that it must be signed."""
+        self.conflicting = None
+        self.announce(self._replica.me)
+        for record in list(self._replica.records[self._replica.name].values()):
+            self.publish(record.section, record.payload)
 
     def publish(self, section: str, payload: bytes) -> None:
         if len(payload) > MAX_PAYLOAD_BYTES:
@@ -80,7 +90,7 @@ class LocalMember:
         self._counter += 1
         me = self._replica.me
         record = Record(me.name, me.session, section, self._counter, payload)
-        if self._replica.put_record(record):
+        if self._replica.put_record(record := self._credentials.sign_record(record)):
             self._disseminator.broadcast(record)
 
     def _take_over_name(self, former: Member) -> None:

@@ -14,6 +14,7 @@ Name = Annotated[str, Field(min_length=1, max_length=255)]
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Session = Annotated[bytes, Field(min_length=8, max_length=8)]
 Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD_BYTES)]
+Proof = Annotated[bytes, Field(max_length=256)]  # in a locked overlay: who signed it, and how
 Port = Annotated[int, Field(ge=0, lt=65536)]
 OptionalAddress = Annotated[str, AfterValidator(lambda text: text and numeric_address(text))]
 
@@ -44,6 +45,7 @@ class Member(NamedTuple):
     incarnation: Count  # raised by the member to refute a suspicion
     status: Status
     address: Annotated[str, AfterValidator(numeric_address)]
+    proof: Proof = b""
 
     @property
     def present(self) -> bool:
@@ -54,6 +56,8 @@ class Member(NamedTuple):
         return Peer(self.name, self.session, self.address)
 
     def supersedes(self, held: "Member") -> bool:
+        if bool(self.proof) != bool(held.proof):
+            return bool(self.proof)
         if self.session != held.session:
             return self.generation > held.generation
         return self[2:5] > held[2:5]  # generation, incarnation, status
@@ -67,20 +71,25 @@ class Record(NamedTuple):
     section: Name
     counter: Count
     payload: Payload
+    proof: Proof = b""
+
+    def supersedes(self, held: "Record") -> bool:
+        return (bool(self.proof), self.counter) > (bool(held.proof), held.counter)
 
 
 class Entry(NamedTuple):
-    """A catalog entry. Any node writes it, and the greatest (stamp, writer) wins."""
+    """A catalog entry. The greatest (stamp, writer) wins."""
 
     key: Name
     stamp_ms: Count
     writer: Name  # followed by serials, since revision 3
     payload: Payload | None  # None is the tombstone of a deleted entry
+    proof: Proof = b""
 
     @property
-    def version(self) -> tuple[int, str, bytes]:
+    def version(self) -> tuple[int, str, bytes, bytes]:
         # The payload breaks the tie left by a writer that lost its disk and reused a stamp.
-        return self.stamp_ms, self.writer, self.payload or b""
+        return self.stamp_ms, self.writer, self.payload or b"", self.proof
 
 
 class Ping(NamedTuple):
@@ -172,10 +181,36 @@ class DialAnswer(NamedTuple):
     port: Port
 
 
+class Introduction(NamedTuple):
+    """Lets a node of a locked overlay derive the key that it shares with the sender."""
+
+    member: Member
+    certificate: Entry
+    operators_rank: Count  # a receiver that knows of later changes sends them
+
+
+class Refusal(NamedTuple):
+    """Says why an introduction was turned away."""
+
+    reason: Name
+    may_pass: bool
+
+
+class LockNotice(NamedTuple):
+    """Tells a node that uses the cluster key of the lock, with its certificate if it has one."""
+
+    operators: Entry
+    certificate: Entry | None
+
+
 Item = Member | Record | Entry
 _Detection = Ping | Ack | PingRequest | IndirectAck | Suspect
 _Traversal = PunchRequest | DialRequest | DialAnswer  # since revision 4
-Message = Item | _Detection | _Traversal | Forward | BucketHashes | BucketFingerprints | Fragment
+_Trust = Introduction | Refusal | LockNotice  # since revision 5
+_Repair = BucketHashes | BucketFingerprints
+Message = Item | _Detection | _Traversal | _Trust | _Repair | Forward | Fragment
+# The recipient of any other would take it for the forwarder's own word.
+Forwardable = Item | Suspect | PunchRequest | LockNotice
 
 KINDS: dict[int, type[Message]] = {
     1: Ping,
@@ -193,4 +228,7 @@ KINDS: dict[int, type[Message]] = {
     13: PunchRequest,
     14: DialRequest,
     15: DialAnswer,
+    16: Introduction,
+    17: Refusal,
+    18: LockNotice,
 }

@@ -59,15 +59,18 @@ class Replica:
             if len(self.departed) > MAX_DEPARTED:
                 self._forget(next(iter(self.departed)))
 
-    def put_record(self, record: Record) -> bool:
+    def is_news(self, record: Record) -> bool:
         owner = self.members.get(record.name)
         if owner is None or owner.session != record.session or not owner.present:
             return False
         records = self.records[record.name]
         held = records.get(record.section)
-        if held.counter >= record.counter if held else len(records) >= MAX_SECTIONS:
+        return record.supersedes(held) if held else len(records) < MAX_SECTIONS
+
+    def put_record(self, record: Record) -> bool:
+        if not self.is_news(record):
             return False
-        records[record.section] = record
+        self.records[record.name][record.section] = record
         self.digest.put(record)
         self.changes.append(record)
         return True

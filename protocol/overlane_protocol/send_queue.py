@@ -5,6 +5,7 @@ from random import Random
 
 from overlane_protocol import codec
 from overlane_protocol.envelope import MAX_DATAGRAM_BYTES, OVERHEAD, Sealer
+from overlane_protocol.keyring import Key
 from overlane_protocol.messages import Message, Peer
 
 
@@ -28,10 +29,15 @@ class SendQueue:
         for peer in peers:
             self._queued.setdefault(peer, []).extend(parts)
 
-    def flush(self) -> list[tuple[Peer, bytes]]:
+    @property
+    def recipients(self) -> Iterable[Peer]:
+        return self._queued
+
+    def flush(self, key: Key | None = None) -> list[tuple[Peer, bytes]]:
+        """Without a key, each is sealed by the one that this node shares with its recipient."""
         queued, self._queued = self._queued, {}
         return [
-            (to, self._sealer.seal(to.session, codec.join_body(self._name, batch)))
+            (to, self._sealer.seal(to.session, codec.join_body(self._name, batch), key))
             for to, parts in queued.items()
             for batch in self._batches(dict.fromkeys(parts))
         ]

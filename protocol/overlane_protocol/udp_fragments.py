@@ -3,9 +3,12 @@
 import struct
 from typing import NamedTuple
 
+from overlane_protocol.bundles import PathCipher
 from overlane_protocol.envelope import MAX_DATAGRAM_BYTES, OVERHEAD, RejectedError
 
-_HEADER = struct.Struct("!?8sIIBB")
+_HEADER = struct.Struct("!B8sIIBB")
+_TOWARD_HOST, _SEALED = 1, 2  # the bits of its first byte
+_ROUTE = struct.Struct("!8sII")  # of a sealed datagram: a relay cannot make it another lane's
 _MAX_BODY_BYTES = MAX_DATAGRAM_BYTES - OVERHEAD
 MAX_FRAGMENTS = 64  # enough for the largest UDP datagram
 MAX_INCOMPLETE_DATAGRAMS = 256  # bounds the memory that lost fragments can hold
@@ -20,32 +23,51 @@ class FragmentHeader(NamedTuple):
     number: int  # of the datagram
     position: int
     total: int
+    sealed: bool = False  # the datagram, so that relays cannot read it
 
 
 def read_fragment_header(body: bytes) -> FragmentHeader:
     if len(body) < _HEADER.size:
         raise RejectedError("malformed")
-    header = FragmentHeader(*_HEADER.unpack_from(body))
-    if not header.position < header.total <= MAX_FRAGMENTS:
+    flags, reservation, flow, number, position, total = _HEADER.unpack_from(body)
+    if not position < total <= MAX_FRAGMENTS:
         raise RejectedError("bad_value")
-    return header
+    toward_host, sealed = bool(flags & _TOWARD_HOST), flags >= _SEALED
+    return FragmentHeader(toward_host, reservation, flow, number, position, total, sealed)
+
+
+def unseal(cipher: PathCipher, header: FragmentHeader, whole: bytes) -> bytes:
+    route = _ROUTE.pack(header.reservation, header.flow, header.number)
+    return cipher.open(header.toward_host, whole, route)
 
 
 class Fragmenter:
     """Numbers the datagrams that one end of a reservation sends, and fragments them."""
 
     def __init__(self, toward_host: bool, reservation: bytes) -> None:
-        self._route = toward_host, reservation
+        self._toward_host = toward_host
+        self._reservation = reservation
         self._number = 0
 
-    def split(self, flow: int, data: bytes, max_bytes: int = _MAX_BODY_BYTES) -> list[bytes]:
+    def split(
+        self,
+        flow: int,
+        data: bytes,
+        max_bytes: int = _MAX_BODY_BYTES,
+        cipher: PathCipher | None = None,
+    ) -> list[bytes]:
         number = self._number = (self._number + 1) % 2**32
+        flags, reservation = int(self._toward_host), self._reservation
         size = max_bytes - _HEADER.size
+        if cipher:
+            data = cipher.seal(self._toward_host, data, _ROUTE.pack(reservation, flow, number))
+            flags += _SEALED
         if len(data) <= size:
-            return [_HEADER.pack(*self._route, flow, number, 0, 1) + data]
+            return [_HEADER.pack(flags, reservation, flow, number, 0, 1) + data]
         starts = range(0, len(data), size)
         return [
-            _HEADER.pack(*self._route, flow, number, position, len(starts)) + data[at : at + size]
+            _HEADER.pack(flags, reservation, flow, number, position, len(starts))
+            + data[at : at + size]
             for position, at in enumerate(starts)
         ]
 
