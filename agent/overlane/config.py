@@ -1,12 +1,14 @@
 """An agent's settings: flags override `OVERLANE_*` variables, which override the file."""
 
 import ipaddress
+import os
 import socket
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     IPvAnyAddress,
@@ -19,16 +21,36 @@ from overlane.errors import InputError
 from overlane.files.documents import parse_document, read_document
 from overlane.files.text import read_text
 from overlane.files.validation import parse
-from overlane.model.base import Address, FilePath, Labels, Model, Name, Positive, Share, Whole
+from overlane.model.base import (
+    Address,
+    FilePath,
+    Labels,
+    Model,
+    Name,
+    Positive,
+    Share,
+    Whole,
+    fits_a_url,
+)
 from overlane.model.records import Cost
 from overlane.model.resources import Capacity, Role
 from overlane.model.run import DriverName
 from overlane.policy.selection import NEAREST
 from overlane_protocol.address import split_address
 from overlane_protocol.keyring import Key
+from overlane_protocol.trust.certificates import Invite
+from overlane_protocol.trust.signing import SigningKey, parse_operator_key
 
 PREFIX = "OVERLANE_"
-SECRETS = ("key", "token", "client_token")
+SECRETS = ("key", "invite", "token", "client_token")
+IDENTITY_FILE = "identity"  # in the data folder
+
+NO_KEY = (
+    "key: a cluster key is required; `overlane keygen` prints one. A locked overlay needs an "
+    "`invite` instead"
+)
+
+T = TypeVar("T")
 
 
 def _as_list(value: object) -> object:
@@ -99,7 +121,7 @@ class PlanConfig(Model):
 class Config(Model):
     """All the settings of one agent."""
 
-    name: Name = Field(default_factory=socket.gethostname)
+    name: Annotated[Name, AfterValidator(fits_a_url)] = Field(default_factory=socket.gethostname)
     role: Role = "server"
     bind: Address = "0.0.0.0:7600"
     """UDP and TCP, between agents."""
@@ -116,6 +138,11 @@ class Config(Model):
     join: Annotated[tuple[Address, ...], BeforeValidator(_as_list)] = ()
     key: SecretStr | None = None
     key_file: FilePath | None = None
+    invite: SecretStr | None = None
+    """In a locked overlay, in place of `key` and `join`. It is used once."""
+    invite_file: FilePath | None = None
+    operator_key_file: FilePath | None = None
+    """With it, this agent's API signs services, invites and revocations."""
     token: SecretStr | None = None
     token_file: FilePath | None = None
     client_token: SecretStr | None = None
@@ -134,13 +161,6 @@ class Config(Model):
     emulate: FilePath | None = None
     """A latency file whose delays and losses this agent imposes on its links."""
     log: LogConfig = Field(default_factory=LogConfig)
-
-    @field_validator("name")
-    @classmethod
-    def _fits_a_url(cls, name: str) -> str:
-        if "/" in name:
-            raise ValueError("expected a name without '/'")
-        return name
 
     @field_validator("advertise", "api_advertise")
     @classmethod
@@ -165,24 +185,47 @@ class Config(Model):
                 raise ValueError(f"{name}: expected a secret, got nothing")
         if self.secret("token") and self.secret("token") == self.secret("client_token"):
             raise ValueError("client_token: expected another secret than token")
-        self.cluster_key()
+        key, invite = self.cluster_key(), self.read_invite()
+        if not (key or invite or self._has_identity):
+            raise ValueError(NO_KEY)
+        if self.operator_key_file:
+            read_operator_key(self.operator_key_file)
         return self
+
+    @property
+    def _has_identity(self) -> bool:
+        return os.path.lexists(self.data_dir / IDENTITY_FILE)
 
     def secret(self, name: str) -> str | None:
         given: SecretStr | None = getattr(self, name)
         path: Path | None = getattr(self, f"{name}_file")
-        if path:
-            return read_text(path).strip()
-        return None if given is None else given.get_secret_value()
+        if path is None:
+            return None if given is None else given.get_secret_value()
+        if name in ("key", "invite") and self._has_identity and not os.path.lexists(path):
+            return None  # it has served its purpose
+        return read_text(path).strip()
 
-    def cluster_key(self) -> Key:
-        text = self.secret("key")
-        if text is None:
-            raise ValueError("key: a cluster key is required; `overlane keygen` prints one")
+    def cluster_key(self) -> Key | None:
+        return self._parsed("key", Key.parse)
+
+    def read_invite(self) -> Invite | None:
+        return self._parsed("invite", Invite.parse)
+
+    def _parsed(self, name: str, parse: Callable[[str], T]) -> T | None:
+        text = self.secret(name)
         try:
-            return Key.parse(text)
+            return None if text is None else parse(text)
         except ValueError as error:
-            raise ValueError(f"{'key_file' if self.key_file else 'key'}: {error}") from None
+            where = f"{name}_file" if getattr(self, f"{name}_file") else name
+            raise ValueError(f"{where}: {error}") from None
+
+
+def read_operator_key(path: Path) -> SigningKey:
+    text = read_text(path)
+    try:
+        return parse_operator_key(text)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def is_wildcard(host: str) -> bool:

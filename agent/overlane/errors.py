@@ -21,6 +21,10 @@ class NotFoundError(OverlaneError):
     """There is no such service, node, lane or plan."""
 
 
+class ForbiddenError(OverlaneError):
+    """The overlay is locked, and this agent lacks the right."""
+
+
 class RefusedError(OverlaneError):
     """The request is valid but cannot be granted now."""
 

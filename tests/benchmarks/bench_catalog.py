@@ -19,6 +19,7 @@ from overlane.state.catalog import LiveCatalog
 from overlane.state.store import Store
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.keyring import Key, Keyring
+from overlane_protocol.trust.keychain import Keychain
 from tests.benchmarks.scoreboard import scratch_overlay
 from tests.support import eventually
 
@@ -139,7 +140,7 @@ async def bench_large(board):
 
 async def bench_deletions(board):
     """What is left of 20,000 and of 100,000 names, created and deleted 1,000 at a time."""
-    gossip = Gossip("a", "127.0.0.1:1", bytes(8), Keyring(Key(bytes(32))), Random(0), 0)
+    gossip = Gossip(Keychain("a", bytes(32), Keyring(Key(bytes(32)))), "127.0.0.1:1", Random(0), 0)
     changes, tasks = Topic(), Tasks()
 
     def flush():
@@ -147,7 +148,7 @@ async def bench_deletions(board):
             changes.publish(item)
 
     with tempfile.TemporaryDirectory() as folder, closing(Store(Path(folder))) as store:
-        catalog = LiveCatalog(gossip, changes, flush, store, EventLog(), tasks)
+        catalog = LiveCatalog(gossip, changes, flush, None, store, EventLog(), tasks)
         service, blocks = Service(name="s", run={"command": ["server"]}), {}
         for thousands in range(1, 101):
             keys = [f"service/s{thousands}-{i}" for i in range(1000)]

@@ -1,13 +1,14 @@
 """Bytes as each revision sent them. Never remake a fixture: older agents still send these."""
 
 import json
+from itertools import count
 from pathlib import Path
 
 from overlane.model.base import from_peer
 from overlane.model.records import Profile, Usage
 from overlane_protocol import codec
 from overlane_protocol import messages as m
-from overlane_protocol.bundles import BundleCipher
+from overlane_protocol.bundles import PathCipher, read_bundle
 from overlane_protocol.calls import ReservationRequest
 from overlane_protocol.envelope import Purpose, Sealer
 from overlane_protocol.frames import (
@@ -58,7 +59,7 @@ def recorded(name, revision=1):
 
 
 def opened(name, purpose, revision=1):
-    sender, for_me, body = Sealer(KEYRING, RECIPIENT, purpose).open(recorded(name, revision))
+    sender, for_me, body, _ = Sealer(KEYRING, RECIPIENT, purpose).open(recorded(name, revision))
     assert (sender, for_me) == (SENDER, True)
     return body
 
@@ -102,7 +103,7 @@ def test_channels_and_records_of_revision_2():
 def test_bundles_of_revision_2():
     body = opened("bundle", Purpose.PATH, 2)
     assert PathHeader.unpack(body) == (PathPayload.BUNDLE, True, b"reserved")
-    frames = BundleCipher(bytes(range(32))).open(True, body[PATH_HEADER_BYTES:])
+    frames = read_bundle(PathCipher(bytes(range(32)), count()).open(True, body[PATH_HEADER_BYTES:]))
     data, datagram, ping, pong, stalled = frames
     assert data == (Kind.DATA, 1, 2, b"hi")
     assert datagram.kind == Kind.DATAGRAM

@@ -3,15 +3,15 @@ import socket
 
 from overlane.mesh.gossip_loop import GossipLoop
 from overlane.transport.udp_port import UdpPort
-from overlane_protocol.envelope import SESSION_BYTES
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.keyring import Key, Keyring
 from overlane_protocol.messages import Entry
+from overlane_protocol.trust.keychain import Keychain
 
 
 def test_a_failing_subscriber_drops_no_change_of_a_batch(caplog):
     keyring = Keyring(Key(bytes(32)))
-    gossip = Gossip("a", "127.0.0.1:1", bytes(SESSION_BYTES), keyring, random.Random(0), 0)
+    gossip = Gossip(Keychain("a", bytes(32), keyring), "127.0.0.1:1", random.Random(0), 0)
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         loop = GossipLoop(gossip, UdpPort(sock, None, None))
         loop.flush()

@@ -2,12 +2,13 @@
 
 import math
 from contextlib import suppress
+from itertools import count
 from random import Random
 
 import msgpack
 
 from overlane_protocol.bundles import (
-    BundleCipher,
+    PathCipher,
     pack_frame,
     read_bundle,
 )
@@ -75,7 +76,7 @@ def fuzz_gossip(seed, rounds):
     random, bodies = world.random, []
     victim, peer = world.start("n0"), world.start("n1", router=world.router("cone"))
     seal = peer.gossip.sealer.seal
-    peer.gossip.sealer.seal = lambda to, body: bodies.append(body) or seal(to, body)
+    peer.gossip.sealer.seal = lambda to, body, key: bodies.append(body) or seal(to, body, key)
     world.until(world.converged, 10)
     world.write(peer, "service/s", random.randbytes(2000))
     world.run(1)
@@ -103,7 +104,10 @@ def fuzz_channels(seed, rounds):
     random, reassembler, rejected = Random(seed), DatagramReassembler(), 0
     frames = b"".join(frame_header(kind, 1, 0, 5) + b"hello" for kind in range(12))
     fragments = Fragmenter(True, bytes(8)).split(1, bytes(3000))
-    cipher, bundle = BundleCipher(bytes(32)), b"".join(pack_frame(k, 1, 0, b"hi") for k in (6, 14))
+    cipher, bundle = (
+        PathCipher(bytes(32), count()),
+        b"".join(pack_frame(k, 1, 0, b"hi") for k in (6, 14)),
+    )
     hello = msgpack.packb(Hello(Intent.CHECK, "a", 1, "127.0.0.1:1"))
     reach = msgpack.packb(Reach("127.0.0.1:1", Exposure.NAT, ("b",), {"b": Way.PUNCHED}))
     (tunnel := TunnelQueue()).put(bytes(range(40)), 0)
@@ -120,7 +124,7 @@ def fuzz_channels(seed, rounds):
         *((kind.unpack, lambda: mangle(random, bytes(48))) for kind in FIXED_LAYOUTS),
         (
             lambda data: cipher.open(True, data),
-            lambda: mangle(random, cipher.seal(True, 1, bundle)),
+            lambda: mangle(random, cipher.seal(True, bundle)),
         ),
         (read_bundle, lambda: mangle(random, bundle)),
         (

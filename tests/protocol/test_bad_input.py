@@ -18,7 +18,7 @@ def test_fuzzed_headers_frames_and_fragments_crash_nothing():
 def test_what_a_newer_version_adds_is_ignored():
     world = World(0)
     receiver, sender = (machine.gossip for machine in world.form(2))
-    body = msgpack.packb(["n1", [99, "new"], [8, "service/s", 1, "n1", b"x", "appended"]])
+    body = msgpack.packb(["n1", [99, "new"], [8, "service/s", 1, "n1", b"x", b"", "appended"]])
     sealed = sender.sealer.seal(receiver.sealer.session, body)
     for data in (bytes([VERSION + 1]) + sealed[1:], sealed, sealed):
         receiver.receive(data, "127.0.0.2:1", world.now, 0)

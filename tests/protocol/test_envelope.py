@@ -22,7 +22,7 @@ def test_the_body_is_hidden_and_every_byte_is_authenticated():
     assert b"secret" not in sealed
     for i in range(len(sealed)):
         assert reason(receiver, sealed[:i] + bytes([sealed[i] ^ 1]) + sealed[i + 1 :])
-    assert receiver.open(sealed) == (b"a" * 8, True, b"a secret")
+    assert receiver.open(sealed) == (b"a" * 8, True, b"a secret", OLD)
 
 
 def test_each_envelope_opens_once_in_any_order():

@@ -35,7 +35,7 @@ class Agent:
         self.chaos, self.world, self.name, self.disk = chaos, chaos.world, name, disk
         seeds = [agent.machine.address for agent in chaos.agents.values()]
         self.machine = self.world.start(name, address=address, seeds=seeds)
-        self.machine.gossip.commit(disk.values())
+        chaos.boot(self, chaos.agents.get(name))
         self.ledger = Ledger(name, CAPACITY, leases=self)
         self.tasks = Tasks()
         self.reservations = Reservations(self, lambda key: 0, lambda host: None, self.tasks)
@@ -136,6 +136,7 @@ class Chaos:
         self.agents = {}
         self.work = []
         self.former = []
+        self.signer = None  # of writes to the catalog
         self.world.on_change = self._store
 
     async def run(self):
@@ -143,16 +144,24 @@ class Chaos:
         for number in range(random.randint(3, 6)):
             self.agents[f"n{number}"] = Agent(self, f"n{number}", {})
         world.loss, world.duplication = random.uniform(0, 0.3), random.uniform(0, 0.2)
-        actions = [self.open] * 8 + [self.reroute, self.close, self.write] * 3
-        actions += [self.partition, self.heal, self.crash, self.restart, self.restart, self.jump]
-        while world.now < FAULTS_FOR_S:
+        actions = self.begin()
+        faults_until = world.now + FAULTS_FOR_S
+        while world.now < faults_until:
             agent = self.agents[random.choice(sorted(self.agents))]
             action = random.choice(actions)
             if agent.machine.running != (action == self.restart):
                 action(agent)
             await self.wait(random.expovariate(8))
-        await self._recover()
+        await self.recover()
         return self.log
+
+    def begin(self):
+        """Returns the actions, each as often as it should happen."""
+        faults = [self.partition, self.heal, self.crash, self.restart, self.restart, self.jump]
+        return [self.open] * 8 + [self.reroute, self.close, self.write] * 3 + faults
+
+    def boot(self, agent, former):
+        agent.machine.gossip.commit(agent.disk.values())
 
     async def wait(self, seconds):
         end = self.world.now + seconds
@@ -161,7 +170,7 @@ class Chaos:
             for _ in range(3):
                 await asyncio.sleep(0)
 
-    async def _recover(self):
+    async def recover(self):
         self.world.loss = 0
         self.heal(None)
         for agent in list(self.agents.values()):
@@ -216,7 +225,7 @@ class Chaos:
     def write(self, agent):
         key = f"service/{self.random.randrange(4)}"
         payload = self.random.choice([None, self.random.randbytes(self.random.choice([9, 3000]))])
-        entry = self.world.write(agent.machine, key, payload)
+        entry = self.world.write(agent.machine, key, payload, self.signer)
         assert agent.disk[key] == entry  # a write always beats what its node held
         self.log.append(("wrote", entry.key, entry.stamp_ms))
 
@@ -244,9 +253,9 @@ class Chaos:
             self.agents[machine.name].disk[item.key] = item
 
 
-def run(seed):
+def run(seed, kind=Chaos):
     """Raises if an invariant breaks. Returns a fingerprint of all that happened."""
-    chaos = Chaos(seed)
+    chaos = kind(seed)
     log = asyncio.run(chaos.run())
     return sha256(repr((log, chaos.world.sent_bytes)).encode()).hexdigest()
 

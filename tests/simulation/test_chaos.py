@@ -5,12 +5,17 @@ import sys
 import pytest
 
 from overlane.hosting.ledger import Ledger
-from tests.simulation import chaos
+from tests.simulation import chaos, locked_chaos
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_the_invariants_hold(seed):
     chaos.run(seed)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_invariants_hold_in_a_locked_overlay(seed):
+    locked_chaos.run(seed)
 
 
 def test_a_seed_replays_in_another_process():

@@ -12,6 +12,7 @@ from overlane_protocol.gossip import TICK_S, Gossip
 from overlane_protocol.keyring import Key, Keyring
 from overlane_protocol.messages import Member, Status
 from overlane_protocol.tcp_checks import Dialling
+from overlane_protocol.trust.keychain import Keychain
 from tests.simulation.nat import Router
 
 KEYRING = Keyring(Key(bytes(range(32))))
@@ -35,11 +36,9 @@ class Machine:
         self.clock_error_ms = 0
         self.paused_until = 0.0
         self.running = True
-        session = world.random.randbytes(8)
+        keychain = Keychain(name, world.random.randbytes(8) * 4, keyring)
         random = Random(world.random.random())
-        self.gossip = Gossip(
-            name, address, session, keyring, random, world.now, advertised=advertised
-        )
+        self.gossip = Gossip(keychain, address, random, world.now, advertised=advertised)
 
     def sees(self, status=Status.ALIVE):
         return {m.name for m in self.gossip.replica.members.values() if m.status is status}
@@ -140,8 +139,8 @@ class World:
     def wall_ms(self, machine):
         return 1.8e12 + self.now * 1000 + machine.clock_error_ms
 
-    def write(self, machine, key, payload):
-        entry = machine.gossip.stamp_entry(key, payload, self.wall_ms(machine))
+    def write(self, machine, key, payload, signer=None):
+        entry = machine.gossip.stamp_entry(key, payload, self.wall_ms(machine), signer)
         machine.gossip.commit([entry])
         self.flush(machine)
         return entry
@@ -260,7 +259,7 @@ class World:
                         machine.gossip.join(TUNNEL_TO + seed)
             pause_s = machine.gossip.tick(self.now)
             self.flush(machine)
-            machine.running = machine.gossip.local_member.lost_to is None
+            machine.running = machine.gossip.why_out is None
         self.at(self.now + pause_s, self._tick, machine, count + 1)
 
 

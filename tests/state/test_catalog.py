@@ -25,7 +25,7 @@ RUN = {"command": ["x"]}
 def catalogs(monkeypatch):
     """The catalog of each agent that starts in this process. They keep only two deletions."""
     loaded, load = [], LiveCatalog.load
-    monkeypatch.setattr(LiveCatalog, "load", lambda self: (loaded.append(self), load(self))[1])
+    monkeypatch.setattr(LiveCatalog, "load", lambda *given: loaded.append(given[0]) or load(*given))
     monkeypatch.setattr(entries, "KEPT_DELETIONS", 2)
     return loaded
 
@@ -143,7 +143,10 @@ async def test_release_1_0_learns_of_dropped_deletions(overlay, processes, catal
     await has(old, "theirs")
     await has(a, "theirs")
     # With the same entries the digests are equal, and nothing is sent again.
-    await eventually(lambda: asyncio.to_thread(rows, old), lambda x: x == sorted(held.values()))
+    await eventually(
+        lambda: asyncio.to_thread(rows, old),
+        lambda found: found == sorted(entry[:4] for entry in held.values()),
+    )
 
 
 async def test_a_full_catalog_can_be_edited(overlay, catalogs, monkeypatch):

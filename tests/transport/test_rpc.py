@@ -17,8 +17,9 @@ from overlane.transport.listener import Listener
 from overlane.transport.rpc import Rpc
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol import calls
-from overlane_protocol.envelope import SESSION_BYTES
 from overlane_protocol.keyring import Key, Keyring
+from overlane_protocol.trust.credentials import Credentials
+from overlane_protocol.trust.keychain import Keychain
 
 
 @pytest.fixture
@@ -32,10 +33,8 @@ async def pair():
     dialler = SimpleNamespace(connect=dial, watch=lambda sock, name: None)
     with ExitStack() as stack:
         for name in "ab":
-            sock, session = (
-                bind("127.0.0.1:0", socket.SOCK_STREAM),
-                secrets.token_bytes(SESSION_BYTES),
-            )
+            sock = bind("127.0.0.1:0", socket.SOCK_STREAM)
+            session = (keychain := Keychain(name, secrets.token_bytes(32), keyring)).session
             members[name] = SimpleNamespace(address=address_of(sock), session=session, present=True)
             peers = SimpleNamespace(
                 name=name,
@@ -45,7 +44,9 @@ async def pair():
                 control_path=lambda target, preferred, name=name: (name, target),
             )
             listener = Listener(Counter(), tasks)
-            port = TcpPort(peers, session, keyring, listener, dialler, tasks, emulated=False)
+            port = TcpPort(
+                peers, Credentials(keychain, None), listener, dialler, tasks, emulated=False
+            )
             listener.start(sock)
             stack.callback(listener.close)
             stack.callback(port.close)

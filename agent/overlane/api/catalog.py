@@ -28,6 +28,8 @@ class LeaseAnswer(BaseModel):
     capacity_mbps: float | None
     cost_per_mbps_hour: float
     step_mbps: float
+    min_mbps: float | None
+    max_mbps: float | None
     owner: str
     used_mbps: float  # in the fuller direction
     offered_mbps: float
@@ -68,6 +70,8 @@ class CatalogRoutes:
     async def apply(self, request: web.Request) -> web.Response:
         """Writes services and leases, all or none. Says what differs, and what could run where."""
         dry_run = query_flag(request, "dry_run")
+        if not dry_run:
+            self.catalog.require_operator()
         catalog = await parse_catalog(await read_body(request))
         new: dict[str, Service | Lease] = {}
 
@@ -97,6 +101,7 @@ class CatalogRoutes:
     @route("PUT", "/v1/services/{name}", body=Service)
     async def put_service(self, request: web.Request) -> dict[str, Any]:
         """Creates or replaces a service."""
+        self.catalog.require_operator()
         name, body = request.match_info["name"], await json_body(request)
         if isinstance(body, dict):
             body.pop("instances", None)  # so that what GET gave can be edited and put back
@@ -110,6 +115,7 @@ class CatalogRoutes:
     @route("DELETE", "/v1/services/{name}")
     async def delete_service(self, request: web.Request) -> dict[str, str]:
         """Deletes a service. Its lanes close and its instances stop."""
+        self.catalog.require_operator()
         service = self.catalog.service(request.match_info["name"])
         reward = [f"reward/{service.name}"] * (service.name in self.catalog.rewards)
         claim = [f"claim/{service.name}"] * (service.name in self.catalog.claims)

@@ -14,7 +14,7 @@ from functools import partial
 from aiohttp import web
 
 from overlane.api.routes import ACCESS, Access, Handler, Route, all_routes, json_response
-from overlane.errors import InputError, NotFoundError, OverlaneError, RefusedError
+from overlane.errors import ForbiddenError, InputError, NotFoundError, OverlaneError, RefusedError
 from overlane.runtime.completion import run_to_completion
 from overlane.runtime.sockets import Acceptor
 from overlane.runtime.tasks import Tasks
@@ -27,7 +27,7 @@ IDLE_TIMEOUT_S = 120.0  # lets Prometheus, which needs no token, keep its connec
 MAX_UNAUTHENTICATED = 512  # connections, each of which costs a file descriptor
 MAX_ADDRESSES = 4096  # bounds the table; the least recently seen address is forgotten
 BURST_S = 5.0  # a bucket holds this many seconds' worth of requests
-_STATUSES = ((InputError, 400), (NotFoundError, 404), (StoreError, 507))
+_STATUSES = ((InputError, 400), (ForbiddenError, 403), (NotFoundError, 404), (StoreError, 507))
 
 log = logging.getLogger(__name__)
 # aiohttp logs each malformed request with its text, which anyone can choose and may hold a token.

@@ -87,6 +87,7 @@ class StatusAnswer(BaseModel):
     role: str
     address: str
     version: str
+    locked: bool
     not_ready: str | None  # why this node takes no lanes
     members: dict[str, int]  # by status
     links: int
@@ -128,6 +129,7 @@ class StatusRoutes:
             role=profile.role,
             address=me.member.address,
             version=profile.version,
+            locked=view.locked,
             not_ready=self.why_not_ready(),
             members={status.name.lower(): members[status] for status in Status},
             links=sum(map(len, view.graph.values())) // 2,

@@ -18,6 +18,7 @@ import typer
 
 from overlane.cli.options import Json, LatencyFile
 from overlane.cli.output import print_answer
+from overlane.errors import InputError
 from overlane.runtime.collector import PauseLimiter
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of malloc.h
@@ -38,9 +39,17 @@ def demo(
 
 
 @app.command()
-def keygen(as_json: Json = False) -> None:
-    """Print a new cluster key."""
-    key = base64.b64encode(secrets.token_bytes(32)).decode()
+def keygen(
+    operator: Annotated[bool, typer.Option("--operator", help="An operator's key.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Print a new cluster key, or the operator's key with which to lock an overlay."""
+    secret = secrets.token_bytes(32)
+    key = base64.b64encode(secret).decode()
+    if operator:
+        from overlane_protocol.trust.signing import OPERATOR_PREFIX, to_text
+
+        key = to_text(OPERATOR_PREFIX, secret)
     print_answer({"key": key}, key, as_json)
 
 
@@ -60,6 +69,11 @@ def agent(
         list[str] | None, typer.Option(help="A driver to allow; may be repeated.")
     ] = None,
     key_file: Annotated[Path | None, typer.Option(help="A file with the cluster key.")] = None,
+    invite: Annotated[str | None, typer.Option(help="From `overlane invite`.")] = None,
+    invite_file: Annotated[Path | None, typer.Option(help="A file with the invite.")] = None,
+    operator_key_file: Annotated[
+        Path | None, typer.Option(help="A file with an operator's key, to sign with.")
+    ] = None,
     data_dir: Annotated[Path | None, typer.Option(help="Where to keep state.")] = None,
     emulate: Annotated[Path | None, typer.Option(help="A latency file to emulate.")] = None,
     until_eof: Annotated[bool, typer.Option("--until-eof", hidden=True)] = False,
@@ -69,12 +83,16 @@ def agent(
     from overlane.node.agent import run_agent
     from overlane.runtime.heap import release_memory_periodically
     from overlane.runtime.logs import configure_logs
+    from overlane.state.identity import Identity
 
     addresses = {"bind": bind, "advertise": advertise, "api": api, "dns": dns, "join": join}
-    paths = {"key_file": key_file, "data_dir": data_dir, "emulate": emulate}
-    flags = {"name": name, "role": role, "drivers": driver, **addresses, **paths}
+    keys = {"key_file": key_file, "operator_key_file": operator_key_file}
+    paths = {"invite_file": invite_file, "data_dir": data_dir, "emulate": emulate, **keys}
+    if invite is not None and invite_file:
+        raise InputError("Expected --invite or --invite-file, not both.")
+    flags = {"name": name, "role": role, "drivers": driver, "invite": invite, **addresses, **paths}
     settings = load_config(config, os.environ, {k: v for k, v in flags.items() if v is not None})
-    configure_logs(settings.name, settings.log.level, settings.log.format)
+    configure_logs(Identity(settings).config.name, settings.log.level, settings.log.format)
     raise_descriptor_limit()
     _tune_memory()
     gc.callbacks.append(limiter := PauseLimiter())

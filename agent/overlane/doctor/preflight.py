@@ -17,14 +17,17 @@ from overlane.doctor.environment import (
 from overlane.doctor.finding import Check, Finding, Report
 from overlane.files.documents import read_document
 from overlane.runtime.names import resolve
+from overlane.state.identity import Identity
 
 
 async def preflight(config: Config, path: Path) -> Report:
+    identity = Identity(config)
+    config = identity.config
     findings = [
         *check_free_ports(config),
         *await _check_advertised(config.advertise),
         *_check_data_folder(config.data_dir),
-        *_check_secrets(config, path),
+        *_check_secrets(identity, path),
         *await check_seeds(config.join, config.bind, None),
         *await check_drivers(config.drivers),
     ]
@@ -63,9 +66,10 @@ def _is_locked(folder: Path) -> bool:
     return False
 
 
-def _check_secrets(config: Config, path: Path) -> list[Finding]:
-    check = Check("keys")
-    files = [getattr(config, f"{name}_file") for name in SECRETS] + [config.data_dir / "token"]
+def _check_secrets(identity: Identity, path: Path) -> list[Finding]:
+    check, config = Check("keys"), identity.config
+    files = [getattr(config, f"{name}_file") for name in (*SECRETS, "operator_key")]
+    files += [config.data_dir / "token", identity.path]
     if (read_document(path) or {}).keys() & set(SECRETS):
         files.append(path)
     for file in filter(None, files):
@@ -73,5 +77,11 @@ def _check_secrets(config: Config, path: Path) -> list[Finding]:
             if (mode := stat.S_IMODE(file.stat().st_mode)) & 0o027:
                 message = f"{file} holds a secret, and its mode {mode:o} lets other users in."
                 check.add("warning", message, f"chmod 600 {file}")
-    key_id = config.cluster_key().id.hex()
-    return check.or_ok(f"The cluster key is valid (id {key_id}), and secrets' files are private.")
+    key, claim = config.cluster_key(), identity.claim
+    if claim is None and key is None:
+        check.add("failure", "There is no cluster key, invite or certificate.", "Give one.")
+    elif claim and claim.payload is None:
+        check.add("failure", "This node has been revoked.", "Give it a new invite.")
+    valid = "This node has a certificate or an invite"
+    valid = f"The cluster key is valid (id {key.id.hex()})" if key and not claim else valid
+    return check.or_ok(f"{valid}, and secrets' files are private.")

@@ -8,6 +8,7 @@ from itertools import chain
 from overlane.config import Config
 from overlane.doctor.environment import check_drivers, check_open_ports, check_seeds
 from overlane.doctor.finding import Check, Finding, Report, join_names
+from overlane.doctor.lock import check_lock
 from overlane.doctor.reachability import ReachabilityCheck
 from overlane.lanes.listeners import ServiceListeners
 from overlane.mesh.key_rotation import KeyRotation
@@ -38,10 +39,10 @@ class Doctor:
         peers = [node for node in view.present() if node.name != view.name]
         peer_addresses = {node.member.address for node in peers}
         peer_addresses |= {without_prefix(x.address) for x in self.gossip.traversal.peers.values()}
-        reachability, seeds, (rings, silent), drivers = await asyncio.gather(
+        reachability, seeds, keys, drivers = await asyncio.gather(
             self.reachability.check(),
             check_seeds(self.config.join, self.addresses["bind"], peer_addresses),
-            self.keys.rings(),
+            self._check_keys(),
             check_drivers(self.config.drivers),
         )
         site = view.nodes[view.name].client_site
@@ -51,12 +52,18 @@ class Doctor:
             *check_open_ports(self.addresses, self.listeners.problems, neighbours),
             *reachability,
             *seeds,
-            *check_keys(rings[view.name], rings, silent, self.gossip.rejected["unknown_key"]),
+            *keys,
             *check_clocks(offsets_ms, pinger.cluster_clock_offset_ms()),
             *drivers,
             *await check_services(view, self.services),
         ]
         return Report.of(view.name, findings)
+
+    async def _check_keys(self) -> list[Finding]:
+        if self.view.locked or self.gossip.lock.why_not_in:
+            return check_lock(self.gossip, self.config.operator_key_file)
+        rings, silent = await self.keys.rings()
+        return check_keys(rings[self.view.name], rings, silent, self.gossip.rejected["unknown_key"])
 
 
 def check_keys(

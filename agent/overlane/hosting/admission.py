@@ -24,7 +24,7 @@ from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import ReservationRequest, Revocation
+from overlane_protocol.calls import Release, ReservationRequest, Revocation
 
 REVOKED_PER_TURN = 500  # of the event loop; more than one preemption takes
 CATALOG_WAIT_S = 2.0  # for gossip to bring the version of the service that the caller has
@@ -63,10 +63,12 @@ class AdmissionControl:
         instances.stopped.subscribe(self._instance_stopped)
         rpc.serve(calls.RESERVE, self._reserve)
         rpc.serve(calls.RENEW, self._renew)
-        rpc.serve(calls.RELEASE, lambda ingress, release: self._release(*release))
+        rpc.serve(calls.RELEASE, self._release_for)
 
     async def _reserve(self, ingress: str, request: ReservationRequest) -> None:
         """Grants the request or raises RefusedError. A host answers once its instance is ready."""
+        if request.path[0] != ingress or self._name not in request.path:
+            raise RefusedError(f"the path does not lead from {ingress} to here", cause="stale")
         key = f"service/{request.service}"
         if self._catalog.stamp_ms(key) < request.service_stamp_ms:
             await self._catalog.catch_up(key, request.service_stamp_ms, CATALOG_WAIT_S)
@@ -89,6 +91,11 @@ class AdmissionControl:
 
     def _renew(self, ingress: str, ids: Iterable[str]) -> tuple[str, ...]:
         return tuple(self._ledger.renew(ids, time.monotonic()))
+
+    def _release_for(self, ingress: str, release: Release) -> None:
+        grant = self._ledger.grants.get(release.id)
+        if grant is None or grant.request.path[0] == ingress:
+            self._release(*release)
 
     def _release(self, id: str, version: int, unused: bool = False) -> None:
         """`unused` says that the lane never opened, so an instance started for it can go."""

@@ -114,6 +114,9 @@ class Ledger:
         released = request.version <= self._released.get(request.id, -1)
         if released or (existing and request.version < existing.request.version):
             raise RefusedError("the reservation request is out of date", cause="stale")
+        kin = existing, next(iter(self._lanes.get(request.lane or request.id, {}).values()), None)
+        if any(each and each.request.path[0] != request.path[0] for each in kin):
+            raise RefusedError("the reservation is another ingress's", cause="stale")
         if existing is None:
             held = self._by_service[request.service]
             if held >= MAX_SERVICE_SHARE * (MAX_GRANTS - len(self.grants) + held):

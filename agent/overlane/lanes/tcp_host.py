@@ -134,12 +134,12 @@ class TcpHost:
 
     def _open(self, channel: Channel, frame: Frame) -> None:
         generation = frame.offset
-        if hosted := self._hosted.get(frame.id):
+        if hosted := self._opened_by(channel.peer, frame.id):
             if generation > hosted.stream.generation:
                 hosted.stream.resume(channel, generation)
             return
         # A stream that moves before we saw it is new here. One that we closed must not run twice.
-        if generation and frame.id in self._closed:
+        if (generation and frame.id in self._closed) or frame.id in self._streams:
             channel.send(Kind.RESET, frame.id)
             return
         end = self._ends.get(bytes(frame.body).decode(errors="replace"))
@@ -156,11 +156,16 @@ class TcpHost:
             hosted.stream.resume(channel, generation)
 
     def _move(self, channel: Channel, frame: Frame) -> None:
-        hosted = self._hosted.get(frame.id)
+        hosted = self._opened_by(channel.peer, frame.id)
         if hosted is None:
             channel.send(Kind.RESET, frame.id, UNKNOWN_LENGTH)
         elif frame.offset > hosted.stream.generation:
             hosted.stream.switch_channel(channel, frame.offset)
+
+    def _opened_by(self, ingress: str, id: int) -> _InstanceConnection | None:
+        """No other member may take a stream over."""
+        hosted = self._hosted.get(id)
+        return hosted if hosted and hosted.end.grant.request.path[0] == ingress else None
 
     def _connection(
         self, id: int, end: LaneEnd, sock: socket.socket, done: Callable[[], None]

@@ -14,12 +14,15 @@ from overlane.lanes.traffic.forwarder import Forwarder
 from overlane.lanes.traffic.lane_ends import LaneEnd, LaneEnds
 from overlane.runtime.datagrams import ConnectedUdp
 from overlane_protocol.bundles import FRAME_BODY_BYTES, pack_frame
+from overlane_protocol.envelope import Opened, RejectedError
 from overlane_protocol.frames import Frame, Kind
 from overlane_protocol.recovery import DatagramCounts, RateCheck
+from overlane_protocol.trust.keychain import Keychain
 from overlane_protocol.udp_fragments import (
     DatagramReassembler,
     FragmentHeader,
     read_fragment_header,
+    unseal,
 )
 
 MAX_FLOWS = 16_384  # each is a socket at the host; with few descriptors, half of those
@@ -76,12 +79,14 @@ class UdpFlows:
         ends: LaneEnds,
         grants: Mapping[str, Grant],
         admission: AdmissionControl,
+        keychain: Keychain,
     ) -> None:
         self.clients: dict[int, Callable[[bytes], None]] = {}  # where replies go, by flow
         self._forwarder = forwarder
         self._ends = ends
         self._grants = grants
         self._admission = admission
+        self._keychain = keychain
         self._reassembler = DatagramReassembler()
         self._hosted: dict[_FlowKey, _HostedFlow] = {}
         self._by_service: dict[str, dict[_FlowKey, None]] = {}  # the oldest first
@@ -108,12 +113,13 @@ class UdpFlows:
         if peer is None:  # the ingress is the host
             self._deliver(toward_host, reservation, flow, data)
             return
+        cipher = end.cipher if self._keychain.overlay and len(grant.request.path) > 2 else None
         if end.copying and rate.within(end.reserved_mbps, len(data), now):
-            for body in end.fragmenter.split(flow, data, FRAME_BODY_BYTES):
+            for body in end.fragmenter.split(flow, data, FRAME_BODY_BYTES, cipher):
                 if self._forwarder.send_fragment(reservation, peer, body, now):
                     end.copy(pack_frame(Kind.DATAGRAM, 0, 0, body), now)
         else:
-            for body in end.fragmenter.split(flow, data):
+            for body in end.fragmenter.split(flow, data, cipher=cipher):
                 self._forwarder.send_fragment(reservation, peer, body, now)
         if now >= end.ping_at:
             self._send_timed(end, Kind.FLOW_PING, end.begin_ping(now))
@@ -141,10 +147,15 @@ class UdpFlows:
         for key in list(self._hosted):
             self._end(key)
 
-    def _fragment_received(self, grant: Grant, fragment: FragmentHeader, body: bytes) -> None:
+    def _fragment_received(self, grant: Grant, fragment: FragmentHeader, opened: Opened) -> None:
+        far_end = grant.request.path[0 if fragment.toward_host else -1]
+        if not (
+            fragment.sealed or opened.key.speaks_for(far_end) or self._keychain.takes_cluster_key
+        ):
+            raise RejectedError("unauthorised")  # a relay could have written it
         if end := self._ends.get(grant.request.id):
             end.deduplicator.originals += 1 / fragment.total
-            self._reassemble(end, fragment, body)
+            self._reassemble(end, fragment, opened.body)
 
     def _copy_received(self, carrier: Grant, frame: Frame) -> None:
         fragment = read_fragment_header(body := bytes(frame.body))
@@ -156,6 +167,8 @@ class UdpFlows:
         if fragment.total > 1 and not end.legacy and end.deduplicator.has(fragment.number):
             return
         whole = self._reassembler.join(fragment, body)
+        if whole is not None and fragment.sealed:
+            whole = unseal(end.cipher, fragment, whole) if end.cipher else None
         if whole is not None and (end.legacy or end.deduplicator.first(fragment.number)):
             end.inbound.passed_bytes += len(whole)
             self._deliver(fragment.toward_host, end.id, fragment.flow, whole)

@@ -31,19 +31,24 @@ class GossipLoop:
         self._port = port
         self._reported: Counter[str] = Counter()
         self._report_at = 0.0
+        self._why_not_in: str | None = None  # as it was last logged
         self._last_rejected_source = ""
         port.listen(Purpose.GOSSIP, self._receive)
 
     async def run(self) -> None:
-        """Returns if an older agent turns out to have this one's name."""
+        """Returns if this node turns out to have no right to its name."""
         pause_s = TICK_S
-        while self._gossip.local_member.lost_to is None:
+        while self._gossip.why_out is None:
             slept_at = time.monotonic()
             await asyncio.sleep(pause_s)
             now = time.monotonic()
             self.lags.publish(max(0.0, now - slept_at - pause_s))
             pause_s = self._gossip.tick(now)
             self.flush()
+            if (why := self._gossip.lock.why_not_in) != self._why_not_in:
+                self._why_not_in = why
+                if why:
+                    log.error("%s", why)
             if now >= self._report_at:
                 self._report_rejects(now)
 
@@ -73,6 +78,8 @@ class GossipLoop:
             self._reported += fresh
             self._report_at = now + REPORT_REJECTS_EVERY_S
             hint = " (is its cluster key another?)" if "unknown_key" in fresh else ""
+            if self._gossip.credentials.catalog and fresh.keys() & {"unknown_key", "uncertified"}:
+                hint = " (was its node revoked, or never invited?)"
             fields = {
                 "fields": {"rejected": dict(fresh), "last_source": self._last_rejected_source}
             }

@@ -1,7 +1,7 @@
 """Rotating the cluster key with no downtime: install it everywhere, use it, remove the old one."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from overlane.errors import InputError, NotFoundError, OverlaneError, RefusedError
 from overlane.runtime.events import EventLog
@@ -10,10 +10,13 @@ from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.calls import KeyChange, KeyIds, KeyStep
 from overlane_protocol.keyring import Key, Keyring
+from overlane_protocol.trust.keychain import Keychain
 
 
-async def load_keyring(store: Store, configured: Key) -> Keyring:
+async def load_keyring(store: Store, configured: Key | None) -> Keyring | None:
     """The stored ring, which rotations have changed, unless the config has a new key since."""
+    if configured is None:
+        return None
     stored = (await store.documents("mesh")).get("keyring")
     if stored is None:
         return Keyring(configured)
@@ -35,16 +38,16 @@ class KeyRotation:
 
     def __init__(
         self,
-        ring: Keyring,
-        configured: Key,
+        keychain: Keychain,
+        configured: Key | None,
         rpc: Rpc,
         store: Store,
         events: EventLog,
-        rekey: Sequence[Callable[[Keyring], None]],
+        rekey: Callable[[], None],
     ) -> None:
-        """`rekey` has a function for each part that seals with the ring."""
+        """`rekey` is told once the keychain has the new ring."""
         self._rekey = rekey
-        self._ring = ring
+        self._keychain = keychain
         self._configured = configured
         self._rpc = rpc
         self._store = store
@@ -55,6 +58,7 @@ class KeyRotation:
 
     async def rings(self) -> tuple[dict[str, KeyIds], dict[str, str]]:
         """Each present member's ring, and why the others did not answer."""
+        self._require_unlocked()
         return await self._rpc.call_all(calls.LIST_KEYS, None)
 
     async def change(self, step: KeyStep, text: str) -> str:
@@ -80,15 +84,24 @@ class KeyRotation:
             raise RefusedError("Some members did not take the step; repeat it.", failed)
         return id
 
+    def _require_unlocked(self) -> tuple[Keyring, Key]:
+        ring = self._keychain.cluster
+        if ring is None or self._configured is None or self._keychain.overlay:
+            raise RefusedError(
+                "The overlay is locked, and uses no cluster key; see `overlane operators list`."
+            )
+        return ring, self._configured
+
     def _describe(self, caller: str, _: None) -> KeyIds:
-        installed = [id.hex() for id in self._ring.keys]
-        return {"primary": self._ring.primary.id.hex(), "installed": installed}
+        ring = self._require_unlocked()[0]
+        return {"primary": ring.primary.id.hex(), "installed": [id.hex() for id in ring.keys]}
 
     async def _change_here(self, caller: str, change: KeyChange) -> None:
         step, text = change
         async with self._changing:
             id = bytes.fromhex(_id_of(step, text))
-            primary, keys = self._ring.primary, dict(self._ring.keys)
+            ring, configured = self._require_unlocked()
+            primary, keys = ring.primary, dict(ring.keys)
             if step == "install":
                 keys[id] = Key.parse(text)
             elif step == "use" and id in keys:
@@ -98,10 +111,9 @@ class KeyRotation:
             else:
                 raise OverlaneError("its keys changed meanwhile")
             ring = Keyring(primary, keys.values())
-            await _save(self._store, ring, self._configured)
-            self._ring = ring
-            for rekey in self._rekey:
-                rekey(ring)
+            await _save(self._store, ring, configured)
+            self._keychain.cluster = ring
+            self._rekey()
             self._events.emit("keys", f"{step} key {id.hex()}", key_id=id.hex())
 
 

@@ -40,6 +40,7 @@ class View:
         self.updated: Topic[Member | Record] = Topic()  # after the view has taken it in
         self.instances = InstanceIndex()
         self._gossip = gossip
+        self._credentials = gossip.credentials
         self._events = events
         self._graph = LinkGraph()
         self._own_links_stale = True
@@ -69,6 +70,14 @@ class View:
         """Whether it speaks only what release 1.0 did, or has not yet said otherwise."""
         node = self.nodes.get(name)
         return node is None or node.profile is None or node.profile.revision < 2
+
+    @property
+    def locked(self) -> bool:
+        return self._credentials.catalog is not None
+
+    def may_plan(self, name: str) -> bool:
+        certificate = self._credentials.certificate_of(name)
+        return certificate.plans if certificate else not self.locked
 
     def can_forward(self, name: str) -> bool:
         profile = self.nodes[name].profile
@@ -171,9 +180,12 @@ class View:
         elif isinstance(item, Record) and (node := self.nodes.get(item.name)):
             if item.section == "usage":
                 node.usage = self.section(item.name, "usage", Usage) or node.usage
+                certificate = self._credentials.certificate_of(item.name)
+                if certificate and certificate.role != "server" and item.name != self.name:
+                    node.usage = node.usage.model_copy(update={"instances": {}})
                 self._index_instances(node)
             elif item.section == "profile":
-                node.profile = self.section(item.name, "profile", Profile) or node.profile
+                node.profile = self._certified_profile(item.name) or node.profile
                 self._invalidate()
             elif item.section == link.SECTION:
                 node.links = link.links_in(item)
@@ -184,6 +196,13 @@ class View:
                 self._invalidate()
         if isinstance(item, Member | Record):
             self.updated.publish(item)
+
+    def _certified_profile(self, name: str) -> Profile | None:
+        profile = self.section(name, "profile", Profile)
+        certificate = self._credentials.certificate_of(name) if name != self.name else None
+        if profile and certificate:
+            return profile.model_copy(update={"role": certificate.role})
+        return profile
 
     def _index_instances(self, node: Node) -> None:
         reports = node.usage.instances if node.member.present else {}

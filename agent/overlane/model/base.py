@@ -109,6 +109,12 @@ def _check_name(name: str) -> str:
     return normalize("NFC", name)  # macOS writes ü as two characters
 
 
+def fits_a_url(name: str) -> str:
+    if "/" in name:
+        raise ValueError("expected a name without '/'")
+    return name
+
+
 def _check_address(text: str) -> str:
     split_address(text)
     return text

@@ -67,6 +67,10 @@ class Lease(Model):
     cost_per_mbps_hour: Amount = 0
     step_mbps: Positive = 1
     """Capacity is bought in multiples of this."""
+    min_mbps: Amount | None = None
+    """The planner sets no lower capacity."""
+    max_mbps: Amount | None = None
+    """The planner sets no higher capacity."""
 
     @model_validator(mode="after")
     def _two_ends(self) -> Self:
@@ -74,7 +78,15 @@ class Lease(Model):
             raise ValueError("between: expected two different nodes")
         if any("/" in name for name in self.between):
             raise ValueError("between: expected names without '/'")
+        if self.max_mbps is not None and (self.min_mbps or 0) > self.max_mbps:
+            raise ValueError("min_mbps: expected no more than max_mbps")
         return self
+
+    def bound(self, mbps: float) -> float:
+        """The nearest capacity that the planner may set."""
+        return min(
+            max(mbps, self.min_mbps or 0.0), math.inf if self.max_mbps is None else self.max_mbps
+        )
 
     @property
     def limit_mbps(self) -> float:
@@ -94,6 +106,9 @@ class NodeState(Model):
     @property
     def why(self) -> str:
         return "it is draining" if self.draining else "it is on standby"
+
+
+STANDBY = NodeState(draining=False, deadline_s=365 * 86_400)  # no connection is ever cut for it
 
 
 class Reward(Model):

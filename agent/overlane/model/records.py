@@ -1,6 +1,6 @@
 """What each node tells the others about itself: its profile, usage, instances and leases."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -40,6 +40,12 @@ class Profile(Model):
     listen_host: str = ""  # where its `listen` ports are, if not at its member address
     version: str = ""
     revision: Whole = 1  # of the wire version
+
+
+class OperatorApi(Model):
+    """The record section `operator`, of an agent that says it has an operator's key."""
+
+    api: Annotated[str, Field(pattern=r"^[!-~]{0,300}$")] = ""
 
 
 class Usage(Model):

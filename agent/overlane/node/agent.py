@@ -15,6 +15,7 @@ from overlane.node.hosting import wire_hosting
 from overlane.node.lanes import wire_lanes, wire_traffic
 from overlane.node.mesh import Mesh, open_mesh, wire_mesh
 from overlane.node.planner import wire_planner
+from overlane.node.trust import wire_trust
 from overlane.runtime.logs import flush_logs
 
 LEAVE_S = 0.3  # for the last datagrams to get out
@@ -35,8 +36,9 @@ async def run_agent(config: Config, stop: asyncio.Event) -> None:
         plans, planner = await wire_planner(base, mesh, hosting, lanes)
         metrics = wire_metrics(base, mesh, hosting, traffic, lanes, plans)
         routes = wire_routes(base, mesh, hosting, lanes, plans, planner)
+        trust = wire_trust(base, mesh, planner)
         wire_dns(base, mesh, lanes.service_listeners)
-        http = await wire_http(base, [*routes, metrics])
+        http = await wire_http(base, [*routes, trust, metrics])
         open_mesh(base, mesh)
         stack.push_async_callback(_leave, mesh)
         stack.push_async_callback(lanes.close)
@@ -47,19 +49,17 @@ async def run_agent(config: Config, stop: asyncio.Event) -> None:
             base.write("addresses.json", json.dumps(addresses))
         except OverlaneError as error:  # only a convenience, and a full disk must not stop lanes
             log.warning("%s", error)
-        log.info("%s is up", config.name, extra={"fields": addresses})
+        log.info("%s is up", base.config.name, extra={"fields": addresses})
         ends = base.tasks.spawn(mesh.gossip_loop.run()), base.tasks.spawn(stop.wait())
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
-        if first := mesh.gossip.local_member.lost_to:
-            raise OverlaneError(
-                f"The name {first.name!r} belongs to the agent at {first.address}; choose another."
-            )
+        if why := mesh.gossip.why_out:
+            raise OverlaneError(why)
         if not stop.is_set():
             raise OverlaneError("Gossip has stopped; the log has the cause.")
 
 
 async def _leave(mesh: Mesh) -> None:
-    if mesh.gossip.local_member.lost_to is None:
+    if mesh.gossip.why_out is None:
         mesh.gossip.leave()
         mesh.gossip_loop.flush()
         await asyncio.sleep(LEAVE_S)

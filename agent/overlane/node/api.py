@@ -43,6 +43,10 @@ def wire_routes(
     def why_not_ready() -> str | None:
         if state := view.out_of_service.get(view.name):
             return f"This node takes no new lanes: {state.why}."
+        if why := mesh.gossip.lock.why_not_in:
+            return why
+        if not mesh.gossip.credentials.admitted:
+            return "No member has yet taken this node's invite."
         other = mesh.gossip.local_member.conflicting
         return f"The agent at {other.address} may have this one's name." if other else None
 

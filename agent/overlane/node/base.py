@@ -1,6 +1,5 @@
 """What every layer is built on. Only wiring code sees this; each part gets just what it uses."""
 
-import itertools
 import secrets
 import socket
 from contextlib import AsyncExitStack
@@ -10,6 +9,7 @@ from overlane.errors import OverlaneError
 from overlane.runtime.events import EventLog
 from overlane.runtime.sockets import address_of, bind, bind_both
 from overlane.runtime.tasks import Tasks
+from overlane.state.identity import Identity
 from overlane.state.store import Store, write_secret
 
 SWEEP_S = 0.25  # how soon a lapse or a broken SLA is noticed; faster costs an idle agent CPU
@@ -19,7 +19,8 @@ class Base:
     """Owns the agent's ports and data folder. They are taken first, so a clash changes nothing."""
 
     def __init__(self, config: Config, stack: AsyncExitStack) -> None:
-        self.config = config
+        self.identity = Identity(config)
+        self.config = config = self.identity.config
         self.stack = stack  # takes things down in reverse
         self.tcp, self.udp = map(stack.enter_context, bind_both(config.bind))
         self.http = stack.enter_context(bind(config.api, socket.SOCK_STREAM))
@@ -28,7 +29,8 @@ class Base:
         stack.callback(self.store.close)
         self.tasks = Tasks()
         self.events = EventLog()
-        self.next_id = itertools.count(secrets.randbits(62) + 1).__next__  # of calls and streams
+        # Of calls and streams. A member that could guess one could open that stream first.
+        self.next_id = lambda: secrets.randbits(62) + 1
 
     @property
     def addresses(self) -> dict[str, str]:

@@ -109,7 +109,9 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
 
     # Carrying its client's bytes.
     descriptors = Descriptors()
-    flows = UdpFlows(traffic.forwarder, ends, hosting.ledger.grants, admission)
+    flows = UdpFlows(
+        traffic.forwarder, ends, hosting.ledger.grants, admission, mesh.gossip.keychain
+    )
     dialler = InstanceDialler(admission)
     tcp_ingress = TcpIngress(
         ingress, mover, tcp_port, traffic.pool, streams, ends, dialler, base.next_id, tasks

@@ -3,10 +3,11 @@
 import random
 import secrets
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
-from overlane.config import is_wildcard
-from overlane.errors import InputError
+from overlane.config import NO_KEY, is_wildcard
+from overlane.errors import InputError, OverlaneError
 from overlane.mesh.advertise import InterfaceChoice, follow_advertised
 from overlane.mesh.deletions import DeletionPolicy
 from overlane.mesh.gossip_loop import GossipLoop
@@ -17,6 +18,8 @@ from overlane.node.base import SWEEP_S, Base
 from overlane.runtime.names import LOOK_UP_EVERY_S, resolve
 from overlane.runtime.sockets import first_interface
 from overlane.state.catalog import LiveCatalog
+from overlane.state.operator_key import OperatorKey
+from overlane.state.store import StoreError
 from overlane.transport.dialler import Dialler
 from overlane.transport.emulation import POLL_S, Emulator
 from overlane.transport.hellos import Hellos
@@ -27,8 +30,13 @@ from overlane.transport.tcp_port import TcpPort
 from overlane.transport.tunnels import Tunnels
 from overlane.transport.udp_port import SealedUdp, UdpPort
 from overlane_protocol.address import join_address
-from overlane_protocol.envelope import SESSION_BYTES
 from overlane_protocol.gossip import Gossip
+from overlane_protocol.keyring import KEY_BYTES
+from overlane_protocol.messages import Entry, Item
+from overlane_protocol.trust.certificates import MEMBER
+from overlane_protocol.trust.keychain import Keychain
+from overlane_protocol.trust.operators import OPERATORS
+from overlane_protocol.trust.signed_catalog import COMPLETE
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,7 @@ class Mesh:
     rpc: Rpc
     sealed_udp: SealedUdp
     keys: KeyRotation
+    operator_key: OperatorKey
     catalog: LiveCatalog
 
 
@@ -52,14 +61,12 @@ async def wire_mesh(base: Base) -> Mesh:
     config, tasks, name = base.config, base.tasks, base.config.name
     emulator = Emulator(name, config.emulate) if config.emulate else None
     keyring = await load_keyring(base.store, config.cluster_key())
-    session = secrets.token_bytes(SESSION_BYTES)
+    keychain = Keychain(name, secrets.token_bytes(KEY_BYTES), keyring)
     address, advertised = await _own_address(base), bool(config.advertise)
-    gossip = Gossip(
-        name, address, session, keyring, random.Random(), time.monotonic(), advertised=advertised
-    )
+    gossip = Gossip(keychain, address, random.Random(), time.monotonic(), advertised=advertised)
     source_host = "" if is_wildcard(bound := base.udp.getsockname()[0]) else bound
     listener = Listener(gossip.rejected, tasks)
-    hellos = Hellos(name, session, keyring, listener)
+    hellos = Hellos(keychain, listener)
     udp_port = UdpPort(base.udp, Tunnels(hellos, source_host), emulator)
     base.stack.callback(udp_port.close)
     base.stack.push_async_callback(tasks.cancel)
@@ -68,29 +75,70 @@ async def wire_mesh(base: Base) -> Mesh:
         tasks.every(POLL_S, emulator.poll)
 
     loop = GossipLoop(gossip, udp_port)
-    catalog = LiveCatalog(gossip, loop.changes, loop.flush, base.store, base.events, tasks)
+    operator_key = OperatorKey(config.operator_key_file, gossip)
+    catalog = LiveCatalog(
+        gossip, loop.changes, loop.flush, operator_key.require, base.store, base.events, tasks
+    )
     view = View(gossip, loop.changes, catalog, base.events)
     DeletionPolicy(view, gossip.replica.entries)
     dialler = Dialler(
         gossip, loop.events, loop.flush, listener, hellos, source_host, emulator, tasks
     )
     TcpChecker(gossip.tcp_checks, gossip.pinger.links, loop.events, dialler, tasks)
-    tcp_port = TcpPort(view, session, keyring, listener, dialler, tasks, emulated=bool(emulator))
-    loop.events.subscribe(tcp_port.drop_moved)
+    tcp_port = TcpPort(view, gossip.credentials, listener, dialler, tasks, emulated=bool(emulator))
+    loop.events.subscribe(tcp_port.follow)
     tasks.every(SWEEP_S, tcp_port.drop_timed_out)
     sealed_udp = SealedUdp(
-        udp_port, gossip.traversal.peers, view.links_changed, keyring, session, gossip.rejected
+        udp_port, gossip.traversal.peers, view.links_changed, keychain, gossip.rejected
     )
     rpc = Rpc(tcp_port, view, base.next_id, tasks)
-    rekey = gossip.sealer.rekey, hellos.rekey, sealed_udp.rekey, tcp_port.rekey
-    keys = KeyRotation(keyring, config.cluster_key(), rpc, base.store, base.events, rekey)
+    keys = KeyRotation(keychain, config.cluster_key(), rpc, base.store, base.events, tcp_port.rekey)
 
-    await catalog.load()
+    await _load(base, gossip, loop, catalog)
     tasks.every(1, catalog.save)
     base.stack.push_async_callback(catalog.save)
     return Mesh(
-        gossip, loop, udp_port, listener, view, dialler, tcp_port, rpc, sealed_udp, keys, catalog
+        gossip,
+        loop,
+        udp_port,
+        listener,
+        view,
+        dialler,
+        tcp_port,
+        rpc,
+        sealed_udp,
+        keys,
+        operator_key,
+        catalog,
     )
+
+
+async def _load(base: Base, gossip: Gossip, loop: GossipLoop, catalog: LiveCatalog) -> None:
+    """The catalog and the identity. Either one is enough to know that the overlay is locked."""
+    identity, credentials = base.identity, gossip.credentials
+    credentials.key, credentials.claim = identity.key, identity.claim
+    await catalog.load(identity.entries)
+    if credentials.catalog is None and gossip.keychain.cluster is None:
+        raise InputError(NO_KEY)
+    if credentials.catalog and not (credentials.key and credentials.certificate):
+        raise InputError(
+            f"The overlay is locked, and {identity.path} holds no certificate. "
+            f"`overlane invite {base.config.name}` makes an invite to start with."
+        )
+    await identity.save(credentials)
+    if why := gossip.why_out:
+        raise OverlaneError(why)
+
+    async def save() -> None:
+        with suppress(StoreError):  # the catalog has both too, and reports a failing disk
+            await identity.save(credentials)
+
+    def follow(item: Item) -> None:
+        if isinstance(item, Entry) and item.key in (OPERATORS, COMPLETE, MEMBER + base.config.name):
+            base.tasks.spawn(save())
+
+    loop.changes.subscribe(follow)
+    base.stack.push_async_callback(save)
 
 
 def open_mesh(base: Base, mesh: Mesh) -> None:

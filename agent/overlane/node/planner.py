@@ -36,7 +36,7 @@ async def wire_planner(
     planner = Planner(config, view, catalog, plans, applier, quorum, rpc, events)
     waker = StandbyWaker(view, ingress, planner, tasks)
 
-    rpc.serve(calls.MOVE_LANE, partial(move_lane, ingress, lanes.mover))
+    rpc.serve(calls.MOVE_LANE, partial(move_lane, view, ingress, lanes.mover))
     rpc.serve(calls.PRESTART, partial(prestart, view, catalog, hosting.instances))
     for step in (history.tick, plans.refresh, quorum.update, waker.check, planner.step):
         tasks.every(STEP_S, step)

@@ -4,7 +4,7 @@ from hashlib import blake2b
 from typing import Any
 
 from overlane.model.base import Model
-from overlane.model.catalog import NodeState, Reward
+from overlane.model.catalog import STANDBY, Reward
 from overlane.state.catalog import LiveCatalog
 
 Action = dict[str, Any]
@@ -12,7 +12,6 @@ Action = dict[str, Any]
 # Capacity is added before lanes move, and removed after.
 ORDER = ("wake", "resize-lease", "set-reward", "prestart", "move-lane", "standby")
 COSTS_MONEY = ("wake", "resize-lease", "standby")
-STANDBY = NodeState(draining=False, deadline_s=365 * 86_400)  # no connection is ever cut for it
 
 
 def action(name: str, reason: str, gain: str, gain_per_hour: float = 0, **fields: object) -> Action:

@@ -19,7 +19,8 @@ from overlane.lanes.host_selection import PlacementRequest
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.mover import LaneMover
 from overlane.mesh.view import View
-from overlane.planner.actions import COSTS_MONEY, STANDBY, Action, entries, entry_of, outcome_of
+from overlane.model.catalog import STANDBY
+from overlane.planner.actions import COSTS_MONEY, Action, entries, entry_of, outcome_of
 from overlane.planner.launcher import without_secrets
 from overlane.policy.selection import why_not_host
 from overlane.state.catalog import LiveCatalog
@@ -63,7 +64,7 @@ class ActionExecutor:
                 await self._call_hook(action)
                 if self._catalog.stamp_ms(entry) != stamp_ms:
                     raise RefusedError("it was changed while the hook ran, and that change stands")
-                await self._catalog.write({entry: outcome_of(action, self._catalog)})
+                await self._catalog.adjust(entry, outcome_of(action, self._catalog))
 
     def _is_due(self, action: Action, entry: str) -> bool:
         found = entries(self._catalog).get(entry)
@@ -78,7 +79,7 @@ class ActionExecutor:
     async def _stand_by(self, action: Action, entry: str) -> None:
         """The hook may stop the machine, so lanes leave first. If anything fails, it is undone."""
         name = action["node"]
-        await self._catalog.write({entry: STANDBY})
+        await self._catalog.adjust(entry, STANDBY)
         try:
             deadline = time.monotonic() + EMPTY_WITHIN_S
             await asyncio.sleep(GOSSIP_S)
@@ -92,7 +93,7 @@ class ActionExecutor:
                 await self._call_hook(action)
         except BaseException:
             if self._catalog.nodes.get(name) == STANDBY:
-                await self._catalog.write({entry: None})
+                await self._catalog.adjust(entry, None)
             raise
 
     async def _call_hook(self, action: Action) -> None:
@@ -150,8 +151,11 @@ async def _run_hook(command: tuple[str, ...], body: bytes, key: str) -> None:
             raise OverlaneError(message.strip(": "))
 
 
-async def move_lane(ingress: Ingress, mover: LaneMover, caller: str, action: MoveLane) -> None:
+async def move_lane(
+    view: View, ingress: Ingress, mover: LaneMover, caller: str, action: MoveLane
+) -> None:
     """Serves the executor's call at the lane's ingress."""
+    _require_planner(view, caller)
     lane = ingress.lanes.get(action["lane"])
     if lane is None or lane.path[-1] != action["from"]:
         return  # it has left that host already
@@ -168,6 +172,7 @@ async def prestart(
     view: View, catalog: LiveCatalog, instances: Instances, caller: str, action: Prestart
 ) -> None:
     """Serves the executor's call at the node that is to host the instance."""
+    _require_planner(view, caller)
     service, profile = catalog.service(action["service"]), view.nodes[view.name].profile
     if service.name in instances.running:
         return
@@ -179,3 +184,8 @@ async def prestart(
     if service.max_instances and len(view.hosts_of(service.name)) >= service.max_instances:
         raise RefusedError(f"max_instances is {service.max_instances}")
     instances.start(service)
+
+
+def _require_planner(view: View, caller: str) -> None:
+    if not view.may_plan(caller):
+        raise RefusedError(f"{caller} has no right to plan")

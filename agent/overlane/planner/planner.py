@@ -89,7 +89,7 @@ class Planner:
         self._catalog = catalog
         self._plans = plans
         self._applier = applier
-        self._quorum = quorum
+        self.quorum = quorum
         self._rpc = rpc
         self._events = events
         self._planning = asyncio.Lock()
@@ -103,7 +103,7 @@ class Planner:
         eligible = [
             (node.name in self._view.out_of_service, node.profile.role != "server", node.name)
             for node in self._view.present()
-            if node.profile and node.profile.plans
+            if node.profile and node.profile.plans and self._view.may_plan(node.name)
         ]
         return min(eligible)[-1] if eligible else ""
 
@@ -131,7 +131,10 @@ class Planner:
     async def _send(self, verb: Literal["run", "apply"], id: str | None, timeout_s: float) -> Plan:
         """Each side waits for the writes that the other has seen, so users see their own."""
         if not (planner := self.elected()):
-            raise RefusedError("No node may plan: every config has `plan: {eligible: false}`.")
+            raise RefusedError(
+                "No node may plan: each has `plan: {eligible: false}` in its config or, if the "
+                "overlay is locked, is not a server."
+            )
         command = PlanCommand(verb, id, self._stamps())
         outcome = await self._rpc.call(planner, calls.COMMAND_PLANNER, command, timeout_s=timeout_s)
         await self._plans.save_if_newer(outcome.plan)
@@ -145,7 +148,7 @@ class Planner:
         return PlanOutcome(await work, self._stamps())
 
     async def _serve_wake(self, caller: str, wake: Wake) -> None:
-        if not self._quorum.is_majority():
+        if not self.quorum.is_majority():
             raise RefusedError(f"{self._view.name} is cut off from most members.")
         await self._applier.wake(wake.node, wake.reason)
 
@@ -183,7 +186,7 @@ class Planner:
                 "planner": self._view.name,
                 "time": time.time(),
                 "expires": time.time() + max(MIN_VALIDITY_S, 3 * self._config.every_s),
-                "silent": sorted({*failures, *self._quorum.missing()}),
+                "silent": sorted({*failures, *self.quorum.missing()}),
                 **content,
                 "basis": basis,
             }
@@ -212,7 +215,7 @@ class Planner:
         self._events.emit("plan", message, plan=plan["id"])
 
     async def _auto_apply(self, plan: Plan, last: Plan | None, answered: int) -> PackedPlan | None:
-        if not (self._quorum.is_majority(answered) and self._quorum.is_majority()):
+        if not (self.quorum.is_majority(answered) and self.quorum.is_majority()):
             why = f"{self._view.name} is cut off from most members."
         elif self.elected() != self._view.name:
             why = f"{self._view.name} is no longer the planner."

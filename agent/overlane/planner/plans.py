@@ -68,7 +68,11 @@ class Plans:
 
     async def refresh(self) -> Plan | None:
         """Fetches a newer plan, if one is announced by a node that answers."""
-        peers = [(x, name) for name, x in self._peer_ranks.items() if self._view.is_present(name)]
+        peers = [
+            (rank, name)
+            for name, rank in self._peer_ranks.items()
+            if self._view.is_present(name) and self._view.may_plan(name)  # actions would be run
+        ]
         for rank, name in sorted(peers, reverse=True)[:MAX_FETCHES]:
             if rank > self._own.rank:
                 with suppress(OverlaneError):

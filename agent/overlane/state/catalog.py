@@ -3,28 +3,26 @@
 import asyncio
 import logging
 import time
-from collections import defaultdict
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from functools import cache, partial
 
-from overlane.errors import InputError, NotFoundError, RefusedError, suggest
-from overlane.model.base import Model, compact, from_peer
-from overlane.model.catalog import Lease, NodeState, Reward, Service
-from overlane.model.ports import ListenClaim
+from overlane.errors import InputError, RefusedError
+from overlane.model.base import Model, compact
 from overlane.runtime.completion import run_to_completion
 from overlane.runtime.events import EventLog
 from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 from overlane.runtime.topic import Topic
-from overlane.state.port_index import PortIndex
+from overlane.state.catalog_tables import Batch, CatalogTables
 from overlane.state.store import Store, StoreError
 from overlane_protocol import codec
-from overlane_protocol.envelope import RejectedError
+from overlane_protocol.entries import is_name
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Entry, Item
 from overlane_protocol.serials import is_marker, writer_name
+from overlane_protocol.trust.signed_catalog import PLANNED, load_order
+from overlane_protocol.trust.signing import SigningKey
 
 MAX_ENTRY_BYTES = 128 * 1024  # an entry is gossiped to every node, in fragments of a datagram
 MAX_ENTRIES = 20_000  # every node keeps them all, decoded
@@ -39,20 +37,8 @@ def require_room(names: int) -> None:
         raise RefusedError(f"The catalog holds at most {MAX_ENTRIES} names.")
 
 
-class _Batch:
-    """Changes to the tables, worked out ahead so that the step which makes them all is short."""
-
-    def __init__(self) -> None:
-        self.entries: list[Entry] = []
-        self.replaced: list[Model | None] = []  # one for each entry
-        self.written = defaultdict[str, dict[str, Model]](dict)  # by kind and name
-        self.stamps: dict[str, int] = {}
-        self.removed: list[tuple[dict[str, Any], str]] = []  # a table and a key
-        self.moved: list[tuple[PortIndex, str, int | None, int | None]] = []
-
-
-class LiveCatalog:
-    """Owns the decoded entries, writes local changes to disk first, and saves those of peers.
+class LiveCatalog(CatalogTables):
+    """Writes local changes to disk first, and saves those of peers.
 
     A batch is worked through in time slices, and then reaches the tables in one step.
     """
@@ -62,56 +48,41 @@ class LiveCatalog:
         gossip: Gossip,
         changes: Topic[Item],
         flush: Callable[[], None],
+        operator_key: Callable[[], SigningKey],
         store: Store,
         events: EventLog,
         tasks: Tasks,
     ) -> None:
-        self.services: dict[str, Service] = {}
-        self.leases: dict[str, Lease] = {}  # by the two names, sorted and joined with "/"
-        self.nodes: dict[str, NodeState] = {}
-        self.rewards: dict[str, Reward] = {}  # by service
-        self.claims: dict[str, ListenClaim] = {}  # by service
-        self.by_listen, self.by_run_port = PortIndex(self.services), PortIndex(self.services)
+        """`operator_key` raises ForbiddenError if this agent has none."""
+        super().__init__(gossip.replica.catalog, gossip.rejected)
         self.changed: Topic[()] = Topic()  # once for each batch
         self._gossip = gossip
         self._entries = gossip.replica.entries
         self._flush = flush
+        self._operator_key = operator_key
         self._store = store
         self._events = events
         self._tasks = tasks
-        self._stamps: dict[str, int] = {}  # of what the tables hold, by key
         self._undecoded: dict[str, Entry] = {}
         self._unsaved: set[str] = set()  # keys whose entry was stored or dropped in memory alone
         self._next_change = asyncio.Event()
         self._writing = asyncio.Lock()
         self._decoding = asyncio.Lock()  # apart, so that a slow disk delays no news from peers
         self._disk_failing = False
-        self._tables: dict[str, tuple[type[Model], dict[str, Any]]] = {
-            "service": (Service, self.services),
-            "lease": (Lease, self.leases),
-            "node": (NodeState, self.nodes),
-            "reward": (Reward, self.rewards),
-            "claim": (ListenClaim, self.claims),
-        }
         changes.subscribe(self._note_change)
 
-    async def load(self) -> None:
-        await self._commit(await self._store.entries())
+    async def load(self, others: Sequence[Entry] = ()) -> None:
+        """Takes the stored entries, and `others` that the store may lack."""
+        stored = await self._store.entries()
+        rejected = await self._commit(sorted([*others, *stored], key=load_order))
+        self._unsaved.update(entry.key for entry in others)
+        if forged := [entry.key for entry in rejected if not is_marker(entry)]:
+            text = f"{len(forged)} stored entries, such as {forged[0]}, lack a valid signature"
+            self._events.emit("store", f"{text} and were dropped", logging.WARNING)
 
-    def service(self, name: str) -> Service:
-        if name not in self.services:
-            raise NotFoundError(
-                f"There is no service {name!r}{suggest(name, self.services) or '.'}"
-            )
-        return self.services[name]
-
-    def reward(self, service: Service) -> float:
-        """The charge, as it is weighed against shadow prices."""
-        scaled = self.rewards.get(service.name)
-        return (service.charge or 0) * (scaled.factor if scaled else 1)
-
-    def stamp_ms(self, key: str) -> int:
-        return self._stamps.get(key, 0)
+    def require_operator(self) -> None:
+        if self._gossip.credentials.catalog:
+            self._operator_key()
 
     def version(self, key: str) -> int:
         """Like the stamp, but it does not go back to 0 when the entry's deletion is dropped."""
@@ -129,7 +100,25 @@ class LiveCatalog:
 
         `check` may refuse them by raising. No other write comes between it and this one.
         """
-        await run_to_completion(self._tasks, partial(self._write, changes, check))
+
+        async def stamp_all() -> list[Entry]:
+            payloads = {key: _pack(key, changes[key]) async for key in in_slices(changes)}
+            return await self._stamp(payloads, check)
+
+        await self.write_entries(stamp_all)
+
+    async def write_payloads(self, payloads: Mapping[str, bytes | None]) -> None:
+        await self.write_entries(partial(self._stamp, payloads, None))
+
+    async def write_entries(self, make: Callable[[], Awaitable[list[Entry]]]) -> None:
+        """As `write`, for entries that `make` stamps itself."""
+        await run_to_completion(self._tasks, partial(self._write, make))
+
+    async def adjust(self, key: str, value: Model | None) -> None:
+        """The planner's write, which in a locked overlay goes beside the operator's entry."""
+        if self._gossip.credentials.catalog:
+            key, value = PLANNED + key, self._adjustment_to(key, value)
+        await self.write({key: value})
 
     async def save(self) -> None:
         """Stores what came from peers. If the disk refuses, the next call tries again."""
@@ -145,28 +134,40 @@ class LiveCatalog:
             else:
                 self._disk_failing = False
 
-    async def _write(self, changes: Changes, check: Check | None) -> None:
-        payloads = {key: _pack(key, changes[key]) async for key in in_slices(changes)}
+    async def _write(self, make: Callable[[], Awaitable[list[Entry]]]) -> None:
         async with self._writing:
             async with self._decoding:
                 await self._decode()
-            if check:
-                await check()
-            is_live = self._entries.is_live
-            added = sum(
-                (value is not None) - is_live(key)
-                for key, value in payloads.items()
-                if not key.startswith("claim/")  # or an edit would need room, and use it up
-            )
-            if added > 0:  # both sides of a partition may have filled it
-                require_room(self._entries.names - len(self.claims) + added)
-            wall_ms = time.time() * 1000
-            entries = [
-                self._gossip.stamp_entry(key, payloads[key], wall_ms)
-                async for key in in_slices(payloads)
-            ]
+            entries = await make()
             await self._store_with_unsaved(entries)
-            await self._commit(entries)
+            if await self._commit(entries):
+                raise RefusedError("The overlay's keys changed meanwhile; try again.")
+
+    async def _stamp(
+        self, payloads: Mapping[str, bytes | None], check: Check | None
+    ) -> list[Entry]:
+        if check:
+            await check()
+        added = sum(
+            (value is not None) - self._entries.is_live(key)
+            for key, value in payloads.items()
+            if is_name(key)
+        )
+        if added > 0:  # both sides of a partition may have filled it
+            require_room(self._entries.names + added)
+        credentials, operator_key = self._gossip.credentials, cache(self._operator_key)
+
+        def signer(key: str) -> SigningKey | None:
+            if credentials.catalog is None:
+                return None
+            own = credentials.catalog.may_write(self._gossip.replica.name, key)
+            return credentials.key if own else operator_key()
+
+        wall_ms = time.time() * 1000
+        return [
+            self._gossip.stamp_entry(key, payloads[key], wall_ms, signer(key))
+            async for key in in_slices(payloads)
+        ]
 
     async def _store_with_unsaved(self, entries: list[Entry]) -> None:
         """One transaction, so that no entry leaves the disk before its marker is there."""
@@ -178,14 +179,17 @@ class LiveCatalog:
             self._unsaved |= keys
             raise
 
-    async def _commit(self, stored: list[Entry]) -> None:
-        """Hands what is on disk to gossip, and then to the tables."""
+    async def _commit(self, stored: list[Entry]) -> list[Entry]:
+        """Hands what is on disk to gossip, and then to the tables. Returns what gossip rejects."""
+        rejected, held = [], self._entries.held
         async with self._decoding:
             async for start in in_slices(range(0, len(stored), COMMIT_GROUP)):
-                self._gossip.commit(group := stored[start : start + COMMIT_GROUP])
+                rejected += self._gossip.commit(group := stored[start : start + COMMIT_GROUP])
                 self._flush()
-                self._unsaved -= {x.key for x in group if self._entries.held.get(x.key) == x}
+                self._unsaved |= {x.key for x in group}
+                self._unsaved -= {x.key for x in group if held.get(x.key) == x}
             await self._decode()
+        return rejected
 
     def _note_change(self, item: Item) -> None:
         if not isinstance(item, Entry):
@@ -205,7 +209,7 @@ class LiveCatalog:
 
     async def _decode(self) -> None:
         entries, self._undecoded = self._undecoded, {}
-        batch = _Batch()
+        batch = Batch()
         async for entry in in_slices(entries.values()):
             self._stage(entry, batch)
         if not batch.entries:
@@ -216,55 +220,11 @@ class LiveCatalog:
         self.changed.publish()
         async for entry in in_slices(batch.entries):
             batch.replaced.pop()  # freeing thousands of models at once would be a pause of its own
-            what = entry.key.replace("/", " ", 1)
+            what = entry.key.removeprefix(PLANNED).replace("/", " ", 1)
             verb = "deleted" if entry.payload is None else "written"
+            verb = "adjusted" if entry.key.startswith(PLANNED) else verb
             text = f"{what} was {verb} at {writer_name(entry)}"
             self._events.emit("catalog", text, key=entry.key)
-
-    def _stage(self, entry: Entry, batch: _Batch) -> None:
-        key, payload = entry.key, entry.payload
-        kind, _, name = key.partition("/")
-        if kind not in self._tables:
-            return  # a newer version's; it is kept and passed on all the same
-        model, table = self._tables[kind]
-        held, dropped = table.get(name), key not in self._entries.held
-        if payload is None and held is None and dropped:
-            self._stamps.pop(key, None)  # an old deletion was dropped, which is no news
-            return
-        try:
-            value: Any = None if payload is None else from_peer(model, codec.unpack(payload))
-        except (ValueError, RejectedError):
-            self._gossip.rejected["bad_value"] += 1
-            self._stamps[key] = entry.stamp_ms
-            return
-        batch.entries.append(entry)
-        batch.replaced.append(held)
-        if value is None:
-            batch.removed.append((table, name))
-        else:
-            batch.written[kind][name] = value
-        if dropped:
-            batch.removed.append((self._stamps, key))
-        else:
-            batch.stamps[key] = entry.stamp_ms
-        if kind == "service":
-            indexes = self.by_listen, self.by_run_port
-            for index, before, after in zip(indexes, _ports(held), _ports(value), strict=True):
-                if before != after:
-                    batch.moved.append((index, name, before, after))
-
-    def _apply(self, batch: _Batch) -> None:
-        for kind, values in batch.written.items():
-            self._tables[kind][1].update(values)
-        self._stamps.update(batch.stamps)
-        for table, key in batch.removed:
-            table.pop(key, None)
-        for index, name, before, after in batch.moved:
-            index.move(name, before, after)
-
-
-def _ports(service: Service | None) -> tuple[int | None, int | None]:
-    return (service.listen, service.run.port) if service else (None, None)
 
 
 def _pack(key: str, value: Model | None) -> bytes | None:

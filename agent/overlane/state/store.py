@@ -29,15 +29,17 @@ MIGRATIONS = (
         shelf TEXT NOT NULL, key TEXT NOT NULL, value BLOB NOT NULL, PRIMARY KEY (shelf, key)
     );
     """,
+    "ALTER TABLE catalog ADD COLUMN proof BLOB NOT NULL DEFAULT x'';",
 )
 FORMAT = len(MIGRATIONS)
 
 # Every statement must work on SQLite 3.26, as on RHEL 8.
 _PUT_ENTRY = """
-    INSERT INTO catalog VALUES (?, ?, ?, ?) ON CONFLICT (key) DO UPDATE
-    SET stamp_ms = excluded.stamp_ms, writer = excluded.writer, payload = excluded.payload
-    WHERE (excluded.stamp_ms, excluded.writer, ifnull(excluded.payload, x''))
-        > (stamp_ms, writer, ifnull(payload, x''))
+    INSERT INTO catalog VALUES (?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE
+    SET stamp_ms = excluded.stamp_ms, writer = excluded.writer, payload = excluded.payload,
+        proof = excluded.proof
+    WHERE (excluded.stamp_ms, excluded.writer, ifnull(excluded.payload, x''), excluded.proof)
+        > (stamp_ms, writer, ifnull(payload, x''), proof)
 """
 
 T = TypeVar("T")

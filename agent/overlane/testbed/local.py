@@ -19,6 +19,8 @@ import psutil
 
 from overlane.api.connection import AgentConnection
 from overlane.errors import OverlaneError
+from overlane.state.store import write_secret
+from overlane_protocol.trust.signing import OPERATOR_PREFIX, to_text
 
 T = TypeVar("T")
 Settings = Mapping[str, Any]
@@ -172,6 +174,12 @@ class LocalOverlay:
             for outcome in await asyncio.gather(*starts, return_exceptions=True):
                 if isinstance(outcome, BaseException):
                     raise outcome
+
+    def new_operator_key(self, name: str = "operator") -> str:
+        """The path of a file for `operator_key_file`."""
+        path = self.folder / f"{name}.key"
+        write_secret(path, to_text(OPERATOR_PREFIX, secrets.token_bytes(32)))
+        return str(path)
 
     async def settled(self, *, strict: bool = True) -> None:
         """Waits until every agent sees all the others, and has measured every link accurately.

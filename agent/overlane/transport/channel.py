@@ -8,7 +8,7 @@ from typing import Protocol
 
 from overlane.errors import UnreachableError
 from overlane.transport.buffered_socket import READ_BYTES, BufferedSocket
-from overlane.transport.certificates import is_certificate_of
+from overlane.transport.certificates import Tls
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.frames import ChannelHeader, Frame, FrameReader, Kind, frame_header
 
@@ -33,7 +33,7 @@ class Channel:
     def __init__(
         self,
         header: ChannelHeader,
-        context: ssl.SSLContext,
+        tls: Tls,
         *,
         dialled: bool,
         on_frame: Callable[["Channel", Frame], None],
@@ -56,6 +56,8 @@ class Channel:
         self._on_frame = on_frame
         self._on_close = on_close
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._is_from = tls.is_from
+        context = tls.dialling if dialled else tls.answering
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=not self.dialled)
         self._reader = FrameReader()
         self._queued: list[bytes] = []
@@ -153,7 +155,7 @@ class Channel:
         except ssl.SSLError as error:
             self.close(f"the TLS handshake failed ({error.reason})")
         else:
-            self.established = is_certificate_of(self._tls, self.peer)
+            self.established = self._is_from(self._tls, self.peer)
             if self.established:
                 self._settled.set()
                 self._flush()

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from overlane.errors import UnreachableError
 from overlane.runtime.tasks import Tasks
-from overlane.transport.certificates import tls_contexts
+from overlane.transport.certificates import Tls
 from overlane.transport.channel import Channel
 from overlane.transport.dialler import Dialler
 from overlane.transport.listener import Listener, with_length
@@ -19,9 +19,9 @@ from overlane.transport.splice import Splice
 from overlane.transport.tcp_sender import TcpSender
 from overlane_protocol.calls import ChannelAssignment
 from overlane_protocol.envelope import ANYONE, Purpose, RejectedError, Sealer
-from overlane_protocol.events import Event, Moved
+from overlane_protocol.events import Event, KeysChanged, Moved
 from overlane_protocol.frames import ChannelHeader, Frame, Kind, decode_header, encode_header
-from overlane_protocol.keyring import Keyring
+from overlane_protocol.trust.credentials import Credentials
 
 SWEEP_S = 2.0  # also the interval between keepalives
 DOUBT_S = 1.5 * SWEEP_S  # a keepalive has gone unanswered, so the link is checked for TCP
@@ -48,8 +48,7 @@ class TcpPort:
     def __init__(
         self,
         peers: Peers,
-        session: bytes,
-        keyring: Keyring,
+        credentials: Credentials,
         listener: Listener,
         dialler: Dialler,
         tasks: Tasks,
@@ -63,9 +62,9 @@ class TcpPort:
         self._dialler = dialler
         self._emulated = emulated
         self._tasks = tasks
-        self._sealer = Sealer(keyring, session, Purpose.CHANNEL)
-        self._dialling, self._answering = tls_contexts(peers.name, keyring)
-        self._key_ids = set(keyring.keys)
+        self._credentials = credentials
+        self._sealer = Sealer(credentials.keychain, credentials.keychain.session, Purpose.CHANNEL)
+        self._tls = Tls(credentials)
         self._warm: dict[tuple[Path, str, bool], Channel] = {}
         self._relays: dict[Splice, _Relayed] = {}
         self._relays_dialling = 0
@@ -88,17 +87,15 @@ class TcpPort:
         for splice in list(self._relays):
             splice.reset()
 
-    def rekey(self, keyring: Keyring) -> None:
-        if self._key_ids - keyring.keys.keys():
+    def rekey(self) -> None:
+        former, self._tls = self._tls, Tls(self._credentials)
+        if former.shared_key_ids - self._tls.shared_key_ids:
             # A holder of the removed key must not stay on a channel. Streams move unaided.
             self._warm.clear()
             for channel in self.channels:
                 asyncio.get_running_loop().call_later(
                     REKEY_GRACE_S, channel.close, "a key was removed"
                 )
-        self._key_ids = set(keyring.keys)
-        self._sealer.rekey(keyring)
-        self._dialling, self._answering = tls_contexts(self._peers.name, keyring)
 
     def channel(self, path: Path, service: str = "", *, bulk: bool = False) -> Channel:
         """A warm, shared channel along the path.
@@ -137,9 +134,10 @@ class TcpPort:
                         time.monotonic(),
                     )
 
-    def drop_moved(self, event: Event) -> None:
-        """Streams then resume on new channels at once, instead of after a time-out."""
-        if isinstance(event, Moved):
+    def follow(self, event: Event) -> None:
+        if isinstance(event, KeysChanged):
+            self.rekey()
+        elif isinstance(event, Moved):  # streams resume at once, instead of after a time-out
             for channel in [each for each in self.channels if each.neighbour == event.name]:
                 channel.close("an address has changed")
             for splice in [s for s, each in self._relays.items() if event.name in each.neighbours]:
@@ -188,9 +186,8 @@ class TcpPort:
             channel.attach(sock, self._seal(channel.header, hop))
 
     def _add_channel(self, header: ChannelHeader, *, dialled: bool) -> Channel:
-        context = self._dialling if dialled else self._answering
         channel = Channel(
-            header, context, dialled=dialled, on_frame=self._dispatch, on_close=self._closed
+            header, self._tls, dialled=dialled, on_frame=self._dispatch, on_close=self._closed
         )
         self.channels.add(channel)
         return channel
@@ -220,7 +217,9 @@ class TcpPort:
         if not opened.for_me or me not in header.path[1:]:
             raise RejectedError("misaddressed")
         here = header.path.index(me)
-        self._dialler.watch(sock, before := header.path[here - 1])
+        if not opened.key.speaks_for(before := header.path[here - 1]):
+            raise RejectedError("unauthorised")
+        self._dialler.watch(sock, before)
         if header.path[-1] == me:
             channel = self._add_channel(header, dialled=False)
             self._note_senders(channel, header, {before: sock})

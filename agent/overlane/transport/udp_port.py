@@ -13,9 +13,9 @@ from overlane.runtime.topic import Topic
 from overlane.transport.emulation import Emulator
 from overlane.transport.tunnels import Tunnels
 from overlane_protocol.address import is_tunnel, join_address, split_address
-from overlane_protocol.envelope import MAX_SESSIONS, Purpose, RejectedError, Sealer
-from overlane_protocol.keyring import Keyring
+from overlane_protocol.envelope import MAX_SESSIONS, Opened, Purpose, RejectedError, Sealer
 from overlane_protocol.messages import Peer
+from overlane_protocol.trust.keychain import Keychain
 from overlane_protocol.tunnel import MAX_BYTES
 
 READS_PER_TURN = 64  # of the event loop, so that a flood cannot starve the timers
@@ -114,37 +114,30 @@ class SealedUdp:
         port: UdpPort,
         peers: Mapping[str, Peer],
         links_changed: Topic[()],
-        keyring: Keyring,
-        session: bytes,
+        keychain: Keychain,
         rejected: Counter[str],
     ) -> None:
         self._port = port
         self._peers = peers
         self._rejected = rejected
         self._sealers = {
-            purpose: Sealer(keyring, session, purpose)
+            purpose: Sealer(keychain, keychain.session, purpose)
             for purpose in (Purpose.FLOW, Purpose.PATH, Purpose.LINK)
         }
         links_changed.subscribe(self._retire_silent)  # as they do at every restart
-
-    def rekey(self, keyring: Keyring) -> None:
-        for sealer in self._sealers.values():
-            sealer.rekey(keyring)
 
     def send(self, peer: str, purpose: Purpose, body: bytes) -> None:
         if to := self._peers.get(peer):
             self._port.send(to, self._sealers[purpose].seal(to.session, body))
 
-    def listen(self, purpose: Purpose, receive: Callable[[bytes, bytes], None]) -> None:
-        """`receive` gets the sender's session, and the body."""
+    def listen(self, purpose: Purpose, receive: Callable[[Opened], None]) -> None:
         sealer = self._sealers[purpose]
 
         def received(data: bytes, source: str) -> None:
             try:
-                session, for_me, body = sealer.open(data)
-                if not for_me:
+                if not (opened := sealer.open(data)).for_me:
                     raise RejectedError("misaddressed")
-                receive(session, body)
+                receive(opened)
             except RejectedError as error:
                 self._rejected[error.reason] += 1
 

@@ -7,11 +7,11 @@ from functools import partial
 from overlane.hosting.ledger import Grant
 from overlane.lanes.traffic.shaper import Shaper
 from overlane.transport.udp_port import SealedUdp
-from overlane_protocol.envelope import OVERHEAD, Purpose
+from overlane_protocol.envelope import OVERHEAD, Opened, Purpose
 from overlane_protocol.probes import PATH_HEADER_BYTES, PathHeader, PathPayload, PathProbe
 from overlane_protocol.udp_fragments import FragmentHeader, read_fragment_header
 
-FragmentReceiver = Callable[[Grant, FragmentHeader, bytes], None]
+FragmentReceiver = Callable[[Grant, FragmentHeader, Opened], None]
 BundleReceiver = Callable[[Grant, bool, bytes], None]
 ProbeReceiver = Callable[[Grant, PathProbe], None]
 
@@ -64,8 +64,8 @@ class Forwarder:
             loss_ppm = min(loss_ppm + round(self._shaper.hop(ahead).loss(now) * 1e6), 2_000_000)
         return probe._replace(flags=flags, loss_ppm=loss_ppm)
 
-    def _fragment_received(self, receive: FragmentReceiver, session: bytes, body: bytes) -> None:
-        fragment = read_fragment_header(body)
+    def _fragment_received(self, receive: FragmentReceiver, opened: Opened) -> None:
+        fragment = read_fragment_header(body := opened.body)
         grant = self._grants.get(fragment.reservation.hex())
         if grant is None:
             return  # it was on its way when the lane closed or moved
@@ -75,14 +75,12 @@ class Forwarder:
         if behind:
             self._shaper.hop(behind).received_bytes += len(body) + OVERHEAD
         if ahead is None:
-            receive(grant, fragment, body)
+            receive(grant, fragment, opened)
         elif self.send_fragment(grant.request.id, ahead, body, time.monotonic()):
             self.relayed_bytes += len(body)
 
-    def _path_received(
-        self, bundle: BundleReceiver, probe: ProbeReceiver, session: bytes, body: bytes
-    ) -> None:
-        content, toward_host, reservation = PathHeader.unpack(body)
+    def _path_received(self, bundle: BundleReceiver, probe: ProbeReceiver, opened: Opened) -> None:
+        content, toward_host, reservation = PathHeader.unpack(body := opened.body)
         grant, payload = self._grants.get(reservation.hex()), body[PATH_HEADER_BYTES:]
         if grant is None:
             return

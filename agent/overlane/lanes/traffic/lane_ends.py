@@ -10,13 +10,14 @@ from functools import cached_property
 
 from overlane.hosting.ledger import Grant, Ledger
 from overlane.lanes.traffic.forwarder import Forwarder
-from overlane.lanes.traffic.path_end import PathEnd
+from overlane.lanes.traffic.path_end import PathEnd, path_cipher
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.policy.routing import measure
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rate_limiter import RateLimiter
+from overlane_protocol.bundles import PathCipher, read_bundle
 from overlane_protocol.frames import Frame, Kind
 from overlane_protocol.probes import PathProbe
 from overlane_protocol.recovery import DatagramCounts, Deduplicator
@@ -64,6 +65,10 @@ class LaneEnd:
     @cached_property
     def fragmenter(self) -> Fragmenter:
         return Fragmenter(self.at_ingress, bytes.fromhex(self.id))
+
+    @cached_property
+    def cipher(self) -> PathCipher | None:
+        return path_cipher(key) if (key := self.grant.request.key) else None
 
     @cached_property
     def deduplicator(self) -> Deduplicator:
@@ -256,6 +261,6 @@ class LaneEnds:
 
     def _bundle_received(self, grant: Grant, toward_host: bool, sealed: bytes) -> None:
         if path := self._path_of(grant):
-            for frame in path.cipher.open(toward_host, sealed):
+            for frame in read_bundle(path.cipher.open(toward_host, sealed)):
                 if handler := self._handlers.get(frame.kind):
                     handler(grant, frame)

@@ -6,7 +6,7 @@ import math
 import time
 
 from overlane.lanes.traffic.forwarder import Forwarder
-from overlane_protocol.bundles import BundleCipher, bundles
+from overlane_protocol.bundles import PathCipher, bundles
 from overlane_protocol.probes import PathProbe, ProbeFlag, microseconds
 from overlane_protocol.recovery import LOSS_SPAN_S, LOSSY, Repeater
 from overlane_protocol.windows import RoundTrips, WindowedRatio
@@ -18,12 +18,16 @@ REMEMBERED_S = 5.0  # what the last probe said; longer than a few lost ones
 _nonces = itertools.count()  # one count for all paths, as those to one host share a key
 
 
+def path_cipher(key: bytes) -> PathCipher:
+    return PathCipher(key, _nonces)
+
+
 class PathEnd:
     """The ingress's end probes, and the host's answers. Either decides for its own direction."""
 
     def __init__(self, path: tuple[str, ...], key: bytes, at_ingress: bool, forwarder: Forwarder):
         self.path = path
-        self.cipher = BundleCipher(key)
+        self.cipher = path_cipher(key)
         self.rtts = RoundTrips()
         self.segment_loss = 0.0  # of TCP, one way
         self.datagram_loss = WindowedRatio(LOSS_SPAN_S)  # of UDP lanes, toward this end
@@ -128,5 +132,5 @@ class PathEnd:
             self._send_bundle(bundle)
 
     def _send_bundle(self, bundle: bytes) -> None:
-        sealed = self.cipher.seal(self._at_ingress, next(_nonces), bundle)
+        sealed = self.cipher.seal(self._at_ingress, bundle)
         self._forwarder.send_bundle(self.carrier, self._at_ingress, sealed)

@@ -18,7 +18,7 @@ from overlane.transport.tcp_sender import TcpSender
 from overlane.transport.udp_port import SealedUdp
 from overlane_protocol.congestion import CONGESTED_S, STEP_S
 from overlane_protocol.coupling import Coupling
-from overlane_protocol.envelope import Purpose
+from overlane_protocol.envelope import Opened, Purpose
 from overlane_protocol.link import LinkEstimator
 from overlane_protocol.probes import LinkProbe, ProbeFlag, microseconds
 
@@ -116,7 +116,8 @@ class Shaper:
             hop.probe_at = now + QUIET_PROBE_S
             self._send(hop, LinkProbe(False, round(now * 1e6), hop.sent_bytes, 0, 0, 0, 0, 0), now)
 
-    def _probed(self, session: bytes, body: bytes) -> None:
+    def _probed(self, opened: Opened) -> None:
+        session, _, body, _ = opened
         if session not in self._names:
             self._names = {node.member.session: node.name for node in self._view.nodes.values()}
         if peer := self._names.get(session):

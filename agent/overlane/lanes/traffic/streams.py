@@ -23,6 +23,9 @@ class Streams:
         for kind in (Kind.DATA, Kind.PING, Kind.PONG, Kind.STALLED):
             ends.listen(kind, self._copy_received)
 
+    def __contains__(self, id: int) -> bool:
+        return id in self._streams
+
     def open(self, id: int, sock: socket.socket, end: LaneEnd, owner: StreamOwner) -> Stream:
         stream = Stream(id, sock, end, owner, self.budget)
         self._streams[id] = stream, end

@@ -187,6 +187,7 @@ class LeaseSizing:
         used_mbps = min(self._snapshot.used_mbps(name), now_mbps)
         least_mbps = max(wanted_mbps, widest, lease.step_mbps, used_mbps)
         to_mbps = round(math.ceil(least_mbps / lease.step_mbps - 1e-9) * lease.step_mbps, 9)
+        to_mbps = lease.bound(to_mbps)
         before, after = self._blocking(name, now_mbps), self._blocking(name, to_mbps)
         limit = min((x.limit for x in classes if x.limit is not None), default=1)
         # Within this band a difference may be only the noise of measuring.

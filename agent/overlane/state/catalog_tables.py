@@ -1,0 +1,136 @@
+"""The catalog's entries, decoded into a table for each kind."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from overlane.errors import NotFoundError, suggest
+from overlane.model.adjustment import Adjustment
+from overlane.model.base import Model, from_peer
+from overlane.model.catalog import Lease, NodeState, Reward, Service
+from overlane.model.ports import ListenClaim
+from overlane.state.port_index import PortIndex
+from overlane_protocol import codec
+from overlane_protocol.envelope import RejectedError
+from overlane_protocol.messages import Entry
+from overlane_protocol.trust.signed_catalog import PLANNED
+
+
+class Batch:
+    """Changes to the tables, worked out ahead so that the step which makes them all is short."""
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.replaced: list[Model | None] = []  # one for each entry
+        self.written = defaultdict[str, dict[str, Model]](dict)  # by kind and name
+        self.stamps: dict[str, int] = {}
+        self.removed: list[tuple[dict[str, Any], str]] = []  # a table and a key
+        self.moved: list[tuple[PortIndex, str, int | None, int | None]] = []
+
+
+class CatalogTables:
+    """Owns the tables. Leases, nodes and rewards are as the planner has adjusted them."""
+
+    def __init__(self, held: Mapping[str, Entry], rejected: Counter[str]) -> None:
+        self.services: dict[str, Service] = {}
+        self.leases: dict[str, Lease] = {}  # by the two names, sorted and joined with "/"
+        self.nodes: dict[str, NodeState] = {}
+        self.rewards: dict[str, Reward] = {}  # by service
+        self.claims: dict[str, ListenClaim] = {}  # by service
+        self.by_listen, self.by_run_port = PortIndex(self.services), PortIndex(self.services)
+        self._held = held
+        self._rejected = rejected
+        self._stamps: dict[str, int] = {}  # of what the tables hold, by key
+        self._tables: dict[str, tuple[type[Model], dict[str, Any]]] = {
+            "service": (Service, self.services),
+            "lease": (Lease, self.leases),
+            "node": (NodeState, self.nodes),
+            "reward": (Reward, self.rewards),
+            "claim": (ListenClaim, self.claims),
+        }
+
+    def service(self, name: str) -> Service:
+        if name not in self.services:
+            raise NotFoundError(
+                f"There is no service {name!r}{suggest(name, self.services) or '.'}"
+            )
+        return self.services[name]
+
+    def reward(self, service: Service) -> float:
+        """The charge, as it is weighed against shadow prices."""
+        scaled = self.rewards.get(service.name)
+        return (service.charge or 0) * (scaled.factor if scaled else 1)
+
+    def stamp_ms(self, key: str) -> int:
+        return self._stamps.get(key, 0)
+
+    def _stage(self, changed: Entry, batch: Batch) -> None:
+        """The entry may have been dropped, or replaced again."""
+        key = changed.key.removeprefix(PLANNED)
+        kind, _, name = key.partition("/")
+        if kind not in self._tables:
+            return  # a newer version's; it is kept and passed on all the same
+        model, table = self._tables[kind]
+        entry, planned, before = self._held.get(key), self._held.get(PLANNED + key), table.get(name)
+        stamps = [each.stamp_ms for each in (entry, planned) if each]
+        if not stamps and before is None:
+            self._stamps.pop(key, None)  # an old deletion was dropped, which is no news
+            return
+        value: Any = None
+        try:
+            if entry and entry.payload is not None:
+                value = from_peer(model, codec.unpack(entry.payload))
+        except (ValueError, RejectedError):
+            self._rejected["bad_value"] += 1
+            self._stamps[key] = max(stamps)
+            return
+        if (adjustment := _adjustment(planned)) and adjustment.of_ms == _stamp_of(entry):
+            value = adjustment.applied_to(kind, value)
+        if stamps and max(stamps) == self._stamps.get(key) and value == before:
+            return  # it was only signed anew
+        batch.entries.append(
+            changed if changed.key in self._held else changed._replace(payload=None)
+        )
+        batch.replaced.append(before)
+        if value is None:
+            batch.removed.append((table, name))
+        else:
+            batch.written[kind][name] = value
+        if stamps:
+            batch.stamps[key] = max(stamps)
+        else:
+            batch.removed.append((self._stamps, key))
+        if kind == "service":
+            indexes = self.by_listen, self.by_run_port
+            for index, old, new in zip(indexes, _ports(before), _ports(value), strict=True):
+                if old != new:
+                    batch.moved.append((index, name, old, new))
+
+    def _apply(self, batch: Batch) -> None:
+        for kind, values in batch.written.items():
+            self._tables[kind][1].update(values)
+        self._stamps.update(batch.stamps)
+        for table, key in batch.removed:
+            table.pop(key, None)
+        for index, name, before, after in batch.moved:
+            index.move(name, before, after)
+
+    def _adjustment_to(self, key: str, value: Model | None) -> Adjustment:
+        return Adjustment.giving(value, _stamp_of(self._held.get(key)))
+
+
+def _stamp_of(entry: Entry | None) -> int:
+    return entry.stamp_ms if entry else 0
+
+
+def _adjustment(entry: Entry | None) -> Adjustment | None:
+    """A bad one is passed over, so that it hides nothing of the operator's."""
+    if entry and entry.payload:
+        with suppress(ValueError, RejectedError):
+            return from_peer(Adjustment, codec.unpack(entry.payload))
+    return None
+
+
+def _ports(service: Service | None) -> tuple[int | None, int | None]:
+    return (service.listen, service.run.port) if service else (None, None)

@@ -1,0 +1,49 @@
+"""The operator's key, if this agent has one, and where else one is to be found."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from overlane.config import read_operator_key
+from overlane.errors import ForbiddenError
+from overlane.model.base import from_peer
+from overlane.model.records import OperatorApi
+from overlane_protocol import codec
+from overlane_protocol.envelope import RejectedError
+from overlane_protocol.gossip import Gossip
+from overlane_protocol.trust.signing import SigningKey, fingerprint
+
+SECTION = "operator"
+AGENTS_NAMED = 3  # in an error; any one of them will do
+
+
+class OperatorKey:
+    """Reads the file at each use and keeps nothing, so it may be replaced or taken away."""
+
+    def __init__(self, path: Path | None, gossip: Gossip) -> None:
+        self._path = path
+        self._gossip = gossip
+
+    def require(self) -> SigningKey:
+        if self._path is None:
+            raise self._forbidden("has no operator's key")
+        try:
+            key = read_operator_key(self._path)
+        except ValueError as error:
+            raise self._forbidden(f"cannot read its operator's key ({error})") from None
+        catalog = self._gossip.credentials.catalog
+        if catalog and key.public not in catalog.operators.keys:
+            id = fingerprint(key.public)
+            raise self._forbidden(f"has the operator's key {id}, which the overlay does not trust")
+        return key
+
+    def _forbidden(self, why: str) -> ForbiddenError:
+        replica, places = self._gossip.replica, []
+        for name in sorted(replica.others):
+            if record := replica.records[name].get(SECTION):
+                with suppress(ValueError, RejectedError):
+                    api = from_peer(OperatorApi, codec.unpack(record.payload)).api
+                    places.append(f"{name} ({api})" if api else name)
+        where = " or ".join(places[:AGENTS_NAMED]) or "an agent with an `operator_key_file`"
+        return ForbiddenError(
+            f"Only an operator may do this, and {replica.name} {why}. Ask {where}."
+        )

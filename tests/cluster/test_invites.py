@@ -1,0 +1,120 @@
+"""Inviting nodes to a locked overlay, and revoking them."""
+
+import asyncio
+import json
+import time
+
+import pytest
+
+from overlane.errors import NotFoundError, OverlaneError, RefusedError
+from overlane_protocol.trust.certificates import Invite
+from tests.cluster.locked import alive, all_see, invite, last_words, start_invited, start_locked
+from tests.support import (
+    declare,
+    eventually,
+    exchange,
+    member,
+    open_lane,
+    overlane,
+    spawn_overlane,
+)
+
+FREE_PORTS = "--bind", "127.0.0.1:0", "--api", "127.0.0.1:0"
+
+
+async def test_one_string_admits_one_node_while_the_operator_is_away(overlay, tmp_path):
+    op = await start_locked(overlay, "b")
+    b, text = overlay["b"], (await overlane("invite", "münchen", "--role", "edge", agent=op)).out
+    assert len(text.split()) == 1
+    await op.stop()
+
+    async def run(*words):
+        process = await spawn_overlane("agent", *FREE_PORTS, *words, cwd=tmp_path)
+        try:
+            found = await eventually(
+                lambda: member(b, "münchen"),
+                lambda m: m and m["status"] == "alive" and m["version"],
+            )
+            assert found["role"] == "edge"
+            await eventually(lambda: asyncio.to_thread(identity), lambda x: "certificate" in x)
+        finally:
+            process.terminate()
+            log = (await process.communicate())[1].decode()
+        assert text.strip() not in log and json.loads(log.splitlines()[0])["agent"] == "münchen"
+        await eventually(lambda: member(b, "münchen"), lambda m: m["status"] == "left")
+
+    def identity():
+        return json.loads((tmp_path / "data" / "identity").read_text())
+
+    await run("--invite", text.strip())
+    second = await overlane("agent", *FREE_PORTS, "--invite", text, "--data-dir", tmp_path / "2")
+    assert second.status == 1 and "another node has used its invite" in second.err
+    await run("--invite", text.strip())
+    await run("--join", b.address)
+    wrong = await overlane("agent", *FREE_PORTS, "--role", "server", cwd=tmp_path)
+    assert wrong.status == 2 and "certificate is for 'edge', not 'server'" in wrong.err
+
+
+async def test_a_bad_invite_names_its_fault(overlay):
+    op = await start_locked(overlay)
+    good, expired = await invite(op, "b", role="edge"), await invite(op, "c", ttl_s=0.001)
+    for text, settings, message in [
+        (good[:-9], {}, "invite: it is cut short or altered"),
+        (overlay.key, {}, "as `overlane invite` prints"),
+        (good, {"role": "server"}, "invite is for 'edge', not 'server'"),
+        (expired, {}, "invite is for 'c', not 'b'"),
+    ]:
+        with pytest.raises(OverlaneError, match=message) as error:
+            await start_invited(overlay, "b", text, **settings)
+        assert text not in str(error.value)
+    assert "invite has expired" in await last_words(await start_invited(overlay, "c", expired))
+    assert await alive(op) == {"op"}
+
+
+async def test_a_revoked_node_is_cut_off_and_stays_out_until_invited_again(processes, echo):
+    overlay = processes
+    overlay.emulate({"op": {"near": 4, "far": 30}, "near": {"far": 30}})
+    op = await start_locked(overlay, "near", "far")
+    near, far = overlay["near"], overlay["far"]
+    await declare(op, "echo", run={"endpoints": {"near": echo, "far": echo}})
+    lane = await open_lane(op, "echo", ttl_s=600)
+    assert lane["node"] == "near"
+    unused = await invite(op, "near")
+
+    assert (await overlane("revoke", "near", agent=op)).out == "near is revoked.\n"
+    await all_see(overlay, "op", "far")
+    await eventually(lambda: op.api.get(f"/v1/lanes/{lane['id']}"), lambda x: x["node"] == "far")
+    assert await exchange(lane["address"], b"hello") == b"hello"
+    assert "an operator has revoked it" in await last_words(near)
+    with pytest.raises(OverlaneError, match="revoked"):
+        await near.start()
+
+    await far.stop()
+    await far.start()
+    await op.stop()
+    thief = await start_invited(overlay, "near", unused)
+    thief.config["join"] = [far.address]
+    await thief.stop()
+    await thief.start()
+    assert "revoked" in await last_words(thief)
+
+    op.config["join"] = [far.address]
+    await op.start()
+    await all_see(overlay, "op", "far")
+    stolen = (near.folder / "data" / "identity").read_text()
+    near.config["invite"], overlay.agents["near"] = await invite(op, "near"), near
+    await near.start()
+    await all_see(overlay, "op", "far", "near")
+    assert json.loads(stolen)["key"] not in (near.folder / "data" / "identity").read_text()
+
+
+async def test_only_what_exists_can_be_revoked(overlay):
+    op = await start_locked(overlay)
+    text = await invite(op, "paris")
+    assert time.time() + 3500 < Invite.parse(text).terms.expires_ms / 1000 < time.time() + 3601
+    with pytest.raises(NotFoundError):
+        await op.api.request("DELETE", "/v1/members/pariss")
+    with pytest.raises(RefusedError, match="itself"):
+        await op.api.request("DELETE", "/v1/members/op")
+    assert await op.api.request("DELETE", "/v1/members/paris") == {"revoked": "paris"}
+    assert "revoked" in await last_words(await start_invited(overlay, "paris", text))
