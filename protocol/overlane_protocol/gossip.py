@@ -203,7 +203,7 @@ class Gossip:
                 self._handle(sender, codec.decode(fields), key.peer, now)
             except RejectedError as error:
                 self.rejected[error.reason] += 1
-        if self._is_member(sender):
+        if self._is_member(sender) and not self.lock.locked_out:  # then only an ack shows life
             self._detector.heard_from(name, now)
 
     def _answer_join(self, sender: m.Peer, now: float) -> None:

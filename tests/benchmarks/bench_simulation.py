@@ -1,13 +1,14 @@
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
-from tests.protocol.fuzzing import fuzz_channels, fuzz_gossip
-from tests.simulation import chaos
+from tests.protocol.fuzzing import fuzz_channels, fuzz_gossip, fuzz_trust
+from tests.simulation import chaos, locked_chaos
 from tests.simulation.world import World
 
 
-def _fails(seed):
+def _fails(run, seed):
     try:
-        chaos.run(seed)
+        run(seed)
     except AssertionError:
         return True
     return False
@@ -15,13 +16,21 @@ def _fails(seed):
 
 def bench_chaos(board):
     """1,000 seeds of loss, partitions, crashes and clock jumps."""
+    _run_seeds(board, chaos)
+
+
+def bench_locked_chaos(board):
+    """The same in a locked overlay, with revocations and invites."""
+    _run_seeds(board, locked_chaos)
+
+
+def _run_seeds(board, module):
     with ProcessPoolExecutor() as pool:
-        failed = [
-            seed for seed, bad in enumerate(pool.map(_fails, range(1000), chunksize=10)) if bad
-        ]
+        outcomes = pool.map(partial(_fails, module.run), range(1000), chunksize=10)
+        failed = [seed for seed, bad in enumerate(outcomes) if bad]
     board.figure("seeds that break an invariant", len(failed), at_most=0)
     for seed in failed:
-        board.note(f"replay: python -m tests.simulation.chaos {seed}")
+        board.note(f"replay: python -m {module.__name__} {seed}")
 
 
 def bench_loss(board):
@@ -62,3 +71,5 @@ def bench_fuzz(board):
         fuzz_gossip(seed, 5000).total() + fuzz_channels(seed, 20_000) for seed in range(20)
     )
     board.figure("inputs rejected of 500,000, with no crash", rejected)
+    rejected = sum(fuzz_trust(seed, 5000).total() for seed in range(20))
+    board.figure("locked: inputs rejected of 100,000, with no crash", rejected)

@@ -7,12 +7,14 @@ from random import Random
 
 import msgpack
 
+from overlane_protocol import codec
+from overlane_protocol import messages as m
 from overlane_protocol.bundles import (
     PathCipher,
     pack_frame,
     read_bundle,
 )
-from overlane_protocol.envelope import Purpose, RejectedError, Sealer
+from overlane_protocol.envelope import ANYONE, Purpose, RejectedError, Sealer
 from overlane_protocol.frames import (
     ChannelHeader,
     FrameReader,
@@ -27,8 +29,16 @@ from overlane_protocol.messages import KINDS
 from overlane_protocol.probes import LinkProbe, PathHeader, PathProbe
 from overlane_protocol.reach import Exposure, Reach, Way, decode_reach
 from overlane_protocol.recovery import DatagramCounts
+from overlane_protocol.trust.certificates import INVITE_PREFIX, Invite
+from overlane_protocol.trust.signing import parse_operator_key, parse_public, to_text
 from overlane_protocol.tunnel import TunnelQueue, TunnelReader
-from overlane_protocol.udp_fragments import DatagramReassembler, Fragmenter, read_fragment_header
+from overlane_protocol.udp_fragments import (
+    DatagramReassembler,
+    Fragmenter,
+    read_fragment_header,
+    unseal,
+)
+from tests.simulation.trust import Operator
 from tests.simulation.world import KEYRING, World
 
 FIXED_LAYOUTS = PathHeader, PathProbe, LinkProbe, DatagramCounts
@@ -99,6 +109,62 @@ def fuzz_gossip(seed, rounds):
     return victim.gossip.rejected
 
 
+def fuzz_trust(seed, rounds):
+    """The same in a locked overlay: from a member, from a stranger, and signed by the operator."""
+    world = World(seed)
+    random, bodies, operator = world.random, [], Operator(world)
+    victim, peer = world.form(2)
+    seal = peer.gossip.sealer.seal
+    peer.gossip.sealer.seal = lambda to, body, key: bodies.append(body) or seal(to, body, key)
+    operator.lock(peer)
+    operator.change(peer, operator.new_key())
+    invite = operator.invite("new")
+    newcomer = operator.start_invited(invite).gossip
+    world.until(world.converged, 10)
+    redeemed = m.Introduction(newcomer.replica.me, newcomer.credentials.claim, 0)
+    samples = [message for body in bodies for message in msgpack.unpackb(body)[1:]]
+    samples = [x for x in samples if x[0] in (6, 7, 8, 16, 18)]
+    samples += [msgpack.unpackb(codec.encode(x)) for x in (redeemed, m.Refusal("no", True))] * 5
+    keys = None, victim.gossip.keychain.overlay, KEYRING.primary
+    for _ in range(rounds):
+        message = altered(random, random.choice(samples))
+        if random.random() < 0.1:
+            key = random.choice(["member/x", "member/y", "trust/complete", "plan/node/n0"])
+            payload = msgpack.packb(altered(random, list(invite.terms)))
+            entry = operator.sign(key, random.choice([payload, mangle(random, payload), None]))
+            proof = entry.proof + random.choice([b"", redeemed.certificate.proof[96:]])
+            message = [8, *entry._replace(proof=proof)]
+        body = msgpack.packb([random.choice(["n1", "new"]), message])
+        data = seal(
+            random.choice([victim.gossip.sealer.session, ANYONE]), body, random.choice(keys)
+        )
+        victim.gossip.receive(data, peer.address, world.now, world.wall_ms(victim))
+        world.flush(victim)
+        world.run(0.01)
+    world.until(world.converged, 30)
+    assert len(world.running()) == 3
+    for _ in range(rounds // 10):
+        data = msgpack.packb(altered(random, msgpack.unpackb(codec.pack(invite))))
+        with suppress(ValueError):
+            Invite.parse(to_text(INVITE_PREFIX, data))
+        for parse in Invite.parse, parse_operator_key, parse_public:
+            with suppress(ValueError):
+                parse(mangle(random, invite.reveal().encode()).decode(errors="replace"))
+    return victim.gossip.rejected
+
+
+def altered(random, value):
+    """With one change somewhere inside, also in bytes that hold msgpack themselves."""
+    if isinstance(value, list) and value and random.random() < 0.95:
+        at = random.randrange(len(value))
+        return [*value[:at], altered(random, value[at]), *value[at + 1 :]]
+    if isinstance(value, bytes) and random.random() < 0.8:
+        with suppress(ValueError, TypeError, msgpack.UnpackException):
+            return msgpack.packb(altered(random, msgpack.unpackb(value)))
+        return mangle(random, value)
+    return odd_value(random)
+
+
 def fuzz_channels(seed, rounds):
     """Everything that is not a gossip message. Returns how many were rejected."""
     random, reassembler, rejected = Random(seed), DatagramReassembler(), 0
@@ -125,6 +191,10 @@ def fuzz_channels(seed, rounds):
         (
             lambda data: cipher.open(True, data),
             lambda: mangle(random, cipher.seal(True, bundle)),
+        ),
+        (
+            lambda data: unseal(cipher, read_fragment_header(data), data[19:]),
+            lambda: mangle(random, Fragmenter(True, bytes(8)).split(1, b"hi", cipher=cipher)[0]),
         ),
         (read_bundle, lambda: mangle(random, bundle)),
         (

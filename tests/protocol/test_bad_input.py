@@ -2,13 +2,18 @@ import msgpack
 import pytest
 
 from overlane_protocol.envelope import VERSION
-from tests.protocol.fuzzing import fuzz_channels, fuzz_gossip
+from tests.protocol.fuzzing import fuzz_channels, fuzz_gossip, fuzz_trust
 from tests.simulation.world import World
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_fuzzed_datagrams_crash_nothing(seed):
     assert {"forged", "malformed", "bad_value"} <= fuzz_gossip(seed, 2000).keys()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_fuzzed_introductions_certificates_and_invites_crash_nothing(seed):
+    assert {"bad_signature", "bad_value", "unauthorised"} <= fuzz_trust(seed, 2000).keys()
 
 
 def test_fuzzed_headers_frames_and_fragments_crash_nothing():

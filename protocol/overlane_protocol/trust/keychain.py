@@ -23,6 +23,12 @@ def session_of(name: str, exchange_key: bytes) -> bytes:
     return blake2b(exchange_key + name.encode(), digest_size=SESSION_BYTES).digest()
 
 
+def _exchange_key_of(member: Member) -> bytes:
+    if session_of(member.name, key := member.proof[:PUBLIC_BYTES]) != member.session:
+        raise RejectedError("bad_value")
+    return key
+
+
 @dataclass(slots=True)
 class _Pair:
     """The key that this run shares with one run of another node."""
@@ -77,9 +83,7 @@ class Keychain:
 
     def derive(self, member: Member) -> Key:
         assert self.overlay is not None
-        theirs = member.proof[:PUBLIC_BYTES]
-        if session_of(member.name, theirs) != member.session:
-            raise RejectedError("bad_value")
+        theirs = _exchange_key_of(member)
         try:
             shared = self._private.exchange(X25519PublicKey.from_public_bytes(theirs))
         except ValueError:
@@ -90,6 +94,7 @@ class Keychain:
 
     def add(self, member: Member, in_use: Member | None) -> None:
         """Takes a verified entry. The key of the one `in_use` under that name is never dropped."""
+        _exchange_key_of(member)
         if member.session in self._pairs or member.session == self.session:
             return
         self._pairs[member.session] = _Pair(self.derive(member))

@@ -49,6 +49,7 @@ class Lock:
         events: list[Event],
         random: Random,
     ) -> None:
+        self.locked_out = False  # this node has not locked, and those that have do not know it
         self._credentials = credentials
         self._keychain = keychain
         self._introductions = introductions
@@ -61,7 +62,6 @@ class Lock:
         self._events = events
         self._random = random
         self._announced = False
-        self._locked_out = False  # this node has not locked, and those that have do not know it
         self._refusal = ""  # the latest reason for which a member turned this node away
         self._now = self._notify_at = self._sweep_at = 0.0
         self._grace_until = self._give_up_at = math.inf
@@ -75,7 +75,7 @@ class Lock:
     @property
     def why_not_in(self) -> str | None:
         """What keeps this node from the rest of the overlay, though it may carry on alone."""
-        if self._locked_out:
+        if self.locked_out:
             return self._needs_invite("the cluster key admits nobody")
         refused = self._refusal and not self._replica.others
         return f"{self._replica.name} is turned away: {self._refusal}." if refused else None
@@ -106,7 +106,7 @@ class Lock:
         if entry and key and certificate and certificate.key == key.public:
             self._begin(operators).put(entry)
         else:
-            self._locked_out = True
+            self.locked_out = True
 
     def refused(self, refusal: m.Refusal) -> None:
         """A member that was admitted believes only an entry, which comes with the refusal."""
@@ -164,7 +164,7 @@ class Lock:
     def _begin(self, operators: Operators) -> SignedCatalog:
         replica = self._replica
         catalog = SignedCatalog(operators, replica.entries, replica.digest)
-        self._credentials.catalog, self._locked_out = catalog, False
+        self._credentials.catalog, self.locked_out = catalog, False
         self._keychain.overlay = Key(operators.overlay)
         self._keychain.in_grace = {member.session for member in replica.others.values()}
         self._grace_until, self._notify_at = self._now + GRACE_S, self._now + NOTICE_EVERY_S
