@@ -27,7 +27,7 @@ DROPS_PER_TICK = 500  # a few ms of work, once the last node that needed them al
 MARKER_GRACE_S = 10.0
 
 # These follow from other entries. If they needed room, a full catalog could not be edited.
-_NOT_NAMES = (MARKER_PREFIX, "claim/", "plan/", "trust/", "member/", "invite/")
+_NOT_NAMES = (MARKER_PREFIX, "claim/", "plan/", "lock/", "member/", "invite/")
 
 
 def is_name(key: str) -> bool:

@@ -156,7 +156,8 @@ class Gossip:
             part.tick(now)
         self.publisher.tick(now)
         self.lock.tick(now)
-        self.replica.entries.drop_old_deletions()
+        if self.credentials.catalog is None:
+            self.replica.entries.drop_old_deletions()
         if now >= self._retry_at:
             self._retry_at = now + RETRY_DEAD_S
             self.sealer.retire_silent(now)

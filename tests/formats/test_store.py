@@ -38,3 +38,17 @@ async def test_the_demand_of_format_1_is_read(tmp_path):
         await history.load()
     (hour,) = history.hours.values()
     assert hour.counts["echo", ()].admitted == 2
+
+
+async def test_a_store_of_format_1_is_locked_with_all_that_it_holds(overlay, tmp_path):
+    (tmp_path / "old").mkdir()
+    shutil.copy(Path(__file__).parent / "1" / "overlane.db", tmp_path / "old")
+    settings = {"data_dir": str(tmp_path / "old"), "operator_key_file": overlay.new_operator_key()}
+    agent = await overlay.start("paris", key="A" * 43 + "=", **settings)
+    before = [await agent.api.get(path) for path in ("/v1/services", "/v1/leases")]
+    await agent.api.request("POST", "/v1/lock")
+    await agent.stop()
+    agent.config["key"] = None
+    await agent.start()
+    assert [await agent.api.get(path) for path in ("/v1/services", "/v1/leases")] == before
+    assert (await member(agent, "paris"))["draining"]

@@ -129,7 +129,7 @@ def fuzz_trust(seed, rounds):
     for _ in range(rounds):
         message = altered(random, random.choice(samples))
         if random.random() < 0.1:
-            key = random.choice(["member/x", "member/y", "trust/complete", "plan/node/n0"])
+            key = random.choice(["member/x", "member/y", "lock/complete", "plan/node/n0"])
             payload = msgpack.packb(altered(random, list(invite.terms)))
             entry = operator.sign(key, random.choice([payload, mangle(random, payload), None]))
             proof = entry.proof + random.choice([b"", redeemed.certificate.proof[96:]])

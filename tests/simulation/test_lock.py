@@ -145,6 +145,14 @@ def test_a_new_invite_waits_for_the_holder_of_its_name_to_go():
     assert present(first) == {"n1": later.gossip.keychain.session}
 
 
+def test_a_copy_of_a_data_folder_yields_to_the_node_that_runs():
+    world, operator, (_, original) = locked(2)
+    copy = operator.restart(original)
+    original.running = True
+    world.until(lambda: not copy.running and world.converged(), 10)
+    assert original.address in copy.gossip.why_out
+
+
 def test_a_wrong_clock_neither_spoils_an_invite_nor_saves_an_expired_one():
     world, operator, machines = locked(3)
     good, expired = operator.invite("good", ttl_s=60), operator.invite("late", ttl_s=1)

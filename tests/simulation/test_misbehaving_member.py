@@ -98,7 +98,7 @@ def test_it_cannot_change_the_catalog(scene):
         ("plan/node/n1", b"standby"),
         (MEMBER + "n2", better),
         (MEMBER + "n1", None),
-        ("trust/complete", None),
+        ("lock/complete", None),
     ]:
         entry = scene.entry(key, value)
         assert scene.send(entry) == scene.send(entry._replace(proof=b"")) == {"unauthorised"}

@@ -117,7 +117,7 @@ async def remove(
 ) -> None:
     """Stop trusting a key, for good. The agent's own key signs anew what that one signed."""
     answer = await agent.request("DELETE", f"/v1/operators/{segment(fingerprint)}", dry_run=dry_run)
-    shown = [x.replace("/", " ", 1) for x in answer["signed_anew"] if not x.startswith("trust/")]
+    shown = [x.replace("/", " ", 1) for x in answer["signed_anew"] if not x.startswith("lock/")]
     lines = [f"{'would sign' if dry_run else 'signed'} anew: {each}" for each in shown]
     lines += [] if dry_run else [f"The operator's key {fingerprint} is no longer trusted."]
     print_answer(answer, "\n".join(lines) or "It has signed nothing.", as_json)

@@ -13,7 +13,7 @@ from overlane_protocol.envelope import RejectedError
 from overlane_protocol.messages import Count, Entry
 from overlane_protocol.trust.signing import KeyBytes, SigningKey, require_signature, unpack_as
 
-OPERATORS = "trust/operators"  # the catalog entry that holds the chain
+OPERATORS = "lock/operators"  # the catalog entry that holds the chain
 MAX_CHANGES = 100  # each makes every invite 140 characters longer
 
 

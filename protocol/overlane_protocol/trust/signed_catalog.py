@@ -24,8 +24,8 @@ from overlane_protocol.trust.signing import SigningKey
 
 PLANNED = "plan/"  # before the key of the operator's entry that the planner adjusts
 INVITED = "invite/"  # a name for which there is an invite, so that a revocation comes after it
-COMPLETE = "trust/complete"  # every member had the signed catalog, so what is unsigned can go
-TRUST_PREFIXES = ("trust/", MEMBER, INVITED)
+COMPLETE = "lock/complete"  # every member had the signed catalog, so what is unsigned can go
+TRUST_PREFIXES = ("lock/", MEMBER, INVITED)
 VOID_KEPT_S = 10.0  # after the last replacement came; until then a service keeps running
 MAX_MEMBER_PAYLOAD_BYTES = 256  # what a node may write is a few numbers
 # A member's write with the greatest stamp could never be replaced. A year allows for any clock.
