@@ -201,8 +201,8 @@ class Config(Model):
         path: Path | None = getattr(self, f"{name}_file")
         if path is None:
             return None if given is None else given.get_secret_value()
-        if name in ("key", "invite") and self._has_identity and not os.path.lexists(path):
-            return None  # it has served its purpose
+        if name in ("key", "invite") and self._has_identity:  # it may have served its purpose
+            return (read_text(path).strip() or None) if os.path.lexists(path) else None
         return read_text(path).strip()
 
     def cluster_key(self) -> Key | None:

@@ -1,5 +1,6 @@
 """Locking an overlay of whole agents, and what works in it afterwards."""
 
+import asyncio
 import json
 import shutil
 from pathlib import Path
@@ -8,6 +9,7 @@ import aiohttp
 import pytest
 
 from overlane.errors import OverlaneError, RefusedError
+from overlane.mesh import locker
 from overlane.mesh.locker import Locker
 from overlane.state.store import FILE_NAME
 from overlane_protocol.trust.signing import parse_operator_key
@@ -20,10 +22,12 @@ from tests.cluster.locked import (
     start_locked,
     start_unlocked,
 )
+from tests.cluster.test_plan import offer
 from tests.release import RELEASE_1_0, python_path_of
 from tests.support import datagram_echo, declare, eventually, member, open_lane, overlane
 
 RUN = {"command": ["x"]}
+SERVICE = {"run": RUN}
 
 
 async def is_locked(agent):
@@ -145,6 +149,33 @@ async def test_a_lock_holds_only_whom_the_operator_confirmed(overlay):
     assert list(refusal.value.reasons) == ["late"] and not await is_locked(op)
 
 
+async def test_a_write_during_a_lock_is_not_acknowledged_and_then_lost(overlay, monkeypatch):
+    op, begin, writes = await start_unlocked(overlay, "b"), Locker._begin, []
+
+    async def write_meanwhile(*given):
+        entries = await begin(*given)
+        writes.append(
+            asyncio.create_task(status_of(overlay["b"], "PUT", "/v1/services/s", SERVICE))
+        )
+        await asyncio.wait(writes, timeout=0.5)  # it must not end, so there is nothing to wait for
+        return entries
+
+    monkeypatch.setattr(Locker, "_begin", write_meanwhile)
+    await op.api.request("POST", "/v1/lock")
+    assert (await writes[0])[0] == 403
+
+
+async def test_two_operators_keys_cannot_lock_at_once(overlay, monkeypatch):
+    monkeypatch.setattr(locker, "AGREE_WITHIN_S", 1)
+    op = await start_unlocked(overlay, "b")
+    await overlay.start("rival", operator_key_file=overlay.new_operator_key("rival"))
+    await overlay.settled()
+    tries = (status_of(agent, "POST", "/v1/lock") for agent in (op, overlay["rival"]))
+    statuses = [status for status, _ in await asyncio.gather(*tries)]
+    trusted = [(await agent.api.get("/v1/lock"))["operators"] for agent in overlay.agents.values()]
+    assert 409 in statuses and trusted[0] == trusted[1] == trusted[2]
+
+
 async def test_a_lock_that_crashed_before_anyone_heard_is_repeated(overlay, monkeypatch):
     op = await start_unlocked(overlay, "b", "c")
     await declare(op, "s", run=RUN)
@@ -214,3 +245,24 @@ async def test_an_operators_key_is_replaced(overlay, echo):
         lambda: late.api.get("/v1/status"), lambda x: "not trusted" in (x["not_ready"] or "")
     )
     assert await member(b, "unused") is None
+
+
+async def test_a_server_plans_with_no_operators_key(overlay, echo):
+    op = await start_locked(overlay, "b", a="edge")
+    a, b = overlay["a"], overlay["b"]
+    await declare(
+        op, "s", run={"endpoints": {"b": echo}}, lane={"reply_mbps": 1}, max_blocking=0.02
+    )
+    for other in ("b", "op"):
+        lease = {"capacity_mbps": 3 * (other == "b"), "cost_per_mbps_hour": 0.1, "max_mbps": 5}
+        await op.api.request("PUT", f"/v1/leases/a/{other}", lease)
+    for agent in a, b:
+        await eventually(lambda x=agent: x.api.get("/v1/leases"), lambda found: len(found) == 2)
+    await op.stop()
+    await all_see(overlay, "a", "b")
+    assert len(await offer(a, "s", 12)) == 3
+    plan = await a.api.request("POST", "/v1/plan")
+    applied = await a.api.request("POST", "/v1/plan/apply")
+    assert plan["planner"] == "b" and {x["status"] for x in applied["actions"]} == {"done"}
+    assert (await a.api.get("/v1/leases/a/b"))["capacity_mbps"] == 5
+    assert len(await offer(a, "s", 12)) == 2

@@ -11,6 +11,7 @@ from playwright.async_api import expect
 from overlane.errors import RefusedError
 from overlane.testbed.echo import echo_service
 from overlane.testbed.local import LocalOverlay
+from tests.cluster.locked import start_locked
 from tests.support import AgentInThisProcess, declare, eventually, free_port, open_lane
 from tests.web.browser import watched_page
 from tests.web.standin import StandIn, serving
@@ -195,6 +196,13 @@ async def test_a_hundred_nodes_are_legible_and_keep_still_on_any_screen(browser,
             assert not any(overlap(a, b) for a, b in combinations(labels, 2))
         await page.locator("#nodes-filter").fill("eu-00")
         await expect(page.locator("#nodes tbody tr")).to_have_count(2)
+
+
+async def test_the_page_of_a_locked_overlay_says_where_to_change_services(browser, tmp_path):
+    async with LocalOverlay(tmp_path, AgentInThisProcess) as overlay:
+        await start_locked(overlay, "b")
+        async with watched_page(browser, link_to(overlay, "b")) as page:
+            await expect(page.locator("#services-note")).to_have_text("locked; change them at op")
 
 
 def overlap(a, b):

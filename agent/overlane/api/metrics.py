@@ -37,6 +37,7 @@ from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS
 USUAL_CAUSES = ("capacity", "sla", "lease", "unprofitable", "instance", "unreachable")
 USUAL_MOVES = (("path", "broken"), ("path", "slow"), ("path", "lossy"), ("host", "host_lost"))
 USUAL_REJECTS = ("malformed", "unknown_key", "forged", "replayed", "bad_value", "version")
+LOCKED_REJECTS = ("bad_signature", "unauthorised", "uncertified")
 
 
 def network_metrics(
@@ -55,7 +56,8 @@ def network_metrics(
     sent, received = port.sent_bytes[Purpose.GOSSIP], port.received_bytes[Purpose.GOSSIP]
     traffic = {"sent": sent, "received": received}
     yield Family("gossip_bytes_total", "UDP payload of gossip and pings.", traffic, "direction")
-    rejects = dict.fromkeys(USUAL_REJECTS, 0) | dict(gossip.rejected)
+    yield Family("locked", "Whether this node has locked.", int(view.locked))
+    rejects = dict.fromkeys(USUAL_REJECTS + LOCKED_REJECTS, 0) | dict(gossip.rejected)
     yield Family("rejected_total", "Messages and connections dropped.", rejects, "reason")
     yield Family("channels", "Channels that begin or end here.", len(tcp_port.channels))
     yield Family("tunnels", "TCP connections that carry datagrams.", len(port.tunnels))

@@ -50,6 +50,7 @@ class TrustAnswer(BaseModel):
     locked: bool
     operators: list[OperatorAnswer]
     members: list[CertificateAnswer]
+    agents: dict[str, str]  # the API of each member that says it has an operator's key
 
 
 class LockAnswer(TrustAnswer):
@@ -103,6 +104,7 @@ class TrustRoutes:
             locked=catalog is not None,
             operators=list(map(_operator, catalog.operators.keys if catalog else ())),
             members=_members(catalog.certificates if catalog else {}),
+            agents=self.operator_key.agents(),
         )
 
     @route("POST", "/v1/lock", body=LockRequest, query={"dry_run": "boolean"})
@@ -116,6 +118,7 @@ class TrustRoutes:
             locked=catalog is not None,
             operators=list(map(_operator, catalog.operators.keys if catalog else [own])),
             members=_members(dict(found.certificates)),
+            agents=self.operator_key.agents(),
             absent=found.absent,
         )
 

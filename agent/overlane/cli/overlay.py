@@ -113,6 +113,7 @@ def status(found: dict[str, Any]) -> None:
     lines = [
         ("node", "{name}: {role} at {address}, version {version}".format_map(found)),
         ("ready", f"no. {found['not_ready']}" if found["not_ready"] else "yes"),
+        *[("trust", "locked")] * found.get("locked", False),
         ("members", _counts(found["members"])),
         ("links", found["links"]),
         ("lanes", "{lanes} entering here, {violating} violating".format_map(found)),

@@ -75,11 +75,12 @@ class Standings:
             raise RefusedError("another operator's key is locking it")
         if intent:
             self._promised_to, self._promised_until = intent, now + PROMISED_S
+            self._catalog.hold_writes(self._promised_until)
+        await self._catalog.save()
         catalog, in_grace = credentials.catalog, bool(self._gossip.keychain.in_grace)
         total, void = 0, catalog.void if catalog else ()
         async for entry in in_slices(list(self._gossip.replica.catalog.values())):
             total += 0 if entry.key in void else checksum(entry)
-        await self._catalog.save()
         return Standing(
             key=await self._identity.public_key(credentials),
             overlay=catalog.overlay if catalog else b"",

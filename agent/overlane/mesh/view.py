@@ -233,9 +233,14 @@ class View:
             self._invalidate()
         if member.name != self.name and (before is None or before.status != member.status):
             status = member.status.name.lower()
+            what = f"is {status}"
+            if member.status is Status.LEFT:
+                what = (
+                    "has lost its certificate" if self.locked and not member.proof else "has left"
+                )
             self._events.emit(
                 "member",
-                f"{member.name} {'has' if member.status is Status.LEFT else 'is'} {status}",
+                f"{member.name} {what}",
                 logging.WARNING if member.status is Status.DEAD else logging.INFO,
                 node=member.name,
                 status=status,

@@ -19,7 +19,7 @@ from overlane.lanes.host_selection import PlacementRequest
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.mover import LaneMover
 from overlane.mesh.view import View
-from overlane.model.catalog import STANDBY
+from overlane.model.catalog import STANDBY, Lease
 from overlane.planner.actions import COSTS_MONEY, Action, entries, entry_of, outcome_of
 from overlane.planner.launcher import without_secrets
 from overlane.policy.selection import why_not_host
@@ -72,6 +72,8 @@ class ActionExecutor:
             getattr(found, "capacity_mbps", None) not in (action["from_mbps"], action["to_mbps"])
         ):
             raise RefusedError("the lease has been changed meanwhile")
+        if isinstance(found, Lease) and found.bound(action["to_mbps"]) != action["to_mbps"]:
+            raise RefusedError("that is beyond the lease's `min_mbps` or `max_mbps`")
         if getattr(found, "draining", False):
             raise RefusedError("an operator is draining it")
         return found != outcome_of(action, self._catalog)

@@ -69,6 +69,7 @@ class LiveCatalog(CatalogTables):
         self._writing = asyncio.Lock()
         self._decoding = asyncio.Lock()  # apart, so that a slow disk delays no news from peers
         self._disk_failing = False
+        self._held_until = 0.0
         changes.subscribe(self._note_change)
 
     async def load(self, others: Sequence[Entry] = ()) -> None:
@@ -105,7 +106,13 @@ class LiveCatalog(CatalogTables):
             payloads = {key: _pack(key, changes[key]) async for key in in_slices(changes)}
             return await self._stamp(payloads, check)
 
+        while not self._gossip.credentials.catalog and time.monotonic() < self._held_until:
+            await asyncio.sleep(0.05)
         await self.write_entries(stamp_all)
+
+    def hold_writes(self, until: float) -> None:
+        """While a lock signs the catalog, as it would lose a write that it had not seen."""
+        self._held_until = until
 
     async def write_payloads(self, payloads: Mapping[str, bytes | None]) -> None:
         await self.write_entries(partial(self._stamp, payloads, None))

@@ -6,6 +6,7 @@ It is apart from the store, so that a damaged store can be moved away without un
 import asyncio
 import base64
 import json
+import logging
 import secrets
 
 from overlane.config import IDENTITY_FILE, Config
@@ -18,9 +19,11 @@ from overlane_protocol.messages import Entry
 from overlane_protocol.trust.certificates import MEMBER, Invite, certificate_in, verify_entry
 from overlane_protocol.trust.credentials import Credentials
 from overlane_protocol.trust.operators import Operators
-from overlane_protocol.trust.signing import SigningKey, unpack_as
+from overlane_protocol.trust.signing import SigningKey, fingerprint, unpack_as
 
 FORMAT = 1
+
+log = logging.getLogger(__name__)
 
 
 class Identity:
@@ -50,7 +53,9 @@ class Identity:
 
     async def public_key(self, credentials: Credentials) -> bytes:
         """The key is made when it is first asked for, and is on disk before anyone is told."""
-        self.key = credentials.key = self.key or _new_key()
+        if self.key is None:
+            self.key = credentials.key = _new_key()
+            log.info("this node's key is %s", fingerprint(self.key.public))
         await self.save(credentials)
         return self.key.public
 

@@ -36,14 +36,17 @@ class OperatorKey:
             raise self._forbidden(f"has the operator's key {id}, which the overlay does not trust")
         return key
 
-    def _forbidden(self, why: str) -> ForbiddenError:
-        replica, places = self._gossip.replica, []
-        for name in sorted(replica.others):
+    def agents(self) -> dict[str, str]:
+        """The API, if it is known, of each present member that says it has an operator's key."""
+        replica, found = self._gossip.replica, {}
+        for name in sorted((replica.name, *replica.others)):
             if record := replica.records[name].get(SECTION):
                 with suppress(ValueError, RejectedError):
-                    api = from_peer(OperatorApi, codec.unpack(record.payload)).api
-                    places.append(f"{name} ({api})" if api else name)
+                    found[name] = from_peer(OperatorApi, codec.unpack(record.payload)).api
+        return found
+
+    def _forbidden(self, why: str) -> ForbiddenError:
+        me = self._gossip.replica.name
+        places = [f"{x} ({api})" if api else x for x, api in self.agents().items() if x != me]
         where = " or ".join(places[:AGENTS_NAMED]) or "an agent with an `operator_key_file`"
-        return ForbiddenError(
-            f"Only an operator may do this, and {replica.name} {why}. Ask {where}."
-        )
+        return ForbiddenError(f"Only an operator may do this, and {me} {why}. Ask {where}.")

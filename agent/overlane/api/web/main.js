@@ -64,9 +64,10 @@ async function poll(signal) {
 async function refresh(signal) {
   const status = await get("status"); // alone, so that a wrong token is tried once
   const [members, links, services, leases, overview] = await Promise.all(ROUTES.map(get));
+  const lock = status.locked ? await get("lock") : null;
   signal.throwIfAborted();
   const latency = new Latency(members, links, overview.down);
-  const overlay = { status, members, services, leases, latency, ...overview };
+  const overlay = { status, members, services, leases, lock, latency, ...overview };
   if (!refreshedAt) followEvents(signal);
   refreshedAt = Date.now() / 1000;
   main.hidden = false;

@@ -13,7 +13,13 @@ const COLUMNS = [
   ["Refused", (x) => (x.refusals.length ? span("warn", number(total(x.refusals, "count"))) : "0"), "number"],
 ];
 
-export function showServices({ services, lanes, refusals, sla }) {
+function note(lock) {
+  if (!lock) return "and what they refused";
+  return `locked; change them at ${Object.keys(lock.agents).join(" or ") || "an agent with an operator's key"}`;
+}
+
+export function showServices({ services, lanes, refusals, sla, lock }) {
+  byId("services-note").textContent = note(lock);
   const rows = services.map((service) => {
     const own = (items) => items.filter((item) => item.service === service.name);
     return { ...service, lanes: own(lanes), refusals: own(refusals), sla: own(sla) };
