@@ -17,19 +17,22 @@ from tests.support import declare, free_port, open_lane
 
 ROUNDS = 9
 SECONDS = 2
+WEB = "\n mode http\n http-request return status 200 content-type text/plain string hello"
 
 
 @asynccontextmanager
-async def relayed_overlay():
+async def relayed_overlay(*, locked=False):
     """With no emulation in the way: the direct link is closed to lanes by a lease of nothing."""
     async with scratch_overlay() as overlay:
         roles = {
-            "a": {"role": "edge"},
+            "a": {"role": "edge", "operator_key_file": overlay.new_operator_key()},
             "relay": {"role": "relay"},
             "b": {"listen_host": "127.0.0.2"},
         }
         await overlay.start_all(roles)
         await overlay.settled()
+        if locked:
+            await overlay["a"].api.request("POST", "/v1/lock")
         await overlay["a"].api.request("PUT", "/v1/leases/a/b", {"capacity_mbps": 0})
         yield overlay
 
@@ -70,17 +73,27 @@ async def side_by_side(board, title, unit, measure, ours, theirs, at_least):
     board.figure(f"{title}, ratio", median(a / b for a, b in pairs), at_least=at_least)
 
 
+async def gbps(port):
+    await asyncio.sleep(0.5)  # iperf3's server takes one test at a time
+    result = json.loads(await output("iperf3", "-c", "127.0.0.1", "-p", port, "-t", SECONDS, "-J"))
+    return result["end"]["sum_received"]["bits_per_second"] / 1e9
+
+
+def wrk(*flags):
+    async def per_s(port):
+        text = await output(
+            "wrk", "-t1", "-c32", f"-d{SECONDS}", *flags, f"http://127.0.0.1:{port}"
+        )
+        assert "Non-2xx" not in text and "Socket errors" not in text, text
+        return float(re.search(r"Requests/sec:\s+([\d.]+)", text)[1])
+
+    return per_s
+
+
 async def bench_bulk(board):
     """One iperf3 stream (median of 9 turns each)."""
     if lacking(board, "haproxy", "iperf3", "openssl"):
         return
-
-    async def gbps(port):
-        await asyncio.sleep(0.5)  # iperf3's server takes one test at a time
-        result = json.loads(
-            await output("iperf3", "-c", "127.0.0.1", "-p", port, "-t", SECONDS, "-J")
-        )
-        return result["end"]["sum_received"]["bits_per_second"] / 1e9
 
     async with AsyncExitStack() as stack, relayed_overlay() as overlay:
         port = free_port()
@@ -97,19 +110,8 @@ async def bench_requests(board):
     if lacking(board, "haproxy", "wrk", "openssl"):
         return
 
-    def wrk(*flags):
-        async def per_s(port):
-            text = await output(
-                "wrk", "-t1", "-c32", f"-d{SECONDS}", *flags, f"http://127.0.0.1:{port}"
-            )
-            assert "Non-2xx" not in text and "Socket errors" not in text, text
-            return float(re.search(r"Requests/sec:\s+([\d.]+)", text)[1])
-
-        return per_s
-
     async with AsyncExitStack() as stack, relayed_overlay() as overlay:
-        web = "\n mode http\n http-request return status 200 content-type text/plain string hello"
-        port = await haproxy(stack, overlay.folder, web)
+        port = await haproxy(stack, overlay.folder, WEB)
         ports = (
             await relayed_lane(overlay, "web", port),
             await haproxy_chain(stack, overlay.folder, port),

@@ -35,6 +35,15 @@ class QuickClient:
         return json.loads(answer)
 
 
+async def churn(client, body, until):
+    count = 0
+    while time.monotonic() < until:
+        lane = await client.request("POST", "/v1/lanes", body)
+        await client.request("DELETE", f"/v1/lanes/{lane['id']}")
+        count += 1
+    return count
+
+
 async def bench_churn(board):
     """One ingress and one host on loopback, with 32 clients."""
     async with scratch_overlay() as overlay:
@@ -46,18 +55,10 @@ async def bench_churn(board):
         address = a.api.url.removeprefix("http://")
         clients = [QuickClient(await connect(address), overlay.token) for _ in range(32)]
 
-        async def churn(client, until):
-            count = 0
-            while time.monotonic() < until:
-                lane = await client.request("POST", "/v1/lanes", body)
-                await client.request("DELETE", f"/v1/lanes/{lane['id']}")
-                count += 1
-            return count
-
         async def hold(client):
             return [await client.request("POST", "/v1/lanes", body) for _ in range(313)]
 
-        counts = await asyncio.gather(*(churn(c, time.monotonic() + 10) for c in clients))
+        counts = await asyncio.gather(*(churn(c, body, time.monotonic() + 10) for c in clients))
         board.figure("opened and closed", sum(counts) / 10, "lanes/s", at_least=1000)
         lanes = [lane for some in await asyncio.gather(*map(hold, clients)) for lane in some]
         ingress = psutil.Process(a.process.pid)
