@@ -1,8 +1,10 @@
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
+from overlane_protocol.trust.signed_catalog import COMPLETE
 from tests.protocol.fuzzing import fuzz_channels, fuzz_gossip, fuzz_trust
 from tests.simulation import chaos, locked_chaos
+from tests.simulation.trust import Operator
 from tests.simulation.world import World
 
 
@@ -73,3 +75,30 @@ def bench_fuzz(board):
     board.figure("inputs rejected of 500,000, with no crash", rejected)
     rejected = sum(fuzz_trust(seed, 5000).total() for seed in range(20))
     board.figure("locked: inputs rejected of 100,000, with no crash", rejected)
+
+
+def bench_locked_large(board):
+    """200 simulated nodes are locked, and one is revoked at 5% loss."""
+    world = World(0)
+    for number in range(200):
+        world.start(f"node-{number}")
+        world.run(0.02)
+    world.until(lambda: all(len(m.gossip.replica.others) == 199 for m in world.running()), 60)
+    operator, first = Operator(world), world["node-0"]
+    world.run(10)
+    operator.commit(first, *operator.begin_lock(first))
+    keychains = [machine.gossip.keychain for machine in world.running()]
+    took_s = world.until(lambda: not any(x.takes_cluster_key for x in keychains), 60)
+    board.figure("until none takes the cluster key", took_s, "s")
+    operator.commit(first, operator.sign(COMPLETE, b""))
+    world.run(60)
+    world.sent_bytes.clear()
+    world.run(60)
+    board.figure("idle traffic, most", max(world.sent_bytes.values()) / 60_000, "kB/s", at_most=20)
+    world.loss = 0.05
+    operator.revoke(first, "node-7")
+    took_s = world.until(
+        lambda: not any("node-7" in m.gossip.replica.others for m in world.running()), 60
+    )
+    board.figure("a revocation reaches all", took_s, "s", at_most=2)
+    board.figure("false deaths", len(world.deaths), at_most=0)
