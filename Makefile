@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST ?= .venv-oldest
-COMPOSE := docker compose -f docker/compose.yaml
+COMPOSE := docker compose -f docker/compose$(if $(filter-out 0,$(LOCKED)),.locked).yaml
 PYTHON_IMAGE ?= $(shell sed -n 's/^ARG PYTHON_IMAGE=//p' docker/Dockerfile)
 
 .PHONY: install demo image up down compose test test-packets test-oldest test-containers lint bench constraints
@@ -21,6 +21,7 @@ demo: install
 image:
 	$(COMPOSE) build
 
+# `make up LOCKED=1` locks the overlay, until `make down`.
 up: image
 	$(COMPOSE) up --detach $(ARGS)
 	@echo "Overlane    http://$$($(COMPOSE) port lisbon 7601)"
@@ -28,12 +29,12 @@ up: image
 	@echo "Prometheus  http://$$($(COMPOSE) port prometheus 9090)"
 	@if at=$$($(COMPOSE) port grafana 3000 2>/dev/null); then echo "Grafana     http://$$at"; fi
 
-# Forgets the testbed's secrets, data and cut links too.
+# Forgets the testbed's secrets, data and cut links too. The locked file names every volume.
 down:
-	$(COMPOSE) down --volumes --remove-orphans
+	docker compose -f docker/compose.locked.yaml down --volumes --remove-orphans
 	rm -f docker/world/links.csv
 
-# docker/compose.yaml and docker/world are generated.
+# docker/compose*.yaml and docker/world are generated.
 compose: install
 	$(BIN)/python -m overlane.testbed.compose
 

@@ -9,3 +9,4 @@ hosts: # `address` is where the others reach it; the port is 7600 unless given
   - {name: london, address: london.example.net, cost: {per_hour: 0.5}}
   - {name: virginia, address: "198.51.100.7:7700", labels: {region: us}}
   - {name: office, address: null, role: edge, drivers: []} # behind NAT
+  # To lock the overlay, give one host with no drivers `operator_key_file: operator.key`.

@@ -4,120 +4,29 @@ import asyncio
 import json
 import os
 import secrets
-import shutil
 import subprocess
-import sys
 import time
 from contextlib import ExitStack, closing, suppress
-from functools import cached_property
 from pathlib import Path
 
-import aiohttp
 import pytest
 
-from overlane.api.connection import AgentConnection
+from tests.containers.project import (
+    IMAGE,
+    PATIENCE_S,
+    Project,
+    becomes_healthy,
+    inspect,
+    members_become,
+    run,
+    wait_for,
+)
 from tests.containers.test_docker_driver import image
 from tests.containers.test_docker_network import SERVER
 from tests.monitoring.test_prometheus import panel_queries
-from tests.support import connect, datagram_echo, eventually, free_port
-
-ROOT = Path(__file__).parents[2]
-IMAGE = "overlane:test"
-PORTS = ("AGENT", "PROMETHEUS", "WEB", "GAME", "VIDEO", "VOICE")
-PATIENCE_S = 150
+from tests.support import connect, datagram_echo, free_port
 
 pytestmark = pytest.mark.timeout(1200)
-
-
-def run(*words, **options):
-    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, **options)
-    assert done.returncode == 0, f"{words}\n{done.stdout[-3000:]}\n{done.stderr[-3000:]}"
-    return done.stdout.strip()
-
-
-def inspect(name):
-    return json.loads(run("docker", "inspect", name))[0]
-
-
-def wait_for(ask, holds=bool):
-    return eventually(ask, holds, PATIENCE_S)
-
-
-async def becomes_healthy(container):
-    async def health():
-        await asyncio.sleep(1)
-        return inspect(container)["State"]["Health"]["Status"] == "healthy"
-
-    await wait_for(health)
-
-
-class Project:
-    """Under a name and on ports of its own, beside any testbed that is already up."""
-
-    def __init__(self, folder, compose_file):
-        self.folder = folder
-        self._env = os.environ | {f"{name}_PORT": "0" for name in PORTS}
-        self._env["COMPOSE_PROJECT_NAME"] = f"overlane-test-{secrets.token_hex(4)}"
-        self._env["COMPOSE_FILE"] = compose_file
-        self._env["OVERLANE_IMAGE"] = IMAGE
-
-    def run(self, *words):
-        return run(*words, cwd=self.folder, env=self._env)
-
-    def compose(self, *words):
-        return self.run("docker", "compose", *words)
-
-    def testbed(self, *words):
-        return self.run(sys.executable, "-m", "overlane", "testbed", *words)
-
-    def without_grafana(self):
-        return [name for name in self.compose("config", "--services").split() if name != "grafana"]
-
-    def agent(self, service):
-        token = self.compose("exec", "-T", service, "cat", "/secrets/token")
-        return AgentConnection(self.compose("port", service, 7601), token)
-
-    @cached_property
-    def _prometheus(self):
-        return self.compose("port", "prometheus", 9090)
-
-    async def query(self, query):
-        """Values by node."""
-        url = f"http://{self._prometheus}/api/v1/query"
-        with suppress(aiohttp.ClientError):
-            async with aiohttp.request("GET", url, params={"query": query}) as response:
-                found = (await response.json())["data"]["result"]
-                return {x["metric"].get("node", ""): float(x["value"][1]) for x in found}
-        return {}
-
-    async def prometheus_finds(self, query, holds=bool):
-        found = await wait_for(lambda: self.query(query), holds)
-        print(f"  Prometheus: {query} is {found}")
-
-
-def members_become(agent, status, names):
-    return wait_for(
-        lambda: agent.get("/v1/members"),
-        lambda members: {m["name"] for m in members if m["status"] == status} == set(names),
-    )
-
-
-@pytest.fixture(scope="module")
-def clone(tmp_path_factory):
-    """A fresh copy of the project, with its image built."""
-    if (
-        not shutil.which("docker")
-        or subprocess.run(["docker", "compose", "ls"], capture_output=True).returncode
-    ):
-        pytest.skip("there is no Docker engine with compose")
-    folder = tmp_path_factory.mktemp("clone")
-    for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=ROOT).splitlines():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(ROOT / name, folder / name)
-    project = Project(folder, "docker/compose.yaml")
-    project.run("make", "image")
-    yield project
-    run("docker", "rmi", IMAGE)
 
 
 @pytest.fixture
@@ -247,7 +156,8 @@ def test_the_image_holds_what_the_testbed_command_hands_out(clone):
     script = "from overlane.testbed.output_files import deploy_path\n"
     script += "print(*deploy_path('').parent.rglob('*'))"
     files = run("docker", "run", "--rm", "--entrypoint=python", IMAGE, "-c", script)
-    for name in ("compose.template", "prometheus.yaml", "provisioning", "overlane.service"):
+    units = "overlane.service", "locked.conf", "operator.conf"
+    for name in ("compose.template", "prometheus.yaml", "provisioning", *units):
         assert name in {Path(file).name for file in files.split()}
 
 

@@ -1,6 +1,9 @@
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 UNIT = Path(__file__).parents[2] / "deploy/systemd/overlane.service"
 LINES = UNIT.read_text().splitlines()
@@ -16,7 +19,11 @@ print(asyncio.run(check_drivers(["docker"])))
 """
 
 
-def test_systemd_has_no_complaint(tool, tmp_path):
+@pytest.mark.parametrize("drop_ins", [(), ("locked.conf", "operator.conf")], ids=["unit", "locked"])
+def test_systemd_has_no_complaint(tool, tmp_path, drop_ins):
+    (folder := tmp_path / f"{UNIT.name}.d").mkdir()
+    for name in drop_ins:
+        shutil.copy(UNIT.with_name(name), folder)
     installed = UNIT.read_text().replace("/opt/overlane/bin", str(Path(sys.executable).parent))
     (tmp_path / UNIT.name).write_text(installed)
     status, said = tool("systemd-analyze", "verify", tmp_path / UNIT.name)

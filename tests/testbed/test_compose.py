@@ -59,6 +59,8 @@ def test_a_project_is_whole_and_agents_accept_it(tmp_path, latency):
         path = tmp_path / services[host]["command"][-1].lstrip("/")
         config = configs[name] = load_config(path, KEY, {})
         assert config.name == name
+        volume, _, folder = services[host]["volumes"][0].partition(":")
+        assert folder == "/var/lib/overlane" and len(volume) > 1  # or it is a Windows drive
         assert read_latency(config.emulate).rtt_ms == latency.rtt_ms
         linked = {f"{hosts[other]}:7600" for other in latency.rtt_ms[name]}
         assert config.join and set(config.join) <= linked
@@ -113,3 +115,17 @@ async def test_the_commands_write_a_project_and_cut_a_link(tmp_path):
     assert "only 3 places are linked" in done.err
     done = await overlane("testbed", "cut", "new-york-1", "b", cwd=tmp_path / "bed")
     assert done.out == "New York: 1 - b: cut\n"
+
+
+def test_a_locked_project_gives_one_node_the_operators_key_and_locks_before_the_catalog(tmp_path):
+    topology = choose_topology(linked(["lock", "operator", "c"]), 3)
+    hosts = write_project(tmp_path, topology, None, locked=True)
+    services, first = services_of(tmp_path), hosts[topology.client]
+    assert len(services) == len(hosts) + 9
+    holders = {n for n, x in services.items() if any("operator:" in v for v in x["volumes"])}
+    assert holders == {"operator", first}
+    assert services[first]["command"][-2:] == ["--operator-key-file", "/operator/key"]
+    assert services["lock"]["command"] == ["testbed", "lock", "--nodes=3"]
+    assert services["catalog"]["depends_on"] == {
+        "lock": {"condition": "service_completed_successfully"}
+    }

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -62,6 +63,42 @@ def test_a_key_is_kept_and_never_replaced(tmp_path):
     assert (tmp_path / "new/paris/key").read_text() == OTHER_KEY
 
 
+def credentials(folder):
+    """What each drop-in of a host's unit loads."""
+    return {
+        path.name: re.findall(r"(?m)^LoadCredential=(.+)", path.read_text())
+        for path in folder.glob("overlane.service.d/*")
+    }
+
+
+def test_a_hosts_own_secret_files_become_credentials_of_its_unit(tmp_path):
+    listed, fleet = tmp_path / "hosts.yaml", tmp_path / "fleet"
+    listed.write_text(
+        "[{address: a, operator_key_file: op.key}, {address: b, invite_file: /root/invite}, c]"
+    )
+    assert write_hosts(listed, fleet).keyless == ["b"]
+    assert credentials(fleet / "a") == {"operator.conf": ["operator.key:/etc/overlane/op.key"]}
+    assert credentials(fleet / "b") == {"locked.conf": ["overlane.invite:/root/invite"]}
+    assert credentials(fleet / "c") == {}
+    assert sorted(path.parent.name for path in fleet.glob("*/key")) == ["a", "c"]
+    assert "key_file" not in (fleet / "b/agent.yaml").read_text()
+
+    listed.write_text("[a, b, c]")
+    write_hosts(listed, fleet)
+    assert not list(fleet.glob("*/*.d/*"))
+
+
+def test_the_hosts_of_a_locked_overlay_get_no_cluster_key(tmp_path):
+    with pytest.raises(InputError, match="--key-file or --locked"):
+        write_hosts(EXAMPLE, tmp_path, tmp_path / "key", locked=True)
+    written = write_hosts(EXAMPLE, tmp_path, locked=True)
+    assert not written.new_key and not list(tmp_path.glob("*/key"))
+    assert written.keyless == ["paris", "london", "virginia", "office"]
+    for folder in written.folders.values():
+        assert credentials(folder) == {"locked.conf": ["overlane.invite"]}
+        assert "key_file" not in (folder / "agent.yaml").read_text()
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -74,6 +111,10 @@ def test_a_key_is_kept_and_never_replaced(tmp_path):
         ("[a, {name: b, address: 'a:7600'}]", "'a' and 'b' are both at a:7600"),
         ("[{address: a, lables: {}}]", "host 1: .*did you mean 'labels'"),
         ("{defaults: {token: x}, hosts: [a]}", "holds no secrets; use token_file"),
+        ("[{address: a, invite: x}]", "holds no secrets; use invite_file"),
+        ("{defaults: {operator_key_file: k}, hosts: [a]}", "give it to one host"),
+        ("[{address: a, operator_key_file: 7}]", "operator_key_file: expected a path on that"),
+        ("[{address: a, invite_file: '%h/x'}]", "invite_file: expected a path on that"),
     ],
 )
 def test_a_bad_list_is_named_and_writes_nothing(tmp_path, text, cause):

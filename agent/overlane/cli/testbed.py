@@ -82,6 +82,9 @@ def write(
     image: Annotated[
         str | None, typer.Option(help="The agents' image; by default, the one built locally.")
     ] = None,
+    locked: Annotated[
+        bool, typer.Option("--locked", help="Lock the overlay once every node has joined.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Write a compose project: agents on emulated links, demand, Prometheus and Grafana."""
@@ -91,7 +94,7 @@ def write(
     from overlane.testbed.topology import choose_topology
 
     latencies = read_latency(latency) if latency else city_latencies(nodes)
-    services = write_project(folder, choose_topology(latencies, nodes), image)
+    services = write_project(folder, choose_topology(latencies, nodes), image, locked=locked)
     warnings = list(latencies.warnings)
     if len(services) < nodes:
         warnings.append(f"only {len(services)} places are linked to each other, not {nodes}")
@@ -105,24 +108,48 @@ def write(
 
 
 @testbed.command()
+@with_agent
+async def lock(
+    agent: Agent,
+    nodes: Annotated[int, typer.Option(min=1, help="How many members to wait for.")],
+    within_s: Annotated[float, typer.Option(min=0, help="Give up after this.")] = 300,
+    as_json: Json = False,
+) -> None:
+    """Lock the overlay, for good, as soon as so many nodes are members."""
+    from overlane.testbed.lock import lock_when_joined
+
+    found = await lock_when_joined(agent, nodes, within_s)
+    names = [each["name"] for each in found["members"]]
+    if len(names) < nodes:
+        warning = f"only {len(names)} of {nodes} nodes are certified; the others need an invite"
+        print(f"Warning: {warning}", file=sys.stderr)
+    print_answer(found, f"The overlay is locked, and trusts {', '.join(names)}.", as_json)
+
+
+@testbed.command()
 def hosts(
     host_list: Path,
     folder: Path,
     key_file: Annotated[
         Path | None, typer.Option(help="The key of an overlay that already runs.")
     ] = None,
+    locked: Annotated[
+        bool, typer.Option("--locked", help="For an overlay that is locked: no cluster key.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Write a config, key and systemd unit for each real machine in HOST_LIST."""
     from overlane.testbed.hosts import write_hosts
 
-    written = write_hosts(host_list, folder, key_file)
+    written = write_hosts(host_list, folder, key_file, locked=locked)
     folders = {name: str(path) for name, path in written.folders.items()}
     if as_json:
         print_json({"folders": folders, "new_key": written.new_key})
         return
     print_table(("node", "folder"), folders.items())
     key = "A new cluster key was made" if written.new_key else "The existing cluster key was kept"
+    if len(written.keyless) == len(folders):
+        key = "No cluster key was written, so a new host needs an invite"
     print(f"\n{key}. Copy each folder to its host as /etc/overlane.")
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from functools import partial
 from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
@@ -22,6 +23,7 @@ from overlane_protocol.keyring import KEY_BYTES, Key
 CHECKOUT_NODES = 8  # of the project in `docker/`
 LOADED_NODES = 16  # more would spread the demand too thin to see
 RESERVED_HOSTS = "secrets links catalog load load-edge prometheus grafana localhost"
+RESERVED_IF_LOCKED = "operator lock"
 LISTEN = {"web": 9000, "game": 9001, "video": 9002, "voice": 9003}
 SEEDS = 3  # more than one, so that a node can join while a neighbour is down
 CORE_NODES = 8  # at most; they alone run `voice`
@@ -37,7 +39,44 @@ _AGENT = """\
   {host}:
     <<: *agent
     command: [agent, --config, /world/nodes/{host}.yaml]
-    volumes: ["{host}:/var/lib/overlane", "secrets:/secrets:ro", "./world:/world:ro"]
+    volumes: ["{volume}:/var/lib/overlane", "secrets:/secrets:ro", "./world:/world:ro"]
+"""
+
+# The first node's. It is an edge if the topology allows, so no instance runs beside the key.
+_OPERATORS_AGENT = """\
+  {host}:
+    <<: *agent
+    command: [agent, --config, /world/nodes/{host}.yaml, --operator-key-file, /operator/key]
+    volumes: ["{volume}:/var/lib/overlane", "secrets:/secrets:ro", "./world:/world:ro",
+      "operator:/operator:ro"]
+    depends_on:
+      secrets: {{condition: service_completed_successfully}}
+      links: {{condition: service_completed_successfully}}
+      operator: {{condition: service_completed_successfully}}
+"""
+
+_INVITE = """
+    OVERLANE_INVITE: ${INVITE:-} # for one node: INVITE=... docker compose up -d --no-deps NODE"""
+
+_LOCK = """
+  # Makes the operator's key once, in a volume that only {ingress} mounts.
+  operator:
+    <<: *overlane
+    network_mode: none
+    healthcheck: {{disable: true}}
+    entrypoint: [sh, -ec]
+    command:
+      - umask 077; test -s key || overlane keygen --operator >key
+    volumes: ["operator:/var/lib/overlane"]
+    depends_on:
+      secrets: {{condition: service_completed_successfully}}
+
+  # Locks the overlay once every node is a member. At later starts it changes nothing.
+  lock:
+    <<: *client
+    command: [testbed, lock, --nodes={count}]
+    depends_on:
+      {ingress}: {{condition: service_healthy}}
 """
 
 
@@ -47,7 +86,9 @@ class _Template(Template):
     delimiter = "@"
 
 
-def write_project(folder: Path, topology: Topology, image: str | None) -> dict[str, str]:
+def write_project(
+    folder: Path, topology: Topology, image: str | None, *, locked: bool = False
+) -> dict[str, str]:
     """Returns each node's compose service. With no `image`, a checkout builds its own."""
     if image is not None and not re.fullmatch(r"[A-Za-z0-9][\w.:/@-]*", image):
         raise InputError(f"--image: expected an image, such as overlane:1.0.0, got {image!r}")
@@ -55,7 +96,8 @@ def write_project(folder: Path, topology: Topology, image: str | None) -> dict[s
         raise InputError(f"{folder} holds other files than a testbed's; name a new folder.")
     source = deploy_path("").parent
     buildable = image is None and (source / "docker/Dockerfile").exists()
-    files = project_files(topology, image, context=str(source) if buildable else None)
+    context = str(source) if buildable else None
+    files = project_files(topology, image, context=context, locked=locked)
     for name, text in (files | {CURRENT: files[BASELINE]}).items():
         write_atomically(folder / name, text)
     for part in ("prometheus", "grafana"):
@@ -63,19 +105,28 @@ def write_project(folder: Path, topology: Topology, image: str | None) -> dict[s
             inside = path.relative_to(deploy_path(part))
             if path.suffix in (".yaml", ".json") and "tests" not in inside.parts:
                 write_atomically(folder / part / inside, path.read_text(encoding="utf-8"))
-    return _host_names(topology)
+    return _host_names(topology, locked)
 
 
 def checkout_files() -> dict[Path, str]:
     """The contents of `docker/`, which uses the checkout's `deploy/` where it lies."""
     topology = choose_topology(city_latencies(CHECKOUT_NODES), CHECKOUT_NODES)
-    return project_files(topology, None, context="..", deploy="../deploy", name="overlane")
+    files = partial(
+        project_files, topology, None, context="..", deploy="../deploy", name="overlane"
+    )
+    return files() | {Path("compose.locked.yaml"): files(locked=True)[Path("compose.yaml")]}
 
 
 def project_files(
-    topology: Topology, image: str | None, *, context: str | None, deploy: str = ".", name: str = ""
+    topology: Topology,
+    image: str | None,
+    *,
+    context: str | None,
+    deploy: str = ".",
+    name: str = "",
+    locked: bool = False,
 ) -> dict[Path, str]:
-    hosts = _host_names(topology)
+    hosts = _host_names(topology, locked)
     files = {BASELINE: as_csv(table_of(topology.rtt_ms, topology.loss))}
     for node, host in hosts.items():
         config = _agent_config(topology, node, hosts)
@@ -85,6 +136,7 @@ def project_files(
     files[TARGETS] = "[\n" + ",\n".join(f"  {json.dumps(each)}" for each in targets) + "\n]\n"
     files[Path("world/catalog.yaml")] = as_yaml(_catalog(topology))
     ingress, *others = hosts.values()
+    volumes = [*(["operator"] if locked else []), *map(_volume, hosts.values())]
     template = _Template(Path(__file__).with_name("compose.template").read_text())
     files[Path("compose.yaml")] = template.substitute(
         count=len(hosts),
@@ -93,24 +145,39 @@ def project_files(
         pull_policy="missing" if image else "never",  # a registry's `overlane` is not ours
         build=_BUILD.format(context=json.dumps(context.replace("$", "$$"))) if context else "",
         ingress=ingress,
-        agents=_agents(hosts),
+        agents=_agents(hosts, locked),
+        invite=_INVITE if locked else "",
+        lock=_LOCK.format(ingress=ingress, count=len(hosts)) if locked else "",
+        before_catalog="lock: {condition: service_completed_successfully}"
+        if locked
+        else f"{ingress}: {{condition: service_healthy}}",
         also="".join(f",\n      --also={host}:7601" for host in others[: LOADED_NODES - 1]),
         deploy=deploy,
-        volumes="\n".join(f"  {host}:" for host in hosts.values()),
+        volumes="\n".join(f"  {volume}:" for volume in volumes),
     )
     return files
 
 
-def _host_names(topology: Topology) -> dict[str, str]:
-    return slugs(topology.names, RESERVED_HOSTS.split())
+def _host_names(topology: Topology, locked: bool) -> dict[str, str]:
+    reserved = f"{RESERVED_HOSTS} {RESERVED_IF_LOCKED}" if locked else RESERVED_HOSTS
+    return slugs(topology.names, reserved.split())
 
 
-def _agents(hosts: Mapping[str, str]) -> str:
+def _volume(host: str) -> str:
+    """Compose would take a single letter for a Windows drive."""
+    return host if len(host) > 1 else f"node_{host}"
+
+
+def _agents(hosts: Mapping[str, str], locked: bool) -> str:
     """Only the edge publishes ports: any agent shows the whole overlay."""
     ports = ["${AGENT_PORT:-7601}:7601"]
     for service, port in LISTEN.items():
         ports.append(f"${{{service.upper()}_PORT:-{port}}}:{port}{'/udp' * (service == 'voice')}")
-    blocks = [_AGENT.format(host=host) for host in hosts.values()]
+    ingress, *others = hosts.values()
+    blocks = [
+        (_OPERATORS_AGENT if locked else _AGENT).format(host=ingress, volume=_volume(ingress))
+    ]
+    blocks += [_AGENT.format(host=host, volume=_volume(host)) for host in others]
     blocks[0] += "    ports:\n" + "".join(f'      - "127.0.0.1:{port}"\n' for port in ports)
     return "\n".join(blocks)
 

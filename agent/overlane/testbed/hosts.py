@@ -1,5 +1,6 @@
 """From a list of real machines, the folder that each needs as /etc/overlane."""
 
+import re
 import secrets
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +13,15 @@ from overlane.files.documents import read_document
 from overlane.files.text import read_text
 from overlane.files.validation import parse
 from overlane.model.base import Model
-from overlane.testbed.output_files import SECRET_MODE, as_yaml, deploy_path, slugs, write_atomically
+from overlane.testbed.output_files import SECRET_MODE, as_yaml, slugs, write_atomically
+from overlane.testbed.systemd import CREDENTIALS, write_unit
 from overlane_protocol.address import join_address, split_address
 from overlane_protocol.keyring import KEY_BYTES, Key
 
 PORT = 7600
 SEEDS = 5  # several, so that a host can join while others are down
-UNIT = "overlane.service"
+_ON_THE_HOST = {*CREDENTIALS, *(f"{name}_file" for name in SECRETS)}  # so not to be read from here
+_PLAIN_PATH = re.compile(r"[\w./@+-]+")  # it goes into a unit, where other signs have meanings
 
 Settings = dict[str, Any]
 
@@ -37,26 +40,41 @@ class HostFolders(NamedTuple):
 
     folders: dict[str, Path]  # by node
     new_key: bool
+    keyless: list[str]  # the nodes that rely on an invite or a certificate
 
 
-def write_hosts(host_list: Path, folder: Path, key_file: Path | None = None) -> HostFolders:
+def write_hosts(
+    host_list: Path, folder: Path, key_file: Path | None = None, *, locked: bool = False
+) -> HostFolders:
     """Checks everything before it writes anything. A key that the folder holds is kept."""
+    if locked and key_file:
+        raise InputError("Expected --key-file or --locked, not both: a lock ends the cluster key.")
     configs = read_hosts(host_list)
-    existing = _existing_key(folder, key_file)
+    keyless = [name for name, config in configs.items() if locked or "invite_file" in config]
+    needs_key = len(keyless) < len(configs)
+    existing = _existing_key(folder, key_file) if needs_key else None
     key = existing or Key(secrets.token_bytes(KEY_BYTES))
     folders = {name: folder / slug for name, slug in slugs(configs).items()}
     for name, host_folder in folders.items():
-        write_atomically(host_folder / "key", key.reveal() + "\n", SECRET_MODE)
-        write_atomically(host_folder / "agent.yaml", as_yaml(configs[name]))
-        write_atomically(host_folder / UNIT, deploy_path(f"systemd/{UNIT}").read_text())
+        config = configs[name]
+        if name not in keyless:
+            config = config | {"key_file": "key"}
+            write_atomically(host_folder / "key", key.reveal() + "\n", SECRET_MODE)
+        write_atomically(host_folder / "agent.yaml", as_yaml(config))
+        write_unit(host_folder, config, locked=name in keyless)
     if not (folder / ".gitignore").exists():
         write_atomically(folder / ".gitignore", "/*/key\n")
-    return HostFolders(folders, new_key=existing is None)
+    return HostFolders(folders, needs_key and existing is None, keyless)
 
 
 def read_hosts(path: Path) -> dict[str, Settings]:
     """Each host's config, by its name."""
     listed = _read_list(path)
+    if "operator_key_file" in listed.defaults:
+        raise InputError(
+            f"{path}: defaults: operator_key_file: any stolen host would then be an operator; "
+            "give it to one host"
+        )
     configs: dict[str, Settings] = {}
     owners: dict[str, str] = {}
     for number, entry in enumerate(listed.hosts, 1):
@@ -111,10 +129,17 @@ def _config(entry: object, defaults: Settings, where: str) -> Settings:
         if secret in config:
             instead = "--key-file" if secret.startswith("key") else f"{secret}_file"
             raise InputError(f"{where}: {secret}: a host list holds no secrets; use {instead}")
-    # Secret files are on the host, and cannot be read from here.
-    here = {k: v for k, v in config.items() if k not in [f"{name}_file" for name in SECRETS]}
+    for setting in CREDENTIALS:
+        if config.get(setting) is None:
+            config.pop(setting, None)
+        elif not (isinstance(path := config[setting], str) and _PLAIN_PATH.fullmatch(path)):
+            raise InputError(
+                f"{where}: {setting}: expected a path on that host, of letters, digits and ./_@+-, "
+                f"got {path!r}"
+            )
+    here = {k: v for k, v in config.items() if k not in _ON_THE_HOST}
     checked = parse(Config, here | {"key": Key(bytes(KEY_BYTES)).reveal()}, where)
-    return config | {"name": checked.name, "key_file": "key"}
+    return config | {"name": checked.name}
 
 
 def _split(address: str, where: str) -> tuple[str, int]:
