@@ -10,6 +10,7 @@ from overlane.hosting.drivers.process import KILL_WAIT_S
 from overlane.node.agent import LEAVE_S
 from overlane.transport import rpc
 from tests.deploy.test_kubernetes import POD
+from tests.deploy.test_kubernetes_locked import OPERATOR_POD
 from tests.deploy.test_provisioning import ROOT
 from tests.deploy.test_systemd import UNIT
 
@@ -24,6 +25,7 @@ def test_every_grace_period_outlasts_the_slowest_stop():
     graces_s = {
         "systemd": re.search(r"TimeoutStopSec=(\d+)", UNIT.read_text())[1],
         "kubernetes": POD["terminationGracePeriodSeconds"],
+        "its operator": OPERATOR_POD["terminationGracePeriodSeconds"],
         "compose": compose["x-agent"]["stop_grace_period"].removesuffix("s"),
         "docker run": re.search(r"--stop-timeout (\d+)", guide)[1],
     }
