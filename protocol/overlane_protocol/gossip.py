@@ -33,6 +33,7 @@ IDLE_TICK_S = 0.125  # waking up is most of an idle agent's work
 STALL_S = 0.3  # over two idle ticks without a call: this process was not running
 RETRY_DEAD_S = 1.0  # one dead member each time, so that a partition heals at a constant cost
 MAX_SKEW_MS = 1000  # a round trip blurs the measured offset, so a smaller one is not corrected
+LATEST_MS = 2**50  # a node's only peer sways its clock, and must not leave no later stamp
 
 
 class Gossip:
@@ -101,7 +102,8 @@ class Gossip:
     def cluster_ms(self, wall_ms: float) -> int:
         """This node's clock or, if that is far from them, the members' median."""
         offset_ms = self.pinger.cluster_clock_offset_ms()
-        return max(0, int(wall_ms + offset_ms if abs(offset_ms) > MAX_SKEW_MS else wall_ms))
+        clock_ms = wall_ms + offset_ms if abs(offset_ms) > MAX_SKEW_MS else wall_ms
+        return min(max(0, int(clock_ms)), LATEST_MS)
 
     def stamp_entry(
         self, key: str, payload: bytes | None, wall_ms: float, signer: SigningKey | None = None

@@ -108,9 +108,11 @@ class Pinger:
 
     def record_ack(self, name: str, ack: Ack, now: float, wall_ms: float) -> bool:
         """Returns whether it answers a ping."""
-        sent = self._waiting.pop(ack.sequence, None) or self._overdue.pop(ack.sequence, None)
-        link = self.links.get(name)
-        if sent is None or sent.name != name or link is None:
+        pings = self._waiting if ack.sequence in self._waiting else self._overdue
+        if ack.sequence not in pings or pings[ack.sequence].name != name:
+            return False  # another member can guess the number, and must not use it up
+        sent, link = pings.pop(ack.sequence), self.links.get(name)
+        if link is None:
             return False
         rtt_ms = (now - sent.at) * 1000
         link.record_ack(ack.sequence, rtt_ms, now)

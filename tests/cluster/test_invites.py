@@ -1,6 +1,5 @@
 """Inviting nodes to a locked overlay, and revoking them."""
 
-import asyncio
 import json
 import time
 
@@ -36,15 +35,11 @@ async def test_one_string_admits_one_node_while_the_operator_is_away(overlay, tm
                 lambda m: m and m["status"] == "alive" and m["version"],
             )
             assert found["role"] == "edge"
-            await eventually(lambda: asyncio.to_thread(identity), lambda x: "certificate" in x)
         finally:
             process.terminate()
             log = (await process.communicate())[1].decode()
         assert text.strip() not in log and json.loads(log.splitlines()[0])["agent"] == "münchen"
         await eventually(lambda: member(b, "münchen"), lambda m: m["status"] == "left")
-
-    def identity():
-        return json.loads((tmp_path / "data" / "identity").read_text())
 
     await run("--invite", text.strip())
     second = await overlane("agent", *FREE_PORTS, "--invite", text, "--data-dir", tmp_path / "2")
@@ -53,6 +48,20 @@ async def test_one_string_admits_one_node_while_the_operator_is_away(overlay, tm
     await run("--join", b.address)
     wrong = await overlane("agent", *FREE_PORTS, "--role", "server", cwd=tmp_path)
     assert wrong.status == 2 and "certificate is for 'edge', not 'server'" in wrong.err
+
+
+async def test_an_invite_may_go_before_a_member_has_answered(overlay):
+    op = await start_locked(overlay, "b")
+    text = await invite(op, "new")
+    await op.stop()
+    await overlay["b"].stop()
+    new = await start_invited(overlay, "new", text)
+    assert "invite" in (await new.api.get("/v1/status"))["not_ready"]
+    await new.stop()
+    await op.start()
+    new.config |= {"invite": None, "join": [op.address]}
+    await new.start()
+    await all_see(overlay, "op", "new")
 
 
 async def test_a_bad_invite_names_its_fault(overlay):

@@ -11,7 +11,6 @@ import yaml
 
 from overlane.config import load_config
 from tests.cluster.locked import all_see, invite
-from tests.support import eventually
 
 FOLDER = Path(__file__).parents[2] / "deploy/kubernetes"
 *_, OPERATOR = yaml.safe_load_all((FOLDER / "operator/operator.yaml").read_text())
@@ -151,8 +150,6 @@ async def test_a_new_node_waits_for_its_invite_and_then_needs_none(objects, over
     agent = await node.start(overlay)
     await all_see(overlay, "overlane-operator", "n1", "n2")
 
-    identity = node.root / "data/identity"
-    await eventually(lambda: asyncio.to_thread(identity.read_text), lambda x: "certificate" in x)
     await agent.stop()
     secrets["overlane-invites"].clear()
     node.create()

@@ -87,6 +87,14 @@ def test_its_word_kills_nobody(scene):
     assert restarted.running and present(scene.target)["n1"] == peer.session
 
 
+def test_it_cannot_answer_anothers_ping(scene):
+    pinger = scene.target.gossip.pinger
+    scene.world.until(lambda: any(x.name == "n1" for x in pinger._waiting.values()), 10)
+    waiting = {number: sent for number, sent in pinger._waiting.items() if sent.name == "n1"}
+    scene.send(*(m.Ack(number, 0, 0) for number in waiting))
+    assert waiting.items() <= pinger._waiting.items()
+
+
 def test_it_cannot_change_the_catalog(scene):
     better = codec.pack(Certificate(scene.key.public, "server", True))
     for key, value in [

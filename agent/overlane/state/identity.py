@@ -70,6 +70,8 @@ class Identity:
                 "key": self.key.secret,
                 "operators": catalog and catalog.operators.entry.payload,
                 "certificate": self._certificate and codec.pack(self._certificate),
+                # So that the invite may go before a member has answered.
+                "claim": None if self._certificate else self.claim and codec.pack(self.claim),
                 "complete": catalog and catalog.complete and codec.pack(catalog.complete),
             }
             encoded = {name: base64.b64encode(x).decode() for name, x in fields.items() if x}
@@ -88,8 +90,8 @@ class Identity:
             self.key = SigningKey(base64.b64decode(stored["key"]))
             if "operators" in stored:
                 self.operators.append(Operators(base64.b64decode(stored["operators"])))
-            if "certificate" in stored:
-                self.claim = unpack_as(Entry, base64.b64decode(stored["certificate"]))
+            if presented := stored.get("certificate") or stored.get("claim"):
+                self.claim = unpack_as(Entry, base64.b64decode(presented))
                 verify_entry(self.claim, self.operators[0].overlay)
             if "complete" in stored:
                 self._complete = unpack_as(Entry, base64.b64decode(stored["complete"]))
@@ -102,11 +104,13 @@ class Identity:
                 f"Cannot open {self.path}: it is damaged. It was left as it is. Restore a backup, "
                 "or move it away and start the agent with a new invite."
             ) from None
-        self._certificate = self.claim
+        self._certificate = self.claim if "certificate" in stored else None
         return text
 
     def _take(self, invite: Invite) -> None:
         held, operators = self._certificate, invite.operators
+        if held is None:
+            self.operators.clear()  # those of an invite that was never taken
         if self.operators and self.operators[0].overlay != operators.overlay:
             raise InputError(f"invite: it is for another overlay than {self.path.parent} is in")
         same_name = held is not None and held.key == invite.grant.key
