@@ -3,7 +3,7 @@
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.messages import Entry, Member, Record, Status
 from overlane_protocol.replica import Replica
-from overlane_protocol.trust.certificates import MEMBER, Certificate, certificate_in
+from overlane_protocol.trust.certificates import MEMBER, Certificate
 from overlane_protocol.trust.keychain import Keychain
 from overlane_protocol.trust.signed_catalog import SignedCatalog
 from overlane_protocol.trust.signing import PUBLIC_BYTES, SigningKey, require_signature
@@ -33,12 +33,14 @@ class Credentials:
 
     @property
     def why_expelled(self) -> str | None:
-        if (entry := self.certificate) is None or self.key is None or not entry.proof:
+        """It is asked at every tick, so it decodes nothing."""
+        certificate = self.certificate_of(self._replica.name)
+        if self.key is None or (certificate and certificate.key == self.key.public):
             return None
-        if (certificate := certificate_in(entry)) is None:
+        if not (self.admitted and (entry := self.certificate) and entry.proof):
+            return None
+        if certificate is None:
             return "an operator has revoked it"
-        if certificate.key == self.key.public:
-            return None
         if self.claim and entry.stamp_ms == self.claim.stamp_ms:
             return "another node has used its invite"
         return "another node has the certificate for that name"
