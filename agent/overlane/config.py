@@ -188,8 +188,9 @@ class Config(Model):
         key, invite = self.cluster_key(), self.read_invite()
         if not (key or invite or self._has_identity):
             raise ValueError(NO_KEY)
-        if self.operator_key_file:
-            read_operator_key(self.operator_key_file)
+        # Once the node has locked, the key may be kept elsewhere between uses.
+        if (path := self.operator_key_file) and (os.path.lexists(path) or not self._has_identity):
+            read_operator_key(path)
         return self
 
     @property

@@ -253,6 +253,14 @@ class Standing(NamedTuple):
     in_grace: bool
     members: int  # present ones
     checksum: int  # of its catalog
+    unsigned: int  # entries that it keeps from before the lock, and that are not in the checksum
+
+
+class EntryStamp(NamedTuple):
+    """Names one write to the catalog."""
+
+    key: str
+    stamp_ms: int
 
 
 class PackedPlan(NamedTuple):
@@ -312,9 +320,10 @@ IS_PORT_CLOSED = Call("member.refuses", str, bool)  # of the named member
 TAIL_LOG = Call("logs", LogQuery, tuple[LogEntry, ...])
 LIST_KEYS = Call("keys.list", NOTHING, KeyIds)
 CHANGE_KEY = Call("keys.change", KeyChange, NOTHING)
-# The argument is the operator's key that is about to lock, if one is; no other may for a while.
+# The argument names who is about to lock or change the keys, if any; no other may for a while.
 ASK_STANDING = Call("trust.standing", bytes, Standing)
 LIST_ABSENT = Call("trust.absent", NOTHING, tuple[str, ...])
+AWAIT_ENTRY = Call("trust.await", EntryStamp, bool)
 PING = Call("doctor.ping", NOTHING, NOTHING)
 DIAL_BACK = Call("doctor.dial_back", NOTHING, bool)
 GET_PLAN = Call("plan.get", NOTHING, PackedPlan)

@@ -4,6 +4,8 @@ import asyncio
 import os
 from contextlib import asynccontextmanager
 
+import aiohttp
+
 from tests.support import connect, eventually
 
 
@@ -37,6 +39,20 @@ async def alive(agent):
 async def all_see(overlay, *names):
     for name in names:
         await eventually(lambda name=name: alive(overlay[name]), lambda found: found == {*names})
+
+
+async def is_locked(agent):
+    return (await agent.api.get("/v1/status"))["locked"]
+
+
+async def names_of_services(agent):
+    return [service["name"] for service in await agent.api.get("/v1/services")]
+
+
+async def status_of(agent, method, path, body=None):
+    headers = {"Authorization": f"Bearer {agent.config['token']}"}
+    async with aiohttp.request(method, agent.api.url + path, json=body, headers=headers) as answer:
+        return answer.status, (await answer.json()).get("error")
 
 
 async def last_words(agent):

@@ -1,11 +1,12 @@
 """Inviting nodes to a locked overlay, and revoking them."""
 
 import json
+import shutil
 import time
 
 import pytest
 
-from overlane.errors import NotFoundError, OverlaneError, RefusedError
+from overlane.errors import InputError, NotFoundError, OverlaneError, RefusedError
 from overlane_protocol.trust.certificates import Invite
 from tests.cluster.locked import alive, all_see, invite, last_words, start_invited, start_locked
 from tests.support import (
@@ -117,13 +118,51 @@ async def test_a_revoked_node_is_cut_off_and_stays_out_until_invited_again(proce
     assert json.loads(stolen)["key"] not in (near.folder / "data" / "identity").read_text()
 
 
+async def test_a_node_that_never_heard_of_its_revocation_gets_a_new_key(overlay, tmp_path):
+    op = await start_locked(overlay, "b", "away")
+    b = overlay["b"]
+    for agent in b, overlay["away"]:
+        await agent.stop()
+    shutil.copytree(b.folder / "data", tmp_path / "stolen")
+    assert "already" in (await overlane("invite", "b", agent=op)).err
+    revoked = await overlane("revoke", "b", agent=op)
+    assert revoked.status == 0 and "not yet known to have heard: away." in revoked.err
+    b.config["invite"] = await invite(op, "b")
+    await b.start()
+    await all_see(overlay, "op", "b")
+    await b.stop()
+    thief = await overlay.start("b", data_dir=str(tmp_path / "stolen"))
+    assert "another node has the certificate" in await last_words(thief)
+
+
+async def test_a_refused_invite_costs_a_node_nothing(overlay):
+    op = await start_locked(overlay, "b")
+    other = await overlay.start("other", key="A" * 43 + "=", join=[])
+    await declare(other, "precious", run={"command": ["x"]})
+    for agent in other, overlay["b"]:
+        await agent.stop()
+        agent.config["invite"] = await invite(op, agent.name, ttl_s=0.001)
+        await agent.start()
+        assert "expired" in await last_words(agent)
+        agent.config["invite"] = None
+        await agent.start()
+    assert not (await other.api.get("/v1/status"))["locked"]
+    assert [service["name"] for service in await other.api.get("/v1/services")] == ["precious"]
+    await all_see(overlay, "op", "b")
+
+
 async def test_only_what_exists_can_be_revoked(overlay):
     op = await start_locked(overlay)
     text = await invite(op, "paris")
     assert time.time() + 3500 < Invite.parse(text).terms.expires_ms / 1000 < time.time() + 3601
+    with pytest.raises(InputError, match="URL"):
+        await invite(op, "..")
     with pytest.raises(NotFoundError):
         await op.api.request("DELETE", "/v1/members/pariss")
     with pytest.raises(RefusedError, match="itself"):
         await op.api.request("DELETE", "/v1/members/op")
-    assert await op.api.request("DELETE", "/v1/members/paris") == {"revoked": "paris"}
+    assert await op.api.request("DELETE", "/v1/members/paris") == {
+        "revoked": "paris",
+        "unconfirmed": [],
+    }
     assert "revoked" in await last_words(await start_invited(overlay, "paris", text))

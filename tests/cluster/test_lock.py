@@ -5,7 +5,6 @@ import json
 import shutil
 from pathlib import Path
 
-import aiohttp
 import pytest
 
 from overlane.errors import OverlaneError, RefusedError
@@ -17,10 +16,11 @@ from tests.cluster.locked import (
     alive,
     all_see,
     echoing,
-    invite,
-    start_invited,
+    is_locked,
+    names_of_services,
     start_locked,
     start_unlocked,
+    status_of,
 )
 from tests.cluster.test_plan import offer
 from tests.release import RELEASE_1_0, python_path_of
@@ -28,20 +28,6 @@ from tests.support import datagram_echo, declare, eventually, member, open_lane,
 
 RUN = {"command": ["x"]}
 SERVICE = {"run": RUN}
-
-
-async def is_locked(agent):
-    return (await agent.api.get("/v1/status"))["locked"]
-
-
-async def names_of_services(agent):
-    return [service["name"] for service in await agent.api.get("/v1/services")]
-
-
-async def status_of(agent, method, path, body=None):
-    headers = {"Authorization": f"Bearer {agent.config['token']}"}
-    async with aiohttp.request(method, agent.api.url + path, json=body, headers=headers) as answer:
-        return answer.status, (await answer.json()).get("error")
 
 
 async def test_a_lock_breaks_no_stream_and_then_the_cluster_key_admits_nobody(processes, echo):
@@ -197,6 +183,22 @@ async def test_a_lock_that_crashed_before_anyone_heard_is_repeated(overlay, monk
         assert await is_locked(agent) and await names_of_services(agent) == ["s"]
 
 
+async def test_a_lock_is_not_finished_by_an_agent_that_lacks_services(overlay, monkeypatch):
+    op = await start_unlocked(overlay, "b")
+    await declare(op, "s", run=RUN)
+
+    async def nothing(*_):
+        return []
+
+    with monkeypatch.context() as patch:  # as if it had lost its store half way
+        patch.setattr(Locker, "_sign_unsigned", nothing)
+        with pytest.raises(RefusedError, match="unfinished") as refusal:
+            await op.api.request("POST", "/v1/lock")
+    assert refusal.value.reasons["b"] == "it has 1 entries that are not signed"
+    assert (await op.api.request("POST", "/v1/lock"))["unconfirmed"] == []
+    assert await names_of_services(overlay["b"]) == ["s"]
+
+
 async def test_no_restart_undoes_a_lock(overlay, tmp_path):
     op = await start_unlocked(overlay, "b")
     b, store = overlay["b"], overlay["b"].folder / "data" / FILE_NAME
@@ -213,38 +215,6 @@ async def test_no_restart_undoes_a_lock(overlay, tmp_path):
         await eventually(lambda: names_of_services(b), lambda names: names == ["s"])
     assert await names_of_services(op) == ["s"]
     assert (b.folder / "data" / "identity").stat().st_mode & 0o777 == 0o600
-
-
-async def test_an_operators_key_is_replaced(overlay, echo):
-    op = await start_locked(overlay, "b", "away")
-    b, away, new = overlay["b"], overlay["away"], overlay.new_operator_key("new")
-    await declare(op, "echo", run={"endpoints": {"b": echo}})
-    unused = await invite(op, "unused")
-    await away.stop()
-    (old,) = (await op.api.get("/v1/lock"))["operators"]
-    assert "itself" in (await overlane("operators", "remove", old["fingerprint"], agent=op)).err
-    assert (await overlane("operators", "add", Path(new).read_text(), agent=op)).status == 2
-    public = (await overlane("operators", "public", new)).out.strip()
-    assert (await overlane("operators", "add", public, agent=op)).status == 0
-
-    second = await start_invited(overlay, "c", await invite(op, "c"), operator_key_file=new)
-    await all_see(overlay, "op", "b", "c")
-    async with echoing((await open_lane(op, "echo"))["address"]):
-        removed = await overlane("operators", "remove", old["fingerprint"], agent=second)
-        assert "signed anew: service echo" in removed.out
-        await eventually(lambda: op.api.get("/v1/lock"), lambda x: len(x["operators"]) == 1)
-    status, error = await status_of(op, "PUT", "/v1/services/t", {"run": RUN})
-    assert status == 403 and "does not trust" in error
-
-    await away.start()
-    await all_see(overlay, "op", "b", "c", "away")
-    await declare(second, "t", run=RUN)
-    await eventually(lambda: names_of_services(away), lambda names: names == ["echo", "t"])
-    late = await start_invited(overlay, "unused", unused)
-    await eventually(
-        lambda: late.api.get("/v1/status"), lambda x: "not trusted" in (x["not_ready"] or "")
-    )
-    assert await member(b, "unused") is None
 
 
 async def test_a_server_plans_with_no_operators_key(overlay, echo):

@@ -52,7 +52,7 @@ def test_a_sealed_fragment_and_a_standing():
     assert header.sealed and header[:3] == (True, b"reserved", 7)
     assert unseal(PathCipher(bytes(range(32)), count()), header, whole) == b"hello"
     standing = calls.validate(calls.Standing, codec.unpack(recorded("standing", 5)))
-    assert (standing.key, *standing[2:]) == (OPERATOR, False, 3, 9)
+    assert (standing.key, *standing[2:]) == (OPERATOR, False, 3, 9, 1)
 
 
 def test_the_texts_that_people_keep():

@@ -245,6 +245,42 @@ def test_what_a_removed_key_signed_in_a_partition_does_not_last():
         assert not {"service/evil", MEMBER + "rogue"} & catalog.keys()
 
 
+def test_a_write_that_a_removal_voids_gives_way_to_the_one_before_it():
+    world, operator, (first, second, _) = locked(3)
+    operator.commit(first, operator.sign("service/s", b"before"))
+    world.until(world.converged, 5)
+    old, change = operator.key, operator.change
+
+    def write_just_before(at, key):
+        if key is old:
+            assert second.gossip.credentials.catalog.put(operator.sign("service/s", b"late", old))
+        change(at, key)
+
+    operator.change, seen = write_just_before, set()
+    world.on_change = lambda machine, item: seen.add(payload(second, "service/s"))
+    replace_key(operator, first)
+    world.run(VOID_KEPT_S + 2)
+    assert payload(second, "service/s") == b"before" and seen == {b"before", b"late"}
+
+
+def test_removals_on_both_sides_of_a_partition_are_reported_and_can_be_mended():
+    world, operator, (first, second) = locked(2)
+    a, b = operator.new_key(), operator.new_key()
+    for key in a, b:
+        operator.change(first, key)
+    world.until(world.converged, 5)
+    world.cut({"n0"}, {"n1"})
+    operator.commit(second, operator.operators.changed(b.public, operator.key).entry)
+    operator.change(first, a)
+    world.run(1)
+    world.cuts.clear()
+    catalogs = [machine.gossip.credentials.catalog for machine in (first, second)]
+    world.until(lambda: any(catalog.forked for catalog in catalogs), 10)
+    operator.change(first, b)
+    world.until(world.converged, 10)
+    assert [(x.forked, x.operators.keys) for x in catalogs] == [(False, [operator.key.public])] * 2
+
+
 def test_restarts_leave_no_keys_behind():
     world, operator, (first, second) = locked(2)
     for _ in range(12):

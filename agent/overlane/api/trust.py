@@ -10,6 +10,7 @@ from overlane.api.routes import parse_body, query_flag, route
 from overlane.errors import InputError
 from overlane.mesh.authority import Authority
 from overlane.mesh.locker import Locker
+from overlane.mesh.operator_keys import OperatorKeys
 from overlane.model.base import Model, Name, Positive, fits_a_url
 from overlane.model.resources import Role
 from overlane.state.operator_key import OperatorKey
@@ -19,6 +20,12 @@ from overlane_protocol.trust.signing import fingerprint, parse_public, public_te
 
 INVITE_TTL_S = 3600  # long enough to set a machine up; until it is used, an invite is a secret
 MAX_TTL_S = 366 * 86_400
+
+
+def _can_be_revoked(name: str) -> str:
+    if name in (".", ".."):
+        raise ValueError("expected a name that can stand in a URL")
+    return fits_a_url(name)
 
 
 class LockRequest(Model):
@@ -57,12 +64,13 @@ class LockAnswer(TrustAnswer):
     """Whom the overlay trusts or, in a dry run, would."""
 
     absent: list[str]  # they need an invite
+    unconfirmed: list[str]  # certified, but they may not have locked yet
 
 
 class InviteRequest(Model):
     """A request to let one new node in."""
 
-    name: Annotated[Name, AfterValidator(fits_a_url)]
+    name: Annotated[Name, AfterValidator(_can_be_revoked)]
     role: Role = "server"
     ttl_s: Annotated[Positive, Field(le=MAX_TTL_S)] = INVITE_TTL_S
     """It must be used within this."""
@@ -75,6 +83,7 @@ class InviteAnswer(BaseModel):
     name: str
     role: str
     expires: float
+    replaces: bool  # the name has a certificate, which ends when the invite is used
 
 
 class OperatorRequest(Model):
@@ -95,6 +104,7 @@ class TrustRoutes:
     operator_key: OperatorKey
     locker: Locker
     authority: Authority
+    operators: OperatorKeys
 
     @route("GET", "/v1/lock")
     async def show(self, request: web.Request) -> TrustAnswer:
@@ -120,6 +130,7 @@ class TrustRoutes:
             members=_members(dict(found.certificates)),
             agents=self.operator_key.agents(),
             absent=found.absent,
+            unconfirmed=found.unconfirmed,
         )
 
     @route("POST", "/v1/invites", body=InviteRequest)
@@ -129,15 +140,22 @@ class TrustRoutes:
         body = await parse_body(request, InviteRequest)
         invite = await self.authority.invite(body.name, body.role, body.ttl_s)
         expires = invite.terms.expires_ms / 1000
-        return InviteAnswer(invite=invite.reveal(), name=body.name, role=body.role, expires=expires)
+        replaces = self.credentials.certificate_of(body.name) is not None
+        return InviteAnswer(
+            invite=invite.reveal(),
+            name=body.name,
+            role=body.role,
+            expires=expires,
+            replaces=replaces,
+        )
 
     @route("DELETE", "/v1/members/{name}")
-    async def revoke(self, request: web.Request) -> dict[str, str]:
-        """Expels a node, and cancels every invite for its name."""
-        await self.authority.revoke(name := request.match_info["name"])
-        return {"revoked": name}
+    async def revoke(self, request: web.Request) -> dict[str, str | list[str]]:
+        """Expels a node, and cancels every invite for its name. Says who may not have heard."""
+        name = request.match_info["name"]
+        return {"revoked": name, "unconfirmed": await self.authority.revoke(name)}
 
-    @route("POST", "/v1/operators", body=OperatorRequest)
+    @route("POST", "/v1/operators", body=OperatorRequest, query={"force": "boolean"})
     async def add_operator(self, request: web.Request) -> OperatorAnswer:
         """Trusts another operator's key."""
         self.operator_key.require()
@@ -146,14 +164,18 @@ class TrustRoutes:
             key = parse_public(text)
         except ValueError as error:
             raise InputError(f"the request: key: {error}") from None
-        await self.authority.add_operator(key)
+        await self.operators.add(key, force=query_flag(request, "force"))
         return _operator(key)
 
-    @route("DELETE", "/v1/operators/{fingerprint}", query={"dry_run": "boolean"})
+    @route(
+        "DELETE",
+        "/v1/operators/{fingerprint}",
+        query=dict.fromkeys(("dry_run", "force"), "boolean"),
+    )
     async def remove_operator(self, request: web.Request) -> dict[str, str | list[str]]:
         """Stops trusting an operator's key. This agent's key signs anew what that one signed."""
         id, dry_run = request.match_info["fingerprint"], query_flag(request, "dry_run")
-        taken = await self.authority.remove_operator(id, dry_run=dry_run)
+        taken = await self.operators.remove(id, dry_run=dry_run, force=query_flag(request, "force"))
         return {"fingerprint": id, "signed_anew": taken}
 
 

@@ -11,6 +11,7 @@ from overlane.cli.output import print_answer, print_json, print_table
 from overlane.errors import InputError, OverlaneError
 
 _DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show what would be done.")]
+_Force = Annotated[bool, typer.Option("--force", help="Even if members are absent or differ.")]
 
 app = typer.Typer()
 operators = typer.Typer(no_args_is_help=True, help="Show and change the operators' keys.")
@@ -38,8 +39,9 @@ async def lock(
     if asks and not typer.confirm("Trust these, and no longer the cluster key? It is for good"):
         raise OverlaneError("Nothing was locked.")
     members = {each["name"]: each["fingerprint"] for each in found["members"]}
-    await agent.request("POST", "/v1/lock", {"members": members})
+    done = await agent.request("POST", "/v1/lock", {"members": members})
     print("The overlay is locked. Keep a copy of the operator's key.")
+    _warn_of_unconfirmed(done)
 
 
 @app.command()
@@ -55,6 +57,9 @@ async def invite(
     body = {"name": name, "role": role, "ttl_s": ttl_s}
     answer = await agent.request("POST", "/v1/invites", body)
     print_answer(answer, answer["invite"], as_json)
+    if answer["replaces"]:
+        warning = f"there is a node {name} already; whoever uses this invite takes its place"
+        print(f"Warning: {warning}.", file=sys.stderr)
 
 
 @app.command()
@@ -63,6 +68,7 @@ async def revoke(agent: Agent, node: NodeName, as_json: Json = False) -> None:
     """Expel NODE, and cancel every invite for its name."""
     answer = await agent.request("DELETE", f"/v1/members/{segment(node)}")
     print_answer(answer, f"{node} is revoked.", as_json)
+    _warn_of_unconfirmed(answer)
 
 
 @operators.command("list")
@@ -94,6 +100,7 @@ def public(
 async def add(
     agent: Agent,
     key: Annotated[str, typer.Argument(help="From `overlane operators public`.")],
+    force: _Force = False,
     as_json: Json = False,
 ) -> None:
     """Trust another operator's KEY."""
@@ -103,7 +110,7 @@ async def add(
         parse_public(key)  # here too, so that a private key given by mistake goes nowhere
     except ValueError as error:
         raise InputError(f"key: {error}") from None
-    answer = await agent.request("POST", "/v1/operators", {"key": key})
+    answer = await agent.request("POST", "/v1/operators", {"key": key}, force=force)
     print_answer(answer, f"The operator's key {answer['fingerprint']} is trusted.", as_json)
 
 
@@ -113,14 +120,22 @@ async def remove(
     agent: Agent,
     fingerprint: Annotated[str, typer.Argument(help="From `overlane operators list`.")],
     dry_run: _DryRun = False,
+    force: _Force = False,
     as_json: Json = False,
 ) -> None:
     """Stop trusting a key, for good. The agent's own key signs anew what that one signed."""
-    answer = await agent.request("DELETE", f"/v1/operators/{segment(fingerprint)}", dry_run=dry_run)
+    path = f"/v1/operators/{segment(fingerprint)}"
+    answer = await agent.request("DELETE", path, dry_run=dry_run, force=force)
     shown = [x.replace("/", " ", 1) for x in answer["signed_anew"] if not x.startswith("lock/")]
     lines = [f"{'would sign' if dry_run else 'signed'} anew: {each}" for each in shown]
     lines += [] if dry_run else [f"The operator's key {fingerprint} is no longer trusted."]
     print_answer(answer, "\n".join(lines) or "It has signed nothing.", as_json)
+
+
+def _warn_of_unconfirmed(answer: dict[str, Any]) -> None:
+    if names := ", ".join(answer["unconfirmed"]):
+        advice = "Each will hear from any member that has; keep one running."
+        print(f"Warning: not yet known to have heard: {names}. {advice}", file=sys.stderr)
 
 
 def _print_trusted(found: dict[str, Any]) -> None:

@@ -17,6 +17,10 @@ def check_lock(gossip: Gossip, operator_key_file: Path | None) -> list[Finding]:
         check.add("failure", "No member has yet taken this node's invite.", advice)
     elif credentials.catalog and not credentials.catalog.complete:
         check.add("warning", "The lock was begun and not finished.", "Repeat `overlane lock`.")
+    if credentials.catalog and credentials.catalog.forked:
+        message = "Members trust different operators' keys: both sides of a partition changed them."
+        advice = "Compare `overlane operators list` on both, and repeat one's changes at the other."
+        check.add("failure", message, advice)
     if credentials.catalog and operator_key_file:
         try:
             key = read_operator_key(operator_key_file).public

@@ -41,7 +41,8 @@ class ListenClaims:
 
     async def maintain(self, contested: Iterable[Service]) -> None:
         """Deletes outdated claims, and writes those of owners that have rivals, since an agent of
-        release 1.0 edits a service without its claim. One node does so for all."""
+        release 1.0 edits a service without its claim. One node does so for all; after a lock, any
+        that has an operator's key."""
         catalog, view = self._catalog, self._view
         changes: dict[str, ListenClaim | None] = {
             _key(name): None
@@ -54,8 +55,8 @@ class ListenClaims:
             if self.keeps_port(service):
                 changes |= self.to_write_with(service)
         able = (name for name in view.present_names() if not view.is_legacy(name))
-        if changes and min(able, default=view.name) == view.name:
-            with suppress(OverlaneError):  # a full disk or catalog; the next turn tries again
+        if changes and (view.locked or min(able, default=view.name) == view.name):
+            with suppress(OverlaneError):  # a full disk, or no operator's key; it tries again
                 await catalog.write(changes)
 
     def _note_change(self) -> None:

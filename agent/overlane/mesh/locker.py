@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
 from typing import NamedTuple
 
 from overlane.errors import RefusedError
@@ -23,7 +22,6 @@ from overlane_protocol.trust.signed_catalog import COMPLETE, PLANNED, TRUST_PREF
 from overlane_protocol.trust.signing import SigningKey, fingerprint
 
 LOCKS_FROM = 5  # the wire revision
-JOIN_WITHIN_S = 3.0  # an agent that has only just started may not have found the others yet
 AGREE_WITHIN_S = 15.0  # long enough for a member that has crashed to be found dead
 SPREAD_WITHIN_S = 120.0  # for the largest catalog to reach every member, signed
 SALT_BYTES = 8
@@ -34,6 +32,7 @@ class Locked(NamedTuple):
 
     certificates: Mapping[str, Certificate]
     absent: list[str]  # known members that have none
+    unconfirmed: list[str]  # certified ones that may not have locked yet
 
 
 class Locker:
@@ -70,26 +69,28 @@ class Locker:
                 await self._catalog.write_entries(lambda: self._begin(signer, found.certificates))
             catalog = self._gossip.credentials.catalog
             assert catalog is not None
+            await self._standings.joined()
             if not (dry_run or catalog.complete):
                 await self._complete(self._operator_key.require(), catalog.overlay)
-            absent = await self._standings.absent()
-            return Locked(catalog.certificates, sorted(absent - catalog.certificates.keys()))
+            absent = sorted(await self._standings.absent() - catalog.certificates.keys())
+            unconfirmed = await self._standings.lacking(catalog.complete or catalog.operators.entry)
+            return Locked(catalog.certificates, absent, unconfirmed)
 
     async def _survey(self, intent: bytes) -> Locked:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(JOIN_WITHIN_S - self._gossip.now):
-                while not self._gossip.replica.others:
-                    await asyncio.sleep(0.05)
-        keys, unready = await self._standings.agree(AGREE_WITHIN_S, intent, self._refuse_older)
+        await self._standings.joined()
+        standings, unready = await self._standings.agree(AGREE_WITHIN_S, intent, self._refuse_older)
         if unready:
             raise RefusedError("Nothing was locked, because not every member is ready.", unready)
         roles = {x.name: x.profile.role for x in self._view.present() if x.profile}
         certificates = {
-            name: Certificate(key, roles[name], roles[name] == "server" or name == self._planner())
-            for name, key in keys.items()
+            name: Certificate(
+                each.key, roles[name], roles[name] == "server" or name == self._planner()
+            )
+            for name, each in standings.items()
             if name in roles
         }
-        return Locked(certificates, sorted(await self._standings.absent() - certificates.keys()))
+        absent = sorted(await self._standings.absent() - certificates.keys())
+        return Locked(certificates, absent, [])
 
     def _refuse_older(self) -> None:
         older = {
@@ -127,11 +128,19 @@ class Locker:
 
     async def _complete(self, signer: SigningKey, overlay: bytes) -> None:
         await self._catalog.write_entries(lambda: self._sign_unsigned(signer, overlay))
-        _, unready = await self._standings.agree(SPREAD_WITHIN_S)
+        standings, unready = await self._standings.agree(SPREAD_WITHIN_S)
         if unready:
             raise RefusedError("The lock has not reached every member; repeat it.", unready)
+        if more := {name: x.unsigned for name, x in standings.items() if x.unsigned}:
+            raise RefusedError(
+                "The lock is unfinished, as it would drop what this agent lacks. Apply that here, "
+                "or give the operator's key to an agent that has it; then repeat the lock.",
+                {
+                    name: f"it has {count} entries that are not signed"
+                    for name, count in more.items()
+                },
+            )
         await self._catalog.write_payloads({COMPLETE: b""})
-        await self._standings.agree(AGREE_WITHIN_S)
         self._events.emit("trust", f"the overlay was locked with {fingerprint(signer.public)}")
 
 

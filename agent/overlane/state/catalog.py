@@ -77,7 +77,8 @@ class LiveCatalog(CatalogTables):
         stored = await self._store.entries()
         rejected = await self._commit(sorted([*others, *stored], key=load_order))
         self._unsaved.update(entry.key for entry in others)
-        if forged := [entry.key for entry in rejected if not is_marker(entry)]:
+        forged = [entry.key for entry in rejected if not is_marker(entry)]
+        if forged and not self._is_outsider:
             text = f"{len(forged)} stored entries, such as {forged[0]}, lack a valid signature"
             self._events.emit("store", f"{text} and were dropped", logging.WARNING)
 
@@ -127,11 +128,11 @@ class LiveCatalog(CatalogTables):
             key, value = PLANNED + key, self._adjustment_to(key, value)
         await self.write({key: value})
 
-    async def save(self) -> None:
+    async def save(self) -> bool:
         """Stores what came from peers. If the disk refuses, the next call tries again."""
         async with self._writing:
-            if not self._unsaved:
-                return
+            if not self._unsaved or self._is_outsider:
+                return True
             try:
                 await self._store_with_unsaved([])
             except StoreError as error:
@@ -140,12 +141,21 @@ class LiveCatalog(CatalogTables):
                 self._disk_failing = True
             else:
                 self._disk_failing = False
+            return not self._disk_failing
+
+    @property
+    def _is_outsider(self) -> bool:
+        """A node whose invite is refused must find its store as it was."""
+        credentials = self._gossip.credentials
+        return credentials.catalog is not None and not credentials.certified
 
     async def _write(self, make: Callable[[], Awaitable[list[Entry]]]) -> None:
         async with self._writing:
             async with self._decoding:
                 await self._decode()
             entries = await make()
+            if self._is_outsider:
+                raise RefusedError("This node is not yet a member of the locked overlay.")
             await self._store_with_unsaved(entries)
             if await self._commit(entries):
                 raise RefusedError("The overlay's keys changed meanwhile; try again.")

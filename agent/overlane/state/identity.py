@@ -22,6 +22,7 @@ from overlane_protocol.trust.operators import Operators
 from overlane_protocol.trust.signing import SigningKey, fingerprint, unpack_as
 
 FORMAT = 1
+_PENDING = ("invite", "invite_key")  # kept beside the rest, so that a refusal costs a node nothing
 
 log = logging.getLogger(__name__)
 
@@ -34,97 +35,98 @@ class Identity:
         self.path = config.data_dir / IDENTITY_FILE
         self.config = config
         self.key: SigningKey | None = None
-        self.operators: list[Operators] = []  # the stored chain, and then an invite's
-        self.claim: Entry | None = None  # the certificate to present
-        self._certificate: Entry | None = None  # as stored, which a revocation may be too
-        self._complete: Entry | None = None  # with it, no store from before the lock is believed
-        self._saved = self._read()
+        self.claim: Entry | None = None  # the certificate to present, or the revocation
+        self.entries: list[Entry] = []  # for the catalog, which may lack them
+        self._fields: dict[str, bytes] = {}
+        self._invited = False  # and not yet admitted
         self._saving = asyncio.Lock()
-        if invite := config.read_invite():
-            self._take(invite)
+        earlier = self._read()
+        self._saved = dict(self._fields)
+        invite = config.read_invite()
+        if invite is None and not (self.claim or config.cluster_key()):
+            invite = earlier  # it may leave the config before a member has answered
+        if invite:
+            self._take(invite, again=invite == earlier)
         if self.claim:
             self._follow(self.claim)
-
-    @property
-    def entries(self) -> list[Entry]:
-        """For the catalog, which may lack them."""
-        chains = [each.entry for each in self.operators]
-        return [*chains, *filter(None, (self._certificate, self._complete))]
 
     async def public_key(self, credentials: Credentials) -> bytes:
         """The key is made when it is first asked for, and is on disk before anyone is told."""
         if self.key is None:
-            self.key = credentials.key = _new_key()
+            self.key = credentials.key = SigningKey(secrets.token_bytes(KEY_BYTES))
             log.info("this node's key is %s", fingerprint(self.key.public))
         await self.save(credentials)
         return self.key.public
 
     async def save(self, credentials: Credentials) -> None:
         async with self._saving:
-            if self.key is None:
-                return
-            if credentials.admitted:
-                self._certificate = credentials.certificate or self._certificate
-            catalog = credentials.catalog
-            fields = {
-                "key": self.key.secret,
-                "operators": catalog and catalog.operators.entry.payload,
-                "certificate": self._certificate and codec.pack(self._certificate),
-                # So that the invite may go before a member has answered.
-                "claim": None if self._certificate else self.claim and codec.pack(self.claim),
-                "complete": catalog and catalog.complete and codec.pack(catalog.complete),
-            }
-            encoded = {name: base64.b64encode(x).decode() for name, x in fields.items() if x}
-            if (text := json.dumps({"format": FORMAT} | encoded)) != self._saved:
+            self._invited &= not credentials.certified
+            if self.key and not self._invited:
+                self._note(self.key, credentials)
+            if (fields := dict(self._fields)) != self._saved:
+                encoded = {name: base64.b64encode(x).decode() for name, x in fields.items()}
+                text = json.dumps({"format": FORMAT} | encoded)
                 try:
                     await asyncio.to_thread(write_secret, self.path, text)
                 except OSError as error:
                     raise StoreError(f"Cannot write {self.path}: {error.strerror}.") from None
-                self._saved = text
+                self._saved = fields
 
-    def _read(self) -> str:
+    def _note(self, key: SigningKey, credentials: Credentials) -> None:
+        self._fields = {n: x for n, x in self._fields.items() if n not in _PENDING}
+        self._fields["key"] = key.secret
+        if catalog := credentials.catalog:
+            self._fields["operators"] = catalog.operators.entry.payload or b""
+            # With `complete`, no store from before the lock is believed.
+            entries = {"certificate": credentials.certificate, "complete": catalog.complete}
+            self._fields |= {name: codec.pack(entry) for name, entry in entries.items() if entry}
+
+    def _read(self) -> Invite | None:
+        """Returns the invite that an earlier run tried, if no member took it."""
         try:
-            stored = json.loads(text := self.path.read_text())
-            if stored["format"] != FORMAT:
+            stored = json.loads(self.path.read_text())
+            if stored.pop("format") != FORMAT:
                 raise StoreError(f"Cannot open {self.path}: a later version has written it.")
-            self.key = SigningKey(base64.b64decode(stored["key"]))
-            if "operators" in stored:
-                self.operators.append(Operators(base64.b64decode(stored["operators"])))
-            if presented := stored.get("certificate") or stored.get("claim"):
-                self.claim = unpack_as(Entry, base64.b64decode(presented))
-                verify_entry(self.claim, self.operators[0].overlay)
-            if "complete" in stored:
-                self._complete = unpack_as(Entry, base64.b64decode(stored["complete"]))
+            fields = self._fields = {name: base64.b64decode(x) for name, x in stored.items()}
+            self.key = SigningKey(fields["key"]) if "key" in fields else None
+            if "operators" in fields:
+                operators = Operators(fields["operators"])
+                self.claim = unpack_as(Entry, fields["certificate"])
+                verify_entry(self.claim, operators.overlay)
+                self.entries = [operators.entry, self.claim]
+            if "complete" in fields:
+                self.entries.append(unpack_as(Entry, fields["complete"]))
+            if "invite" not in fields:
+                return None
+            SigningKey(fields["invite_key"])
+            return Invite.parse(fields["invite"].decode())
         except (FileNotFoundError, NotADirectoryError):
-            return ""
+            return None
         except OSError as error:
             raise StoreError(f"Cannot read {self.path}: {error.strerror}.") from None
-        except (ValueError, LookupError, TypeError, RejectedError):
+        except (ValueError, LookupError, TypeError, AttributeError, RejectedError):
             raise StoreError(
                 f"Cannot open {self.path}: it is damaged. It was left as it is. Restore a backup, "
                 "or move it away and start the agent with a new invite."
             ) from None
-        self._certificate = self.claim if "certificate" in stored else None
-        return text
 
-    def _take(self, invite: Invite) -> None:
-        held, operators = self._certificate, invite.operators
-        if held is None:
-            self.operators.clear()  # those of an invite that was never taken
-        if self.operators and self.operators[0].overlay != operators.overlay:
-            raise InputError(f"invite: it is for another overlay than {self.path.parent} is in")
+    def _take(self, invite: Invite, *, again: bool) -> None:
+        held, operators, folder = self.claim, invite.operators, self.path.parent
+        if held and self.entries[0].proof != operators.overlay:
+            raise InputError(f"invite: it is for another overlay than {folder} is in")
         same_name = held is not None and held.key == invite.grant.key
         if held and not same_name and self._is_own(held):
-            name = held.key.removeprefix(MEMBER)
             raise InputError(
-                f"invite: it is for {invite.name!r}, and {self.path.parent} belongs to {name!r}; "
-                "give each node its own data_dir"
+                f"invite: it is for {invite.name!r}, and {folder} belongs to "
+                f"{held.key.removeprefix(MEMBER)!r}; give each node its own data_dir"
             )
         if not (held and same_name and held.stamp_ms >= invite.grant.stamp_ms):
-            if self.key is None or (held and not self._is_own(held)):  # it may have been stolen
-                self.key, self._certificate = _new_key(), None
-            self.operators.append(operators)
+            # A new key, since the old one may be why the name was revoked.
+            secret = self._fields["invite_key"] if again else secrets.token_bytes(KEY_BYTES)
+            self._fields |= {"invite": invite.reveal().encode(), "invite_key": secret}
+            self.key, self._invited = SigningKey(secret), True
             self.claim = invite.redeem(self.key.public)
+            self.entries.append(operators.entry)
         seeds = tuple(dict.fromkeys((*self.config.join, *invite.seeds)))
         self.config = self.config.model_copy(update={"join": seeds})
 
@@ -133,18 +135,11 @@ class Identity:
         return bool(certificate and self.key and certificate.key == self.key.public)
 
     def _follow(self, entry: Entry) -> None:
-        certificate = certificate_in(entry)
+        certificate, config = certificate_in(entry), self.config
         certified = {"name": entry.key.removeprefix(MEMBER)}
         certified |= {"role": certificate.role} if certificate else {}
         for key, value in certified.items():
-            if (
-                key in self.config.model_fields_set
-                and (given := getattr(self.config, key)) != value
-            ):
-                what = "certificate" if entry is self._certificate else "invite"
+            if key in config.model_fields_set and (given := getattr(config, key)) != value:
+                what = "invite" if self._invited else "certificate"
                 raise InputError(f"{key}: this node's {what} is for {value!r}, not {given!r}")
-        self.config = self.config.model_copy(update=certified)
-
-
-def _new_key() -> SigningKey:
-    return SigningKey(secrets.token_bytes(KEY_BYTES))
+        self.config = config.model_copy(update=certified)

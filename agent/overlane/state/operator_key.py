@@ -1,15 +1,20 @@
 """The operator's key, if this agent has one, and where else one is to be found."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from overlane.config import read_operator_key
-from overlane.errors import ForbiddenError
+from overlane.errors import ForbiddenError, RefusedError
 from overlane.model.base import from_peer
 from overlane.model.records import OperatorApi
+from overlane.runtime.slices import in_slices
 from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.gossip import Gossip
+from overlane_protocol.messages import Entry
+from overlane_protocol.trust.certificates import sign_anew
+from overlane_protocol.trust.signed_catalog import SignedCatalog
 from overlane_protocol.trust.signing import SigningKey, fingerprint
 
 SECTION = "operator"
@@ -35,6 +40,23 @@ class OperatorKey:
             id = fingerprint(key.public)
             raise self._forbidden(f"has the operator's key {id}, which the overlay does not trust")
         return key
+
+    def require_locked(self) -> tuple[SigningKey, SignedCatalog]:
+        key = self.require()
+        if (catalog := self._gossip.credentials.catalog) is None:
+            raise RefusedError("The overlay is not locked; `overlane lock` locks it.")
+        return key, catalog
+
+    async def sign_anew(self, chosen: Callable[[Entry], bool]) -> list[Entry]:
+        """The chosen entries under this key, so that they outlast their signer's right."""
+        key, catalog = self.require_locked()
+        return [
+            anew
+            async for entry in in_slices(list(self._gossip.replica.catalog.values()))
+            if chosen(entry)
+            and entry.key not in catalog.void
+            and (anew := sign_anew(entry, key, catalog.overlay))
+        ]
 
     def agents(self) -> dict[str, str]:
         """The API, if it is known, of each present member that says it has an operator's key."""

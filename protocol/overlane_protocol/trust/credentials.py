@@ -32,17 +32,19 @@ class Credentials:
         return not self.claim or bool(held and held.stamp_ms >= self.claim.stamp_ms)
 
     @property
+    def certified(self) -> bool:
+        certificate = self.certificate_of(self._replica.name)
+        return bool(certificate and self.key and certificate.key == self.key.public)
+
+    @property
     def why_expelled(self) -> str | None:
         """It is asked at every tick, so it decodes nothing."""
-        certificate = self.certificate_of(self._replica.name)
-        if self.key is None or (certificate and certificate.key == self.key.public):
+        if self.certified or not (self.admitted and (entry := self.certificate) and entry.proof):
             return None
-        if not (self.admitted and (entry := self.certificate) and entry.proof):
-            return None
-        if certificate is None:
+        if entry.payload is None:
             return "an operator has revoked it"
         if self.claim and entry.stamp_ms == self.claim.stamp_ms:
-            return "another node has used its invite"
+            return "another node has used its invite, or this one has lost its key"
         return "another node has the certificate for that name"
 
     def certificate_of(self, name: str) -> Certificate | None:

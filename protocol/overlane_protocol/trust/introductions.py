@@ -155,10 +155,9 @@ class Introductions:
         catalog, new = self._credentials.catalog, certificate_in(presented)
         assert catalog is not None
         if new and new.expires_ms:
-            former, holder = catalog.certificates.get(name), self._replica.members.get(name)
             if clock_ms() > new.expires_ms:
                 raise _RefusedError("its invite has expired")
-            if holder and holder.present and not (former and former.key == new.key):
+            if (holder := self._replica.members.get(name)) and holder.present:
                 why = f"the name belongs to the agent at {holder.address}"
                 raise _RefusedError(why, may_pass=True)
             presented = admitted_at(presented, clock_ms())

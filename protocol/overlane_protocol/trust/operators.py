@@ -75,11 +75,18 @@ class Operators:
 
     def replaces(self, held: "Operators") -> bool:
         """A removed key can neither come back, nor branch off from before its removal."""
-        if self.overlay != held.overlay or not self.removed >= held.removed:
-            return False
+        newer = self.entry.version > held.entry.version
+        return newer and self._is_rightful_beside(held) and self.removed >= held.removed
+
+    def conflicts_with(self, held: "Operators") -> bool:
+        """Whether rightful operators removed different keys, each without hearing of the other."""
+        apart = not (self.removed >= held.removed or held.removed >= self.removed)
+        return apart and self._is_rightful_beside(held)
+
+    def _is_rightful_beside(self, held: "Operators") -> bool:
         pairs = zip(self._chain.changes, held._chain.changes, self._signers, strict=False)
         branched_by = next((signer for ours, theirs, signer in pairs if ours != theirs), None)
-        return self.entry.version > held.entry.version and branched_by not in held.removed
+        return self.overlay == held.overlay and branched_by not in held.removed
 
 
 def _overlay_id(salt: bytes, first_key: bytes) -> bytes:

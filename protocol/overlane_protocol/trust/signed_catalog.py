@@ -52,6 +52,9 @@ class SignedCatalog:
         self.certificates: dict[str, Certificate] = {}  # by name
         self.rekeyed: list[str] = []  # names whose key has changed or gone
         self.void: set[str] = set()  # keys of entries that are unsigned, or whose signer has gone
+        self.forked = False  # a peer's chain and this node's each lack a removal of the other's
+        # Valid, but older than the void entry that is held. Each stands in if none newer comes.
+        self._fallbacks: dict[str, Entry] = {}
         self._entries = entries
         self._held = entries.held
         self._digest = digest
@@ -87,7 +90,8 @@ class SignedCatalog:
     def put(self, entry: Entry, clock_ms: Clock | None = None) -> bool:
         """Whether it is news. One whose signer is not known yet is not: a repair will bring it."""
         held = self._held.get(entry.key)
-        if held and held.proof and entry.version <= held.version:
+        outdated = bool(held and held.proof and entry.version <= held.version)
+        if outdated and not self._is_better_fallback(entry):
             return False
         if entry.key == OPERATORS:
             return self._put_operators(Operators(entry.payload))
@@ -99,12 +103,12 @@ class SignedCatalog:
         if by_member and clock_ms and entry.stamp_ms > clock_ms() + MAX_AHEAD_MS:
             raise RejectedError("bad_value")
         verify_entry(entry, self.overlay)
+        if outdated:
+            self._fallbacks[entry.key] = entry
+            return False
         if entry.key in self.void:
-            self.void.discard(entry.key)
             self._drop_at = None
-        self._entries.replace(entry)
-        if entry.key.startswith(MEMBER):
-            self._set_certificate(entry.key.removeprefix(MEMBER), certificate_in(entry))
+        self._replace(entry.key, entry)
         return True
 
     def keep_unsigned(self, entry: Entry) -> None:
@@ -121,13 +125,25 @@ class SignedCatalog:
         elif self._drop_at is None:
             self._drop_at = now + VOID_KEPT_S
         elif now >= self._drop_at:
-            keys = sorted(self.void)[:DROPS_PER_TICK]
-            for key in keys:
-                self.void.discard(key)
-                self._entries.drop(key)
-            for key in keys:
-                if key.startswith(MEMBER):
-                    self._set_certificate(key.removeprefix(MEMBER), None)
+            for key in sorted(self.void)[:DROPS_PER_TICK]:
+                if key in self.void:
+                    older = self._fallbacks.get(key)
+                    self._replace(key, older if older and self._has_right(older) else None)
+
+    def _is_better_fallback(self, entry: Entry) -> bool:
+        best = self._fallbacks.get(entry.key)
+        newer = best is None or entry.version > best.version
+        return entry.key in self.void and newer and self._has_right(entry)
+
+    def _replace(self, key: str, entry: Entry | None) -> None:
+        self.void.discard(key)
+        self._fallbacks.pop(key, None)
+        if entry:
+            self._entries.replace(entry)
+        else:
+            self._entries.drop(key)
+        if key.startswith(MEMBER):
+            self._set_certificate(key.removeprefix(MEMBER), entry and certificate_in(entry))
 
     def _has_right(self, entry: Entry) -> bool:
         signer = signer_of(entry)
@@ -152,8 +168,9 @@ class SignedCatalog:
 
     def _put_operators(self, operators: Operators) -> bool:
         if not operators.replaces(self.operators):
+            self.forked |= operators.conflicts_with(self.operators)
             raise RejectedError("unauthorised")
-        self.operators = operators
+        self.operators, self.forked = operators, False
         self._entries.replace(operators.entry)
         self._find_void()
         return True
@@ -180,6 +197,7 @@ class SignedCatalog:
             self._drop_at = None
         for key in self.void - void:
             self._digest.put(self._held[key])
+            self._fallbacks.pop(key, None)
         self.void = void
 
 
