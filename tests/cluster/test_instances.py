@@ -62,7 +62,9 @@ async def test_a_lane_outlasts_a_crash_and_a_rollout_and_the_logs_follow(overlay
     try:
         await follows(b"healthy")
         os.kill((await ask(lane["address"]))[1], signal.SIGKILL)
-        assert b"signal 9" in await follows(b"healthy")
+        await follows(b"signal 9")
+        if b"version 1" not in await follows(b"healthy"):  # the agent's line may come first
+            await follows(b"version 1")
         _, pid = await ask(lane["address"])
         await declare(agent, "s", run=server(VERSION=2))
         assert b"version 1" not in await follows(b"solo | version 2\n")
