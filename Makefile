@@ -4,7 +4,7 @@ OLDEST ?= .venv-oldest
 COMPOSE := docker compose -f docker/compose$(if $(filter-out 0,$(LOCKED)),.locked).yaml
 PYTHON_IMAGE ?= $(shell sed -n 's/^ARG PYTHON_IMAGE=//p' docker/Dockerfile)
 
-.PHONY: install demo image up down compose test test-packets test-oldest test-containers lint bench constraints
+.PHONY: install demo image up down compose test test-trust test-packets test-oldest test-containers lint bench constraints
 
 install: .venv/installed
 
@@ -40,7 +40,12 @@ compose: install
 
 # More workers than cores, because tests of live agents mostly wait.
 test: install
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers --ignore tests/packets $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers --ignore tests/packets \
+		--ignore tests/cluster/trust $(ARGS)
+
+# Apart, as each of these waits out a lock.
+test-trust: install
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal tests/cluster/trust $(ARGS)
 
 # One at a time: they measure delays, and the network and the agents need the cores.
 test-packets: install
@@ -58,7 +63,8 @@ $(OLDEST)/installed: pyproject.toml .ci/lower_bounds.py
 # The tests that lean on the dependencies. Most of the others wait on agents' timers.
 OLDEST_TESTS := tests/solvers tests/files tests/model tests/api tests/test_config.py \
 	tests/test_client.py tests/cluster/test_agent.py tests/cluster/test_security.py \
-	tests/formats/test_wire.py tests/protocol/test_bad_input.py tests/protocol/test_calls.py \
+	tests/formats/test_wire.py tests/formats/test_locked.py \
+	tests/protocol/test_bad_input.py tests/protocol/test_calls.py \
 	tests/protocol/test_envelope.py tests/hosting/test_engine_api.py tests/hosting/test_process.py \
 	tests/hosting/test_load_monitor.py tests/monitoring/test_prometheus.py \
 	-k 'not test_a_report_shows_text_as_text'  # it needs a browser
