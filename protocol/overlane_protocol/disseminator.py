@@ -15,7 +15,6 @@ from overlane_protocol.messages import (
     Forwardable,
     Message,
     PunchRequest,
-    Record,
 )
 from overlane_protocol.replica import Replica
 from overlane_protocol.send_queue import SendQueue
@@ -90,12 +89,10 @@ class Disseminator:
         self._forward(detours, message, hops_left)
 
     def pass_on(self, forward: Forward) -> None:
-        """A record is believed if its owner sealed it, so none in this node's name is passed on."""
         message = codec.decode(codec.unpack(forward.message))
         if not isinstance(message, Forwardable):
             raise RejectedError("unauthorised")
-        if not (isinstance(message, Record) and message.name == self._replica.name):
-            self.deliver(forward.names, message, forward.hops_left)
+        self.deliver(forward.names, message, forward.hops_left)
 
     def release(self, name: str) -> None:
         """Sends what has waited for the member's address."""

@@ -203,7 +203,7 @@ class Gossip:
         self.traversal.heard(sender, now)
         for fields in messages:
             try:
-                self._handle(sender, codec.decode(fields), key.peer, now)
+                self._handle(sender, codec.decode(fields), now)
             except RejectedError as error:
                 self.rejected[error.reason] += 1
         if self._is_member(sender) and not self.lock.locked_out:  # then only an ack shows life
@@ -238,7 +238,7 @@ class Gossip:
     def _uptime_ms(self) -> int:
         return int((self.now + self._stalled_s) * 1000)
 
-    def _handle(self, sender: m.Peer, message: m.Message, sealed_by: str, now: float) -> None:
+    def _handle(self, sender: m.Peer, message: m.Message, now: float) -> None:
         back = self.traversal.return_path(sender)  # None until an address of it is proved
         match message:
             case m.Ping():
@@ -253,14 +253,16 @@ class Gossip:
             case m.PingRequest() if back and message.name in self.replica.others:
                 self._ping_requesters.setdefault(message.name, set()).add(back)
                 self.pinger.ping(message.name, now)
-            case m.IndirectAck() if not (sealed_by and message.name == self.replica.name):
-                self._handle_indirect_ack(message, now)  # a third's word must not end this node
+            case m.IndirectAck():
+                # Once locked, a third's word must not end this node.
+                if message.name != self.replica.name or not self.credentials.catalog:
+                    self._handle_indirect_ack(message, now)
             case m.Suspect():
                 self._updates.take_suspect(message, now)
             case m.Member():
                 self._updates.take_member(sender, message, now)
             case m.Record():
-                self._updates.take_record(message, sealed_by, now)
+                self._updates.take_record(message, now)
             case m.Entry():
                 clock_ms = partial(self.cluster_ms, self._wall_ms)
                 if (deletion := self._updates.take_entry(message, now, clock_ms)) and back:
@@ -274,7 +276,7 @@ class Gossip:
                 self._anti_entropy.compare_fingerprints(back, message, now)
             case m.Fragment():
                 if whole := self._reassembler.add(message):
-                    self._handle(sender, codec.decode(codec.unpack(whole)), sealed_by, now)
+                    self._handle(sender, codec.decode(codec.unpack(whole)), now)
             case m.PunchRequest():
                 self.traversal.punch(message.name, now)
             case m.DialRequest() | m.DialAnswer() if self._is_member(sender):

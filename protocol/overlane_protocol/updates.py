@@ -62,14 +62,14 @@ class Updates:
         elif message.incarnation == me.incarnation:
             self._local_member.apply_update(me._replace(status=m.Status.SUSPECT))
 
-    def take_record(self, record: m.Record, sealed_by: str, now: float) -> None:
+    def take_record(self, record: m.Record, now: float) -> None:
         # A bad one is rejected before it is stored.
         if record.section == link.SECTION:
             link.links_in(record)
         news = reach.decode_reach(record.payload) if record.section == reach.SECTION else None
         if record.name == self._replica.name or not self._replica.is_news(record):
             return
-        if self._credentials.accepts_record(record, sealed_by):
+        if self._credentials.accepts_record(record):
             self._replica.put_record(record)
             if news:
                 self._traversal.reach_changed(record.name, news, now)

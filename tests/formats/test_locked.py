@@ -38,7 +38,7 @@ def test_a_node_is_locked_and_then_admits_an_invited_one():
     assert {"service/voice", "member/oslo", "node/tokyo"} <= paris.replica.catalog.keys()
     record = codec.decode(codec.unpack(recorded("record", 5)))
     assert paris.replica.records["tokyo"]["usage"] == record
-    assert paris.credentials.accepts_record(record, sealed_by="")
+    assert paris.credentials.accepts_record(record)
 
     der = x509.load_pem_x509_certificate(recorded("tls_certificate", 5)).public_bytes(Encoding.DER)
     fields = {"subject": ((("commonName", common_name("tokyo")),),)}

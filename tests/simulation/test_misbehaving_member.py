@@ -71,6 +71,13 @@ def test_it_cannot_write_anothers_record_even_through_that_one(scene):
     assert "profile" not in scene.target.gossip.replica.records["n1"]
 
 
+def test_even_its_own_record_needs_a_signature(scene):
+    """Or the target would offer it for ever to members that refuse it."""
+    real = scene.thief.gossip.replica.records["n2"]["reach"]
+    for record in real._replace(counter=99), real._replace(section="other"):
+        assert scene.send(record) == {"bad_signature"}
+
+
 def test_its_word_kills_nobody(scene):
     real = scene.victim.gossip.replica.me
     for _ in range(10):

@@ -76,14 +76,12 @@ class Credentials:
         self.keychain.add(member, held)
         return True
 
-    def accepts_record(self, record: Record, sealed_by: str) -> bool:
-        """One that its owner sealed is proved by that, which saves each member a verification."""
+    def accepts_record(self, record: Record) -> bool:
         if self.catalog is None:
             return not record.proof
         if not record.proof or (key := self._key_of(record.name)) is None:
             return False
-        if record.name != sealed_by:
-            require_signature(key, record.proof, ("record", self.catalog.overlay, *record[:5]))
+        require_signature(key, record.proof, ("record", self.catalog.overlay, *record[:5]))
         return True
 
     def sign_tls_key(self, public: bytes) -> bytes:
