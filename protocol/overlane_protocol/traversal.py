@@ -8,7 +8,7 @@ rounds go unanswered they also try a tunnel. `remote.py` has the rule for choosi
 from random import Random
 from typing import NamedTuple
 
-from overlane_protocol.address import host_of
+from overlane_protocol.address import host_of, without_prefix
 from overlane_protocol.messages import Ack, Member, Message, Peer, Ping
 from overlane_protocol.own_address import OwnAddress
 from overlane_protocol.reach import Exposure, Reach
@@ -73,6 +73,11 @@ class Traversal:
     def at_same_site(self, name: str) -> bool:
         member = self._replica.others[name]
         return self.is_hidden(name) and host_of(member.address) == host_of(self._own.outside)
+
+    def known_addresses(self) -> set[str]:
+        """Those of present members, to which a join attempt would add nothing."""
+        stated = {member.address for member in self._replica.members.values() if member.present}
+        return stated | {without_prefix(peer.address) for peer in self.peers.values()}
 
     def has_heard_from(self, address: str, since: float) -> bool:
         found = (remote.endpoints.get(address) for remote in self.members.values())

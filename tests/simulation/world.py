@@ -253,7 +253,8 @@ class World:
         pause_s = TICK_S
         if machine.paused_until <= self.now:
             if count % (40 if machine.gossip.replica.others else 4) == 0:
-                for seed in machine.seeds:
+                known = machine.gossip.traversal.known_addresses()
+                for seed in (seed for seed in machine.seeds if seed not in known):
                     machine.gossip.join(seed)
                     if count >= 8 and not machine.gossip.replica.others:
                         machine.gossip.join(TUNNEL_TO + seed)

@@ -11,7 +11,7 @@ from contextlib import suppress
 from overlane.runtime.names import resolve
 from overlane.runtime.topic import Topic
 from overlane.state.store import Store, StoreError
-from overlane_protocol.address import TUNNEL_TO, without_prefix
+from overlane_protocol.address import TUNNEL_TO
 from overlane_protocol.gossip import Gossip
 
 ALONE_RETRY_S = 0.25  # at first, as agents that start together should meet at once
@@ -92,8 +92,7 @@ class Seeds:
     def _send_joins(self, addresses: Sequence[str], tried: dict[str, float]) -> dict[str, float]:
         """`tried` and the result say since when each address has gone unanswered."""
         gossip, now = self._gossip, time.monotonic()
-        known = {m.address for m in gossip.replica.members.values() if m.present}
-        known |= {without_prefix(peer.address) for peer in gossip.traversal.peers.values()}
+        known = gossip.traversal.known_addresses()
         unknown = {x: tried.get(x, now) for x in addresses if x not in known}
         for address in random.sample(list(unknown), min(len(unknown), REMEMBERED_PEERS)):
             self.joining.publish(address)
