@@ -9,6 +9,7 @@ class CheckDue(NamedTuple):
     """Find out how a TCP connection to the member can be had, and tell `TcpChecks`."""
 
     name: str
+    started_at: float  # tells it from the next, which a member's restart begins before this ends
 
 
 class Moved(NamedTuple):

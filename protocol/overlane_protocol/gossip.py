@@ -11,7 +11,7 @@ from overlane_protocol.anti_entropy import AntiEntropy
 from overlane_protocol.backlog import Backlog
 from overlane_protocol.disseminator import Disseminator
 from overlane_protocol.envelope import ANYONE, Purpose, RejectedError, Sealer, UnknownKeyError
-from overlane_protocol.events import CheckDue, Event, Moved, Signal
+from overlane_protocol.events import Event, Moved, Signal
 from overlane_protocol.failure_detector import FailureDetector
 from overlane_protocol.local_member import LocalMember
 from overlane_protocol.own_address import OwnAddress
@@ -294,8 +294,8 @@ class Gossip:
         answered = self.pinger.record_ack(name, ack, now, self._wall_ms)
         if answered and self._is_member(sender):
             remote, own = self.traversal.members[name], self.own_address
-            if self.tcp_checks.begin_if_due(remote, now):
-                self._events.append(CheckDue(name))
+            if due := self.tcp_checks.begin_if_due(remote, now):
+                self._events.append(due)
             if ack.seen_at is not None:
                 other_site = remote.at_another_site
                 self._reconnect(own.record_report(name, ack.seen_at, other_site=other_site))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 
+from overlane_protocol.events import CheckDue
 from overlane_protocol.link import LinkEstimator
 from overlane_protocol.remote import Remote
 
@@ -44,28 +45,28 @@ class TcpChecks:
     def result(self, name: str) -> Dialling | None:
         return check.result if (check := self._checks.get(name)) else None
 
-    def begin_if_due(self, remote: Remote, now: float) -> bool:
+    def begin_if_due(self, remote: Remote, now: float) -> CheckDue | None:
         """Called when the link answers a ping, since a check needs datagrams to ask for help."""
         if remote.reach is None or remote.member is None:
-            return False  # an older member would not answer
+            return None  # an older member would not answer
         check = self._checks.get(remote.name)
         if check is None or check.session != remote.session:
             check = self._checks[remote.name] = _Check(remote.session)
         addresses = remote.member.address, remote.current
         if check.running or (now < check.due_at and addresses == check.addresses):
-            return False
+            return None
         check.running, check.started_at, check.due_at = True, now, math.inf
         check.addresses = addresses
-        return True
+        return CheckDue(remote.name, now)
 
-    def found(self, name: str, way: Dialling) -> None:
+    def found(self, due: CheckDue, way: Dialling) -> None:
         """A way works. The check goes on, as a better one may only be slower."""
-        if check := self._checks.get(name):
+        if check := self._running(due):
             check.result = way
 
-    def finished(self, name: str, result: Dialling | None, link: LinkEstimator | None) -> None:
+    def finished(self, due: CheckDue, result: Dialling | None, link: LinkEstimator | None) -> None:
         """None says that this node could not try. A failure in an outage says nothing of TCP."""
-        if (check := self._checks.get(name)) is None or not check.running:
+        if (check := self._running(due)) is None:
             return
         check.running = False
         steady = link is not None and link.up and link.up_since <= check.started_at
@@ -88,3 +89,7 @@ class TcpChecks:
     def keep_only(self, members: Mapping[str, Remote]) -> None:
         for name in self._checks.keys() - members.keys():
             del self._checks[name]
+
+    def _running(self, due: CheckDue) -> _Check | None:
+        check = self._checks.get(due.name)
+        return check if check and check.running and check.started_at == due.started_at else None

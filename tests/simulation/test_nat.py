@@ -11,6 +11,7 @@ from overlane_protocol.events import Moved
 from overlane_protocol.messages import Status
 from overlane_protocol.reach import Exposure, Way
 from overlane_protocol.remote import UNPROVED_BURST
+from overlane_protocol.tcp_checks import Dialling
 from tests.simulation.world import World
 
 KINDS = {
@@ -145,6 +146,32 @@ def test_a_link_that_passes_no_tcp_is_published_as_such_until_it_does():
     world.until(lambda: c.gossip.traversal.reach_of("n0").ways == {"n1": Way.UDP_ONLY}, 6)
     world.tcp_cuts.clear()
     world.until(lambda: way(a, b) is Way.DIRECT and not c.gossip.traversal.reach_of("n0").ways, 35)
+
+
+def test_a_check_that_a_restart_cut_short_says_nothing_of_the_new_run():
+    world, a = overlay(1, "cone", relays=1)
+    relay = world["n0"]
+    world.until(lambda: linked(a, relay), 10)
+    world.run(5)
+    checks, began = relay.gossip.tcp_checks, []
+    world.check_tcp = lambda machine, due, check=world.check_tcp: (
+        began.append(due) if machine is relay else check(machine, due)
+    )
+    checks.doubt(a.name)
+    world.until(lambda: began, 5)
+    a.running = False
+    world.start(a.name, address=a.address, router=a.router, seeds=a.seeds)
+    world.until(lambda: len(began) == 2, 8)
+    old, new = began
+    link = relay.gossip.pinger.links[a.name]
+
+    checks.found(old, Dialling.DIRECT)
+    assert checks.result(a.name) is None
+    checks.found(new, Dialling.BACK)
+    checks.finished(old, Dialling.FAILED, link)
+    assert checks.result(a.name) is Dialling.BACK
+    checks.finished(new, Dialling.DIRECT, link)
+    assert checks.result(a.name) is Dialling.DIRECT
 
 
 @pytest.mark.parametrize("seed", range(4))

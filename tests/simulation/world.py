@@ -170,7 +170,7 @@ class World:
             self.on_change(machine, item)
         for event in machine.gossip.take_events():
             if isinstance(event, CheckDue):
-                self._check_tcp(machine, event.name)
+                self.check_tcp(machine, event)
             else:
                 machine.events = [*machine.events[-99:], event]
 
@@ -225,8 +225,9 @@ class World:
             far, source = machine.tunnels[to]
             self.transmit(machine, far, self.receive, far, data, source)
 
-    def _check_tcp(self, machine, name):
+    def check_tcp(self, machine, due):
         """What `TcpChecker` would find, and about when."""
+        name = due.name
         far = next((other for other in self.running() if other.name == name), None)
         way, dialled = Dialling.FAILED, _dialled(machine, name)
         if far and self._listening_at(dialled, machine) is far:
@@ -239,7 +240,7 @@ class World:
 
         def finish():
             gossip = machine.gossip
-            gossip.tcp_checks.finished(name, way, gossip.pinger.links.get(name))
+            gossip.tcp_checks.finished(due, way, gossip.pinger.links.get(name))
             if way is not Dialling.FAILED:
                 seen = dialled if way is Dialling.DIRECT else ""
                 far.gossip.own_address.record_check(machine.name, next(self._order), seen)

@@ -36,9 +36,10 @@ class TcpChecker:
 
     def _begin(self, event: Event) -> None:
         if isinstance(event, CheckDue):
-            self._tasks.spawn(self._check(event.name))
+            self._tasks.spawn(self._check(event))
 
-    async def _check(self, name: str) -> None:
+    async def _check(self, due: CheckDue) -> None:
+        name = due.name
         rtt_s, token = self._dialler.rtt_s(name), secrets.randbits(62)
         working: list[Dialling] = []
         errors: list[int | None] = []
@@ -53,7 +54,7 @@ class TcpChecker:
                 errors.append(error.errno)
             else:
                 working.append(way)
-                self._checks.found(name, min(working))
+                self._checks.found(due, min(working))
 
         async with asyncio.TaskGroup() as attempts:
             for way in Dialling.DIRECT, Dialling.BACK, Dialling.SIMULTANEOUS:
@@ -61,4 +62,4 @@ class TcpChecker:
                     task = attempts.create_task(attempt(way))
                     await asyncio.wait([task], timeout=HEAD_START_S + 3 * rtt_s)
         failed = None if set(errors) & set(_OWN_FAULTS) else Dialling.FAILED
-        self._checks.finished(name, min(working, default=failed), self._links.get(name))
+        self._checks.finished(due, min(working, default=failed), self._links.get(name))
