@@ -4,7 +4,7 @@ OLDEST ?= .venv-oldest
 COMPOSE := docker compose -f docker/compose$(if $(filter-out 0,$(LOCKED)),.locked).yaml
 PYTHON_IMAGE ?= $(shell sed -n 's/^ARG PYTHON_IMAGE=//p' docker/Dockerfile)
 
-.PHONY: install demo image up down compose test test-trust test-packets test-oldest test-containers lint bench constraints
+.PHONY: install demo image up down compose test test-trust test-servers test-packets test-oldest test-containers lint bench constraints
 
 install: .venv/installed
 
@@ -41,11 +41,15 @@ compose: install
 # More workers than cores, because tests of live agents mostly wait.
 test: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers --ignore tests/packets \
-		--ignore tests/cluster/trust $(ARGS)
+		--ignore tests/cluster/trust --ignore tests/servers $(ARGS)
 
 # Apart, as each of these waits out a lock.
 test-trust: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal tests/cluster/trust $(ARGS)
+
+# Rooms, rollouts and the recipes, which wait for real servers to start and settle.
+test-servers: install
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal tests/servers $(ARGS)
 
 # One at a time: they measure delays, and the network and the agents need the cores.
 test-packets: install

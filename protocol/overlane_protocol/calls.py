@@ -86,6 +86,14 @@ class Cancellation(NamedTuple):
     id: int
 
 
+class RoomId(NamedTuple):
+    """Names the lanes that must meet in one instance."""
+
+    service: str
+    name: Annotated[str, Field(max_length=256)]
+    of_client: bool = False  # they are one IP address's, under `affinity: client`
+
+
 class ReservationRequest(BaseModel):
     """What an ingress asks of one node on a lane's path."""
 
@@ -102,6 +110,13 @@ class ReservationRequest(BaseModel):
     backup_for: str = ""  # the reservation whose traffic this one carries copies of
     # Seals those copies. Only the two ends get it, and only if both are of revision 2 or later.
     key: bytes | None = Field(None, min_length=32, max_length=32, repr=False)
+
+
+class StartRequest(NamedTuple):
+    """Asks to run one more instance of a service, beside those that the caller has."""
+
+    service: str
+    running: Count
 
 
 class Release(NamedTuple):
@@ -316,6 +331,7 @@ REPORT_INGRESS = Call("overview", NOTHING, IngressReport)
 # To any member.
 CANCEL = Call("cancel", Cancellation, NOTHING)
 PERMIT_START = Call("permit", str, NOTHING)  # of the named service, under its `max_instances`
+PERMIT_ANOTHER = Call("permit.another", StartRequest, NOTHING)
 IS_PORT_CLOSED = Call("member.refuses", str, bool)  # of the named member
 TAIL_LOG = Call("logs", LogQuery, tuple[LogEntry, ...])
 LIST_KEYS = Call("keys.list", NOTHING, KeyIds)

@@ -99,7 +99,7 @@ async def counting_cost(terms, hosts):
                 **terms,
             }
             await overlay.declare({"name": f"s{number}", **service} for number in range(200))
-            instances = overlay.hosting.instances.running.values()
+            instances = overlay.hosting.instances.all_running()
             expected = 200 if terms.get("min_instances", 0) > len(overlay.names) else 0
             while sum(instance.address is not None for instance in instances) < expected:
                 await percent(1)

@@ -14,6 +14,7 @@ from overlane.files.validation import parse
 from overlane.hosting.drivers import Drivers
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
+from overlane.hosting.logs import Logs
 from overlane.model.catalog import Service
 from overlane.model.resources import Resources
 from overlane.runtime.events import EventLog
@@ -68,7 +69,7 @@ class Rig:
         self.store, self.tasks, self.events = Store(folder), Tasks(), EventLog()
         self.ledger = Ledger("here", Resources(4, 1000), leases_of(math.inf))
         self.drivers = Drivers("here", drivers, self.store, self.tasks)
-        self.instances = Instances(self.drivers, self.ledger, self.events, self.tasks)
+        self.instances = Instances(self.drivers, self.ledger, Logs(), self.events, self.tasks)
         self.services, self.stopped = {}, []
         self.keep_idle = False
         self.instances.stopped.subscribe(self.stopped.append)
@@ -93,7 +94,7 @@ class Rig:
 
     @property
     def printed(self):
-        return [x.text for x in self.instances.logs["s"].tail(1000) if x.source == "instance"]
+        return [x.text for x in self.instances.logs.tail("s", 1000) if x.source == "instance"]
 
 
 @asynccontextmanager

@@ -2,7 +2,7 @@
 
 import asyncio
 import heapq
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 
 from aiohttp import web
@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from overlane.api.routes import SSE_KEEPALIVE, route, start_event_stream
 from overlane.errors import InputError, OverlaneError, UnreachableError
-from overlane.hosting.logs import Log
+from overlane.hosting.logs import Logs as InstanceLogs
 from overlane.mesh.view import View
 from overlane.model.base import Amount, Model
 from overlane.state.catalog import LiveCatalog
@@ -44,7 +44,7 @@ class Logs(BaseModel):
 class LogRoutes:
     """Serves a service's logs by calling each node, and answers those calls for this node."""
 
-    def __init__(self, logs: Mapping[str, Log], catalog: LiveCatalog, view: View, rpc: Rpc) -> None:
+    def __init__(self, logs: InstanceLogs, catalog: LiveCatalog, view: View, rpc: Rpc) -> None:
         self._logs = logs
         self._catalog = catalog
         self._view = view
@@ -117,5 +117,4 @@ class LogRoutes:
         return logs
 
     def _tail(self, caller: str, query: LogQuery) -> tuple[LogEntry, ...]:
-        log = self._logs.get(query.service)
-        return tuple(log.tail(min(query.lines, MAX_LINES), query.after_ns)) if log else ()
+        return tuple(self._logs.tail(query.service, min(query.lines, MAX_LINES), query.after_ns))

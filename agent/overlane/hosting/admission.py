@@ -8,7 +8,6 @@ from contextlib import suppress
 from functools import partial
 
 from overlane.errors import OverlaneError, RefusedError
-from overlane.hosting.drivers.backend import STOP_GRACE_S
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
@@ -30,7 +29,7 @@ REVOKED_PER_TURN = 500  # of the event loop; more than one preemption takes
 CATALOG_WAIT_S = 2.0  # for gossip to bring the version of the service that the caller has
 # How long a lane with no connection stays with an instance that takes none. Meanwhile the ingress
 # may be holding a TCP connection for it, and a longer wait delays an ingress of release 1.0.
-UNAVAILABLE_S = {"tcp": 3.0, "udp": 0.0}
+UNAVAILABLE_S = {"tcp": 3.0, "both": 3.0, "udp": 0.0}
 
 
 class AdmissionControl:
@@ -105,7 +104,7 @@ class AdmissionControl:
             instance.lanes.discard(id)
             instance.idle_since = time.monotonic()
             instance.served |= not unused
-            if not (instance.lanes or instance.served or self._replicas.keeps(instance.service)):
+            if not (instance.lanes or instance.served or self._replicas.needs(instance)):
                 self._instances.stop(instance, "the lane that it was started for was refused")
 
     def connect(self, id: str, ingress: str) -> BackendConnection | None:
@@ -133,7 +132,7 @@ class AdmissionControl:
             lapsed = grant is not None and grant.expires_at <= now
             if lapsed and not (request.id in self._hosted and connected(request.id)):
                 self._release(request.id, request.version)
-        for instance in (*self._instances.running.values(), *self._instances.ending):
+        for instance in (*self._instances.all_running(), *self._instances.ending):
             if instance.lanes:
                 self._revoke_if_unavailable(instance)
 
@@ -160,7 +159,7 @@ class AdmissionControl:
         if not (request.lane or request.preempt):  # a lane that moves is better off elsewhere
             service = await self._wait_for_instance(service)
         await self._check_can_host(request, service)
-        instance = self._instances.running.get(service.name)
+        instance = self._instance_for(service)
         self._ledger.require(need_at_host(service, running=instance is not None))
         self._ledger.grant(request, service.host_need, service.lane, time.monotonic())
         instance = self._hosted[request.id] = instance or self._instances.start(service)
@@ -178,12 +177,18 @@ class AdmissionControl:
 
     async def _wait_for_instance(self, service: Service) -> Service:
         """Waits out a back-off, or a backend that has yet to give back its resources."""
-        deadline = time.monotonic() + service.start_timeout_s + STOP_GRACE_S
-        while self._instances.worth_waiting_for(service) and time.monotonic() < deadline:
+        deadline = time.monotonic() + service.start_timeout_s + service.run.stop_within_s
+        while (
+            self._instances.worth_waiting_for(service, self._instance_for(service))
+            and time.monotonic() < deadline
+        ):
             await self._instances.next_change()
             service = self._service(service.name)
         self.preemptor.refuse_during_preemption(service)
         return service
+
+    def _instance_for(self, service: Service) -> Instance | None:
+        return next((each for each in self._instances.of(service.name) if not each.full), None)
 
     def _service(self, name: str) -> Service:
         if (service := self._catalog.services.get(name)) is None:
@@ -196,9 +201,9 @@ class AdmissionControl:
             raise RefusedError(why, cause="ineligible")
         if why := self._exhausted():
             raise RefusedError(why, cause="exhausted")
-        if why := self._instances.why_not_start(service):
+        running = self._instance_for(service) is not None
+        if not running and (why := self._instances.why_not_start(service)):
             raise RefusedError(why, cause="instance")
-        running = service.name in self._instances.running
         need = need_at_host(service, running)
         if not running:
             if not request.preempt:

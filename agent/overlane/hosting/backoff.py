@@ -15,7 +15,7 @@ def same_backend(a: Service, b: Service) -> bool:
     return a is b or (
         a.run == b.run
         and a.protocol == b.protocol
-        and a.instance == b.instance
+        and a.instance_need == b.instance_need
         and a.lane == b.lane
     )
 

@@ -1,4 +1,4 @@
-"""An instance: one service on this node. Its lanes stay attached while its backend is replaced.
+"""An instance: one server of a service. Its lanes stay attached while its backend is replaced.
 
 | A backend that ...                     | leads to ...                                        |
 |----------------------------------------|-----------------------------------------------------|
@@ -21,11 +21,12 @@ from typing import Any
 from overlane.errors import RefusedError
 from overlane.hosting.backoff import Backoff, same_backend
 from overlane.hosting.ledger import Ledger
-from overlane.hosting.supervisor import BackendConnection, Owner, Supervisor
+from overlane.hosting.supervisor import BackendConnection, Supervisor
 from overlane.model.catalog import Service
 from overlane.model.records import InstanceReport
 from overlane.policy.selection import fits, shortfall
 from overlane.runtime.events import EventLog
+from overlane_protocol.calls import RoomId
 
 MAX_FAILURES = 4  # consecutive; a fifth start would keep the lanes waiting through 8 s of back-off
 STABLE_S = 60.0  # a failure after this long in good health resets the count
@@ -41,7 +42,7 @@ class InstanceContext:
     ledger: Ledger
     backoff: Backoff
     events: EventLog
-    new_supervisor: Callable[[Service, Owner], Supervisor]
+    new_supervisor: Callable[[Service, "Instance"], Supervisor]
     port_released: Callable[[Service], Awaitable[None]]
     spawn: Callable[[Coroutine[Any, Any, None]], object]
     changed: Callable[["Instance"], None]
@@ -49,10 +50,15 @@ class InstanceContext:
 
 
 class Instance:
-    """Owns the backends of one service on this node, and decides on restarts and rollouts."""
+    """Owns the backends that serve one set of lanes, and decides on restarts and rollouts."""
 
-    def __init__(self, service: Service, context: InstanceContext) -> None:
+    def __init__(
+        self, service: Service, number: int, only_room: str | None, context: InstanceContext
+    ) -> None:
         self.service = service
+        self.number = number  # among those of its service on this node, from 1
+        self.only_room = only_room  # it was started for this room, and ends with it
+        self.rooms: set[RoomId] = set()  # those in their grace keep it from idling
         self.error: str | None = None  # why it ended
         self.lanes: set[str] = set()
         self.served = False  # a lane has used it, so it stays for `idle_s`
@@ -82,13 +88,26 @@ class Instance:
         unavailable = self.error or self._unready_endpoint()
         return time.monotonic() - self._down_since if unavailable else None
 
+    @property
+    def full(self) -> bool:
+        """Whether it takes no lane but those of its rooms."""
+        limit = self.service.instance.max_lanes
+        return self.only_room is not None or (limit is not None and len(self.lanes) >= limit)
+
     def surplus(self) -> set[Supervisor]:
         """The backends whose resources will be given back, and not taken again."""
         staying = None if self.error else self._starting or self._serving
         return self.supervisors - {staying}
 
-    def connect(self, ended: Callable[[], None] = lambda: None) -> BackendConnection | None:
-        """Counts a new connection or flow. None unless there is a healthy backend."""
+    def connect(
+        self, ended: Callable[[], None] = lambda: None, beside: BackendConnection | None = None
+    ) -> BackendConnection | None:
+        """Counts a new connection or flow. None unless there is a healthy backend.
+
+        It goes where the open connection `beside` went, for as long as that backend drains.
+        """
+        if beside and (old := next(filter(beside.leads_to, self.supervisors), None)):
+            return BackendConnection(old, ended) if old.health.ready and not old.stopping else None
         return BackendConnection(self._serving, ended) if self._serving and self.address else None
 
     def connection_failed(self) -> None:
@@ -129,7 +148,7 @@ class Instance:
                 self._starting.stop()
             self._notify()
         self.service = service
-        old = self._serving
+        old = self._serving if self.only_room is None else None  # a match ends as it began
         if old and not (old.leaving or self._starting or same_backend(old.service, service)):
             self._roll_out(old)
 

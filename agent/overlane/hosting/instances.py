@@ -3,18 +3,18 @@
 import asyncio
 import math
 import time
-from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
+from itertools import count
 
 from overlane.errors import RefusedError
 from overlane.hosting.backoff import Backoff
 from overlane.hosting.drivers import Drivers
 from overlane.hosting.instance import AGENT_STOPPING, Instance, InstanceContext, share_a_port
 from overlane.hosting.ledger import Ledger
-from overlane.hosting.logs import Log, Output
-from overlane.hosting.supervisor import Owner, Supervisor
+from overlane.hosting.logs import Logs, Output
+from overlane.hosting.supervisor import Supervisor
 from overlane.model.catalog import Service
 from overlane.model.records import InstanceReport
 from overlane.model.resources import Resources
@@ -27,12 +27,14 @@ RECHECK_S = 0.25  # a waiting lane also needs the end of a back-off, or room tha
 
 
 class Instances:
-    """Owns this node's instances, at most one running for each service, and their logs."""
+    """Owns this node's instances."""
 
-    def __init__(self, drivers: Drivers, ledger: Ledger, events: EventLog, tasks: Tasks) -> None:
-        self.running: dict[str, Instance] = {}
+    def __init__(
+        self, drivers: Drivers, ledger: Ledger, logs: Logs, events: EventLog, tasks: Tasks
+    ) -> None:
+        self.running: dict[str, list[Instance]] = {}  # by service, the oldest first; none is empty
         self.ending: set[Instance] = set()  # their backends still drain or stop
-        self.logs: defaultdict[str, Log] = defaultdict(Log)  # they outlast the instances
+        self.logs = logs
         self.changed: Topic[()] = Topic()  # what `reports` says may be different
         self.stopped: Topic[Instance] = Topic()
         self._drivers = drivers
@@ -52,23 +54,31 @@ class Instances:
         self._state_changed = asyncio.Event()
         self._closed = False
 
+    def of(self, service: str) -> Sequence[Instance]:
+        return self.running.get(service, ())
+
+    def all_running(self) -> list[Instance]:
+        return [instance for instances in self.running.values() for instance in instances]
+
+    def is_first(self, instance: Instance) -> bool:
+        """Whether it is the one that stays if `min_instances` needs any on this node."""
+        shared = (each for each in self.of(instance.service.name) if each.only_room is None)
+        return instance is next(shared, None)
+
     def why_not_start(self, service: Service) -> str | None:
-        """Why this node takes no new lanes of the service for now."""
+        """Why this node starts no further instance of the service for now."""
         if self._closed:
             return AGENT_STOPPING
-        if service.name in self.running:
-            return None
         failure = self._backoff.of(service)
         if failure and failure.cause and (left_s := failure.back_off_left_s(time.monotonic())):
             wait_s = math.ceil(left_s)
             return f"the instance keeps failing (next try in {wait_s} s): {failure.cause}"
         return None
 
-    def worth_waiting_for(self, service: Service) -> bool:
-        """Whether a lane that would be refused now will be taken if it waits."""
+    def worth_waiting_for(self, service: Service, running: Instance | None) -> bool:
+        """Whether a lane for that instance, or a new one, is refused now but taken if it waits."""
         if self._closed:
             return False
-        running = self.running.get(service.name)
         failure = None if running else self._backoff.of(service)
         if failure and failure.cause and (left_s := failure.back_off_left_s(time.monotonic())):
             return failure.had_started and left_s < service.start_timeout_s
@@ -77,7 +87,7 @@ class Instances:
             return False
         freed = (
             supervisor.service.instance_need
-            for instance in filter(None, (running, *self.ending))
+            for instance in (*self.of(service.name), *self.ending)
             for supervisor in instance.surplus()
             if supervisor.stopping or instance.service.name == service.name
         )
@@ -88,10 +98,14 @@ class Instances:
             async with asyncio.timeout(RECHECK_S):
                 await self._state_changed.wait()
 
-    def start(self, service: Service) -> Instance:
+    def start(self, service: Service, only_room: str | None = None) -> Instance:
         if why := AGENT_STOPPING if self._closed else self._drivers.why_not_run(service):
             raise RefusedError(why, cause="ineligible")
-        instance = self.running[service.name] = Instance(service, self._context)
+        others = *self.of(service.name), *self.ending
+        taken = {each.number for each in others if each.service.name == service.name}
+        number = next(number for number in count(1) if number not in taken)
+        instance = Instance(service, number, only_room, self._context)
+        self.running.setdefault(service.name, []).append(instance)
         self.changed.publish()
         return instance
 
@@ -100,7 +114,7 @@ class Instances:
 
     def stop_obsolete(self, services: Mapping[str, Service]) -> None:
         """Stops what no lane may use, before a service of the same name can take its place."""
-        for instance in [*self.running.values(), *self.ending]:
+        for instance in [*self.all_running(), *self.ending]:
             service = services.get(instance.service.name)
             if service is None:
                 instance.end("its service was deleted")
@@ -113,34 +127,42 @@ class Instances:
         """`keep` says whether a service's instance stays although it is idle."""
         self.stop_obsolete(services)
         now = time.monotonic()
-        for name, instance in list(self.running.items()):
-            service = services[name]
+        for instance in self.all_running():
+            service = services[instance.service.name]
             if why := self._drivers.why_not_run(service):
                 instance.service = service  # for its `drain_s`
                 instance.end(why, drain=True)
-            elif instance.lanes or now - instance.idle_since < service.idle_s or keep(service):
+            elif (
+                instance.lanes
+                or instance.rooms
+                or now - instance.idle_since < service.idle_s
+                or (self.is_first(instance) and keep(service))
+            ):
                 instance.update(service)
             else:
                 self.stop(instance, "it was idle")
-        for name in [name for name in self.logs if name not in services]:
-            del self.logs[name]
+        self.logs.keep_only(services)
 
     def reports(self) -> dict[str, InstanceReport]:
         causes = self._backoff.causes()
-        failed = {name: InstanceReport(status="failed", error=why) for name, why in causes.items()}
-        return failed | {name: instance.report() for name, instance in self.running.items()}
+        failed = {
+            name: InstanceReport(status="failed", error=why, count=0)
+            for name, why in causes.items()
+        }
+        return failed | {name: _joint_report(each) for name, each in self.running.items()}
 
     async def close(self) -> None:
         """Stops every instance, and returns when they are gone."""
         self._closed = True
-        for instance in [*self.running.values(), *self.ending]:
+        for instance in [*self.all_running(), *self.ending]:
             instance.end(AGENT_STOPPING)
         while self.ending:
             await self._state_changed.wait()
 
-    def _supervisor(self, service: Service, owner: Owner) -> Supervisor:
-        output = Output(self.logs[service.name])
-        return Supervisor(service, self._drivers.backend(service, output), output, owner)
+    def _supervisor(self, service: Service, owner: Instance) -> Supervisor:
+        output = Output(self.logs.of(service.name, owner.number))
+        backend = self._drivers.backend(service, output, owner.only_room)
+        return Supervisor(service, backend, output, owner)
 
     async def _port_released(self, service: Service) -> None:
         """Waits for any instance that has ended, but whose process still has the fixed port."""
@@ -152,8 +174,11 @@ class Instances:
             await self.next_change()
 
     def _changed(self, instance: Instance) -> None:
-        if instance.error and self.running.get(instance.service.name) is instance:
-            del self.running[instance.service.name]
+        name = instance.service.name
+        if instance.error and instance in self.of(name):
+            self.running[name].remove(instance)
+            if not self.running[name]:
+                del self.running[name]
             self.ending.add(instance)
         self._state_changed.set()
         self._state_changed = asyncio.Event()
@@ -165,3 +190,10 @@ class Instances:
         self._changed(instance)
         self._events.emit("instance", f"{name} stopped: {instance.error}", service=name)
         self.stopped.publish(instance)
+
+
+def _joint_report(instances: Sequence[Instance]) -> InstanceReport:
+    reports = [instance.report() for instance in instances]
+    best = min(reports, key=lambda report: (report.status != "ready", report.error is None))
+    lanes, full = sum(report.lanes for report in reports), all(each.full for each in instances)
+    return best.model_copy(update={"lanes": lanes, "count": len(instances), "full": full})

@@ -1,19 +1,21 @@
-"""What instances print: the latest of it, in memory, for each service."""
+"""What instances print: the latest of it, in memory, for each instance."""
 
 import asyncio
+import heapq
 import time
 from collections import deque
+from collections.abc import Container
 
 from overlane_protocol.calls import LogEntry, LogSource
 
-KEPT_BYTES = 512 * 1024  # for each service, in memory
+KEPT_BYTES = 512 * 1024  # for each instance, in memory
 ENTRY_OVERHEAD_BYTES = 160  # Python's own cost for an entry, so that short lines count too
 MAX_LINE_BYTES = 8 * 1024  # so that output without newlines cannot grow a buffer for ever
 MAX_BYTES_PER_S = 16e6  # for each backend; reading faster would take the event loop from lanes
 
 
 class Log:
-    """Owns one service's latest output. Lines are split only when read, to keep writes cheap."""
+    """Owns one instance's latest output. Lines are split only when read, to keep writes cheap."""
 
     def __init__(self) -> None:
         self._entries: deque[tuple[int, LogSource, bytes]] = deque()
@@ -38,8 +40,26 @@ class Log:
         return found[::-1]
 
 
+class Logs:
+    """Owns the logs of this node's instances, which outlast them."""
+
+    def __init__(self) -> None:
+        self._by_service: dict[str, dict[int, Log]] = {}
+
+    def of(self, service: str, instance: int) -> Log:
+        return self._by_service.setdefault(service, {}).setdefault(instance, Log())
+
+    def tail(self, service: str, count: int, after_ns: int = 0) -> list[LogEntry]:
+        tails = (log.tail(count, after_ns) for log in self._by_service.get(service, {}).values())
+        return list(heapq.merge(*tails, key=lambda entry: entry.stamp_ns))[-count:]
+
+    def keep_only(self, services: Container[str]) -> None:
+        for name in [name for name in self._by_service if name not in services]:
+            del self._by_service[name]
+
+
 class Output:
-    """Writes one backend's output to its service's log in whole lines, and keeps the last."""
+    """Writes one backend's output to its instance's log in whole lines, and keeps the last."""
 
     def __init__(self, log: Log) -> None:
         self._log = log

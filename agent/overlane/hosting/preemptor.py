@@ -77,9 +77,8 @@ class Preemptor:
             grants[grant.request.service].append(grant)
         for other in lower:
             candidates += grants.get(other.name, ())
-            instance = self._instances.running.get(other.name)
-            if instance and not self._replicas.keeps(other):
-                candidates.append(instance)
+            instances = reversed(self._instances.of(other.name))
+            candidates += (each for each in instances if not self._replicas.needs(each))
         return candidates[:MAX_VICTIMS]
 
     def _frees_enough(

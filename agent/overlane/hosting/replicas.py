@@ -5,13 +5,16 @@ All nodes rank each other alike for a service, so each can tell whether it shoul
 
 import time
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
-from overlane.errors import RefusedError, UnreachableError
+from overlane.errors import OverlaneError, RefusedError
+from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.mesh.node import Node
 from overlane.mesh.view import View
@@ -20,9 +23,17 @@ from overlane.policy.selection import fits, rendezvous_rank, why_not_host
 from overlane.runtime.slices import in_slices
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
+from overlane_protocol.calls import StartRequest
 
 PERMIT_TTL_S = 3.0  # by then gossip has shown the instance, or it was not started
 SETTLE_S = 1.0  # a shortage may only be a view that is still filling
+
+
+class _Permit(NamedTuple):
+    """How many instances of a service a node may have, until gossip can be expected to say."""
+
+    instances: int
+    until: float
 
 
 @dataclass
@@ -45,39 +56,56 @@ class ReplicaController:
         self._services = services
         self._instances = instances
         self._rpc = rpc
-        self._permits: dict[tuple[str, str], float] = {}
+        self._permits: dict[tuple[str, str], _Permit] = {}  # by service and node
         self._shortages: dict[str, _Shortage] = {}
         self._changed_nodes: set[str] = set()  # since the last step
         self._out_of_service: set[str] = set()  # at the last step
         view.updated.subscribe(lambda item: self._changed_nodes.add(item.name))
-        rpc.serve(calls.PERMIT_START, self._permit)
+        rpc.serve(calls.PERMIT_START, lambda node, name: self._permit(node, StartRequest(name, 0)))
+        rpc.serve(calls.PERMIT_ANOTHER, self._permit)
 
     async def request_permit(self, service: Service) -> None:
         """One node counts the starts of a limited service, so that racing hosts cannot both win."""
         if service.max_instances is None:
             return
         arbiter = min(self._view.present_names(), key=partial(rendezvous_rank, service.name))
+        request = StartRequest(service.name, len(self._instances.of(service.name)))
         try:
-            await self._rpc.call(arbiter, calls.PERMIT_START, service.name, timeout_s=2)
-        except UnreachableError:
-            self._permit(self._view.name, service.name)
+            if request.running:
+                await self._rpc.call(arbiter, calls.PERMIT_ANOTHER, request, timeout_s=2)
+            else:
+                await self._rpc.call(arbiter, calls.PERMIT_START, service.name, timeout_s=2)
+        except RefusedError:
+            raise
+        except OverlaneError:  # it is out of reach, or of release 1.0
+            self._permit(self._view.name, request)
 
-    def _permit(self, node: str, name: str) -> None:
+    def _permit(self, node: str, request: StartRequest) -> None:
+        name = request.service
         service, now = self._services.get(name), time.monotonic()
         if service is None or service.max_instances is None:
             return
-        self._permits = {key: until for key, until in self._permits.items() if until > now}
-        hosts = {*self._view.hosts_of(name), *(n for s, n in self._permits if s == name)} - {node}
-        hosts = {
-            n for n in hosts if self._view.is_present(n) and n not in self._view.out_of_service
-        }
-        nodes = self._view.nodes
-        hosts -= {n for n in hosts if nodes[n].failed(name) or _is_unfit(nodes[n], service)}
-        if len(hosts) >= service.max_instances:
-            where = ", ".join(sorted(hosts)) or "no node"
+        self._permits = {key: each for key, each in self._permits.items() if each.until > now}
+        view, reports = self._view, self._view.instances.reports(name)
+        counts = Counter({host: reports[host].count for host in view.hosts_of(name)})
+        counts |= Counter(
+            {n: each.instances for (s, n), each in self._permits.items() if s == name}
+        )
+        counts = Counter(
+            {
+                n: count
+                for n, count in counts.items()
+                if view.is_present(n)
+                and n not in view.out_of_service
+                and not (view.nodes[n].failed(name) or _is_unfit(view.nodes[n], service))
+            }
+        )
+        counts[node] = request.running
+        if counts.total() >= service.max_instances:
+            where = ", ".join(sorted(+counts))
             why = f"max_instances is {service.max_instances}, and it runs on {where}"
             raise RefusedError(why, cause="max_instances")
-        self._permits[name, node] = now + PERMIT_TTL_S
+        self._permits[name, node] = _Permit(request.running + 1, now + PERMIT_TTL_S)
 
     async def step(self) -> None:
         view, count = self._view, self._view.instances.count
@@ -97,7 +125,7 @@ class ReplicaController:
             self._shortages[service.name] = shortage
             if shortage.may_host and self._services.get(service.name) is service:
                 self._start_in_turn(shortage, changed)
-        async for instance in in_slices(list(running.values())):
+        async for instance in in_slices(self._instances.all_running()):
             if not (instance.lanes or instance.error) and (
                 why := self._why_surplus(instance.service)
             ):
@@ -145,6 +173,9 @@ class ReplicaController:
             and fits(service.instance_need, node.free)
             and _may_host(node, service)
         )
+
+    def needs(self, instance: Instance) -> bool:
+        return self._instances.is_first(instance) and self.keeps(instance.service)
 
     def keeps(self, service: Service) -> bool:
         """Whether `min_instances` needs the instance here. So a drain waits for replacements."""

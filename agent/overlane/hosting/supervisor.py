@@ -171,6 +171,9 @@ class BackendConnection:
         """Whether the checks still vouch for its address."""
         return self._supervisor.health.ready and self.address == self._supervisor.health.address
 
+    def leads_to(self, supervisor: Supervisor) -> bool:
+        return supervisor is self._supervisor
+
     def watch(self, sock: socket.socket) -> None:
         """Makes the TCP socket fail soon after the backend has gone without closing it."""
         self._supervisor.tcp_sockets[self] = sock

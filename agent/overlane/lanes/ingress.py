@@ -12,7 +12,7 @@ from zlib import crc32
 
 from overlane.errors import NotFoundError, RefusedError
 from overlane.lanes.host_selection import HostSelector, NoHostError, PlacementRequest
-from overlane.lanes.lane import Connection, Lane
+from overlane.lanes.lane import NO_ROOM, Connection, Lane, RoomRequest
 from overlane.lanes.lease_price_cache import LeasePriceCache
 from overlane.lanes.reservations import Reservation, Reservations
 from overlane.lanes.traffic.lane_ends import LaneEnds
@@ -86,7 +86,12 @@ class Ingress:
         return list(self._by_service.get(service, {}).values())
 
     async def open(
-        self, name: str, ttl_s: float, clients: frozenset[str], last_mile_ms: float = 0.0
+        self,
+        name: str,
+        ttl_s: float,
+        clients: frozenset[str],
+        last_mile_ms: float = 0.0,
+        room: RoomRequest = NO_ROOM,
     ) -> Lane:
         started_at = time.monotonic()
         service = self._catalog.service(name)
@@ -103,7 +108,7 @@ class Ingress:
             raise
         current = self._catalog.services[name]
         id = lane_prefix(self._view.name) + secrets.token_hex(8)
-        lane = self.lanes[id] = Lane(id, current, reservation, ttl_s, clients, last_mile_ms)
+        lane = self.lanes[id] = Lane(id, current, reservation, ttl_s, clients, last_mile_ms, room)
         self._by_service.setdefault(name, {})[id] = lane
         route = measure(self._view.graph, lane.path)
         lane.rtt_ms = last_mile_ms + (route.rtt_ms if route else 0.0)
@@ -112,6 +117,9 @@ class Ingress:
         self._ends.opened(reservation.id, last_mile_ms)
         self.lane_opened.publish(lane, time.monotonic() - started_at)
         return lane
+
+    async def open_for_listen_port(self, name: str, ttl_s: float, client: str) -> Lane:
+        return await self.open(name, ttl_s, frozenset([client]))
 
     async def _reserve(self, service: Service, last_mile_ms: float) -> Reservation:
         limit_ms = None if service.max_rtt_ms is None else service.max_rtt_ms - last_mile_ms

@@ -9,6 +9,7 @@ from overlane.lanes.reservations import Reservation
 from overlane.mesh.view import Exclusion
 from overlane.model.catalog import Service
 from overlane.policy.rerouting import SlaCompliance
+from overlane_protocol.calls import RoomId
 
 
 class Connection(Protocol):
@@ -35,6 +36,16 @@ class Quality(NamedTuple):
     compliance: SlaCompliance = SlaCompliance()
 
 
+class RoomRequest(NamedTuple):
+    """Which other lanes a lane must meet, and where they are expected to enter."""
+
+    id: RoomId | None = None
+    near: frozenset[str] = frozenset()
+
+
+NO_ROOM = RoomRequest()
+
+
 @dataclass(eq=False)
 class Lane:
     """One client's reservation, with its connections and its measured quality."""
@@ -45,6 +56,7 @@ class Lane:
     ttl_s: float
     clients: frozenset[str]  # the only hosts that may use the address
     last_mile_ms: float = 0.0
+    room: RoomRequest = NO_ROOM
     per_connection: bool = False  # it is one TCP connection, and ends with it
     address: str = ""
     rtt_ms: float = 0.0

@@ -9,7 +9,7 @@ from functools import partial
 
 from overlane.errors import RefusedError
 from overlane.lanes.ingress import Ingress
-from overlane.lanes.lane import Lane
+from overlane.lanes.lane import NO_ROOM, Lane, RoomRequest
 from overlane.lanes.lane_ports import LanePorts
 from overlane.lanes.tcp_ingress import TcpIngress
 from overlane.lanes.udp_flows import UdpFlows
@@ -46,7 +46,13 @@ class LaneListeners:
         }
 
     async def open(
-        self, service: str, ttl_s: float, clients: frozenset[str], last_mile_ms: float, ip: str
+        self,
+        service: str,
+        ttl_s: float,
+        clients: frozenset[str],
+        last_mile_ms: float,
+        ip: str,
+        room: RoomRequest = NO_ROOM,
     ) -> Lane:
         """The port is for those clients alone. It is taken first, so that a request that waits
         for its instance counts against its service's share."""
@@ -60,7 +66,7 @@ class LaneListeners:
             except RefusedError as error:
                 self._ingress.note_refusal(service, error)
                 raise
-            lane = await self._ingress.open(service, ttl_s, clients, last_mile_ms)
+            lane = await self._ingress.open(service, ttl_s, clients, last_mile_ms, room)
             listener: Acceptor | DatagramPort
             if protocol == "tcp":
                 listener = Acceptor(sock, partial(self._accepted, lane))

@@ -75,7 +75,7 @@ class _ListenPort:
         if client == forwarder and time.monotonic() < until:
             return None
         try:
-            lane = await ingress.open(self._service, UNUSED_TTL_S, frozenset([client]))
+            lane = await ingress.open_for_listen_port(self._service, UNUSED_TTL_S, client)
         except OverlaneError:
             return None  # the ingress has counted and logged the refusal
         lane.address, self._last_client = self._address, client

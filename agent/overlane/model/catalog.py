@@ -8,9 +8,13 @@ from pydantic import AfterValidator, Field, model_validator
 
 from overlane.model.base import Amount, Model, Name, Positive, Share, Whole, require_unique
 from overlane.model.run import Run
-from overlane.model.service import ServiceTerms
+from overlane.model.service import InstanceTerms, ServiceTerms
 
 DRAIN_DEADLINE_S = 30.0  # how long connections may stay on a draining node, unless told
+
+ROOM_GRACE_S = 10.0  # for a player to connect again; a match's server is kept so long too
+
+Transport = Literal["tcp", "udp"]
 
 
 def _dns_label(name: str) -> str:
@@ -19,12 +23,23 @@ def _dns_label(name: str) -> str:
     return name
 
 
+class Rollout(Model):
+    """How a changed service is tried before every instance takes it."""
+
+    canary: Annotated[Whole, Field(ge=1)] = 1
+    """So many instances take a change first."""
+    settle_s: Annotated[Amount, Field(le=86_400)] = 5
+    """They must stay healthy for so long."""
+
+
 class Service(ServiceTerms):
     """What to run, what it costs, and what its clients are promised."""
 
     name: Annotated[str, AfterValidator(_dns_label)]
     run: Run
-    protocol: Literal["tcp", "udp"] = "tcp"
+    protocol: Literal["tcp", "udp", "both"] = "tcp"
+    """With `both`, one instance, one lane and one port number serve the two."""
+    instance: InstanceTerms = Field(default_factory=InstanceTerms)
     min_instances: Whole = 0
     max_instances: Annotated[Whole, Field(ge=1)] | None = None
     preemptible: bool = False
@@ -43,6 +58,13 @@ class Service(ServiceTerms):
     """`auto` repeats thin flows on a lossy path; `dual` also sends them by a second path."""
     resume_s: Annotated[Amount, Field(le=86_400)] = 20
     """How long an open connection waits for a silent host."""
+    udp_idle_s: Annotated[Positive, Field(le=86_400)] = 30
+    """A UDP client of a `listen` port is forgotten after this."""
+    affinity: Literal["none", "client"] = "none"
+    """With `client`, one IP address keeps to one instance on `listen` ports."""
+    room_grace_s: Annotated[Amount, Field(le=86_400)] | None = None
+    """A room outlasts its last lane by this. Left out, it is 10, or `idle_s` if that is less."""
+    rollout: Rollout = Field(default_factory=Rollout)
 
     @model_validator(mode="after")
     def _counts_agree(self) -> Self:
@@ -53,6 +75,21 @@ class Service(ServiceTerms):
     @property
     def key(self) -> str:
         return f"service/{self.name}"
+
+    @property
+    def transports(self) -> tuple[Transport, ...]:
+        return ("tcp", "udp") if self.protocol == "both" else (self.protocol,)
+
+    @property
+    def empty_room_s(self) -> float:
+        return min(self.idle_s, ROOM_GRACE_S) if self.room_grace_s is None else self.room_grace_s
+
+    @property
+    def revision(self) -> int:
+        """The wire revision that a host needs. An older agent drops the keys that it lacks."""
+        run, limits = self.run, self.instance
+        newer = run.secrets or run.proxy_protocol or limits.max_lanes or limits.max_rooms
+        return 6 if newer or self.protocol == "both" or run.stop_s is not None else 1
 
     def outranks(self, other: "Service") -> bool:
         return other.preemptible and other.priority < self.priority

@@ -11,12 +11,16 @@ Amounts = tuple[Amount, Amount, Amount, Amount]  # the fields of Resources
 
 
 class InstanceReport(Model):
-    """The state of one service's instance on a node."""
+    """The state of one service's instances on a node, taken together."""
 
     status: Literal["starting", "ready", "failed"]
     lanes: Whole = 0
     error: str | None = None
     """Why it failed or is restarting; if it is ready, why a change has not rolled out."""
+    count: Whole = 1
+    """How many instances run there."""
+    full: bool = False
+    """Whether another lane would need another instance."""
 
 
 class Cost(Model):

@@ -12,6 +12,8 @@ from overlane.model.base import Address, Amount, FilePath, Model, Name, Positive
 DriverName = Literal["process", "docker"]
 DRAIN_S = 30.0  # the default of `drain_s`; the old server keeps its resources meanwhile
 
+STOP_S = 3.0  # the default of `stop_s`; a server's resources stay reserved meanwhile
+
 
 def _matching(pattern: str, expected: str) -> AfterValidator:
     def check(text: str) -> str:
@@ -65,6 +67,12 @@ class Run(Model):
     health: Health | None = None
     drain_s: Amount | None = None
     """How long the connections and flows of a replaced server may last; 30 if left out."""
+    stop_s: Amount | None = None
+    """The time between SIGTERM and SIGKILL; 3 if left out."""
+    secrets: dict[Variable, Word] | None = None
+    """Variables, each with the name of the file in the host's `secrets_dir` that has its value."""
+    proxy_protocol: bool = False
+    """Begins each TCP connection with a PROXY v2 header that holds the client's address."""
 
     @model_validator(mode="before")
     @classmethod
@@ -99,6 +107,10 @@ class Run(Model):
     @property
     def drain_within_s(self) -> float:
         return DRAIN_S if self.drain_s is None else self.drain_s
+
+    @property
+    def stop_within_s(self) -> float:
+        return STOP_S if self.stop_s is None else self.stop_s
 
     @property
     def driver(self) -> DriverName | None:

@@ -1,11 +1,11 @@
 """What a service costs and what it is promised: all that placement needs to know of it."""
 
 from functools import cached_property
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from overlane.model.base import Amount, Labels, Model, Name, Positive
+from overlane.model.base import Amount, Labels, Model, Name, Positive, Whole
 from overlane.model.resources import Resources
 
 
@@ -14,6 +14,14 @@ class InstanceCost(Model):
 
     cpu: Amount = 0
     memory_mib: Amount = 0
+
+
+class InstanceTerms(InstanceCost):
+    """What a live instance takes, and what it holds. When it is full, another starts."""
+
+    max_lanes: Annotated[Whole, Field(ge=1)] | None = None
+    max_rooms: Annotated[Whole, Field(ge=1)] | None = None
+    """With 1, each room gets a new instance, which finds the room's name in `$ROOM`."""
 
 
 class LaneCost(Model):

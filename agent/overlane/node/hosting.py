@@ -11,6 +11,7 @@ from overlane.hosting.instances import Instances
 from overlane.hosting.lease_pricer import LeasePricer
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.load_monitor import SAMPLE_EVERY_S, LoadMonitor, Machine
+from overlane.hosting.logs import Logs
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.usage import UsageReporter
 from overlane.model.records import Profile
@@ -45,7 +46,7 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     drivers = Drivers(name, config.drivers, base.store, tasks)
     if count := await drivers.stop_leftovers():
         base.events.emit("instance", f"processes left by an earlier run were stopped: {count}")
-    instances = Instances(drivers, ledger, base.events, tasks)
+    instances = Instances(drivers, ledger, Logs(), base.events, tasks)
     base.stack.push_async_callback(instances.close)  # before the tasks are cancelled
     replicas = ReplicaController(mesh.view, catalog.services, instances, rpc)
     load = LoadMonitor(machine, profile.capacity.limits, mesh.gossip_loop.lags)

@@ -61,6 +61,8 @@ def why_not_host(service: Service, name: str, profile: Profile) -> str | None:
         return "the service has no endpoint there"
     if service.run.driver and service.run.driver not in profile.drivers:
         return f"its config does not allow the {service.run.driver} driver"
+    if profile.revision < service.revision:
+        return f"its release, {profile.version}, is too old for some of the service's keys"
     return missing_labels(service, profile.labels)
 
 

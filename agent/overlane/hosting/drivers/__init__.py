@@ -3,6 +3,7 @@
 import asyncio
 import secrets
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import TYPE_CHECKING
 
 from overlane.hosting.drivers.backend import Backend
@@ -31,8 +32,8 @@ class Drivers:
         self._engine: DockerEngine | None = None
         self._opening = asyncio.Lock()
         # By the name that `Run.driver` returns.
-        self._by_name: dict[str | None, Callable[[Service, Output], Backend]] = {
-            "process": lambda service, output: Process(service, output, self._registry),
+        self._by_name: dict[str | None, Callable[[Service, Output, str | None], Backend]] = {
+            "process": partial(Process, registry=self._registry),
             "docker": self._container,
         }
 
@@ -44,10 +45,10 @@ class Drivers:
             return f"its config does not allow the {run.driver} driver"
         return None
 
-    def backend(self, service: Service, output: Output) -> Backend:
+    def backend(self, service: Service, output: Output, room: str | None = None) -> Backend:
         if service.run.endpoints:
             return Endpoint(service, output, service.run.endpoints[self._node])
-        return self._by_name[service.run.driver](service, output)
+        return self._by_name[service.run.driver](service, output, room)
 
     async def stop_leftovers(self) -> int:
         """Counts the processes. Containers go in the background, as the engine may be down."""
@@ -55,10 +56,10 @@ class Drivers:
             await self._open_engine()
         return await self._registry.stop_leftovers()
 
-    def _container(self, service: Service, output: Output) -> Backend:
+    def _container(self, service: Service, output: Output, room: str | None) -> Backend:
         from overlane.hosting.drivers.docker import Container  # most agents never need it
 
-        return Container(service, output, self._open_engine)
+        return Container(service, output, room, self._open_engine)
 
     async def _open_engine(self) -> "DockerEngine":
         from overlane.hosting.drivers.docker import DockerEngine

@@ -16,13 +16,15 @@ LAST_OUTPUT_S = 0.5  # the wait for what a backend printed as it ended
 class Backend(ABC):
     """The process, container or endpoint behind an instance. Its supervisor starts it once."""
 
-    def __init__(self, service: Service, output: Output) -> None:
+    def __init__(self, service: Service, output: Output, room: str | None = None) -> None:
+        """`room` is the only one that it will ever hold."""
         self.address = ""  # once it has started; of several, the one that is being checked
         self.addresses_changed: Topic[()] = Topic()
         self.why_slow = "it is still starting"  # the cause to report if `start` times out
         self._service = service
         self._run = service.run
         self._output = output
+        self._room = room
         self._port = service.run.port or 0  # the one that the program itself listens on
         health = service.run.health or Health()
         self._check_within_s = health.timeout_s
@@ -61,7 +63,8 @@ class Backend(ABC):
         own = self._run.env or {}
         # Python holds back what it prints to a pipe, and its log would stay empty.
         defaults = {"PORT": str(self._port), "PYTHONUNBUFFERED": "1"}
-        return defaults | dict(zip(own, with_port(own.values(), self._port), strict=True))
+        found = defaults | dict(zip(own, with_port(own.values(), self._port), strict=True))
+        return found if self._room is None else found | {"ROOM": self._room}
 
 
 def with_port(words: Iterable[str], port: int) -> list[str]:

@@ -72,9 +72,13 @@ class Container(Backend):
     _container: DockerContainer
 
     def __init__(
-        self, service: Service, output: Output, engine: Callable[[], Awaitable[DockerEngine]]
+        self,
+        service: Service,
+        output: Output,
+        room: str | None,
+        engine: Callable[[], Awaitable[DockerEngine]],
     ) -> None:
-        super().__init__(service, output)
+        super().__init__(service, output, room)
         self._get_engine = engine
         self._cleanup = AsyncExitStack()
         self._creating: asyncio.Task[DockerContainer] | None = None

@@ -74,8 +74,10 @@ class ProcessRegistry:
 class Process(Backend):
     """A backend that is a child process of the agent."""
 
-    def __init__(self, service: Service, output: Output, registry: ProcessRegistry) -> None:
-        super().__init__(service, output)
+    def __init__(
+        self, service: Service, output: Output, room: str | None, registry: ProcessRegistry
+    ) -> None:
+        super().__init__(service, output, room)
         self._registry = registry
         self._id = secrets.token_hex(16)
         self._group: ProcessGroup | None = None

@@ -9,7 +9,7 @@ from overlane.errors import suggest
 from overlane.files.latency import LatencyField
 from overlane.model.base import Amount, Labels, Model, Name, Share, Whole, require_unique
 from overlane.model.resources import Capacity, Role
-from overlane.model.service import ServiceTerms
+from overlane.model.service import InstanceTerms, ServiceTerms
 from overlane.policy.selection import NEAREST
 from overlane.solvers.kind import Result
 
@@ -19,6 +19,8 @@ Ignored = Annotated[Any, Field(description="A catalog's key that has no bearing 
 class PlacedService(ServiceTerms):
     """A service as in a catalog, without `run`."""
 
+    instance: InstanceTerms = Field(default_factory=InstanceTerms)
+    """A server runs one, as in the paper: `max_lanes` and `max_rooms` are not modelled."""
     max_instances: Whole | None = None
     """At most this many servers run it."""
     min_instances: Ignored = None
@@ -31,6 +33,10 @@ class PlacedService(ServiceTerms):
     max_blocking: Ignored = None
     recovery: Ignored = None
     resume_s: Ignored = None
+    udp_idle_s: Ignored = None
+    affinity: Ignored = None
+    room_grace_s: Ignored = None
+    rollout: Ignored = None
 
 
 class Server(Capacity):

@@ -1,0 +1,3 @@
+from tests.cluster.conftest import blocked_loops
+
+__all__ = ["blocked_loops"]
