@@ -112,6 +112,58 @@ class ReservationRequest(BaseModel):
     key: bytes | None = Field(None, min_length=32, max_length=32, repr=False)
 
 
+class RoomClaim(NamedTuple):
+    """A host's bid to open a room."""
+
+    room: RoomId
+    lanes: Count  # that are expected in it
+
+
+class RoomReservation(NamedTuple):
+    """What an ingress asks of the host, for a lane in a room."""
+
+    request: ReservationRequest
+    claim: RoomClaim
+    may_open: bool  # if the host lacks the room
+
+    @property
+    def service(self) -> str:
+        return self.request.service
+
+
+class RoomContest(NamedTuple):
+    """Tells a room's host that another has claimed it."""
+
+    room: RoomId
+    lanes: Count  # that the other expects
+    lost: bool  # the other holds it too, and is older
+
+
+class RoomMembers(NamedTuple):
+    """Who is in a room."""
+
+    room: RoomId
+    ingresses: tuple[str, ...]
+    lanes: Count
+
+
+class RoomReport(NamedTuple):
+    """A room as its host has it."""
+
+    room: RoomId
+    ingresses: tuple[str, ...]
+    lanes: Count
+    age_s: Amount
+    instance: Count  # its number on the host, or 0 until the first lane is granted
+
+
+class RoomList(NamedTuple):
+    """A host's rooms."""
+
+    servers: Count  # a checksum of those that it sees, which decide who arbitrates what
+    rooms: tuple[RoomReport, ...]
+
+
 class StartRequest(NamedTuple):
     """Asks to run one more instance of a service, beside those that the caller has."""
 
@@ -162,6 +214,14 @@ class LaneOpening(NamedTuple):
     last_mile_ms: Amount
 
 
+class RoomLaneOpening(NamedTuple):
+    """The same, for a client that has named a room or other ingresses."""
+
+    opening: LaneOpening
+    room: str  # empty for none
+    near: tuple[str, ...]
+
+
 class LaneAction(NamedTuple):
     """A client's request about a lane that enters at the callee."""
 
@@ -190,6 +250,7 @@ class LaneAnswer(BaseModel):
     residual_loss: float | None = None  # after it
     rate_mbps: float = 0.0  # both directions, over the last 2 s
     backup_path: tuple[str, ...] | None = None
+    room: str | None = None
 
 
 class LaneGroup(BaseModel):
@@ -327,6 +388,15 @@ REVOKE = Call("revoke", Revocation, NOTHING)
 OPEN_LANE = Call("lane.open", LaneOpening, LaneAnswer, cancellable=True)
 ACT_ON_LANE = Call("lane.act", LaneAction, LaneAnswer)
 REPORT_INGRESS = Call("overview", NOTHING, IngressReport)
+
+# Rooms. An arbiter answers with the name of the room's host, which is empty if it has none.
+FIND_ROOM = Call("room.find", RoomId, str)
+CLAIM_ROOM = Call("room.claim", RoomClaim, str)
+RESERVE_IN_ROOM = Call("room.reserve", RoomReservation, NOTHING, cancellable=True)
+CONTEST_ROOM = Call("room.contest", RoomContest, bool)  # whether the host keeps it
+LIST_ROOMS = Call("room.list", bool, RoomList)  # those that the caller arbitrates, or else all
+NOTE_ROOM_MEMBERS = Call("room.members", tuple[RoomMembers, ...], NOTHING)
+OPEN_ROOM_LANE = Call("room.open", RoomLaneOpening, LaneAnswer, cancellable=True)
 
 # To any member.
 CANCEL = Call("cancel", Cancellation, NOTHING)

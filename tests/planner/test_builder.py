@@ -103,7 +103,7 @@ def test_the_dear_node_goes_on_standby():
         {"terms": {"min_instances": 2}},
         {"terms": {"run": {"endpoints": {"d": "127.0.0.1:1"}}}},
         {"terms": {"max_rtt_ms": 50}, "rtt_ms": {"ab": 90}, "dear": node(9, role="relay")},
-        {"lanes": [lane(1, "a", "d", per_connection=True)]},
+        {"lanes": [lane(1, "a", "d", pinned=True)]},
         {"lanes": [lane(1, "a", "d", max_path_ms=12)], "rtt_ms": {"ab": 15}},
         {"lanes": [lane(1, "d", "b")]},
     ],
@@ -139,7 +139,7 @@ def moves(first=None, **fields):
 
 def test_a_lane_moves_only_if_it_can_and_the_gain_is_worth_it():
     assert moves() == [("0", "c")]
-    assert moves({"per_connection": True}) == moves({"max_path_ms": 12}, rtt_ms={"ac": 15}) == []
+    assert moves({"pinned": True}) == moves({"max_path_ms": 12}, rtt_ms={"ac": 15}) == []
     assert moves(leases=lease("a", "c", 100)) == []
     assert moves(config={"max_moves": 0}) == moves(config={"min_gain": 0.6}) == []
 
@@ -184,4 +184,4 @@ def test_a_cheap_standby_node_is_woken_only_if_the_dear_node_can_then_go():
         return [each["node"] for each in actions(found, "wake")]
 
     assert wakes() == ["b"]
-    assert wakes(lanes=[lane(1, "a", "d", per_connection=True)]) == []
+    assert wakes(lanes=[lane(1, "a", "d", pinned=True)]) == []

@@ -12,11 +12,22 @@ from typing import Annotated
 
 import typer
 
-from overlane.cli import agent, catalog, lanes, maintenance, overlay, plan, solve, testbed, trust
+from overlane.cli import (
+    agent,
+    catalog,
+    lanes,
+    maintenance,
+    overlay,
+    plan,
+    rooms,
+    solve,
+    testbed,
+    trust,
+)
 from overlane.errors import InputError, OverlaneError, RefusedError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for commands in (agent, overlay, catalog, lanes, maintenance, trust, solve, testbed):
+for commands in (agent, overlay, catalog, lanes, rooms, maintenance, trust, solve, testbed):
     app.add_typer(commands.app)
 app.add_typer(maintenance.keys, name="keys")
 app.add_typer(trust.operators, name="operators")

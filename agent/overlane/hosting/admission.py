@@ -8,22 +8,25 @@ from contextlib import suppress
 from functools import partial
 
 from overlane.errors import OverlaneError, RefusedError
+from overlane.hosting.assignment import InstanceAssigner, Wanted
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.preemptor import Preemptor
 from overlane.hosting.replicas import ReplicaController
+from overlane.hosting.rooms.directory import undecided
+from overlane.hosting.rooms.hosted import NOT_HERE, HostedRooms
+from overlane.hosting.rooms.room import Room
 from overlane.hosting.supervisor import BackendConnection
 from overlane.model.catalog import Service
-from overlane.model.records import Profile
 from overlane.model.resources import Resources
-from overlane.policy.selection import need_at_host, why_not_host
+from overlane.policy.selection import need_at_host
 from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import Release, ReservationRequest, Revocation
+from overlane_protocol.calls import Release, ReservationRequest, Revocation, RoomReservation
 
 REVOKED_PER_TURN = 500  # of the event loop; more than one preemption takes
 CATALOG_WAIT_S = 2.0  # for gossip to bring the version of the service that the caller has
@@ -38,10 +41,11 @@ class AdmissionControl:
     def __init__(
         self,
         name: str,
-        profile: Profile,
         ledger: Ledger,
         instances: Instances,
         replicas: ReplicaController,
+        rooms: HostedRooms,
+        assigner: InstanceAssigner,
         catalog: LiveCatalog,
         exhausted: Callable[[], str | None],
         rpc: Rpc,
@@ -49,44 +53,56 @@ class AdmissionControl:
     ) -> None:
         self.preemptor = Preemptor(ledger, instances, replicas, catalog.services, self._revoke)
         self._name = name
-        self._profile = profile
         self._ledger = ledger
         self._instances = instances
         self._replicas = replicas
+        self._rooms = rooms
+        self._assigner = assigner
         self._catalog = catalog
         self._exhausted = exhausted
         self._rpc = rpc
         self._tasks = tasks
         self._hosted: dict[str, Instance] = {}  # by reservation
+        self._room_of: dict[str, Room] = {}  # by reservation
         self._connections: Counter[str] = Counter()  # and flows, by reservation
         instances.stopped.subscribe(self._instance_stopped)
+        rooms.closed.subscribe(self._room_closed)
         rpc.serve(calls.RESERVE, self._reserve)
+        rpc.serve(calls.RESERVE_IN_ROOM, self._reserve_in_room)
         rpc.serve(calls.RENEW, self._renew)
         rpc.serve(calls.RELEASE, self._release_for)
 
     async def _reserve(self, ingress: str, request: ReservationRequest) -> None:
         """Grants the request or raises RefusedError. A host answers once its instance is ready."""
-        if request.path[0] != ingress or self._name not in request.path:
-            raise RefusedError(f"the path does not lead from {ingress} to here", cause="stale")
-        key = f"service/{request.service}"
-        if self._catalog.stamp_ms(key) < request.service_stamp_ms:
-            await self._catalog.catch_up(key, request.service_stamp_ms, CATALOG_WAIT_S)
-        service = self._service(request.service)
+        service = await self._service_for(ingress, request)
         is_host, is_ingress = request.path[-1] == self._name, request.path[0] == self._name
-        if request.id not in self._ledger.grants:
-            self.preemptor.refuse_during_preemption(service)
-            if (is_host or not is_ingress) and (state := self._catalog.nodes.get(self._name)):
-                raise RefusedError(state.why, cause="draining" if state.draining else "standby")
+        if request.id not in self._ledger.grants and (is_host or not is_ingress):
+            self._require_in_service()
         if request.backup_for and (is_host or is_ingress):
             need = Resources()  # the lane is paid for; its second path takes only links
         elif is_host:
-            await self._host(request, service)
+            await self._host(request, service, Wanted())
             return
         else:
             need = service.client_need if is_ingress else service.relay_need
         if request.preempt:
             await self.preemptor.preempt(service, request, need)
         self._ledger.grant(request, need, service.lane, time.monotonic())
+
+    async def _reserve_in_room(self, ingress: str, asked: RoomReservation) -> None:
+        request, claim, may_open = asked
+        if request.path[-1] != self._name or claim.room.service != request.service:
+            raise RefusedError("the room is not the lane's", cause="stale")
+        service = await self._service_for(ingress, request)
+        if not self._rooms.takes_lanes(claim.room):
+            if not may_open:
+                raise RefusedError("it does not have the room", cause=NOT_HERE)
+            # A claim may take the room from a draining host, so it is made only if it can be met.
+            self._require_in_service()
+            service = await self._wait_for_instance(request, service, Wanted(claim))
+            self._require_place(request, service, Wanted(claim))
+        async with self._rooms.entering(claim, may_open=may_open) as room:
+            await self._host(request, service, Wanted(claim, room))
 
     def _renew(self, ingress: str, ids: Iterable[str]) -> tuple[str, ...]:
         return tuple(self._ledger.renew(ids, time.monotonic()))
@@ -106,13 +122,16 @@ class AdmissionControl:
             instance.served |= not unused
             if not (instance.lanes or instance.served or self._replicas.needs(instance)):
                 self._instances.stop(instance, "the lane that it was started for was refused")
+        if room := self._room_of.pop(id, None):
+            self._rooms.remove_lane(room, id, served=not unused)
 
     def connect(self, id: str, ingress: str) -> BackendConnection | None:
         """Where a reservation's traffic goes. Nothing else can be reached through this node."""
         instance = self._hosted.get(id)
         if instance is None or self._ledger.grants[id].request.path[0] != ingress:
             return None
-        if connection := instance.connect(partial(self._connection_ended, id)):
+        room, ended = self._room_of.get(id), partial(self._connection_ended, id)
+        if connection := room.connect(ended) if room else instance.connect(ended):
             self._connections[id] += 1
         return connection
 
@@ -149,21 +168,20 @@ class AdmissionControl:
         if not self._connections[id]:
             del self._connections[id]
 
-    async def _host(self, request: ReservationRequest, service: Service) -> None:
+    async def _host(self, request: ReservationRequest, service: Service, wanted: Wanted) -> None:
         if request.id in self._hosted:  # only the path changes
             need = self._ledger.grants[request.id].need
             self._ledger.grant(request, need, service.lane, time.monotonic())
             return
         if request.moving:
             raise RefusedError("it no longer holds the reservation", cause="stale")
-        if not (request.lane or request.preempt):  # a lane that moves is better off elsewhere
-            service = await self._wait_for_instance(service)
-        await self._check_can_host(request, service)
-        instance = self._instance_for(service)
-        self._ledger.require(need_at_host(service, running=instance is not None))
-        self._ledger.grant(request, service.host_need, service.lane, time.monotonic())
-        instance = self._hosted[request.id] = instance or self._instances.start(service)
-        instance.lanes.add(request.id)
+        service = await self._wait_for_instance(request, service, wanted)
+        self._require_place(request, service, wanted)
+        await self._assigner.await_permit(service, wanted, preempt=request.preempt)
+        if request.preempt:
+            need = need_at_host(service, self._assigner.choose(service, wanted) is not None)
+            await self.preemptor.preempt(service, request, need)
+        instance = self._grant(request, service, wanted)
         if instance.address is None:  # a change may be what mends it, so do not wait for the sweep
             instance.update(self._catalog.services.get(service.name, service))
         self._connections[request.id] += 1  # or it could be revoked just as an endpoint recovers
@@ -174,43 +192,62 @@ class AdmissionControl:
             raise
         finally:
             self._connection_ended(request.id)
+        if wanted.room and wanted.room.closed:
+            raise undecided("the room has moved")
 
-    async def _wait_for_instance(self, service: Service) -> Service:
-        """Waits out a back-off, or a backend that has yet to give back its resources."""
-        deadline = time.monotonic() + service.start_timeout_s + service.run.stop_within_s
-        while (
-            self._instances.worth_waiting_for(service, self._instance_for(service))
-            and time.monotonic() < deadline
-        ):
-            await self._instances.next_change()
-            service = self._service(service.name)
-        self.preemptor.refuse_during_preemption(service)
+    async def _wait_for_instance(
+        self, request: ReservationRequest, service: Service, wanted: Wanted
+    ) -> Service:
+        if request.lane or request.preempt:  # a lane that moves is better off elsewhere
+            return service
+        await self._assigner.wait_for_instance(service, wanted)
+        self.preemptor.refuse_during_preemption(service := self._service(service.name))
         return service
 
-    def _instance_for(self, service: Service) -> Instance | None:
-        return next((each for each in self._instances.of(service.name) if not each.full), None)
+    def _require_place(self, request: ReservationRequest, service: Service, wanted: Wanted) -> None:
+        running = self._assigner.choose(service, wanted) is not None
+        if why := self._exhausted():
+            raise RefusedError(why, cause="exhausted")
+        if not request.preempt:
+            self._ledger.require(need_at_host(service, running))
+
+    def _grant(self, request: ReservationRequest, service: Service, wanted: Wanted) -> Instance:
+        """Checks again after the last wait, and ties the lane to its instance and its room."""
+        if wanted.room and wanted.room.closed:
+            raise undecided("the room has moved")
+        instance = self._assigner.choose(service, wanted)
+        self._ledger.require(need_at_host(service, running=instance is not None))
+        self._ledger.grant(request, service.host_need, service.lane, time.monotonic())
+        instance = instance or self._instances.start(service, wanted.only_room(service))
+        self._hosted[request.id] = instance
+        instance.lanes.add(request.id)
+        if wanted.room:
+            self._room_of[request.id] = wanted.room
+            self._rooms.add_lane(wanted.room, instance, request.id, request.path[0])
+        return instance
+
+    def _require_in_service(self) -> None:
+        if state := self._catalog.nodes.get(self._name):
+            raise RefusedError(state.why, cause="draining" if state.draining else "standby")
+
+    async def _service_for(self, ingress: str, request: ReservationRequest) -> Service:
+        if request.path[0] != ingress or self._name not in request.path:
+            raise RefusedError(f"the path does not lead from {ingress} to here", cause="stale")
+        key = f"service/{request.service}"
+        if self._catalog.stamp_ms(key) < request.service_stamp_ms:
+            await self._catalog.catch_up(key, request.service_stamp_ms, CATALOG_WAIT_S)
+        service = self._service(request.service)
+        if request.id not in self._ledger.grants:
+            self.preemptor.refuse_during_preemption(service)
+        return service
 
     def _service(self, name: str) -> Service:
         if (service := self._catalog.services.get(name)) is None:
             raise RefusedError("the service is not in its catalog", cause="catalog")
         return service
 
-    async def _check_can_host(self, request: ReservationRequest, service: Service) -> None:
-        """Every check but the ledger's own, which must come after the last wait."""
-        if why := why_not_host(service, self._name, self._profile):
-            raise RefusedError(why, cause="ineligible")
-        if why := self._exhausted():
-            raise RefusedError(why, cause="exhausted")
-        running = self._instance_for(service) is not None
-        if not running and (why := self._instances.why_not_start(service)):
-            raise RefusedError(why, cause="instance")
-        need = need_at_host(service, running)
-        if not running:
-            if not request.preempt:
-                self._ledger.require(need)  # a permit that goes unused would keep others waiting
-            await self._replicas.request_permit(service)
-        if request.preempt:
-            await self.preemptor.preempt(service, request, need)
+    def _room_closed(self, room: Room, why: str) -> None:
+        self._revoke([self._ledger.grants[id].request for id in room.lanes], why)
 
     def _instance_stopped(self, instance: Instance) -> None:
         requests = [self._ledger.grants[id].request for id in instance.lanes]

@@ -16,6 +16,7 @@ from typing import NamedTuple
 from overlane.errors import OverlaneError, RefusedError
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
+from overlane.mesh.coverage import Coverage
 from overlane.mesh.node import Node
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
@@ -50,9 +51,15 @@ class ReplicaController:
     """Starts and stops this node's share of the instances, and issues permits to start one."""
 
     def __init__(
-        self, view: View, services: Mapping[str, Service], instances: Instances, rpc: Rpc
+        self,
+        view: View,
+        coverage: Coverage,
+        services: Mapping[str, Service],
+        instances: Instances,
+        rpc: Rpc,
     ) -> None:
         self._view = view
+        self._coverage = coverage
         self._services = services
         self._instances = instances
         self._rpc = rpc
@@ -63,6 +70,11 @@ class ReplicaController:
         view.updated.subscribe(lambda item: self._changed_nodes.add(item.name))
         rpc.serve(calls.PERMIT_START, lambda node, name: self._permit(node, StartRequest(name, 0)))
         rpc.serve(calls.PERMIT_ANOTHER, self._permit)
+
+    def at_limit(self, service: Service) -> bool:
+        """Whether gossip shows as many instances as `max_instances` allows."""
+        limit = service.max_instances
+        return limit is not None and self._view.instances.total(service.name) >= limit
 
     async def request_permit(self, service: Service) -> None:
         """One node counts the starts of a limited service, so that racing hosts cannot both win."""
@@ -123,7 +135,11 @@ class ReplicaController:
             if shortage is None or shortage.service is not service:
                 shortage = _Shortage(service, _may_host(me, service))
             self._shortages[service.name] = shortage
-            if shortage.may_host and self._services.get(service.name) is service:
+            if not shortage.may_host or self._services.get(service.name) is not service:
+                continue
+            if service.max_instances == 1:
+                await self._start_the_only_one(shortage)
+            else:
                 self._start_in_turn(shortage, changed)
         async for instance in in_slices(self._instances.all_running()):
             if not (instance.lanes or instance.error) and (
@@ -141,6 +157,28 @@ class ReplicaController:
         elif now - shortage.turn_since >= SETTLE_S:
             with suppress(RefusedError):  # gossip then shows us full, so the next node tries
                 self._instances.start(service)
+
+    async def _start_the_only_one(self, shortage: _Shortage) -> None:
+        """The host that suits the most ingresses goes first.
+
+        Nodes may differ on which that is, so each waits by its own place, and takes a permit.
+        """
+        view, service, now = self._view, shortage.service, time.monotonic()
+        if self._instances.why_not_start(service) or not self._can_start(view.name, service):
+            shortage.turn_since = None
+            return
+        shortage.turn_since = shortage.turn_since or now
+        if now - shortage.turn_since < SETTLE_S:
+            return
+        able = [name for name in view.nodes if self._can_start(name, service)]
+        ranks = await self._coverage.rank(service, able)
+        able.sort(key=lambda name: (ranks[name], rendezvous_rank(service.name, name)))
+        if now - shortage.turn_since >= SETTLE_S + PERMIT_TTL_S * able.index(view.name):
+            with suppress(RefusedError):
+                await self.request_permit(service)
+                current = self._services.get(service.name) is service
+                if current and service.name not in self._instances.running:
+                    self._instances.start(service)
 
     def _has_turn(self, shortage: _Shortage) -> bool:
         """The nodes are searched only when too few of those found ahead can still start one."""

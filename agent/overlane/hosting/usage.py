@@ -8,6 +8,7 @@ from overlane.hosting.instances import Instances
 from overlane.hosting.lease_pricer import LeasePricer
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.load_monitor import LoadMonitor
+from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.model.records import Usage
 from overlane.state.catalog import LiveCatalog
 
@@ -21,6 +22,7 @@ class UsageReporter:
         self,
         ledger: Ledger,
         instances: Instances,
+        rooms: HostedRooms,
         load: LoadMonitor,
         leases: LeasePricer,
         catalog: LiveCatalog,
@@ -29,6 +31,7 @@ class UsageReporter:
     ) -> None:
         self._ledger = ledger
         self._instances = instances
+        self._rooms = rooms
         self._load = load
         self._publish = publish
         self._members = members
@@ -38,6 +41,7 @@ class UsageReporter:
         self._due: asyncio.TimerHandle | None = None
         for topic in (ledger.changed, instances.changed, catalog.changed):
             topic.subscribe(self._schedule)
+        rooms.closed.subscribe(lambda *_: self._schedule())
         self._schedule()
 
     def _schedule(self) -> None:
@@ -61,6 +65,7 @@ class UsageReporter:
         usage = Usage(
             reserved=self._ledger.reserved,
             lanes=self._ledger.lanes,
+            rooms=len(self._rooms.by_id),
             cpu_share=round(self._load.latest.cpu_share, 2),
             memory_share=round(self._load.latest.memory_share, 2),
             exhausted=self._load.exhausted(),

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from overlane.errors import RefusedError
-from overlane.lanes.host_selection import HostSelector, PlacementRequest
+from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.lane import Lane
+from overlane.lanes.placement import PlacementRequest
 from overlane.lanes.reservations import Reservation, Reservations
 from overlane.mesh.view import Exclusion, View
 from overlane.runtime.slices import in_slices

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Annotated
 
@@ -10,13 +10,15 @@ from pydantic import Field
 
 from overlane.errors import InputError, OverlaneError, RefusedError, suggest
 from overlane.hosting.admission import CATALOG_WAIT_S
+from overlane.hosting.rooms.arbiters import ROOMS_REVISION
 from overlane.lanes.client_addresses import Caller, host_for, host_for_remote, sources_of
 from overlane.lanes.ingress import Ingress, lane_prefix
-from overlane.lanes.lane import Lane
+from overlane.lanes.lane import Lane, RoomRequest
 from overlane.lanes.lane_listeners import LaneListeners
+from overlane.lanes.room_entry import PATIENCE_S, RoomEntry
 from overlane.mesh.node import Node
 from overlane.mesh.view import View
-from overlane.model.base import Amount, Model, Positive
+from overlane.model.base import Amount, Model, Name, Positive
 from overlane.model.catalog import Service
 from overlane.policy.routing import Router
 from overlane.policy.selection import why_not_host
@@ -24,7 +26,7 @@ from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.address import join_address, split_address
-from overlane_protocol.calls import LaneAction, LaneAnswer, LaneOpening
+from overlane_protocol.calls import LaneAction, LaneAnswer, LaneOpening, RoomId, RoomLaneOpening
 from overlane_protocol.reach import Way
 
 INGRESSES_TRIED = 3  # in turn, so each one more lengthens the wait for a refusal
@@ -44,6 +46,10 @@ class LaneRequest(Model):
     ttl_s: Annotated[Positive, Field(le=86_400)] = 30
     """An idle lane expires after this."""
     client: RemoteClient | None = None
+    room: Name | None = None
+    """Lanes of a service with the same room reach the same instance, from any ingress."""
+    near: tuple[str, ...] = Field((), max_length=4096)
+    """The room's other ingresses. A new room's host is chosen for them; if none, for all."""
 
 
 def describe(lane: Lane) -> LaneAnswer:
@@ -66,7 +72,12 @@ def describe(lane: Lane) -> LaneAnswer:
         residual_loss=_rounded(quality.residual_loss, 5),
         rate_mbps=round(quality.rate_mbps, 4),
         backup_path=lane.backup.path if lane.backup else None,
+        room=lane.room.id.name if lane.room and not lane.room.id.of_client else None,
     )
+
+
+def _room_request(service: str, room: str | None, near: Iterable[str]) -> RoomRequest:
+    return RoomRequest(RoomId(service, room) if room else None, frozenset(near))
 
 
 def _rounded(figure: float | None, digits: int) -> float | None:
@@ -83,6 +94,7 @@ class LaneDispatcher:
         catalog: LiveCatalog,
         ingress: Ingress,
         listeners: LaneListeners,
+        entry: RoomEntry,
         rpc: Rpc,
     ) -> None:
         self._listen_ip = listen_ip
@@ -90,27 +102,29 @@ class LaneDispatcher:
         self._catalog = catalog
         self._ingress = ingress
         self._listeners = listeners
+        self._entry = entry
         self._rpc = rpc
-        rpc.serve(calls.OPEN_LANE, self._open_for_peer)
+        rpc.serve(calls.OPEN_LANE, lambda peer, opening: self._open_for(peer, opening, "", ()))
+        rpc.serve(calls.OPEN_ROOM_LANE, lambda peer, opening: self._open_for(peer, *opening))
         rpc.serve(calls.ACT_ON_LANE, self._act_here)
 
     async def open(self, asked: LaneRequest, caller: Caller) -> LaneAnswer:
-        here = caller.local_ip, host_for(caller, self._me)
+        if unknown := [name for name in asked.near if name not in self._view.nodes]:
+            hint = suggest(unknown[0], self._view.nodes)
+            raise InputError(f"the request: near: there is no node {unknown[0]!r:.110}{hint}")
+        room = _room_request(asked.service, asked.room, asked.near)
+        here = caller.local_ip, host_for(caller, self._me), room
         if asked.client is None or not asked.client.rtt_ms:
             return await self._open_here(asked.service, asked.ttl_s, (caller.ip,), 0, *here)
         service, clients = self._catalog.service(asked.service), sources_of(caller, self._me)
         refusal = None
-        for name in self._best_ingresses(service, asked.client.rtt_ms):
+        for name in await self._best_ingresses(service, asked.client.rtt_ms, room):
             terms = service.name, asked.ttl_s, clients, asked.client.rtt_ms[name]
             try:
                 if name == self._view.name:
                     return await self._open_here(*terms, *here)
                 opening = LaneOpening(self._catalog.stamp_ms(service.key), *terms)
-                timeout_s = 2 * service.start_timeout_s + 10
-                undo = partial(self._close_at, name)
-                return await self._rpc.call(
-                    name, calls.OPEN_LANE, opening, timeout_s=timeout_s, undo=undo
-                )
+                return await self._open_at(name, opening, asked, 2 * service.start_timeout_s + 10)
             except RefusedError as error:
                 refusal = refusal or error
             except OverlaneError as error:
@@ -137,12 +151,30 @@ class LaneDispatcher:
         last_mile_ms: float,
         listen_ip: str,
         told_ip: str,
+        room: RoomRequest,
     ) -> LaneAnswer:
         lane = await self._listeners.open(
-            service, ttl_s, frozenset(clients), last_mile_ms, listen_ip
+            service, ttl_s, frozenset(clients), last_mile_ms, listen_ip, room
         )
         lane.address = join_address(told_ip, split_address(lane.address)[1])
         return describe(lane)
+
+    async def _open_at(
+        self, ingress: str, opening: LaneOpening, asked: LaneRequest, timeout_s: float
+    ) -> LaneAnswer:
+        undo = partial(self._close_at, ingress)
+        if asked.room is None and not (asked.near and self._knows_rooms(ingress)):
+            return await self._rpc.call(
+                ingress, calls.OPEN_LANE, opening, timeout_s=timeout_s, undo=undo
+            )
+        in_room = RoomLaneOpening(opening, asked.room or "", asked.near)
+        return await self._rpc.call(
+            ingress, calls.OPEN_ROOM_LANE, in_room, timeout_s=timeout_s + PATIENCE_S, undo=undo
+        )
+
+    def _knows_rooms(self, name: str) -> bool:
+        profile = self._view.nodes[name].profile
+        return profile is not None and profile.revision >= ROOMS_REVISION
 
     async def _close_at(self, ingress: str, lane: LaneAnswer) -> None:
         await self._rpc.call(ingress, calls.ACT_ON_LANE, LaneAction(lane.id, "close"))
@@ -155,18 +187,28 @@ class LaneDispatcher:
             await asyncio.shield(released)
         return describe(lane)
 
-    async def _open_for_peer(self, caller: str, opening: LaneOpening) -> LaneAnswer:
+    async def _open_for(
+        self, caller: str, opening: LaneOpening, room: str, near: Iterable[str]
+    ) -> LaneAnswer:
         stamp_ms, service, ttl_s, clients, last_mile_ms = opening
         await self._catalog.catch_up(f"service/{service}", stamp_ms, CATALOG_WAIT_S)
         on_lan = self._view.way(self._view.name, caller) is Way.LAN
         told_ip = host_for_remote(clients[0], self._listen_ip, self._me, asked_on_lan=on_lan)
         return await self._open_here(
-            service, ttl_s, clients, last_mile_ms, self._listen_ip, told_ip
+            service,
+            ttl_s,
+            clients,
+            last_mile_ms,
+            self._listen_ip,
+            told_ip,
+            _room_request(service, room, near),
         )
 
-    def _best_ingresses(self, service: Service, last_miles_ms: Mapping[str, float]) -> list[str]:
+    async def _best_ingresses(
+        self, service: Service, last_miles_ms: Mapping[str, float], room: RoomRequest
+    ) -> list[str]:
         """Those with the shortest way, last mile included, to a node that may host the service."""
-        view = self._view
+        view, room_host = self._view, room.id and await self._entry.find(room.id)
         if not last_miles_ms.keys() & view.nodes.keys():
             name = next(iter(last_miles_ms))
             hint = suggest(name, view.nodes)
@@ -177,6 +219,7 @@ class LaneDispatcher:
             if n.profile and n.name not in view.out_of_service
         }
         hosts = [name for name, p in profiles.items() if not why_not_host(service, name, p)]
+        hosts = [room_host] if room_host else hosts
 
         def total_ms(name: str) -> tuple[float, float]:
             router = Router(view.graph, name, view.accepts_transit, service.protocol)
@@ -186,5 +229,6 @@ class LaneDispatcher:
         willing = [
             name for name in last_miles_ms if name in profiles and profiles[name].role != "relay"
         ]
+        willing = [name for name in willing if room.id is None or self._knows_rooms(name)]
         nearest = sorted(willing, key=last_miles_ms.__getitem__)[: 4 * INGRESSES_TRIED]
         return sorted(nearest, key=total_ms)[:INGRESSES_TRIED]

@@ -11,10 +11,11 @@ from weakref import WeakValueDictionary
 from zlib import crc32
 
 from overlane.errors import NotFoundError, RefusedError
-from overlane.lanes.host_selection import HostSelector, NoHostError, PlacementRequest
 from overlane.lanes.lane import NO_ROOM, Connection, Lane, RoomRequest
 from overlane.lanes.lease_price_cache import LeasePriceCache
+from overlane.lanes.placement import NoHostError, PlacementRequest
 from overlane.lanes.reservations import Reservation, Reservations
+from overlane.lanes.room_entry import RoomEntry
 from overlane.lanes.traffic.lane_ends import LaneEnds
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
@@ -24,6 +25,7 @@ from overlane.runtime.shares import Shares
 from overlane.runtime.slices import in_slices
 from overlane.runtime.topic import Topic
 from overlane.state.catalog import LiveCatalog
+from overlane_protocol.calls import RoomId
 
 MAX_LANES = 57_000  # bounds memory and every sweep; one client's share of it is over 50,000
 OPENS_PER_TURN = 32  # of the event loop, for a service: all who wait for it are ready at once
@@ -52,7 +54,7 @@ class Ingress:
         self,
         view: View,
         catalog: LiveCatalog,
-        selector: HostSelector,
+        entry: RoomEntry,
         reservations: Reservations,
         prices: LeasePriceCache,
         ends: LaneEnds,
@@ -66,7 +68,7 @@ class Ingress:
         self.lane_closed: Topic[Lane] = Topic()
         self._view = view
         self._catalog = catalog
-        self._selector = selector
+        self._entry = entry
         self._reservations = reservations
         self._prices = prices
         self._ends = ends
@@ -99,7 +101,7 @@ class Ingress:
         try:
             self._shares.take(name, client)
             try:
-                reservation = await self._reserve(service, last_mile_ms)
+                reservation = await self._reserve(service, last_mile_ms, room)
             except BaseException:
                 self._shares.release(name, client)
                 raise
@@ -108,7 +110,9 @@ class Ingress:
             raise
         current = self._catalog.services[name]
         id = lane_prefix(self._view.name) + secrets.token_hex(8)
-        lane = self.lanes[id] = Lane(id, current, reservation, ttl_s, clients, last_mile_ms, room)
+        lane = self.lanes[id] = Lane(
+            id, current, reservation, ttl_s, clients, last_mile_ms, room.near
+        )
         self._by_service.setdefault(name, {})[id] = lane
         route = measure(self._view.graph, lane.path)
         lane.rtt_ms = last_mile_ms + (route.rtt_ms if route else 0.0)
@@ -119,12 +123,16 @@ class Ingress:
         return lane
 
     async def open_for_listen_port(self, name: str, ttl_s: float, client: str) -> Lane:
-        return await self.open(name, ttl_s, frozenset([client]))
+        sticky = self._catalog.service(name).affinity == "client"
+        room = RoomRequest(RoomId(name, client, of_client=True)) if sticky else NO_ROOM
+        return await self.open(name, ttl_s, frozenset([client]), room=room)
 
-    async def _reserve(self, service: Service, last_mile_ms: float) -> Reservation:
+    async def _reserve(
+        self, service: Service, last_mile_ms: float, room: RoomRequest
+    ) -> Reservation:
         limit_ms = None if service.max_rtt_ms is None else service.max_rtt_ms - last_mile_ms
         request = PlacementRequest(service, limit_ms, require_profit=True, may_preempt=True)
-        reservation = await self._selector.select_host(request)
+        reservation = await self._entry.select_host(request, room)
         try:
             await self._take_turn(service.name)
             current = self._catalog.services.get(service.name)

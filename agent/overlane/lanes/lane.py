@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from overlane.lanes.reservations import Reservation
+from overlane.lanes.reservations import JoinedRoom, Reservation
 from overlane.mesh.view import Exclusion
 from overlane.model.catalog import Service
 from overlane.policy.rerouting import SlaCompliance
@@ -56,7 +56,7 @@ class Lane:
     ttl_s: float
     clients: frozenset[str]  # the only hosts that may use the address
     last_mile_ms: float = 0.0
-    room: RoomRequest = NO_ROOM
+    near: frozenset[str] = frozenset()  # where its client expects the others in its room
     per_connection: bool = False  # it is one TCP connection, and ends with it
     address: str = ""
     rtt_ms: float = 0.0
@@ -77,6 +77,22 @@ class Lane:
         return self.reservation.path
 
     @property
+    def room(self) -> JoinedRoom | None:
+        return self.reservation.room
+
+    @property
+    def room_request(self) -> RoomRequest:
+        """For its next host, which should suit whoever is in the room by now."""
+        if self.room is None:
+            return RoomRequest(None, self.near)
+        return RoomRequest(self.room.id, self.near | self.room.ingresses)
+
+    @property
+    def pinned(self) -> bool:
+        """It changes its host only if that dies or drains."""
+        return self.per_connection or self.room is not None
+
+    @property
     def violating(self) -> bool:
         return self.unrepaired or self.quality.compliance.violating
 
@@ -88,8 +104,8 @@ class Lane:
 
     def can_leave(self, reservation: Reservation) -> bool:
         """Whether another host would have anything to serve."""
-        pinned = self.per_connection and any(self.connections_on(reservation))
-        return reservation is self.reservation and not pinned
+        accepted = self.per_connection and any(self.connections_on(reservation))
+        return reservation is self.reservation and not accepted
 
     def connections_on(self, reservation: Reservation | None) -> Iterator[Connection]:
         return (each for each in list(self.connections) if each.reservation is reservation)

@@ -10,9 +10,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from overlane.errors import RefusedError
-from overlane.lanes.host_selection import HostSelector, PlacementRequest
+from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.lane import Lane
+from overlane.lanes.placement import PlacementRequest
 from overlane.lanes.reservations import Reservation, Reservations
+from overlane.lanes.room_entry import RoomEntry
 from overlane.model.run import Run
 from overlane.runtime.events import EventLog
 
@@ -37,12 +39,14 @@ class LaneMover:
         self,
         lanes: Mapping[str, Lane],
         selector: HostSelector,
+        entry: RoomEntry,
         reservations: Reservations,
         events: EventLog,
     ) -> None:
         self.moves: Counter[tuple[str, str]] = Counter()  # by "path" or "host", and reason
         self._lanes = lanes
         self._selector = selector
+        self._entry = entry
         self._reservations = reservations
         self._events = events
         self._emitted: Counter[int] = Counter()  # events, by second
@@ -70,9 +74,8 @@ class LaneMover:
 
     async def relocate(self, lane: Lane, request: PlacementRequest, reason: str) -> None:
         """Another host, or RefusedError. Open TCP connections stay with the old one."""
-        reservation = await self._selector.select_host(
-            replace(request, first_id=lane.reservation.first_id or lane.reservation.id)
-        )
+        request = replace(request, first_id=lane.reservation.first_id or lane.reservation.id)
+        reservation = await self._entry.select_host(request, lane.room_request)
         if lane.id not in self._lanes:
             self._reservations.release(reservation)
             return

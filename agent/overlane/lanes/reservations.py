@@ -6,7 +6,8 @@ from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from overlane.errors import OverlaneError, RefusedError
 from overlane.hosting.ledger import GRANT_TTL_S
@@ -15,7 +16,15 @@ from overlane.runtime.tasks import Tasks
 from overlane.transport.peers import Path
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import A, Call, Release, ReservationRequest
+from overlane_protocol.calls import (
+    A,
+    Call,
+    Release,
+    ReservationRequest,
+    RoomClaim,
+    RoomId,
+    RoomReservation,
+)
 
 RENEW_EVERY_S = GRANT_TTL_S / 4  # so a grant outlasts two lost renewals
 RENEWED_PER_CALL = 5000  # each call is one step of the event loop, at both ends
@@ -28,9 +37,30 @@ class NodeRefusedError(RefusedError):
 
     def __init__(self, node: str, error: OverlaneError) -> None:
         cause = error.cause if isinstance(error, RefusedError) else "unreachable"
-        super().__init__(str(error), cause=cause)
+        super().__init__(str(error), getattr(error, "reasons", None), cause=cause)
         self.node = node
-        self.lease_to = next(iter(error.reasons), None) if isinstance(error, RefusedError) else None
+        self.lease_to = next(iter(self.reasons), None) if cause == "lease" else None
+
+
+@dataclass(eq=False)
+class JoinedRoom:
+    """A room, as an ingress with lanes in it last heard from its host."""
+
+    id: RoomId
+    host: str = ""
+    ingresses: frozenset[str] = frozenset()
+    lanes: int = 0
+
+    def __str__(self) -> str:
+        service, name, of_client = self.id
+        return f"the {service} lanes from {name}" if of_client else f"room {name!r} of {service}"
+
+
+class RoomTerms(NamedTuple):
+    """What only the host is told of a lane's room."""
+
+    claim: RoomClaim
+    may_open: bool
 
 
 @dataclass(eq=False)
@@ -40,6 +70,7 @@ class Reservation:
     id: str
     first_id: str = ""  # of the lane's first reservation, if this is a later one
     backup_for: str = ""  # the reservation that this is a second path of
+    room: JoinedRoom | None = None
     key: bytes | None = None  # shared with the host, unless that is of release 1.0
     path: Path = ()
     version: int = 0
@@ -90,9 +121,14 @@ class Reservations:
         rpc.serve(calls.REVOKE, lambda owner, revocation: self._revoked(owner, revocation.ids))
 
     async def reserve(
-        self, reservation: Reservation, service: Service, path: Path, preempt: bool = False
+        self,
+        reservation: Reservation,
+        service: Service,
+        path: Path,
+        preempt: bool = False,
+        entry: RoomTerms | None = None,
     ) -> None:
-        """Moves the reservation to the path, or raises DeclinedError and leaves it as it was."""
+        """Moves the reservation to the path, or raises NodeRefusedError and leaves it as it was."""
         if reservation.released:
             raise NodeRefusedError(path[0], RefusedError("the lane is closed", cause="stale"))
         if not reservation.path:
@@ -103,7 +139,7 @@ class Reservations:
             self._by_node[node][reservation.id] = reservation
         try:
             for nodes in _rounds(path, moving=bool(reservation.path), preempt=preempt):
-                await self._ask_together(nodes, request, service)
+                await self._ask_together(nodes, request, service, entry)
         except NodeRefusedError as refusal:
             old = set(reservation.path)
             if old and not reservation.released:
@@ -166,9 +202,13 @@ class Reservations:
         return self._notify(calls.RESERVE, {node: _as_seen_by(node, request) for node in nodes})
 
     async def _ask_together(
-        self, paths: list[Path], request: ReservationRequest, service: Service
+        self,
+        paths: list[Path],
+        request: ReservationRequest,
+        service: Service,
+        entry: RoomTerms | None,
     ) -> None:
-        asks = [self._ask(path, request, service) for path in paths]
+        asks = [self._ask(path, request, service, entry) for path in paths]
         if len(asks) == 1:
             await asks[0]
         elif asks:
@@ -179,16 +219,20 @@ class Reservations:
                 while tasks:  # one that is kept makes a cycle with its error's traceback
                     tasks.pop().cancel()
 
-    async def _ask(self, path: Path, request: ReservationRequest, service: Service) -> None:
+    async def _ask(
+        self, path: Path, request: ReservationRequest, service: Service, entry: RoomTerms | None
+    ) -> None:
         """Asking the host also warms and proves the channel that the traffic will take."""
         hosts = path == request.path
-        streams = hosts and service.protocol == "tcp" and not request.backup_for
+        streams = hosts and "tcp" in service.transports and not request.backup_for
         warming, request = service.name if streams else "", _as_seen_by(path[-1], request)
         timeout_s = ANSWER_WITHIN_S + (service.start_timeout_s if hosts else 0)
+        call = partial(self._rpc.call, path[-1], path=path, warming=warming, timeout_s=timeout_s)
         try:
-            await self._rpc.call(
-                path[-1], calls.RESERVE, request, path=path, warming=warming, timeout_s=timeout_s
-            )
+            if hosts and entry:
+                await call(calls.RESERVE_IN_ROOM, RoomReservation(request, *entry))
+            else:
+                await call(calls.RESERVE, request)
         except OverlaneError as error:
             raise NodeRefusedError(path[-1], error) from None
 

@@ -9,6 +9,8 @@ an unready endpoint                         another host
 a draining host                             another host                at its deadline, the fastest
 heavy loss on every path                    a host with a clean path
 a cleaner or better path    that path
+
+A lane in a room changes its host only if that is lost, unready or draining.
 """
 
 import logging
@@ -20,11 +22,11 @@ from itertools import pairwise
 
 from overlane.errors import RefusedError
 from overlane.hosting.replicas import surplus_hosts
-from overlane.lanes.host_selection import PlacementRequest
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane import Lane
 from overlane.lanes.mover import LaneMover
 from overlane.lanes.path_selection import PathSelector
+from overlane.lanes.placement import PlacementRequest
 from overlane.lanes.reservations import Reservation
 from overlane.mesh.exit_check import ExitChecker
 from overlane.mesh.view import Exclusion, View
@@ -56,6 +58,7 @@ _NEEDS_ANOTHER_HOST = (
     HOST_UNREADY,
     rerouting.LOSSY_HOST,
 )
+_MOVES_A_ROOM = (HOST_LOST, DRAINING_HOST, HOST_UNREADY)
 _VIOLATIONS = (HOST_LOST, BROKEN, rerouting.PATH_TOO_SLOW, rerouting.MEASURED_LATE)
 
 
@@ -120,6 +123,8 @@ class SlaMonitor:
                 lane.service.name,
                 lane.last_mile_ms,
                 lane.avoid,
+                lane.per_connection,
+                reservation.room is None,
             )
             if key not in known:
                 known[key] = self._assess(lane, reservation)
@@ -151,10 +156,10 @@ class SlaMonitor:
         host, out_of_service = reservation.path[-1], self._view.out_of_service
         if reservation.revoked_by == host or not self._view.is_present(host):
             return HOST_LOST
-        blocked = lane.service.protocol == "tcp" and not self._view.passes_tcp(reservation.path)
+        blocked = "tcp" in lane.service.transports and not self._view.passes_tcp(reservation.path)
         if blocked or reservation.revoked_by or self._view.why_broken(reservation.path):
             return BROKEN
-        if host in out_of_service:
+        if (state := out_of_service.get(host)) and (state.draining or not lane.room):
             return DRAINING_HOST
         return (
             DRAINING_RELAY
@@ -173,9 +178,7 @@ class SlaMonitor:
             trigger = rerouting.reroute_reason(current, best, lane.max_path_ms)
             profile = self._view.nodes[host].profile
             ineligible = profile and why_not_host(service, host, profile)
-            if not lane.per_connection and (
-                ineligible or host in surplus_hosts(self._view, service)
-            ):
+            if not lane.pinned and (ineligible or host in surplus_hosts(self._view, service)):
                 trigger = HOST_INELIGIBLE
             elif not lane.per_connection and self._view.nodes[host].failed(service.name):
                 trigger = HOST_UNREADY
@@ -269,7 +272,9 @@ class SlaMonitor:
             return True
         if trigger in (rerouting.BETTER, rerouting.LOSSY_PATH):
             return True
-        movable = lane.can_leave(reservation)
+        movable = lane.can_leave(reservation) and (not lane.room or trigger in _MOVES_A_ROOM)
+        if trigger is DRAINING_HOST and lane.room and not self._overdue(reservation):
+            request = replace(request, whole_room=True)
         # A host that took the reservation back may grant a new one; an ineligible one may not.
         elsewhere = replace(request, exclude_host=None if trigger is HOST_LOST else host)
         if movable and await self._relocated(lane, elsewhere, reason):
@@ -303,7 +308,11 @@ class SlaMonitor:
                 break
         else:
             avoid = lane.avoid.union(links[-1:])
-            movable = lane.can_leave(reservation) and lane.quality.compliance.mostly_late
+            movable = (
+                not lane.room
+                and lane.can_leave(reservation)
+                and lane.quality.compliance.mostly_late
+            )
             elsewhere = replace(request, exclude_host=host, avoid=avoid)
             if not (movable and await self._relocated(lane, elsewhere, reason)):
                 return False

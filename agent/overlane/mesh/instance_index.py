@@ -25,6 +25,10 @@ class InstanceIndex:
     def count(self, service: str) -> int:
         return len(self._hosts.get(service, ()))
 
+    def total(self, service: str) -> int:
+        """Of instances. `count` is of their hosts."""
+        return sum(self._by_service[service][host].count for host in self._hosts.get(service, ()))
+
     def hosts(self, service: str) -> Sequence[str]:
         if service not in self._hosts:
             return ()

@@ -63,6 +63,10 @@ class Node:
     def runs(self, service: str) -> bool:
         return service in self.usage.instances and not self.failed(service)
 
+    def has_place(self, service: str) -> bool:
+        """Whether a lane would need no new instance."""
+        return self.runs(service) and not self.usage.instances[service].full
+
     def failed(self, service: str) -> bool:
         report = self.usage.instances.get(service)
         return report is not None and report.status == "failed"

@@ -18,6 +18,7 @@ ALONE_RETRY_S = 0.25  # at first, as agents that start together should meet at o
 LONGEST_ALONE_RETRY_S = 1.0  # nobody can find a hidden member, so it must come back by itself
 LONGEST_RETRY_S = 5.0  # how long a healed partition or a new seed may go unnoticed
 TUNNEL_AFTER_S = 1.0  # without an answer by UDP
+JOIN_S = 1.5  # from when it was last alone until a first member has told it of the others
 REMEMBERED_PEERS = 32  # enough that one is alive after a restart without seeds
 
 log = logging.getLogger(__name__)
@@ -40,8 +41,14 @@ class Seeds:
         self._gossip = gossip
         self._flush = flush
         self._store = store
-        self._started_at = time.monotonic()
+        self._started_at = self._alone_at = time.monotonic()
         self._remembered: list[str] = []
+
+    def is_joining(self) -> bool:
+        """Whether it has just started, and has yet to hear of the members that it expects."""
+        now = time.monotonic()
+        young = now - self._started_at < LONGEST_RETRY_S and now - self._alone_at < JOIN_S
+        return young and bool(self._seeds or self._remembered)
 
     async def run(self) -> None:
         self._remembered = (await self._store.documents("mesh")).get("peers", [])
@@ -55,7 +62,9 @@ class Seeds:
         while True:
             alone = not self._gossip.replica.others
             tried = self._send_joins(self._remembered if alone else (), tried)
-            if not alone:
+            if alone:
+                self._alone_at = time.monotonic()
+            else:
                 await self._remember()
             await self._pause()
 

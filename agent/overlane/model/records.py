@@ -57,6 +57,7 @@ class Usage(Model):
 
     reserved: Amounts = Resources()
     lanes: Whole = 0  # hosted or relayed
+    rooms: Whole = 0
     cpu_share: Amount = 0
     memory_share: Amount = 0
     exhausted: str | None = None  # why it takes no new lanes

@@ -17,6 +17,7 @@ from overlane.api.overlay import OverlayRoutes
 from overlane.api.page import OverviewRoutes, PageRoutes
 from overlane.api.plan import PlanRoutes
 from overlane.api.port_checks import PortChecks
+from overlane.api.rooms import RoomRoutes
 from overlane.api.server import HttpServer, Tokens
 from overlane.api.status import HealthRoutes, StatusRoutes
 from overlane.config import TlsConfig
@@ -63,6 +64,7 @@ def wire_routes(
         DiscoveryRoutes(ApiLocator(view)),
         LogRoutes(hosting.instances.logs, catalog, view, mesh.rpc),
         LaneRoutes(lanes.dispatcher, ingress.lanes),
+        RoomRoutes(hosting.arbiters, mesh.rpc),
         PlanRoutes(plans, planner),
         HealthRoutes(why_not_ready, base.events),
         StatusRoutes(view, services, ingress.lanes, plans, why_not_ready, doctor),

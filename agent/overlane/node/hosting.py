@@ -6,6 +6,7 @@ from importlib.metadata import version
 
 from overlane.config import Config
 from overlane.hosting.admission import AdmissionControl
+from overlane.hosting.assignment import InstanceAssigner
 from overlane.hosting.drivers import Drivers
 from overlane.hosting.instances import Instances
 from overlane.hosting.lease_pricer import LeasePricer
@@ -13,11 +14,16 @@ from overlane.hosting.ledger import Ledger
 from overlane.hosting.load_monitor import SAMPLE_EVERY_S, LoadMonitor, Machine
 from overlane.hosting.logs import Logs
 from overlane.hosting.replicas import ReplicaController
+from overlane.hosting.rooms.arbiters import RoomArbiters
+from overlane.hosting.rooms.directory import RoomDirectory
+from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.hosting.usage import UsageReporter
+from overlane.mesh.coverage import Coverage
 from overlane.model.records import Profile
 from overlane.node.api_address import advertised_api
 from overlane.node.base import SWEEP_S, Base
 from overlane.node.mesh import Mesh
+from overlane.policy.selection import why_not_host
 from overlane_protocol.envelope import REVISION
 
 
@@ -29,6 +35,8 @@ class Hosting:
     instances: Instances
     admission: AdmissionControl
     leases: LeasePricer
+    arbiters: RoomArbiters
+    coverage: Coverage
 
 
 async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
@@ -48,22 +56,30 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
         base.events.emit("instance", f"processes left by an earlier run were stopped: {count}")
     instances = Instances(drivers, ledger, Logs(), base.events, tasks)
     base.stack.push_async_callback(instances.close)  # before the tasks are cancelled
-    replicas = ReplicaController(mesh.view, catalog.services, instances, rpc)
+    coverage = Coverage(mesh.view)
+    replicas = ReplicaController(mesh.view, coverage, catalog.services, instances, rpc)
     load = LoadMonitor(machine, profile.capacity.limits, mesh.gossip_loop.lags)
+    arbiters = RoomArbiters(mesh.view)
+    directory = RoomDirectory(mesh.view, arbiters, mesh.seeds.is_joining, rpc, tasks)
+    rooms = HostedRooms(mesh.view, arbiters, catalog.services, instances, rpc, tasks)
+    why_not_here = partial(why_not_host, name=name, profile=profile)
+    assigner = InstanceAssigner(instances, rooms, ledger, replicas, catalog.services, why_not_here)
     admission = AdmissionControl(
-        name, profile, ledger, instances, replicas, catalog, load.exhausted, rpc, tasks
+        name, ledger, instances, replicas, rooms, assigner, catalog, load.exhausted, rpc, tasks
     )
     publish_usage, replica = partial(publish, "usage"), mesh.gossip.replica
     usage = UsageReporter(
-        ledger, instances, load, leases, catalog, publish_usage, lambda: len(replica.others)
+        ledger, instances, rooms, load, leases, catalog, publish_usage, lambda: len(replica.others)
     )
 
     catalog.changed.subscribe(lambda: instances.stop_obsolete(catalog.services))
     tasks.every(SWEEP_S, lambda: instances.sweep(catalog.services, replicas.keeps))
     tasks.every(SWEEP_S, replicas.step)
+    tasks.every(SWEEP_S, rooms.sweep)
+    tasks.every(1, directory.sweep)
     tasks.every(1, leases.update_prices)
     tasks.every(SAMPLE_EVERY_S, usage.sample)
-    return Hosting(ledger, instances, admission, leases)
+    return Hosting(ledger, instances, admission, leases, arbiters, coverage)
 
 
 def _profile(config: Config, machine: Machine, api_url: str, api_hosts: tuple[str, ...]) -> Profile:

@@ -6,6 +6,7 @@ from overlane.hosting.load_monitor import MIB, Machine
 from overlane.lanes.backup_paths import BackupPaths
 from overlane.lanes.direct_links import DirectLinks
 from overlane.lanes.dispatcher import LaneDispatcher
+from overlane.lanes.host_ranking import HostRanker
 from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane_listeners import LaneListeners
@@ -18,6 +19,7 @@ from overlane.lanes.path_selection import PathSelector
 from overlane.lanes.port_map import SECTION, PortMap, own_ports
 from overlane.lanes.quality import QualityMeter
 from overlane.lanes.reservations import RENEW_EVERY_S, Reservations
+from overlane.lanes.room_entry import RoomEntry
 from overlane.lanes.sla_monitor import SlaMonitor
 from overlane.lanes.tcp_host import InstanceDialler, TcpHost
 from overlane.lanes.tcp_ingress import TcpIngress
@@ -99,9 +101,11 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     reservations = Reservations(rpc, catalog.stamp_ms, PathKeys(view).for_host, tasks)
     prices = LeasePriceCache(view, catalog, rpc, tasks)
     paths = PathSelector(view, prices, catalog)
-    selector = HostSelector(view, catalog.services, paths, reservations, config.nearest)
-    ingress = Ingress(view, catalog, selector, reservations, prices, ends, events)
-    mover = LaneMover(ingress.lanes, selector, reservations, events)
+    ranker = HostRanker(view, hosting.coverage, config.nearest)
+    selector = HostSelector(view, catalog.services, paths, reservations, ranker)
+    entry = RoomEntry(view, hosting.arbiters, selector, reservations, rpc)
+    ingress = Ingress(view, catalog, entry, reservations, prices, ends, events)
+    mover = LaneMover(ingress.lanes, selector, entry, reservations, events)
     meter = QualityMeter(ingress.lanes, ends)
     sla = SlaMonitor(view, ingress, paths, mover, traffic.exits, tasks)
     backups = BackupPaths(view, ingress.lanes, selector, reservations, tasks)
@@ -125,7 +129,7 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     ports, claims = PortMap(view), ListenClaims(catalog, view)
     mesh.gossip_loop.publish(SECTION, own_ports(base.addresses, offered_at))
     service_listeners = ServiceListeners(offered_at, catalog, view, ports, claims, context)
-    dispatcher = LaneDispatcher(listen_host, view, catalog, ingress, listeners, rpc)
+    dispatcher = LaneDispatcher(listen_host, view, catalog, ingress, listeners, entry, rpc)
 
     service_listeners.sync()
     tasks.every(1, service_listeners.review)

@@ -55,6 +55,7 @@ class Mesh:
     keys: KeyRotation
     operator_key: OperatorKey
     catalog: LiveCatalog
+    seeds: Seeds
 
 
 async def wire_mesh(base: Base) -> Mesh:
@@ -110,6 +111,7 @@ async def wire_mesh(base: Base) -> Mesh:
         keys,
         operator_key,
         catalog,
+        Seeds(config.join, base.udp.family, gossip, loop.flush, base.store),
     )
 
 
@@ -148,13 +150,12 @@ def open_mesh(base: Base, mesh: Mesh) -> None:
     mesh.listener.start(base.tcp)
     base.stack.callback(mesh.tcp_port.close)
     base.stack.callback(mesh.listener.close)
-    seeds = Seeds(base.config.join, family, gossip, flush, base.store)
-    base.tasks.spawn(seeds.run())
+    base.tasks.spawn(mesh.seeds.run())
     if given := base.config.advertise:
         base.tasks.every(LOOK_UP_EVERY_S, lambda: follow_advertised(given, family, gossip, flush))
     elif is_wildcard(base.udp.getsockname()[0]):
         interface = InterfaceChoice(gossip, flush, lost=mesh.udp_port.tunnels.close)
-        seeds.joining.subscribe(interface.joining)
+        mesh.seeds.joining.subscribe(interface.joining)
         base.tasks.every(SWEEP_S, interface.follow)
 
 

@@ -15,9 +15,9 @@ import aiohttp
 from overlane.config import HookConfig
 from overlane.errors import OverlaneError, RefusedError
 from overlane.hosting.instances import Instances
-from overlane.lanes.host_selection import PlacementRequest
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.mover import LaneMover
+from overlane.lanes.placement import PlacementRequest
 from overlane.mesh.view import View
 from overlane.model.catalog import STANDBY, Lease
 from overlane.planner.actions import COSTS_MONEY, Action, entries, entry_of, outcome_of
@@ -163,6 +163,8 @@ async def move_lane(
         return  # it has left that host already
     if lane.per_connection:
         raise RefusedError("the lane is one TCP connection, which cannot change its host")
+    if lane.room:
+        raise RefusedError("the lane is in a room, which stays with its host")
     request = PlacementRequest(lane.service, lane.max_path_ms, require_host=action["to"])
     try:
         await mover.relocate(lane, request, "plan")
@@ -183,7 +185,7 @@ async def prestart(
     ineligible = profile and why_not_host(service, view.name, profile)
     if why := ineligible or instances.why_not_start(service):
         raise RefusedError(why)
-    if service.max_instances and len(view.hosts_of(service.name)) >= service.max_instances:
+    if service.max_instances and view.instances.total(service.name) >= service.max_instances:
         raise RefusedError(f"max_instances is {service.max_instances}")
     instances.start(service)
 

@@ -152,9 +152,7 @@ class DemandHistory:
                 self._count_open(self._key_of[id], -1)
                 self._key_of[id] = name, path
                 self._count_open((name, path), 1)
-            lanes.append(
-                (id, name, path, lane.max_path_ms, lane.per_connection, bool(lane.connections))
-            )
+            lanes.append((id, name, path, lane.max_path_ms, lane.pinned, bool(lane.connections)))
         async with self._updating:
             await self._end_interval()
             async for number in in_slices(self.hours.keys() - self._packed.keys()):

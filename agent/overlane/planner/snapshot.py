@@ -39,7 +39,7 @@ class OpenLane(NamedTuple):
     service: str
     path: tuple[str, ...]
     max_path_ms: float | None = None
-    per_connection: bool = False  # one TCP connection, which cannot change its host
+    pinned: bool = False  # to its host: it is one TCP connection, or in a room
     connected: bool = False
 
 

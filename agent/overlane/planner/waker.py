@@ -16,7 +16,7 @@ from overlane.runtime.tasks import Tasks
 
 PAUSE_S = 1.0  # between wakes for one service, so that one burst of refusals wakes one node
 BOOT_S = 60.0  # the same pause, if the machine has to start
-_IGNORED_CAUSES = ("busy", "max_instances", "unprofitable")  # one more node would not help
+_IGNORED_CAUSES = ("busy", "max_instances", "room", "unprofitable")  # one more node would not help
 
 
 class StandbyWaker:

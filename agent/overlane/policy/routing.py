@@ -79,9 +79,12 @@ class _BellmanFord:
         return None
 
     def least_ms(self, target: str) -> float:
+        return self.all_least_ms().get(target, math.inf)
+
+    def all_least_ms(self) -> dict[str, float]:
         while self._extend():
             pass
-        return self._best_ms.get(target, math.inf)
+        return self._best_ms
 
     def _extend(self) -> bool:
         if not self._layers[-1] or len(self._layers) > MAX_HOPS:
@@ -119,6 +122,10 @@ class Router:
             if route := search.within(target, bound_ms):
                 return route
         return None
+
+    def least_rtts_ms(self) -> dict[str, float]:
+        """Of the fastest route to each node that has one."""
+        return self._searches[-1].all_least_ms()
 
     def fastest(self, target: str) -> Route | None:
         search = self._searches[-1]

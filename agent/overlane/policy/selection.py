@@ -23,6 +23,15 @@ def rank(nearest: Iterable[S], runs: Callable[[S], bool], lanes: Callable[[S], i
     return sorted(nearest, key=lambda server: (not runs(server), -lanes(server)))
 
 
+def coverage_rank(rtts_ms: Iterable[float], bound_ms: float | None) -> tuple[int, float]:
+    """For a host that ingresses must share: the most within the bound, then the lowest worst.
+
+    Whole milliseconds, so that among equals on a LAN it is OSP that decides, and not noise.
+    """
+    within = [rtt_ms for rtt_ms in rtts_ms if bound_ms is None or rtt_ms <= bound_ms]
+    return -len(within), round(max(within, default=0))
+
+
 def need_at_host(service: ServiceTerms, running: bool) -> Resources:
     return service.host_need if running else service.host_need.plus(service.instance_need)
 

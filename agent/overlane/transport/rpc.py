@@ -3,7 +3,7 @@
 import asyncio
 import inspect
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from typing import Any, Generic
 
@@ -136,9 +136,14 @@ class Rpc:
             raise
 
     async def call_all(
-        self, call: Call[A, R], arguments: A, *, timeout_s: float = TIMEOUT_S
+        self,
+        call: Call[A, R],
+        arguments: A,
+        *,
+        names: Iterable[str] | None = None,
+        timeout_s: float = TIMEOUT_S,
     ) -> tuple[dict[str, R], dict[str, str]]:
-        """Calls every present member, this one too. Returns the answers, and why not the rest."""
+        """Calls `names`, or every present member. Returns the answers, and why not the rest."""
         answers, failures = {}, {}
 
         async def call_one(name: str) -> None:
@@ -148,7 +153,9 @@ class Rpc:
                 failures[name] = str(error)
 
         async with asyncio.TaskGroup() as calling:
-            for number, name in enumerate(self._peers.present_names(), 1):
+            for number, name in enumerate(
+                self._peers.present_names() if names is None else names, 1
+            ):
                 calling.create_task(call_one(name))
                 if number % CALLS_PER_TURN == 0:
                     await asyncio.sleep(0)

@@ -223,7 +223,7 @@ class _StandbyCheck:
     def _lanes_can_leave(self, node: str, after: Reachability, capacity: ResidualCapacity) -> bool:
         snapshot = self._snapshot
         for lane in (lane for lane in snapshot.lanes if node in lane.path):
-            service, fixed = snapshot.services[lane.service], lane.per_connection or lane.connected
+            service, fixed = snapshot.services[lane.service], lane.pinned or lane.connected
             crossed = set(snapshot.leases_on(lane.path))
             if not any(
                 (route.path[-1] == lane.path[-1] or not fixed)

@@ -58,7 +58,7 @@ def actions(snapshot: Snapshot, awake: Set[str], resized: Set[str], result: Resu
 
     def try_move(lane: OpenLane, trial: ResidualCapacity) -> bool:
         """Checks what the model does not know: fixed lanes, last miles, and leases."""
-        if lane.per_connection or lane.id not in target:
+        if lane.pinned or lane.id not in target:
             return False
         route = reach.router(lane.path[0]).route(target[lane.id], lane.max_path_ms)
         crossed = set(snapshot.leases_on(lane.path))

@@ -1,0 +1,125 @@
+"""Which of this node's instances takes a lane, and whether another may start for it."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from overlane.errors import RefusedError
+from overlane.hosting.instance import Instance, share_a_port
+from overlane.hosting.instances import Instances
+from overlane.hosting.ledger import Ledger
+from overlane.hosting.replicas import ReplicaController
+from overlane.hosting.rooms.hosted import HostedRooms
+from overlane.hosting.rooms.room import Room
+from overlane.model.catalog import Service
+from overlane.policy.selection import fits, need_at_host
+from overlane_protocol.calls import RoomClaim
+
+
+class Wanted(NamedTuple):
+    """What a lane needs of an instance. A room that is yet to be opened has only its claim."""
+
+    claim: RoomClaim | None = None
+    room: Room | None = None
+
+    @property
+    def instance(self) -> Instance | None:
+        return self.room.instance if self.room else None
+
+    @property
+    def counts_as_room(self) -> bool:
+        return self.claim is not None and not self.claim.room.of_client
+
+    def only_room(self, service: Service) -> str | None:
+        """The room's name, if it needs an instance to itself."""
+        own = self.counts_as_room and service.instance.max_rooms == 1
+        return self.claim.room.name if self.claim and own else None
+
+
+class InstanceAssigner:
+    """Fills the oldest instances first, so that the others can go idle."""
+
+    def __init__(
+        self,
+        instances: Instances,
+        rooms: HostedRooms,
+        ledger: Ledger,
+        replicas: ReplicaController,
+        services: Mapping[str, Service],
+        why_not_host: Callable[[Service], str | None],
+    ) -> None:
+        self._instances = instances
+        self._rooms = rooms
+        self._ledger = ledger
+        self._replicas = replicas
+        self._services = services
+        self._why_not_host = why_not_host
+
+    def choose(self, service: Service, wanted: Wanted) -> Instance | None:
+        """None if one must start. Raises RefusedError if none can take the lane."""
+        limit = service.instance.max_lanes
+        if wanted.instance:
+            if limit is not None and len(wanted.instance.lanes) >= limit:
+                full = f"the room's instance is full (instance.max_lanes is {limit})"
+                raise RefusedError(full, cause="full")
+            return wanted.instance
+        if why := self._why_not_host(service):
+            raise RefusedError(why, cause="ineligible")
+        able = [x for x in self._instances.of(service.name) if _can_take(x, service, wanted)]
+        places = wanted.claim.lanes if wanted.claim else 1
+        for instance in able:
+            if limit is None or self._places_taken(instance) + min(places, limit) <= limit:
+                return instance
+        if able and not self._may_start_another(service):
+            return able[0]  # a lane that is here comes before those that are expected
+        if self._has_its_only_instance(service):
+            what = "an endpoint" if service.run.endpoints else "a fixed run.port"
+            raise RefusedError(f"its instance is full, and {what} allows no other", cause="full")
+        if why := self._instances.why_not_start(service):
+            raise RefusedError(why, cause="instance")
+        return None
+
+    async def wait_for_instance(self, service: Service, wanted: Wanted) -> None:
+        """Waits out a back-off, or a backend that has yet to give back its resources."""
+        name = service.name
+        deadline = time.monotonic() + service.start_timeout_s + service.run.stop_within_s
+        while time.monotonic() < deadline and (current := self._services.get(name)):
+            able = (x for x in self._instances.of(name) if _can_take(x, current, wanted))
+            if not self._instances.worth_waiting_for(current, wanted.instance or next(able, None)):
+                return
+            await self._instances.next_change()
+
+    async def await_permit(self, service: Service, wanted: Wanted, *, preempt: bool) -> None:
+        """Returns once the lane has an instance to go to, or one may start for it."""
+        while service.max_instances is not None and self.choose(service, wanted) is None:
+            if not preempt:  # a permit that goes unused would keep others waiting
+                self._ledger.require(need_at_host(service, running=False))
+            running = len(self._instances.of(service.name))
+            await self._replicas.request_permit(service)
+            if len(self._instances.of(service.name)) <= running:  # or another lane has used it
+                return
+
+    def _places_taken(self, instance: Instance) -> int:
+        rooms = self._rooms.by_id
+        return len(instance.lanes) + sum(rooms[id].awaited_lanes for id in instance.rooms)
+
+    def _has_its_only_instance(self, service: Service) -> bool:
+        single = bool(service.run.endpoints) or share_a_port(service, service)
+        return single and service.name in self._instances.running
+
+    def _may_start_another(self, service: Service) -> bool:
+        return not (
+            self._has_its_only_instance(service)
+            or self._instances.why_not_start(service)
+            or self._replicas.at_limit(service)
+            or not fits(need_at_host(service, running=False), self._ledger.free)
+        )
+
+
+def _can_take(instance: Instance, service: Service, wanted: Wanted) -> bool:
+    if instance.full or wanted.only_room(service) is not None:
+        return False
+    limit = service.instance.max_rooms
+    if limit is None or not wanted.counts_as_room:
+        return True
+    return sum(not id.of_client for id in instance.rooms) < limit

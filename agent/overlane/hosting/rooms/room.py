@@ -1,0 +1,61 @@
+"""A room, as its host knows it."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from overlane.errors import RefusedError
+from overlane.hosting.instance import Instance
+from overlane.hosting.supervisor import BackendConnection
+from overlane_protocol.calls import RoomId, RoomMembers, RoomReport
+
+
+@dataclass(eq=False)
+class Room:
+    """The lanes that meet in one instance. It is held from the moment that it is claimed."""
+
+    id: RoomId
+    expected_lanes: int  # its instance keeps places for so many
+    claim: asyncio.Task[RefusedError | None]
+    instance: Instance | None = None  # until its first lane is granted
+    lanes: dict[str, str] = field(default_factory=dict)  # the ingress of each reservation
+    entering: int = 0  # requests that are neither granted nor refused yet
+    # And flows, the latest last.
+    connections: dict[object, BackendConnection] = field(default_factory=dict)
+    opened_at: float = field(default_factory=time.monotonic)
+    used_at: float | None = None  # when a lane was last served, or left
+    closed: bool = False
+
+    @property
+    def awaited_lanes(self) -> int:
+        return max(0, self.expected_lanes - len(self.lanes))
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.lanes or self.entering)
+
+    @property
+    def instance_is_down(self) -> bool:
+        return self.instance is not None and self.instance.unavailable_s is not None
+
+    def connect(self, ended: Callable[[], None]) -> BackendConnection | None:
+        """Leads to the backend that the room's open connections do, even if that is draining."""
+
+        def forget() -> None:
+            del self.connections[key]
+            ended()
+
+        if self.instance is None or self.closed:
+            return None
+        key, latest = object(), next(reversed(self.connections.values()), None)
+        if connection := self.instance.connect(forget, beside=latest):
+            self.connections[key] = connection
+        return connection
+
+    def members(self) -> RoomMembers:
+        return RoomMembers(self.id, tuple(sorted(set(self.lanes.values()))), len(self.lanes))
+
+    def report(self) -> RoomReport:
+        number = self.instance.number if self.instance else 0
+        return RoomReport(*self.members(), time.monotonic() - self.opened_at, number)

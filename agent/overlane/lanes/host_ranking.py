@@ -1,0 +1,140 @@
+"""The order in which a lane tries servers.
+
+It is that of OSP (Overlay-Subset Service Placement), unless every ingress must share the instance.
+"""
+
+from typing import NamedTuple
+
+from overlane.hosting.rooms.arbiters import ROOMS_REVISION
+from overlane.lanes.placement import HostRefusals, PlacementRequest
+from overlane.mesh.coverage import Coverage
+from overlane.mesh.node import Node
+from overlane.mesh.view import View
+from overlane.model.records import Profile
+from overlane.model.resources import Resources
+from overlane.policy import selection
+from overlane.policy.rerouting import VERY_LOSSY, admissible_ms
+from overlane.policy.routing import Route, Router
+from overlane.policy.selection import why_not_host
+
+FULL_HOSTS_TRIED = 3  # hosts that look full are asked too, because the view may be stale
+
+
+class _InReach(NamedTuple):
+    """A server that could host the lane if it had room."""
+
+    node: Node
+    rtt_ms: float
+    lossy: bool
+
+
+class HostRanker:
+    """Ranks servers by the gossiped view alone, for `HostSelector`."""
+
+    def __init__(self, view: View, coverage: Coverage, nearest: int) -> None:
+        self._view = view
+        self._coverage = coverage
+        self._nearest = nearest
+
+    async def rank(self, request: PlacementRequest, refusals: HostRefusals) -> list[Node]:
+        """The best N that could host the lane if they had room, in the order to try them."""
+        service, name = request.service, request.service.name
+        found = self._in_reach(request, refusals)
+        shared: dict[str, tuple[int, float]] = {}
+        if len(found) > 1 and self._is_shared(request):
+            shared = await self._coverage.rank(service, [x.node.name for x in found], request.near)
+        limit = service.max_instances
+        at_limit = limit is not None and self._view.instances.total(name) >= limit
+
+        def suits(node: Node) -> tuple[bool, tuple[int, float]]:
+            """At `max_instances`, the servers that run the service sort first, however far."""
+            return at_limit and not node.runs(name), shared.get(node.name, (0, 0))
+
+        found.sort(key=lambda x: (suits(x.node), x.rtt_ms, x.node.name))
+        nearest = [x.node for x in found[: self._nearest]]
+        if not request.fastest:
+            nearest = selection.rank(nearest, lambda n: n.has_place(name), lambda n: n.usage.lanes)
+        # A host that backs off may keep the lane waiting. An endpoint answers at once.
+        failed = set() if service.run.endpoints else {n.name for n in nearest if n.failed(name)}
+        lossy = {x.node.name for x in found if x.lossy}
+        return sorted(nearest, key=lambda n: (n.name in failed, n.name in lossy, suits(n)))
+
+    def _is_shared(self, request: PlacementRequest) -> bool:
+        in_room = request.room is not None and not request.room.id.of_client
+        return in_room or request.service.max_instances == 1
+
+    def _in_reach(self, request: PlacementRequest, refusals: HostRefusals) -> list[_InReach]:
+        view, router = self._view, self._view.router(protocol=request.service.protocol)
+        bound_ms = request.max_rtt_ms if request.fastest else admissible_ms(request.max_rtt_ms)
+        only, found = request.room_host or request.require_host, []
+        for node in view.present():
+            name = node.name
+            if node.profile is None or node.profile.role != "server":
+                continue
+            if name == request.exclude_host or only not in (None, name):
+                continue
+            if why := _why_ineligible(request, name, node.profile):
+                refusals.note(name, why, "ineligible")
+            elif (route := router.fastest(name)) is None:
+                refusals.note(name, "no path leads there", "unreachable")
+            elif bound_ms is not None and route.rtt_ms > bound_ms:
+                refusals.note(name, _too_far(route.rtt_ms, request.max_rtt_ms or 0), "sla")
+            elif (loss := _least_loss(router, route, bound_ms)) > request.max_loss:
+                refusals.note(name, f"the way there loses {loss:.0%}", "sla")
+            elif (state := view.out_of_service.get(name)) and not request.room_host:
+                refusals.note(name, state.why, "draining" if state.draining else "standby")
+            else:
+                found.append(_InReach(node, route.rtt_ms, loss >= VERY_LOSSY))
+        return found
+
+
+def worth_asking(
+    request: PlacementRequest, ranked: list[Node], refusals: HostRefusals
+) -> list[Node]:
+    """Those that seem to fit the whole room, then those that fit this lane, then a few more."""
+    likely: list[Node] = []
+    small: list[Node] = []
+    seem_full: list[Node] = []
+    for node in ranked:
+        need = _need(request, node, 1)
+        if selection.fits(need, node.free) and not node.usage.exhausted:
+            whole = selection.fits(_need(request, node, request.lanes), node.free)
+            (likely if whole else small).append(node)
+        elif len(seem_full) < FULL_HOSTS_TRIED:
+            seem_full.append(node)
+        elif node.usage.exhausted:
+            refusals.note(node.name, node.usage.exhausted, "exhausted")
+        else:
+            refusals.note(node.name, selection.shortfall(need, node.free), "capacity")
+    if request.whole_room:
+        for node in small + seem_full:
+            refusals.note(node.name, "it has too little capacity for the whole room", "capacity")
+        return likely
+    return likely + small + seem_full
+
+
+def _need(request: PlacementRequest, node: Node, lanes: int) -> Resources:
+    service, room = request.service, request.room
+    own_instance = room is not None and not room.id.of_client and service.instance.max_rooms == 1
+    running = bool(request.room_host) or (node.has_place(service.name) and not own_instance)
+    others = Resources(*((lanes - 1) * amount for amount in service.host_need))
+    return selection.need_at_host(service, running).plus(others)
+
+
+def _why_ineligible(request: PlacementRequest, name: str, profile: Profile) -> str | None:
+    """A room's host keeps it, even where it could not open it today."""
+    if request.room_host:
+        return None
+    if request.room and profile.revision < ROOMS_REVISION:
+        return f"its release, {profile.version}, is too old for rooms and for affinity"
+    return why_not_host(request.service, name, profile)
+
+
+def _least_loss(router: Router, fastest: Route, bound_ms: float | None) -> float:
+    cleanest = router.route(fastest.path[-1], bound_ms) if fastest.loss else None
+    return (cleanest or fastest).loss
+
+
+def _too_far(rtt_ms: float, max_rtt_ms: float) -> str:
+    why = f"its best rtt is {rtt_ms:.1f} ms, and the SLA allows {max_rtt_ms:g} ms"
+    return why if rtt_ms > max_rtt_ms else f"{why}, which leaves no margin for forwarding"
