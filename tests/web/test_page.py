@@ -47,7 +47,7 @@ async def cluster(tmp_path_factory):
             with pytest.raises(RefusedError):
                 await open_lane(agent, "vault")
         for _ in range(2):
-            await open_lane(a, "voice", ttl_s=3600)
+            await open_lane(a, "voice", room=MARKUP, ttl_s=3600)
         yield overlay
 
 
@@ -85,6 +85,9 @@ async def test_the_link_shows_the_whole_overlay_with_text_as_text(browser, clust
         await page.get_by_role("img", name=MARKUP).focus()
         await expect(page.locator("#tooltip")).to_contain_text("0 enter, 2 pass through")
         await expect(page.locator("#services [title*='five minutes']")).to_contain_text("%")
+        await expect(page.locator("#rooms tbody tr")).to_have_text(f"{MARKUP}voicec instance 12a")
+        await page.get_by_label("Filter the rooms").fill("vault")
+        await expect(page.locator("#rooms")).to_have_text("No room matches.")
         await page.get_by_text("2 refused").click()
         await expect(page.locator("#services details p").first).to_be_visible()
 
@@ -144,7 +147,7 @@ async def test_a_lone_agent_goes_away_and_comes_back(browser, tmp_path):
     async with LocalOverlay(tmp_path, AgentInThisProcess) as overlay:
         agent = await overlay.start("a", api=f"127.0.0.1:{free_port()}")
         async with watched_page(browser, link_to(overlay, "a"), failing=("net::",)) as page:
-            for words in ("No services yet", "No leases", "once a second agent joins"):
+            for words in ("No services yet", "No leases", "No rooms", "once a second agent joins"):
                 await expect(page.get_by_text(words)).to_be_visible()
             await agent.stop()
             await expect(page.locator("#problem")).to_contain_text("unreachable")

@@ -9,13 +9,14 @@ import { showLeases } from "./leases.js";
 import { showMap } from "./map.js";
 import { showNodes } from "./nodes.js";
 import { refreshPlan } from "./plan.js";
+import { showRooms } from "./rooms.js";
 import { showServices } from "./services.js";
 import { showSummary } from "./summary.js";
 import { clock } from "./widgets.js";
 
 const REFRESH_MS = 2000;
 const MS_PER_LINK = 1; // links grow with the square of the nodes, so a large overlay is polled less
-const ROUTES = ["members", "links", "services", "leases", "overview"];
+const ROUTES = ["members", "links", "services", "leases", "rooms", "overview"];
 const REJECTIONS = {
   401: "The agent did not accept that token.",
   403: "That is a client token, which may only use lanes. This page needs the operator token.",
@@ -63,17 +64,17 @@ async function poll(signal) {
 
 async function refresh(signal) {
   const status = await get("status"); // alone, so that a wrong token is tried once
-  const [members, links, services, leases, overview] = await Promise.all(ROUTES.map(get));
+  const [members, links, services, leases, rooms, overview] = await Promise.all(ROUTES.map(get));
   const lock = status.locked ? await get("lock") : null;
   signal.throwIfAborted();
   const latency = new Latency(members, links, overview.down);
-  const overlay = { status, members, services, leases, lock, latency, ...overview };
+  const overlay = { status, members, services, leases, rooms, lock, latency, ...overview };
   if (!refreshedAt) followEvents(signal);
   refreshedAt = Date.now() / 1000;
   main.hidden = false;
   document.title = `${status.name} · Overlane`;
   byId("agent").textContent = `seen from ${status.name} · version ${status.version}`;
-  for (const show of [showSummary, showHeat, showMap, showNodes, showServices, showLeases]) show(overlay);
+  for (const show of [showSummary, showHeat, showMap, showNodes, showServices, showLeases, showRooms]) show(overlay);
   await refreshPlan(status.plan);
   signal.throwIfAborted();
   showConnection("Live", "good");

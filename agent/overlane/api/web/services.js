@@ -28,8 +28,8 @@ export function showServices({ services, lanes, refusals, sla, lock }) {
 }
 
 function instances(service) {
-  const each = Object.entries(service.instances).map(([node, { status }]) => `${node}: ${status}`);
-  return html("span", { title: each.join("\n") }, each.length);
+  const each = Object.entries(service.instances).map(([node, { status, count }]) => `${node}: ${count || ""} ${status}`);
+  return html("span", { title: each.join("\n") }, total(Object.values(service.instances), "count"));
 }
 
 function slowest({ lanes }) {
