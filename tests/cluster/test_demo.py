@@ -23,6 +23,17 @@ async def test_the_demo_shows_every_step_and_leaves_nothing_when_interrupted(tmp
     assert len(started) >= 7  # five agents and two instances
     assert working_in(tmp_path) == []
     assert "Absent" not in out
+    host = re.search(r"`final` has 2 lanes, in one instance on (\S+)\.\n", out)[1]
+    assert (
+        len(
+            re.findall(
+                rf"^   \S+ > (?:\S+ > )*{host}: [\d.]+ ms",
+                out.split("\n3. ")[1].split("\n4. ")[0],
+                re.M,
+            )
+        )
+        == 2
+    )
     direct, relayed = (
         float(re.search(rf"{w}:.*: ([\d.]+) ms", out)[1]) for w in ("Direct", "Relayed")
     )

@@ -48,7 +48,7 @@ def say(text: str) -> None:
 
 
 class DemoSteps:
-    """Drives a local overlay through the five steps of the demo, and prints what happens."""
+    """Drives a local overlay through the six steps of the demo, and prints what happens."""
 
     def __init__(self, overlay: LocalOverlay, topology: Topology) -> None:
         self._overlay = overlay
@@ -57,11 +57,12 @@ class DemoSteps:
     async def run(self, once: bool) -> None:
         await self._start_agents()
         await self._start_nearby()
-        say("\n3. A slow link is bypassed")
+        await self._meet_in_a_room()
+        say("\n4. A slow link is bypassed")
         detour = self._topology.detour
         if detour is None:
             say("   Absent: in this data no relay is clearly faster than a direct link.")
-            say("\n4. The relay dies\n   Absent: no lane needs a relay.")
+            say("\n5. The relay dies\n   Absent: no lane needs a relay.")
         else:
             await self._kill_relay(detour, await self._take_detour(detour))
         await self._resize_lease()
@@ -75,7 +76,14 @@ class DemoSteps:
         say(f"  {self._api.url}/#token={self._overlay.token}")
         say("\nIn another terminal, try:\n")
         say(f"  export OVERLANE_API={self._api.url} OVERLANE_TOKEN={self._overlay.token}")
-        for words in ("members", "links", f"route {shlex.quote(far)}", "connect echo", "plan show"):
+        for words in (
+            "members",
+            "links",
+            f"route {shlex.quote(far)}",
+            "connect echo",
+            "rooms",
+            "plan show",
+        ):
             say(f"  {command} {words}")
         await asyncio.Future()
 
@@ -104,6 +112,23 @@ class DemoSteps:
         say(f"   It starts on {lane['node']}, the nearest server.")
         say(f"   {await self._measured(lane)}")
 
+    async def _meet_in_a_room(self) -> None:
+        client, links = self._topology.client, await self._api.get("/v1/links")
+        other = max((x["rtt_ms"], x["to"]) for x in links if x["from"] == client)[1]
+        say(f"\n3. Two players, in {client} and {other}, ask for the same room")
+        there = self._overlay[other].api
+        await until(lambda: there.get("/v1/services"), f"{other} to hear of the service")
+        body = {"service": "echo", "room": "final", "near": [client, other], "ttl_s": 86_400}
+        lanes = await asyncio.gather(
+            *(x.request("POST", "/v1/lanes", body) for x in (self._api, there))
+        )
+        for room in await self._api.get("/v1/rooms"):
+            say(
+                f"   `{room['room']}` has {room['lanes']} lanes, in one instance on {room['node']}."
+            )
+        for lane in lanes:
+            say(f"   {await self._measured(lane)}")
+
     async def _take_detour(self, detour: Detour) -> dict[str, Any]:
         say(f"   `game` runs only in {detour.host}, and promises {detour.max_rtt_ms:g} ms.")
         pinned = {"requires": {"site": detour.host}, "max_rtt_ms": detour.max_rtt_ms}
@@ -115,7 +140,7 @@ class DemoSteps:
         return lane
 
     async def _kill_relay(self, detour: Detour, lane: dict[str, Any]) -> None:
-        say("\n4. The relay dies")
+        say("\n5. The relay dies")
         relay = next((name for name in lane["path"][1:-1] if name in detour.dispensable), None)
         if relay is None:
             say("   Absent: in this data no second path meets the SLA.")
@@ -147,7 +172,7 @@ class DemoSteps:
         say(f"   {time.monotonic() - killed_at:.1f} s after the kill, {relay} is known to be dead.")
 
     async def _resize_lease(self) -> None:
-        say("\n5. A lease is too small, and the plan mends it")
+        say("\n6. A lease is too small, and the plan mends it")
         client, links = self._topology.client, await self._api.get("/v1/links")
         nearest_first = sorted((x["rtt_ms"], x["to"]) for x in links if x["from"] == client)
         host, *others = (to for _, to in nearest_first)
