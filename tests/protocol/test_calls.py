@@ -27,7 +27,10 @@ def test_a_recorded_call_is_read_and_written_as_it_was(name):
         assert arguments and arguments.items() < plain.items()
     else:
         assert calls.encode(calls.Request(name, arguments)) == request
-    assert calls.encode(calls.validate(call.result, codec.unpack(result))) == result
+    answer = calls.validate(call.result, codec.unpack(result))
+    if call.result is calls.LaneAnswer:  # a map, which has gained a key
+        result = codec.pack(codec.unpack(result) | {"room": None})
+    assert calls.encode(answer) == result
 
 
 @pytest.mark.parametrize("name", ["reserve", "release", "lane.open", "plan.ask", "keys.list"])
