@@ -72,6 +72,14 @@ class Service(ServiceTerms):
             raise ValueError("min_instances: expected no more than max_instances")
         return self
 
+    @model_validator(mode="after")
+    def _header_needs_tcp(self) -> Self:
+        if self.run.proxy_protocol and self.protocol == "udp":
+            raise ValueError(
+                "run.proxy_protocol: only TCP connections get a header, and protocol is udp"
+            )
+        return self
+
     @property
     def key(self) -> str:
         return f"service/{self.name}"
