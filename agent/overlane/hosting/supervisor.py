@@ -153,6 +153,7 @@ class BackendConnection:
 
     def __init__(self, supervisor: Supervisor, ended: Callable[[], None]) -> None:
         self.address = supervisor.health.address
+        self.proxy_protocol = supervisor.service.run.proxy_protocol  # of the version that it runs
         self._supervisor = supervisor
         self._ended: Callable[[], None] | None = ended
         supervisor.connections += 1
