@@ -58,6 +58,7 @@ class Lane:
     last_mile_ms: float = 0.0
     near: frozenset[str] = frozenset()  # where its client expects the others in its room
     per_connection: bool = False  # it is one TCP connection, and ends with it
+    expires: bool = True  # after `ttl_s`; if not, `ListenLanes` closes it
     address: str = ""
     rtt_ms: float = 0.0
     quality: Quality = field(default_factory=Quality)
@@ -114,4 +115,4 @@ class Lane:
         self.used_at = time.monotonic()
 
     def has_expired(self, now: float) -> bool:
-        return not self.connections and now - self.used_at > self.ttl_s
+        return self.expires and not self.connections and now - self.used_at > self.ttl_s
