@@ -226,9 +226,8 @@ class LaneDispatcher:
             onward = (route.rtt_ms for host in hosts if (route := router.fastest(host)))
             return last_miles_ms[name] + min(onward, default=math.inf), last_miles_ms[name]
 
-        willing = [
-            name for name in last_miles_ms if name in profiles and profiles[name].role != "relay"
-        ]
+        able = profiles.keys() - view.unaware_of(service)
+        willing = [n for n in last_miles_ms if n in able and profiles[n].role != "relay"]
         willing = [name for name in willing if room.id is None or self._knows_rooms(name)]
         nearest = sorted(willing, key=last_miles_ms.__getitem__)[: 4 * INGRESSES_TRIED]
         return sorted(nearest, key=total_ms)[:INGRESSES_TRIED]

@@ -46,6 +46,7 @@ class PathSelector:
         `current_path` is granted already. A lane with a charge takes the cheapest path, and
         with `require_profit` raises RefusedError where even that does not pay.
         """
+        avoid = avoid | self._view.unaware_of(service)
         first = self._view.router(avoid, service.protocol).route(host, max_rtt_ms)
         if first is None or first.path == current_path:
             return first

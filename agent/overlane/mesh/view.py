@@ -10,7 +10,7 @@ from overlane.mesh.instance_index import InstanceIndex
 from overlane.mesh.link_graph import LinkGraph
 from overlane.mesh.node import Node
 from overlane.model.base import M, from_peer
-from overlane.model.catalog import NodeState
+from overlane.model.catalog import NodeState, Service
 from overlane.model.records import Profile, Usage
 from overlane.policy.routing import Graph, Router, without
 from overlane.runtime.events import EventLog
@@ -70,6 +70,10 @@ class View:
         """Whether it speaks only what release 1.0 did, or has not yet said otherwise."""
         node = self.nodes.get(name)
         return node is None or node.profile is None or node.profile.revision < 2
+
+    def unaware_of(self, service: Service) -> frozenset[str]:
+        """The nodes that cannot read its entry, and so can neither admit nor relay its lanes."""
+        return frozenset(filter(self.is_legacy, self.nodes if service.protocol == "both" else ()))
 
     @property
     def locked(self) -> bool:
