@@ -112,7 +112,7 @@ class Lane:
 
     async def connect(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
         """A new TCP connection to the service. If the lane's agent has gone, fails over first."""
-        if self.protocol != "tcp":
+        if self.protocol == "udp":
             raise InputError(f"{self.service} is a UDP service: send to the lane's host and port.")
         with suppress(OSError):
             return await self._dial()

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator
 from enum import Enum, IntEnum
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, TypeAdapter
 
@@ -14,6 +14,7 @@ from overlane_protocol.messages import Count, Name, OptionalAddress
 MAX_PATH_NODES = 32  # bounds the connections that one header can cause
 MAX_HEADER_BYTES = 4096  # bounds what an unauthenticated connection can make a node buffer
 MAX_FRAME_BYTES = 16 * 1024 * 1024  # a call or a reply is buffered whole
+ADDRESSES_FROM = 6  # the wire revision; an older host takes all of an `Opening` for the reservation
 
 _FRAME = struct.Struct("!BQQI")  # kind, id, offset, length
 
@@ -78,7 +79,7 @@ class Kind(IntEnum):
     REPLY = 2  # body: the result
     FAULT = 3  # body: the error
     KEEPALIVE = 4  # keeps an idle channel open
-    OPEN = 5  # id: the stream; offset: how often it has moved; body: the reservation
+    OPEN = 5  # id: the stream; offset: how often it has moved; body: an `Opening`
     DATA = 6  # offset: of the first byte
     ACK = 7  # offset: all before it has arrived; body: the offset up to which to send
     END = 8  # offset: the stream's length
@@ -92,6 +93,22 @@ class Kind(IntEnum):
     FLOW_PONG = 16  # body: the host's counts of datagrams
     STALLED = 17  # only in a bundle, to pass the queue: a stream waits for its channel or window
     URGENT = 18  # offset: of a byte that follows in DATA, and was sent as TCP urgent data
+    FLOW_END = 19  # only in a bundle; id: the reservation; offset: a flow that the ingress forgot
+
+
+class Opening(NamedTuple):
+    """The body of OPEN: words with spaces between. Before revision 6 it is the first alone."""
+
+    reservation: str
+    source: str = ""  # the client's address
+    destination: str = ""  # the one that it dialled
+
+    def pack(self) -> bytes:
+        return " ".join(self).rstrip().encode()
+
+    @classmethod
+    def unpack(cls, body: bytes) -> Self:
+        return cls(*body.decode(errors="replace").split(" ")[: len(cls._fields)])
 
 
 class Undelivered(Enum):

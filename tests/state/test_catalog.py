@@ -181,6 +181,6 @@ async def test_a_write_is_checked_against_related_services_only(overlay, catalog
     ports = range(20_000, 20_050)  # a relay opens none of them
     others = (Service(name=f"s{port}", run=RUN, listen=port) for port in ports)
     await catalogs[0].write({service.key: service for service in others})
-    monkeypatch.setattr(port_checks, "process_port", lambda service: seen.add(service.name))
+    monkeypatch.setattr(port_checks, "process_ports", lambda service: seen.add(service.name))
     await declare(a, "new", run={"endpoints": {"a": f"127.0.0.1:{ports[7]}"}})
     assert seen == {"new", f"s{ports[7]}"}

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from overlane.api.zone import Zone
 from overlane.runtime.datagrams import DatagramPort, UdpSource
-from overlane.runtime.sockets import Acceptor
+from overlane.runtime.sockets import Acceptor, Peer
 from overlane.runtime.tasks import Tasks
 
 MAX_CONNECTIONS = 128  # each costs a file descriptor, and needs no token
@@ -33,7 +33,7 @@ class NameServer:
         if answer := self._zone.respond(data, sender.host, tcp=False):
             self._port.reply(sender, answer)
 
-    def _accepted(self, sock: socket.socket, host: str) -> None:
+    def _accepted(self, sock: socket.socket, peer: Peer) -> None:
         if len(self._connections) >= MAX_CONNECTIONS:
             # The oldest goes, so that idle connections cannot lock others out.
             self._connections.pop(next(iter(self._connections))).cancel()
@@ -42,7 +42,7 @@ class NameServer:
             self._connections.pop(sock, None)
             sock.close()
 
-        self._connections[sock] = self._tasks.spawn(self._serve_connection(sock, host))
+        self._connections[sock] = self._tasks.spawn(self._serve_connection(sock, peer.host))
         self._connections[sock].add_done_callback(ended)
 
     async def _serve_connection(self, sock: socket.socket, client: str) -> None:

@@ -16,9 +16,10 @@ from overlane.lanes.port_conflicts import (
     Names,
     Port,
     ServiceGraph,
-    listen_port,
+    listen_ports,
+    lost_port,
     owners_of,
-    process_port,
+    process_ports,
     servers_of,
 )
 from overlane.lanes.port_map import RESOLVE_WITHIN_S, Ip, PortMap, known_ips, look_up
@@ -74,7 +75,7 @@ class PortChecks:
     async def _resolve_names(self, services: Collection[Service]) -> Names:
         """Those that could matter. One that is not resolved in time is left to the listeners."""
         listening = [service for service in await self._related(services) if service.listen]
-        listens = set(map(listen_port, listening))
+        listens = {port for service in listening for port in listen_ports(service)}
 
         def is_held(port: Port) -> bool:
             return port in listens or self.ports.has_agent_port(*port)
@@ -105,7 +106,7 @@ class PortChecks:
         owners = owners_of(related, since_ms)
         graph = ServiceGraph(owners, self.ports, self.view, names)
         async for service in in_slices(related):
-            for step in graph.steps_from(service) if process_port(service) else ():
+            for step in graph.steps_from(service) if process_ports(service) else ():
                 if step.service.name in asked or step.owner.name in asked:
                     raise InputError(
                         f"{step}, and only one of them can have it. Change `listen`, or leave "
@@ -119,18 +120,17 @@ class PortChecks:
                     raise InputError(f"{service.key}: its clients would go round a loop: {loop}")
 
     def _why_not_listen(self, service: Service, owners: Mapping[Port, Service]) -> str | None:
-        if not service.listen:
-            return None
-        what = f"listen: {service.protocol} port {service.listen}"
-        if (owner := owners[listen_port(service)]) is not service:
-            return f"{what} is taken by the service {owner.name}"
-        taken = next(self.ports.agent_ports_in_the_way(*listen_port(service)), None)
-        return f"{what} is {taken}" if taken else None
+        if lost := lost_port(service, owners):
+            return f"listen: {lost[0]} port {lost[1]} is taken by the service {owners[lost].name}"
+        for transport, number in listen_ports(service):
+            if taken := next(self.ports.agent_ports_in_the_way(transport, number), None):
+                return f"listen: {transport} port {number} is {taken}"
+        return None
 
     def _why_not_serve(self, service: Service, names: Names) -> str | None:
         for server in servers_of(service, self.view, lambda port: self.ports.has_agent_port(*port)):
             for ip in server.ips(names):
-                taken = self.ports.agent_port_at(server.node, ip, service.protocol, server.port)
+                taken = self.ports.agent_port_at(server.node, ip, *server.port)
                 # An agent's API or name server is a server like any other, but no process can have
                 # its port.
                 if taken and (taken.key == "bind" or not service.run.endpoints):

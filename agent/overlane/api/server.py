@@ -16,7 +16,7 @@ from aiohttp import web
 from overlane.api.routes import ACCESS, Access, Handler, Route, all_routes, json_response
 from overlane.errors import ForbiddenError, InputError, NotFoundError, OverlaneError, RefusedError
 from overlane.runtime.completion import run_to_completion
-from overlane.runtime.sockets import Acceptor
+from overlane.runtime.sockets import Acceptor, Peer
 from overlane.runtime.tasks import Tasks
 from overlane.state.store import StoreError
 
@@ -163,7 +163,7 @@ class ConnectionLimiter:
         if transport and self._unauthenticated.pop(transport, None) and not with_token:
             self._unauthenticated[transport] = time.monotonic() + IDLE_TIMEOUT_S
 
-    def _accepted(self, sock: socket.socket, host: str) -> None:
+    def _accepted(self, sock: socket.socket, peer: Peer) -> None:
         if len(self._handshakes) >= MAX_UNAUTHENTICATED:
             oldest = next(iter(self._handshakes))
             del self._handshakes[oldest]

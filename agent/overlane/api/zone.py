@@ -121,7 +121,7 @@ class Zone:
             case [label, protocol] | [label, protocol, "service"] if label.startswith("_") and (
                 service := self._service(label[1:])
             ):
-                if service.listen and protocol == f"_{service.protocol}":
+                if service.listen and protocol in (f"_{each}" for each in service.transports):
                     nodes = self._service_addresses(service, client)
                     return _Records(_srv_records(service, nodes), nodes)
             case ["service" | "node" | "_tcp" | "_udp"] | ["_tcp" | "_udp", "service"]:
@@ -152,7 +152,9 @@ class Zone:
 
     def _service_addresses(self, service: Service, client: str) -> list[NodeAddress]:
         """The ingresses that offer its `listen` port, or else its hosts. The nearest is first."""
-        nodes = [node for node in self.view.present() if self._serves(node, service)]
+        unaware = self.view.unaware_of(service)
+        able = (node for node in self.view.present() if node.name not in unaware)
+        nodes = [node for node in able if self._serves(node, service)]
         return self._addresses(sorted(nodes, key=self._rank), client)
 
     def _addresses(self, nodes: Iterable[Node], client: str) -> list[NodeAddress]:

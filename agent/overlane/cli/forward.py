@@ -3,6 +3,8 @@
 import socket
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 from overlane.client import Lane
@@ -11,7 +13,10 @@ from overlane.runtime.datagrams import ConnectedUdp, DatagramPort, UdpSource
 from overlane.runtime.shares import Descriptors
 from overlane.runtime.sockets import (
     Acceptor,
+    Peer,
+    address_of,
     bind,
+    bind_both,
     bind_for_clients,
     limit_unsent,
     refuse_connection,
@@ -23,21 +28,34 @@ MAX_SENDERS = 256  # each costs a socket; beyond this the longest silent one is 
 COMPLAIN_EVERY_S = 5.0  # so that a flood of refusals does not fill the terminal
 
 
-def forward(address: str, lane: Lane) -> "_TcpForwarder | _UdpForwarder":
-    return (_UdpForwarder if lane.protocol == "udp" else _TcpForwarder)(address, lane)
+@contextmanager
+def forward(address: str, lane: Lane) -> Iterator[str]:
+    """Listens for TCP, UDP or both, as the service is, and gives the address that it took."""
+    tcp = udp = None
+    if lane.protocol == "both":
+        tcp, udp = bind_both(address, for_clients=True)
+    elif lane.protocol == "udp":
+        udp = bind(address, socket.SOCK_DGRAM)
+    else:
+        tcp = bind_for_clients(address)
+    with ExitStack() as forwarders:
+        for sock, forwarder in (tcp, _TcpForwarder), (udp, _UdpForwarder):
+            if sock is not None:
+                address = address_of(sock)
+                forwarders.callback(forwarder(sock, lane).close)
+        yield address
 
 
 class _TcpForwarder:
     """Splices each connection to the lane, and keeps some descriptors for renewing the lane."""
 
-    def __init__(self, address: str, lane: Lane) -> None:
+    def __init__(self, sock: socket.socket, lane: Lane) -> None:
         self._lane = lane
         self._descriptors = Descriptors()
         self._quiet_until = 0.0
-        acceptor = Acceptor(bind_for_clients(address), self._accepted)
-        self.address, self.close = acceptor.address, acceptor.close
+        self.close = Acceptor(sock, self._accepted).close
 
-    def _accepted(self, sock: socket.socket, client: str) -> None:
+    def _accepted(self, sock: socket.socket, peer: Peer) -> None:
         try:
             self._descriptors.require_another(sock, self._lane.service)
             limit_unsent(onward := start_connecting(self._lane.address))
@@ -58,11 +76,10 @@ class _TcpForwarder:
 class _UdpForwarder:
     """Forwards UDP to the lane, with a socket for each sender so that it gets its own replies."""
 
-    def __init__(self, address: str, lane: Lane) -> None:
+    def __init__(self, sock: socket.socket, lane: Lane) -> None:
         self._lane = lane
         self._links: dict[tuple[UdpSource, str], ConnectedUdp] = {}  # the longest silent first
-        self._port = DatagramPort(bind(address, socket.SOCK_DGRAM), self._received)
-        self.address = self._port.address
+        self._port = DatagramPort(sock, self._received)
 
     def close(self) -> None:
         self._port.close()

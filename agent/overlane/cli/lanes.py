@@ -2,7 +2,6 @@
 
 import asyncio
 import sys
-from contextlib import closing
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -67,15 +66,24 @@ async def _serve_lane(client: "Client", service: str, address: str, as_json: boo
     from overlane.cli.forward import forward
 
     async with client, client.lane(service) as lane:
-        with closing(forward(address, lane)) as port:
+        with forward(address, lane) as address:
             if as_json:
-                print_json(asdict(lane) | {"listen": port.address})
+                print_json(asdict(lane) | {"listen": address})
             else:
-                print(f"{service} is on {port.address} ({_path_and_rtt(lane)}).", end=" ")
+                print(f"{service} is on {address} ({_path_and_rtt(lane)}).", end=" ")
                 print("Ctrl-C closes the lane.", flush=True)
-            while True:
-                await lane.reopened()
-                print(f"The lane was opened again ({_path_and_rtt(lane)}).", file=sys.stderr)
+            await _follow(lane)
+        while True:
+            with forward(address, lane):
+                await _follow(lane)
+
+
+async def _follow(lane: "Lane") -> None:
+    """Returns when the service has come to need other sockets."""
+    protocol = lane.protocol
+    while lane.protocol == protocol:
+        await lane.reopened()
+        print(f"The lane was opened again ({_path_and_rtt(lane)}).", file=sys.stderr)
 
 
 def _path_and_rtt(lane: "Lane") -> str:

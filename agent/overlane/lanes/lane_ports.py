@@ -3,12 +3,14 @@
 import random
 import socket
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 from overlane.errors import OverlaneError, RefusedError
+from overlane.model.catalog import Transport
 from overlane.runtime.shares import Shares
-from overlane.runtime.sockets import PortInUseError
+from overlane.runtime.sockets import PortInUseError, bind, bind_for_clients
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol.address import join_address, split_address
 
@@ -18,6 +20,10 @@ LEFT_FOR_CONNECTIONS = 1 / 4
 MAX_DRAWS = 1000  # of a port at random; shares keep a few in a hundred free, so this is plenty
 _SYSCTL = Path("/proc/sys/net/ipv4")  # these settings hold for IPv6 too
 _IANA_RANGE = range(49_152, 65_536)  # what other systems use
+_BIND: dict[Transport, Callable[[str], socket.socket]] = {
+    "tcp": bind_for_clients,
+    "udp": partial(bind, kind=socket.SOCK_DGRAM),
+}
 
 
 def _ephemeral_ports() -> range:
@@ -35,50 +41,61 @@ def _reserved_ports() -> set[int]:
     return set()
 
 
+def bind_each(address: str, transports: tuple[Transport, ...]) -> dict[Transport, socket.socket]:
+    """Sockets for clients on one port: all of them, or none."""
+    with ExitStack() as bound:
+        sockets = {each: bound.enter_context(_BIND[each](address)) for each in transports}
+        bound.pop_all()
+    return sockets
+
+
 class LanePorts:
-    """Owns the upper part of the ephemeral range, for one protocol.
+    """Owns the upper part of the ephemeral range, for TCP and for UDP.
 
     Every agent on a machine keeps to the same part, so together they leave the rest free too.
     """
 
-    def __init__(
-        self, protocol: str, bind: Callable[[str], socket.socket], catalog: LiveCatalog
-    ) -> None:
+    def __init__(self, catalog: LiveCatalog) -> None:
         ephemeral = _ephemeral_ports()
         self._ports = ephemeral[int(len(ephemeral) * LEFT_FOR_CONNECTIONS) :]
         self._reserved = _reserved_ports()
         usable = len(self._ports) - sum(port in self._ports for port in self._reserved)
-        what = f"{protocol} ports for lanes, which net.ipv4.ip_local_port_range sets"
-        self._shares = Shares(usable, what)
-        self._bind = bind
+        what = "ports for lanes, which net.ipv4.ip_local_port_range sets"
+        self._shares = {each: Shares(usable, f"{each.upper()} {what}") for each in _BIND}
         self._services = catalog.services
-        self._held: dict[int, tuple[str, str]] = {}  # the service and the client, by port
+        self._held: dict[tuple[Transport, int], tuple[str, str]] = {}  # the service and the client
         self._declared: set[int] | None = None
         catalog.changed.subscribe(self._forget_declared)
 
-    def open(self, ip: str, service: str, client: str) -> socket.socket:
-        """A listening socket, whose port is held until `release`."""
-        if not self._shares.has_room(service, client):
-            raise self._shares.refusal(service)
+    def open(
+        self, ip: str, transports: tuple[Transport, ...], service: str, client: str
+    ) -> tuple[int, dict[Transport, socket.socket]]:
+        """A port that is held until `release`, and its listening sockets."""
+        for each in transports:
+            if not self._shares[each].has_room(service, client):
+                raise self._shares[each].refusal(service)
         declared = self._declared_ports()
         for _ in range(MAX_DRAWS):
             port = random.choice(self._ports)
-            if port in self._held or port in self._reserved or port in declared:
+            held = any((each, port) in self._held for each in transports)
+            if held or port in self._reserved or port in declared:
                 continue
             try:
-                sock = self._bind(join_address(ip, port))
+                sockets = bind_each(join_address(ip, port), transports)
             except PortInUseError:
                 continue
             except OverlaneError as error:
                 raise RefusedError(str(error), cause="busy") from None
-            self._held[port] = service, client
-            self._shares.take(service, client)
-            return sock
+            for each in transports:
+                self._held[each, port] = service, client
+                self._shares[each].take(service, client)
+            return port, sockets
         span = f"from {self._ports[0]} to {self._ports[-1]}"
         raise RefusedError(f"No port {span} is free for a lane at {ip}.", cause="busy")
 
-    def release(self, port: int) -> None:
-        self._shares.release(*self._held.pop(port))
+    def release(self, port: int, transports: tuple[Transport, ...]) -> None:
+        for each in transports:
+            self._shares[each].release(*self._held.pop((each, port)))
 
     def _declared_ports(self) -> set[int]:
         """A lane on the port of a server that is down would be taken for that server."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from overlane.errors import OverlaneError
-from overlane.lanes.port_conflicts import listen_port
+from overlane.lanes.port_conflicts import listen_ports
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.model.ports import ListenClaim
@@ -30,8 +30,9 @@ class ListenClaims:
         return claim.since_ms if claim else self._catalog.stamp_ms(service.key)
 
     def keeps_port(self, new: Service) -> bool:
+        """One that goes from both protocols to one asks for nothing new."""
         old = self._catalog.services.get(new.name)
-        return bool(old and new.listen and listen_port(old) == listen_port(new))
+        return bool(old and new.listen and {*listen_ports(new)} <= {*listen_ports(old)})
 
     def to_write_with(self, service: Service) -> dict[str, ListenClaim | None]:
         """What must be written together with a service, so that an edit does not cost its place."""
@@ -64,7 +65,9 @@ class ListenClaims:
 
     def _claim_of(self, service: Service) -> ListenClaim | None:
         claim = self._catalog.claims.get(service.name)
-        return claim if claim and (claim.protocol, claim.port) == listen_port(service) else None
+        if claim and claim.port == service.listen and claim.protocol in (service.protocol, "both"):
+            return claim
+        return None
 
     def _new_claim(self, service: Service) -> ListenClaim:
         since_ms = self._catalog.stamp_ms(service.key)

@@ -1,4 +1,11 @@
-"""One service's open `listen` port, and its clients until they have their lanes."""
+"""One service's open `listen` port, and its clients until they have their lanes.
+
+| `protocol` | A lane is for                                                                   |
+|------------|---------------------------------------------------------------------------------|
+| tcp        | one connection                                                                  |
+| udp        | one source address and port                                                     |
+| both       | one IP address, since nothing else ties a client's connections to its datagrams |
+"""
 
 import asyncio
 import logging
@@ -11,21 +18,17 @@ from functools import partial
 from overlane.errors import OverlaneError, RefusedError
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane import Lane
-from overlane.lanes.lane_listeners import Flow, LaneListeners
+from overlane.lanes.lane_listeners import LaneListeners
+from overlane.lanes.lane_ports import bind_each
+from overlane.lanes.listen_lanes import OPENING_TTL_S, ClientKey, ListenLanes, OpenPort
 from overlane.lanes.loop_detector import LoopDetector
 from overlane.lanes.traffic.lane_ends import LaneEnds
+from overlane.model.catalog import Transport
 from overlane.runtime.datagrams import DatagramPort, UdpSource
 from overlane.runtime.events import EventLog
 from overlane.runtime.hangups import unwatch, watch
 from overlane.runtime.shares import Descriptors, Shares
-from overlane.runtime.sockets import (
-    Acceptor,
-    bind,
-    bind_for_clients,
-    has_sent_end,
-    peek,
-    refuse_connection,
-)
+from overlane.runtime.sockets import Acceptor, Peer, has_sent_end, peek, refuse_connection
 from overlane.runtime.tasks import Tasks
 
 MAX_WAITING_DATAGRAMS = 32  # of one client, while its lane opens: enough for a handshake
@@ -33,7 +36,6 @@ WAITING_BYTES = 64 * 1024 * 1024  # for all UDP clients whose lanes are opening
 WAITING_CLIENT_BYTES = 4096  # what one costs beside its datagrams, in tasks and calls
 REFUSED_QUIET_S = 1.0  # after a refusal, or each datagram would be a new request
 LOOP_QUIET_S = 2.0  # a loop's forwarder is refused for so long, or the loop would begin again
-UNUSED_TTL_S = 30.0  # as long as a NAT commonly keeps an idle UDP mapping
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class ListenContext:
     """What every `listen` port is given."""
 
     ingress: Ingress
+    lanes: ListenLanes
     listeners: LaneListeners
     ends: LaneEnds
     descriptors: Descriptors
@@ -49,84 +52,117 @@ class ListenContext:
     tasks: Tasks
 
 
-class _ListenPort:
-    """Opens a lane for each client of a port, unless that client has come round a loop."""
+class ListenPort:
+    """Owns the sockets of one port number, one for each transport of its service."""
 
-    def __init__(self, service: str, address: str, context: ListenContext) -> None:
-        self._service = service
-        self._address = address
+    def __init__(
+        self, service: str, address: str, transports: tuple[Transport, ...], context: ListenContext
+    ) -> None:
+        sockets = bind_each(address, transports)
+        try:
+            for sock in sockets.values():
+                context.descriptors.take(sock, service)
+        except RefusedError:
+            for sock in sockets.values():
+                sock.close()
+            raise
+        port = OpenPort(service, address, by_ip=len(sockets) > 1)
+        kinds = {"tcp": _TcpListener, "udp": _UdpListener}
+        self._listeners = [kinds[each](port, sock, context) for each, sock in sockets.items()]
+
+    def close(self) -> None:
+        for listener in self._listeners:
+            listener.close()
+
+
+class _Listener:
+    """Lets each client of one socket onto a lane, unless that client has come round a loop."""
+
+    close: Callable[[], None]
+
+    def __init__(self, port: OpenPort, context: ListenContext) -> None:
+        self._port = port
+        self._service = port.service
         self._context = context
         self._loops = LoopDetector(self._break_loop, context.tasks)
         self._last_client = ""
         self._forwarder: tuple[str, float] = "", 0.0  # of the latest loop, and until when
 
-    def _counted(self, sock: socket.socket) -> socket.socket:
-        try:
-            self._context.descriptors.take(sock, self._service)
-        except RefusedError:
-            sock.close()
-            raise
-        return sock
+    def _is_forwarder(self, client: str) -> bool:
+        forwarder, until = self._forwarder
+        return client == forwarder and time.monotonic() < until
 
-    async def _open_lane(
-        self, client: str, ended: Callable[[], bool], sent: Callable[[], bytes]
-    ) -> Lane | None:
-        ingress, (forwarder, until) = self._context.ingress, self._forwarder
-        if client == forwarder and time.monotonic() < until:
-            return None
-        try:
-            lane = await ingress.open_for_listen_port(self._service, UNUSED_TTL_S, client)
-        except OverlaneError:
-            return None  # the ingress has counted and logged the refusal
-        lane.address, self._last_client = self._address, client
-        end, admitted = self._context.ends.get(lane.reservation.id), False
+    async def _admits(
+        self, lane: Lane, client: str, ended: Callable[[], bool], sent: Callable[[], bytes]
+    ) -> bool:
+        self._last_client = client
+        end = self._context.ends.get(lane.reservation.id)
         replies = end.replies if end else None
-        try:
-            admitted = await self._loops.admits(
-                lambda: replies is None or replies.passed_bytes > 0, ended, sent
-            )
-        finally:
-            if not admitted:
-                ingress.close(lane)
-        return lane if lane.id in ingress.lanes else None
+        before = replies.passed_bytes if replies else 0  # to others that share the lane
+        admitted = await self._loops.admits(
+            lambda: replies is None or replies.passed_bytes > before, ended, sent
+        )
+        return admitted and lane.id in self._context.ingress.lanes
 
     def _break_loop(self, since: float) -> None:
-        context, service, client = self._context, self._service, self._last_client
+        service, client = self._service, self._last_client
         self._forwarder = client, time.monotonic() + LOOP_QUIET_S
-        # A TCP loop unwinds from its refused end, so a mistake cuts no open connection.
-        for lane in [x for x in context.ingress.lanes_of(service) if not x.per_connection]:
-            end = context.ends.get(lane.reservation.id)
-            new_here = lane.address == self._address and lane.used_at >= since
-            if new_here and not (end and end.replies.passed_bytes):
-                context.ingress.close(lane)
         message = (
             f"{service}: a loop was broken: what is sent to its server comes back from {client} "
-            f"to its own listen port, {self._address}."
+            f"to its own listen port, {self._port.address}."
         )
-        context.events.emit("listen", message, logging.WARNING, service=service, cause="loop")
+        self._context.events.emit("listen", message, logging.WARNING, service=service, cause="loop")
 
 
-class TcpListenPort(_ListenPort):
-    """Each connection is a lane. One that is reset while it waits gives its lane up."""
+class _TcpListener(_Listener):
+    """A connection that is reset while it waits gives its lane up. A loop unwinds from its
+    refused end, so a mistake cuts no open connection."""
 
-    def __init__(self, service: str, address: str, context: ListenContext) -> None:
-        super().__init__(service, address, context)
-        self.close = Acceptor(self._counted(bind_for_clients(address)), self._accepted).close
+    def __init__(self, port: OpenPort, sock: socket.socket, context: ListenContext) -> None:
+        super().__init__(port, context)
+        self.close = Acceptor(sock, self._accepted).close
 
-    def _accepted(self, sock: socket.socket, client: str) -> None:
+    def _accepted(self, sock: socket.socket, peer: Peer) -> None:
         self._loops.note_arrival()
-        if self._context.listeners.admit(sock, self._service, client):
-            waiting = self._context.tasks.spawn(self._wait_for_lane(sock, client))
+        if self._is_forwarder(peer.host):
+            refuse_connection(sock)
+        elif self._context.listeners.admit(sock, self._service, peer.host):
+            wait = self._join_lane if self._port.by_ip else self._open_own_lane
+            waiting = self._context.tasks.spawn(wait(sock, peer))
             waiting.add_done_callback(partial(self._end_wait, sock))
             watch(sock, waiting.cancel)
 
-    async def _wait_for_lane(self, sock: socket.socket, client: str) -> bool:
-        lane = await self._open_lane(client, partial(has_sent_end, sock), partial(peek, sock))
-        if lane is not None:
-            unwatch(sock)
+    async def _open_own_lane(self, sock: socket.socket, peer: Peer) -> bool:
+        ingress, admitted = self._context.ingress, False
+        try:
+            lane = await ingress.open_for_listen_port(self._service, OPENING_TTL_S, peer.host)
+        except OverlaneError:
+            return False  # the ingress has counted and logged the refusal
+        lane.address = self._port.address
+        try:
+            admitted = await self._admits_connection(lane, sock, peer)
+        finally:
+            if not admitted:
+                ingress.close(lane)
+        if admitted:
             lane.per_connection, lane.ttl_s = True, 0
-            self._context.listeners.accept(lane, sock, client)
-        return lane is not None
+            self._hand_over(lane, sock, peer)
+        return admitted
+
+    async def _join_lane(self, sock: socket.socket, peer: Peer) -> bool:
+        async with self._context.lanes.joining((self._port, peer.host), peer.host) as client:
+            if client is None or not await self._admits_connection(client.lane, sock, peer):
+                return False
+            client.used = True
+            self._hand_over(client.lane, sock, peer)
+            return True
+
+    async def _admits_connection(self, lane: Lane, sock: socket.socket, peer: Peer) -> bool:
+        return await self._admits(lane, peer.host, partial(has_sent_end, sock), partial(peek, sock))
+
+    def _hand_over(self, lane: Lane, sock: socket.socket, peer: Peer) -> None:
+        unwatch(sock)
+        self._context.listeners.accept(lane, sock, peer)
 
     def _end_wait(self, sock: socket.socket, waiting: asyncio.Task[bool]) -> None:
         if waiting.cancelled() or waiting.exception() or not waiting.result():
@@ -134,19 +170,21 @@ class TcpListenPort(_ListenPort):
             refuse_connection(sock)
 
 
-class UdpListenPort(_ListenPort):
-    """Each source address is a lane. Its first datagrams are kept while the lane opens."""
+class _UdpListener(_Listener):
+    """Each source address is a flow. Its first datagrams are kept while it waits for its lane."""
 
-    def __init__(self, service: str, address: str, context: ListenContext) -> None:
-        super().__init__(service, address, context)
-        self._flows: dict[UdpSource, Flow] = {}
+    def __init__(self, port: OpenPort, sock: socket.socket, context: ListenContext) -> None:
+        super().__init__(port, context)
         self._waiting: dict[UdpSource, list[bytes]] = {}
-        self._port = DatagramPort(self._counted(bind(address, socket.SOCK_DGRAM)), self._received)
-        self.close = self._port.close
+        self._socket = DatagramPort(sock, self._received)
+        self.close = self._socket.close
+
+    def _key(self, sender: UdpSource) -> ClientKey:
+        return self._port, sender.host if self._port.by_ip else sender
 
     def _received(self, data: bytes, sender: UdpSource) -> None:
-        if flow := self._flows.get(sender):
-            flow.send(data)
+        client = self._context.lanes.open.get(self._key(sender))
+        if client and client.flows.send(sender, data):
             return
         early = self._waiting.get(sender, [])
         if len(early) >= MAX_WAITING_DATAGRAMS:
@@ -166,16 +204,25 @@ class UdpListenPort(_ListenPort):
 
     async def _wait_for_lane(self, sender: UdpSource, early: list[bytes]) -> None:
         try:
-            lane = await self._open_lane(sender.host, lambda: False, lambda: early[0])
-            if lane is None:
+            if self._is_forwarder(sender.host) or not await self._join_lane(sender, early):
                 await asyncio.sleep(REFUSED_QUIET_S)
-                return
-            flow = self._context.listeners.begin_flow(lane, self._port, sender)
-            self._flows[sender] = flow
-            lane.cleanups.append(lambda: self._flows.pop(sender).close())
-            for data in early:
-                flow.send(data)
         finally:
             del self._waiting[sender]
             cost = sum(map(len, early)) + WAITING_CLIENT_BYTES
             self._context.waiting_bytes.release(self._service, sender.host, cost)
+
+    async def _join_lane(self, sender: UdpSource, early: list[bytes]) -> bool:
+        async with self._context.lanes.joining(self._key(sender), sender.host) as client:
+            if client is None or not await self._admits(
+                client.lane, sender.host, lambda: False, lambda: early[0]
+            ):
+                return False
+            client.used = True
+            client.flows.begin(sender, self._socket)
+            for data in early:
+                client.flows.send(sender, data)
+            return True
+
+    def _break_loop(self, since: float) -> None:
+        self._context.lanes.end_unanswered(self._port, since)
+        super()._break_loop(since)

@@ -5,21 +5,22 @@ import logging
 import time
 from collections.abc import Generator, Iterator
 from itertools import islice
+from typing import NamedTuple
 
 from overlane.errors import OverlaneError
 from overlane.lanes.listen_claims import ListenClaims
-from overlane.lanes.listen_port import ListenContext, TcpListenPort, UdpListenPort
+from overlane.lanes.listen_port import ListenContext, ListenPort
 from overlane.lanes.port_conflicts import (
     Port,
     ServiceGraph,
-    listen_port,
+    lost_port,
     owners_of,
-    process_port,
+    process_ports,
     servers_of,
 )
 from overlane.lanes.port_map import LOOPBACKS, Ip, PortMap, known_ips, look_up
 from overlane.mesh.view import View
-from overlane.model.catalog import Service
+from overlane.model.catalog import Service, Transport
 from overlane.runtime.slices import SLICE_S
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol.address import join_address
@@ -27,6 +28,14 @@ from overlane_protocol.address import join_address
 PORTS_PER_TURN = 100  # opened or closed in one turn of the event loop: about 10 ms
 REST_FACTOR = 10  # times as long as an assignment took, before the next: bounds its share of CPU
 OTHERS_NAMES_EVERY_S = 30.0  # this node's own endpoints are resolved at every review
+
+
+class _Offer(NamedTuple):
+    """A service's `listen` port, which is open for all of its transports or for none."""
+
+    service: str
+    transports: tuple[Transport, ...]
+    number: int
 
 
 class ServiceListeners:
@@ -50,10 +59,10 @@ class ServiceListeners:
         self._ports = ports
         self._claims = claims
         self._context = context
-        self._wanted: dict[Port, str] = {}
-        self._open: dict[Port, tuple[str, TcpListenPort | UdpListenPort]] = {}
-        self._due: dict[Port, None] = {}  # to be opened or closed
-        self._failed: dict[Port, None] = {}  # the longest untried first
+        self._wanted: set[_Offer] = set()
+        self._open: dict[_Offer, ListenPort] = {}
+        self._due: dict[_Offer, None] = {}  # to be opened or closed
+        self._failed: dict[_Offer, None] = {}  # the longest untried first
         self._contested: list[Service] = []
         self._names: dict[str, tuple[Ip, ...]] = {}
         self._resolve_at: dict[str, float] = {}
@@ -67,9 +76,9 @@ class ServiceListeners:
         catalog.changed.subscribe(self.sync)
 
     def close(self) -> None:
-        self._ip, self._wanted, self._assignment = None, {}, None
+        self._ip, self._wanted, self._assignment = None, set(), None
         while self._open:
-            self._open.popitem()[1][1].close()
+            self._open.popitem()[1].close()
 
     def sync(self) -> None:
         """Follows a change at once, unless the catalog is so large that it must take turns."""
@@ -124,19 +133,21 @@ class ServiceListeners:
         withheld, contested = {}, []
         yield
         for service in claimants:
-            if (owner := owners[listen_port(service)]) is not service:
-                contested.append(owner)
+            if lost := lost_port(service, owners):
+                contested.append(owner := owners[lost])
                 withheld[service.name] = (
-                    f"{owner.name} has {owner.protocol} port {owner.listen}, as it asked first."
+                    f"{owner.name} has {lost[0]} port {lost[1]}, as it asked first."
                 )
         self.outbid, self._contested = set(withheld), contested
         if self._ip is None:
             return
         withheld |= yield from self._loops_closed_here(owners)
-        wanted = {port: s.name for port, s in owners.items() if s.name not in withheld}
-        self._due |= dict.fromkeys(port for port, _ in wanted.items() ^ self._wanted.items())
+        offered = (service for service in claimants if service.name not in withheld)
+        wanted = {_Offer(s.name, s.transports, s.listen or 0) for s in offered}
+        # Those that close go first, as another may want their port.
+        self._due = dict.fromkeys((*self._wanted - wanted, *self._due, *wanted - self._wanted))
         self._wanted = wanted
-        failing = {wanted[port] for port in self._failed if port in wanted}
+        failing = {offer.service for offer in self._failed if offer in wanted}
         for name in self.problems.keys() - withheld.keys() - failing:
             del self.problems[name]
         for name, why in withheld.items():
@@ -172,26 +183,26 @@ class ServiceListeners:
         if self._next_turn is not None:
             self._next_turn.cancel()
         processes = self._process_ports() if self._due else {}
-        for port in list(islice(self._due, PORTS_PER_TURN)):
-            del self._due[port]
-            self._failed.pop(port, None)
-            if port in self._open and self._open[port][0] != self._wanted.get(port):
-                self._open.pop(port)[1].close()
-            if port in self._wanted and port not in self._open:
-                self._open_port(port, self._wanted[port], processes.get(port))
+        for offer in list(islice(self._due, PORTS_PER_TURN)):
+            del self._due[offer]
+            self._failed.pop(offer, None)
+            if offer in self._open and offer not in self._wanted:
+                self._open.pop(offer).close()
+            if offer in self._wanted and offer not in self._open:
+                self._open_port(offer, processes)
         if self._due:
             self._next_turn = asyncio.get_running_loop().call_soon(self._change_ports)
 
-    def _open_port(self, port: Port, name: str, process_of: str | None) -> None:
-        address = join_address(self._ip or "", port[1])
+    def _open_port(self, offer: _Offer, processes: dict[Port, str]) -> None:
+        name, address = offer.service, join_address(self._ip or "", offer.number)
         try:
-            if process_of is not None:
-                raise OverlaneError(f"Cannot listen on {address}: it is {process_of}'s run.port.")
-            listen = TcpListenPort if port[0] == "tcp" else UdpListenPort
-            self._open[port] = name, listen(name, address, self._context)
+            for transport in offer.transports:
+                if owner := processes.get((transport, offer.number)):
+                    raise OverlaneError(f"Cannot listen on {address}: it is {owner}'s run.port.")
+            self._open[offer] = ListenPort(name, address, offer.transports, self._context)
             self.problems.pop(name, None)
         except OverlaneError as error:
-            self._failed[port] = None
+            self._failed[offer] = None
             self._note_problem(name, str(error))
 
     def _process_ports(self) -> dict[Port, str]:
@@ -200,7 +211,7 @@ class ServiceListeners:
         if not any(me.name in self._ports.listeners_at(me.name, ip) for ip in LOOPBACKS):
             return {}
         running = (self._services.get(name) for name in me.usage.instances if me.runs(name))
-        return {port: s.name for s in running if s and (port := process_port(s))}
+        return {port: s.name for s in running if s for port in process_ports(s)}
 
     def _note_problem(self, name: str, why: str) -> None:
         if self.problems.get(name) != why:

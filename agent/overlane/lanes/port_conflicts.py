@@ -1,6 +1,7 @@
 """Which service owns each `listen` port, and which of those ports would close a loop."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from overlane.lanes.port_map import Ip, PortMap, known_ips
@@ -11,31 +12,40 @@ from overlane_protocol.address import split_address
 
 MAX_STEPS_NAMED = 5  # of a loop, in a message
 
-Port = tuple[str, int]  # a protocol and a number
+Port = tuple[str, int]  # tcp or udp, and a number
 Names = Mapping[str, tuple[Ip, ...]]  # what host names have resolved to
 
 
-def listen_port(service: Service) -> Port:
-    return service.protocol, service.listen or 0
+def _ports(service: Service, number: int | None) -> list[Port]:
+    return [(transport, number) for transport in service.transports] if number else []
 
 
-def process_port(service: Service) -> Port | None:
-    """The fixed port of a process. A container's is in a network of its own."""
-    run = service.run
-    return (service.protocol, run.port) if run.port and not run.image else None
+def listen_ports(service: Service) -> list[Port]:
+    return _ports(service, service.listen)
+
+
+def process_ports(service: Service) -> list[Port]:
+    """The fixed ports of a process. A container's are in a network of its own."""
+    return _ports(service, None if service.run.image else service.run.port)
 
 
 def owners_of(
-    services: Iterable[Service], since_ms: Callable[[Service], float]
+    services: Collection[Service], since_ms: Callable[[Service], float]
 ) -> dict[Port, Service]:
-    """The first claim to each port wins. Of two at the same time, the first name does."""
-    owners: dict[Port, Service] = {}
-    for service in services:
-        if service.listen:
-            rival = owners.setdefault(port := listen_port(service), service)
-            if rival is not service:
-                owners[port] = min(rival, service, key=lambda each: (since_ms(each), each.name))
+    """The first claim wins, or of two at the same time the first name. A service has all of its
+    ports or none."""
+    claims = Counter(service.listen for service in services)
+    owners = {port: s for s in services if claims[s.listen] == 1 for port in listen_ports(s)}
+    sharing = [service for service in services if service.listen and claims[service.listen] > 1]
+    for service in sorted(sharing, key=lambda each: (since_ms(each), each.name)):
+        if not lost_port(service, owners):
+            owners.update(dict.fromkeys(listen_ports(service), service))
     return owners
+
+
+def lost_port(service: Service, owners: Mapping[Port, Service]) -> Port | None:
+    """One of its `listen` ports that another service has."""
+    return next((p for p in listen_ports(service) if owners.get(p, service) is not service), None)
 
 
 class Server(NamedTuple):
@@ -43,7 +53,7 @@ class Server(NamedTuple):
 
     node: str
     host: str
-    port: int
+    port: Port
     what: str  # for a message
 
     def ips(self, names: Names) -> tuple[Ip, ...]:
@@ -54,12 +64,12 @@ def servers_of(service: Service, view: View, wanted: Callable[[Port], bool]) -> 
     """Those whose port is known beforehand, and is wanted."""
     for name, address in (service.run.endpoints or {}).items():
         host, number = split_address(address)
-        if wanted((service.protocol, number)):
-            yield Server(name, host, number, f"endpoint {address} at {name}")
-    if (port := process_port(service)) and wanted(port):
+        for port in filter(wanted, _ports(service, number)):
+            yield Server(name, host, port, f"endpoint {address} at {name}")
+    for port in filter(wanted, process_ports(service)):
         for node in list(view.present()):  # the caller may pause
             if node.profile and not why_not_host(service, node.name, node.profile):
-                yield Server(node.name, "localhost", port[1], f"run.port {port[1]} at {node.name}")
+                yield Server(node.name, "localhost", port, f"run.port {port[1]} at {node.name}")
 
 
 class Step(NamedTuple):
@@ -100,7 +110,7 @@ class ServiceGraph:
         for server in servers_of(service, self._view, self._owners.__contains__):
             ips = server.ips(self._names)
             if nodes := [n for ip in ips for n in self._ports.listeners_at(server.node, ip)]:
-                yield Step(service, server, self._owners[service.protocol, server.port], nodes)
+                yield Step(service, server, self._owners[server.port], nodes)
 
     def search_from(self, start: Service) -> Iterator[Loop | None]:
         """A depth-first search for loops, which passes over what earlier ones have visited.
@@ -121,7 +131,7 @@ class ServiceGraph:
             elif (name := step.owner.name) in depths:
                 first = max(depths[name], len(taken) + 1 - MAX_STEPS_NAMED)
                 yield Loop((*taken[first:], step))
-            elif name not in self._visited and not process_port(step.service):
+            elif name not in self._visited and not process_ports(step.service):
                 self._visited.add(name)
                 taken.append(step)
                 depths[name] = len(taken)

@@ -62,10 +62,9 @@ class QualityMeter:
         for reservation in lane.old_reservations:
             if old := self._ends.get(reservation.id):
                 rate_mbps += _rate_mbps(self._note_totals(old, now), old, now)
-        loss = residual = None
-        if lane.service.protocol == "udp":
-            loss, residual = _counts(end).losses_since(history[0].counts)
-        elif end.path or len(lane.path) == 1:
+        # Of a lane with both, the datagrams' loss is the one that its client can notice.
+        loss, residual = _counts(end).losses_since(history[0].counts)
+        if loss is None and "tcp" in lane.service.transports and (end.path or len(lane.path) == 1):
             loss, residual = end.path.segment_loss if end.path else 0.0, 0.0
         compliance = rerouting.SlaCompliance()
         if lane.max_path_ms is not None:
@@ -91,7 +90,7 @@ def _timed(lane: Lane, rtts: RoundTrips | None, now: float) -> Quality:
 
 
 def _counts(end: LaneEnd) -> DatagramCounts:
-    if end.service.protocol != "udp":
+    if "udp" not in end.service.transports:
         return DatagramCounts()
     return end.deduplicator.counts.plus(end.far_counts)
 

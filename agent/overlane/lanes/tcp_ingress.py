@@ -21,7 +21,7 @@ from overlane.lanes.tcp_host import InstanceDialler, resume_s_of
 from overlane.lanes.traffic.lane_ends import LaneEnds
 from overlane.lanes.traffic.streams import Streams
 from overlane.runtime import hangups
-from overlane.runtime.sockets import refuse_connection
+from overlane.runtime.sockets import Peer, refuse_connection
 from overlane.runtime.tasks import Tasks
 from overlane.transport.channel_pool import ChannelPool
 from overlane.transport.tcp_port import TcpPort
@@ -75,7 +75,7 @@ class TcpIngress:
         self._next_id = next_id
         ingress.lane_opened.subscribe(self._dial_spares)
 
-    def accept(self, lane: Lane, sock: socket.socket) -> None:
+    def accept(self, lane: Lane, sock: socket.socket, peer: Peer) -> None:
         if len(lane.connections) >= MAX_CONNECTIONS_PER_LANE:
             refuse_connection(sock)
         else:
@@ -87,7 +87,7 @@ class TcpIngress:
             connection.review(now)
 
     def _dial_spares(self, lane: Lane, opening_s: float) -> None:
-        if lane.service.protocol == "tcp" and lane.reservation.key and is_far(lane):
+        if "tcp" in lane.service.transports and lane.reservation.key and is_far(lane):
             self._context.pool.dial_spares(lane.path, lane.service.name)
 
     def _offer(self, lane: Lane, client: Client) -> None:

@@ -1,5 +1,6 @@
 """UDP lanes at their two ends: numbered datagrams, each delivered once."""
 
+import itertools
 import resource
 import time
 from collections.abc import Callable, Mapping
@@ -27,6 +28,7 @@ from overlane_protocol.udp_fragments import (
 
 MAX_FLOWS = 16_384  # each is a socket at the host; with few descriptors, half of those
 UNANSWERED_S = 2.0  # UDP has no reset, so this is how an unhealthy server is known to be gone
+IDLE_MARGIN_S = 5.0  # beyond `udp_idle_s`, so that the ingress is the one to forget a client
 
 _FlowKey = tuple[str, int]  # the reservation, and the flow's number
 
@@ -81,7 +83,8 @@ class UdpFlows:
         admission: AdmissionControl,
         keychain: Keychain,
     ) -> None:
-        self.clients: dict[int, Callable[[bytes], None]] = {}  # where replies go, by flow
+        self._clients: dict[int, Callable[[bytes], None]] = {}  # where replies go, by flow
+        self._numbers = itertools.count()
         self._forwarder = forwarder
         self._ends = ends
         self._grants = grants
@@ -96,6 +99,22 @@ class UdpFlows:
         ends.listen(Kind.DATAGRAM, self._copy_received)
         ends.listen(Kind.FLOW_PING, self._ping_received)
         ends.listen(Kind.FLOW_PONG, self._pong_received)
+        ends.listen(Kind.FLOW_END, self._end_received)
+
+    def add_client(self, deliver: Callable[[bytes], None]) -> int:
+        """Numbers a new flow of this ingress, whose replies go to `deliver`."""
+        self._clients[flow := next(self._numbers) % 2**32] = deliver
+        return flow
+
+    def remove_client(self, flow: int) -> None:
+        del self._clients[flow]
+
+    def end_at_host(self, reservation: str, flow: int) -> None:
+        """For a flow whose lane goes on. If the host does not hear, the flow idles out there."""
+        if (reservation, flow) in self._hosted:
+            self._end((reservation, flow))
+        elif end := self._ends.get(reservation):
+            self._signal(end, Kind.FLOW_END, flow)
 
     def send(
         self, reservation: str, flow: int, rate: RateCheck, data: bytes, *, toward_host: bool = True
@@ -122,7 +141,7 @@ class UdpFlows:
             for body in end.fragmenter.split(flow, data, cipher=cipher):
                 self._forwarder.send_fragment(reservation, peer, body, now)
         if now >= end.ping_at:
-            self._send_timed(end, Kind.FLOW_PING, end.begin_ping(now))
+            self._signal(end, Kind.FLOW_PING, end.begin_ping(now))
 
     def sweep(self) -> None:
         now = time.monotonic()
@@ -136,7 +155,7 @@ class UdpFlows:
         }
         for key, flow in list(self._hosted.items()):
             if (
-                now - flow.used_at > FLOW_IDLE_S
+                self._is_idle(key[0], now - flow.used_at)
                 or flow.connection.overdue
                 or (key[0], flow.connection.address) in gone
                 or not self._admission.hosts(key[0])
@@ -146,6 +165,12 @@ class UdpFlows:
     def close(self) -> None:
         for key in list(self._hosted):
             self._end(key)
+
+    def _is_idle(self, reservation: str, silent_s: float) -> bool:
+        if silent_s <= FLOW_IDLE_S:
+            return False
+        end = self._ends.get(reservation)
+        return end is None or silent_s > end.service.udp_idle_s + IDLE_MARGIN_S
 
     def _fragment_received(self, grant: Grant, fragment: FragmentHeader, opened: Opened) -> None:
         far_end = grant.request.path[0 if fragment.toward_host else -1]
@@ -173,20 +198,25 @@ class UdpFlows:
             end.inbound.passed_bytes += len(whole)
             self._deliver(fragment.toward_host, end.id, fragment.flow, whole)
             if end.at_ingress and (now := time.monotonic()) >= end.ping_at:
-                self._send_timed(end, Kind.FLOW_PING, end.begin_ping(now))
+                self._signal(end, Kind.FLOW_PING, end.begin_ping(now))
 
     def _ping_received(self, carrier: Grant, frame: Frame) -> None:
         end = self._end_of(frame.id.to_bytes(8).hex(), carrier)
         if end and end.first_ping(frame.offset):
-            self._send_timed(end, Kind.FLOW_PONG, frame.offset, end.deduplicator.counts.pack())
+            self._signal(end, Kind.FLOW_PONG, frame.offset, end.deduplicator.counts.pack())
 
     def _pong_received(self, carrier: Grant, frame: Frame) -> None:
         if end := self._end_of(frame.id.to_bytes(8).hex(), carrier):
             end.pong_received(frame.offset)
             end.far_counts = max(end.far_counts, DatagramCounts.unpack(bytes(frame.body)))
 
-    def _send_timed(self, end: LaneEnd, kind: Kind, stamp_us: int, body: bytes = b"") -> None:
-        frame = pack_frame(kind, int(end.id, 16), stamp_us, body)
+    def _end_received(self, carrier: Grant, frame: Frame) -> None:
+        key = frame.id.to_bytes(8).hex(), frame.offset
+        if key in self._hosted and self._end_of(key[0], carrier):
+            self._end(key)
+
+    def _signal(self, end: LaneEnd, kind: Kind, offset: int, body: bytes = b"") -> None:
+        frame = pack_frame(kind, int(end.id, 16), offset, body)
         end.signal(frame)
         end.copy(frame, time.monotonic())
 
@@ -197,7 +227,7 @@ class UdpFlows:
 
     def _deliver(self, toward_host: bool, reservation: str, flow: int, data: bytes) -> None:
         if not toward_host:
-            if deliver := self.clients.get(flow):
+            if deliver := self._clients.get(flow):
                 deliver(data)
             return
         hosted = self._hosted.get(key := (reservation, flow))

@@ -22,6 +22,6 @@ class ListenClaim(Model):
     Without one, a service has asked for its port since it was last written.
     """
 
-    protocol: Literal["tcp", "udp"]
+    protocol: Literal["tcp", "udp", "both"]
     port: int
     since_ms: int

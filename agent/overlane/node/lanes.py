@@ -12,6 +12,7 @@ from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane_listeners import LaneListeners
 from overlane.lanes.lease_price_cache import LeasePriceCache
 from overlane.lanes.listen_claims import ListenClaims
+from overlane.lanes.listen_lanes import ListenLanes
 from overlane.lanes.listen_port import WAITING_BYTES, ListenContext
 from overlane.lanes.listeners import ServiceListeners
 from overlane.lanes.mover import LaneMover
@@ -123,7 +124,8 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     listeners = LaneListeners(catalog, ingress, tcp_ingress, flows, descriptors)
     tcp_host = TcpHost(view, tcp_port, streams, ends, dialler, traffic.exits, listeners.admit)
     waiting = Shares(WAITING_BYTES, "bytes for UDP clients that wait for their lanes")
-    context = ListenContext(ingress, listeners, ends, descriptors, waiting, events, tasks)
+    lanes = ListenLanes(ingress, flows, tasks)
+    context = ListenContext(ingress, lanes, listeners, ends, descriptors, waiting, events, tasks)
     listen_host = str(config.listen_host or base.udp.getsockname()[0])
     offered_at = None if config.role == "relay" else listen_host
     ports, claims = PortMap(view), ListenClaims(catalog, view)
@@ -135,7 +137,7 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     tasks.every(1, service_listeners.review)
     tasks.every(1, service_listeners.resolve_names)
     tasks.every(RENEW_EVERY_S, reservations.renew)
-    for part in (meter, backups, ingress, flows, tcp_ingress, tcp_host):
+    for part in (meter, backups, ingress, lanes, flows, tcp_ingress, tcp_host):
         tasks.every(SWEEP_S, part.sweep)
     for step in (sla.check, prices.report_demand):
         tasks.every(SWEEP_S, step)

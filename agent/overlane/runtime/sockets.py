@@ -11,7 +11,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import psutil
 
@@ -35,6 +35,13 @@ log = logging.getLogger(__name__)
 
 class PortInUseError(OverlaneError):
     """Another socket has the port."""
+
+
+class Peer(NamedTuple):
+    """Who made a connection. Its socket no longer tells once it has been reset."""
+
+    host: str
+    port: int
 
 
 def family_of(host: str) -> socket.AddressFamily:
@@ -153,11 +160,11 @@ def bind_for_clients(address: str) -> socket.socket:
     return sock
 
 
-def bind_both(address: str) -> tuple[socket.socket, socket.socket]:
+def bind_both(address: str, *, for_clients: bool = False) -> tuple[socket.socket, socket.socket]:
     """A TCP and a UDP socket on one port. Port 0 takes one that is free for both."""
     tries_left = 20 if split_address(address)[1] == 0 else 1
     while True:
-        tcp = bind(address, socket.SOCK_STREAM)
+        tcp = bind_for_clients(address) if for_clients else bind(address, socket.SOCK_STREAM)
         try:
             return tcp, bind(address_of(tcp), socket.SOCK_DGRAM)
         except OverlaneError:
@@ -238,7 +245,7 @@ def first_interface(family: socket.AddressFamily) -> str:
 
 
 class Acceptor:
-    """Hands each connection of a listening socket, and its peer's host, to a callback.
+    """Hands each connection of a listening socket, and its peer, to a callback.
 
     When the process is out of descriptors, a spare one lets it accept and reset each client, which
     would otherwise hang in the backlog.
@@ -247,7 +254,7 @@ class Acceptor:
     _spare: ClassVar[int | None] = None
 
     def __init__(
-        self, sock: socket.socket, accepted: Callable[[socket.socket, str], object]
+        self, sock: socket.socket, accepted: Callable[[socket.socket, Peer], object]
     ) -> None:
         self.address = address_of(sock)
         self._sock = sock
@@ -276,7 +283,7 @@ class Acceptor:
                 self._cannot_accept(error)
                 return
             connection.setblocking(False)
-            self._accepted(connection, plain_host(peer[0]))
+            self._accepted(connection, Peer(plain_host(peer[0]), peer[1]))
 
     def _cannot_accept(self, error: OSError) -> None:
         if (now := time.monotonic()) >= self._quiet_until:

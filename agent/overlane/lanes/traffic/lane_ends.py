@@ -18,7 +18,7 @@ from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rate_limiter import RateLimiter
 from overlane_protocol.bundles import PathCipher, read_bundle
-from overlane_protocol.frames import Frame, Kind
+from overlane_protocol.frames import ADDRESSES_FROM, Frame, Kind
 from overlane_protocol.probes import PathProbe
 from overlane_protocol.recovery import DatagramCounts, Deduplicator
 from overlane_protocol.udp_fragments import Fragmenter
@@ -39,6 +39,7 @@ class LaneEnd:
         self.service = service
         self.at_ingress = grant.before is None
         self.legacy = grant.request.key is None
+        self.passes_addresses = False  # of clients, as its host can read them
         self.requests, self.replies = RateLimiter(), RateLimiter()
         self.outbound, self.inbound = self.requests, self.replies
         if not self.at_ingress:
@@ -165,6 +166,9 @@ class LaneEnds:
             return None
         now = time.monotonic()
         end = self.ends[reservation] = LaneEnd(grant, service, now)
+        host = self._view.nodes.get(grant.request.path[-1])
+        if host and host.profile:
+            end.passes_addresses = host.profile.revision >= ADDRESSES_FROM
         self._review(end, grant, now)
         return end
 
@@ -226,9 +230,9 @@ class LaneEnds:
                     end.backup = sibling.request.id, path
         path = None if recovery == "none" else end.path
         end.repeating = path is not None and path.repeating
-        end.path_untested = path is not None and path.untested and end.service.protocol == "tcp"
+        end.path_untested = path is not None and path.untested and "tcp" in end.service.transports
         end.copying = end.repeating or end.backup is not None
-        if end.path and end.seen_bytes and end.service.protocol == "udp":
+        if end.path and end.seen_bytes and "udp" in end.service.transports:
             before, end.seen_counts = end.seen_counts, end.deduplicator.counts
             expected = end.seen_counts.expected - before.expected
             lost = expected - (end.seen_counts.originals - before.originals)
