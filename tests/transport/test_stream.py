@@ -95,7 +95,7 @@ async def test_every_byte_arrives_once_and_in_order_however_often_it_moves(seed)
             host.reset()  # as it would on giving up: it has everything, and lacks only a last word
         elif ingress.channel is None or luck < 0.01:
             channels.append((OneWay(), OneWay()))
-            ingress.open(channels[-1][0], "reservation")
+            ingress.open(channels[-1][0], b"reservation")
         elif luck < 0.06 and ingress.confirmed and not legacy:
             channels.append((OneWay(), OneWay()))
             ingress.move(channels[-1][0])

@@ -23,7 +23,7 @@ from overlane.transport.channel import Channel
 from overlane.transport.channel_pool import ChannelPool
 from overlane.transport.splice import Splice
 from overlane.transport.tcp_port import TcpPort
-from overlane_protocol.frames import Undelivered
+from overlane_protocol.frames import Opening, Undelivered
 
 REDIAL_S = 0.25  # after a channel breaks; at once would spin on a port that refuses
 LASTING_S = 0.4  # a stream that still talks after this is worth a handshake
@@ -40,6 +40,8 @@ class Client:
     """A client's connection that no instance has accepted yet."""
 
     sock: socket.socket
+    source: str
+    destination: str  # that it dialled
     sent: bytes = b""  # read from it in an earlier try
     arrived_at: float = field(default_factory=time.monotonic)
     refused_by: tuple[str, ...] = ()  # hosts
@@ -68,6 +70,8 @@ class StreamConnection:
         self._lane = lane
         self._legacy = end.legacy
         self._client = client
+        addresses = (client.source, client.destination) if end.passes_addresses else ()
+        self._opening = Opening(end.id, *addresses).pack()
         self._context = context
         self._stream = context.streams.open(id, client.sock, end, self)
         self._undelivered: Undelivered | None = None
@@ -82,7 +86,7 @@ class StreamConnection:
 
     def start(self) -> None:
         try:
-            self._stream.open(self._shared(), self.reservation.id)
+            self._stream.open(self._shared(), self._opening)
         except UnreachableError:
             self._undelivered = Undelivered.UNREACHABLE
             self._stream.withdraw()
@@ -95,7 +99,7 @@ class StreamConnection:
         stream, channel = self._stream, self._stream.channel
         if not stream.closed and (channel is None or channel.path != self.reservation.path):
             try:
-                stream.open(self._shared(), self.reservation.id)
+                stream.open(self._shared(), self._opening)
                 self._release()
             except UnreachableError as error:
                 if channel is None:
@@ -198,11 +202,12 @@ class SplicedConnection:
         self._splice: Splice | None = None
 
     def start(self) -> None:
-        dialled = self._context.dialler.dial(self._end, self.reservation.path[0])
+        client, ingress = self._client, self.reservation.path[0]
+        dialled = self._context.dialler.dial(self._end, ingress, client.source, client.destination)
         if isinstance(dialled, Undelivered):
-            self._context.undelivered(self._lane, self, self._client, dialled)
+            self._context.undelivered(self._lane, self, client, dialled)
             return
-        self._server, self._done = dialled
+        self._server, self._done, self._header = dialled
         if tcp_state.still_connecting(self._server):
             asyncio.get_running_loop().add_writer(self._server.fileno(), self._connect_ended)
             hangups.watch(self._client.sock, self.reset)
@@ -233,7 +238,8 @@ class SplicedConnection:
 
     def _join(self) -> None:
         client, limiters = self._client, (self._end.requests, self._end.replies)
-        self._splice = Splice(client.sock, self._server, self._closed, limiters, client.sent)
+        first = self._header + client.sent
+        self._splice = Splice(client.sock, self._server, self._closed, limiters, first)
 
     def _stop_waiting(self) -> None:
         asyncio.get_running_loop().remove_writer(self._server.fileno())

@@ -2,6 +2,7 @@
 
 import socket
 from collections.abc import Callable
+from typing import NamedTuple
 
 from overlane.hosting.admission import AdmissionControl
 from overlane.lanes.closed_streams import ClosedStreams
@@ -13,7 +14,9 @@ from overlane.model.catalog import Service
 from overlane.runtime.sockets import enable_keepalive, limit_unsent, start_connecting
 from overlane.transport.channel import Channel
 from overlane.transport.tcp_port import TcpPort
-from overlane_protocol.frames import UNKNOWN_LENGTH, Frame, Kind, Undelivered
+from overlane_protocol.address import split_address
+from overlane_protocol.frames import UNKNOWN_LENGTH, Frame, Kind, Opening, Undelivered
+from overlane_protocol.proxy_header import LOCAL_HEADER, proxy_header
 
 LEAST_RESUME_S = 2.0  # a change of path takes this, whatever the service's resume_s
 RESUME_MARGIN_S = 3.0  # the ingress may notice a break later, and it is the one to decide
@@ -23,6 +26,21 @@ def resume_s_of(service: Service) -> float:
     return max(LEAST_RESUME_S, service.resume_s)
 
 
+def _header_for(source: str, destination: str) -> bytes:
+    try:
+        return proxy_header(split_address(source), split_address(destination))
+    except ValueError:  # an older ingress passes no addresses
+        return LOCAL_HEADER
+
+
+class Dialled(NamedTuple):
+    """A new connection to an instance."""
+
+    sock: socket.socket  # which may still be connecting
+    done: Callable[[], None]  # to call when it is closed
+    header: bytes  # to write first, if this backend takes the PROXY protocol
+
+
 class InstanceDialler:
     """Connects to this node's instances, for its own clients and for other ingresses."""
 
@@ -30,9 +48,9 @@ class InstanceDialler:
         self._admission = admission
 
     def dial(
-        self, end: LaneEnd, ingress: str
-    ) -> tuple[socket.socket, Callable[[], None]] | Undelivered:
-        """A socket that may still be connecting, and what to call when it is closed."""
+        self, end: LaneEnd, ingress: str, source: str, destination: str
+    ) -> Dialled | Undelivered:
+        """The addresses are those of the client's own connection."""
         connection = self._admission.connect(end.id, ingress)
         if connection is None:
             self._admission.connection_failed(end.id)  # so that a recovery is seen at once
@@ -44,7 +62,8 @@ class InstanceDialler:
             connection.end()
             return self.not_accepted(end, error)
         connection.watch(sock)
-        return sock, connection.end
+        header = _header_for(source, destination) if connection.proxy_protocol else b""
+        return Dialled(sock, connection.end, header)
 
     def not_accepted(self, end: LaneEnd, error: OSError) -> Undelivered:
         """An endpoint that does not answer may only have a full queue, which a client waits out."""
@@ -142,18 +161,20 @@ class TcpHost:
         if (generation and frame.id in self._closed) or frame.id in self._streams:
             channel.send(Kind.RESET, frame.id)
             return
-        end = self._ends.get(bytes(frame.body).decode(errors="replace"))
-        dialled = self._dialler.dial(end, channel.peer) if end else Undelivered.NOT_YET
+        reservation, *addresses = Opening.unpack(bytes(frame.body))
+        end = self._ends.get(reservation)
+        dialled = self._dialler.dial(end, channel.peer, *addresses) if end else Undelivered.NOT_YET
         if isinstance(dialled, Undelivered):
             # After a move, an earlier run of this agent may have delivered some of it.
             channel.send(Kind.RESET, frame.id, 0, b"" if generation else dialled.value)
-        elif end and not self._admit(dialled[0], end.service.name, channel.peer):
-            dialled[1]()
+        elif end and not self._admit(dialled.sock, end.service.name, channel.peer):
+            dialled.done()
             channel.send(Kind.RESET, frame.id)
         elif end:
-            hosted = self._hosted[frame.id] = self._connection(frame.id, end, *dialled)
+            hosted = self._hosted[frame.id] = self._connection(frame.id, end, dialled)
             hosted.ingress_session = self._session_of(channel.peer)
             hosted.stream.resume(channel, generation)
+            hosted.stream.write_header(dialled.header)
 
     def _move(self, channel: Channel, frame: Frame) -> None:
         hosted = self._opened_by(channel.peer, frame.id)
@@ -167,15 +188,13 @@ class TcpHost:
         hosted = self._hosted.get(id)
         return hosted if hosted and hosted.end.grant.request.path[0] == ingress else None
 
-    def _connection(
-        self, id: int, end: LaneEnd, sock: socket.socket, done: Callable[[], None]
-    ) -> _InstanceConnection:
+    def _connection(self, id: int, end: LaneEnd, dialled: Dialled) -> _InstanceConnection:
         def forget() -> None:
             del self._hosted[id]
             self._closed.add(id, end.id)
-            done()
+            dialled.done()
 
-        return _InstanceConnection(id, sock, end, self._streams, self._dialler, forget)
+        return _InstanceConnection(id, dialled.sock, end, self._streams, self._dialler, forget)
 
     def _session_of(self, name: str) -> bytes:
         node = self._view.nodes.get(name)

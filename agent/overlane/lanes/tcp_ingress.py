@@ -21,10 +21,11 @@ from overlane.lanes.tcp_host import InstanceDialler, resume_s_of
 from overlane.lanes.traffic.lane_ends import LaneEnds
 from overlane.lanes.traffic.streams import Streams
 from overlane.runtime import hangups
-from overlane.runtime.sockets import Peer, refuse_connection
+from overlane.runtime.sockets import Peer, address_of, refuse_connection
 from overlane.runtime.tasks import Tasks
 from overlane.transport.channel_pool import ChannelPool
 from overlane.transport.tcp_port import TcpPort
+from overlane_protocol.address import join_address
 from overlane_protocol.frames import Undelivered
 
 MAX_CONNECTIONS_PER_LANE = 4096  # one client must not use up the agent's descriptors
@@ -79,7 +80,7 @@ class TcpIngress:
         if len(lane.connections) >= MAX_CONNECTIONS_PER_LANE:
             refuse_connection(sock)
         else:
-            self._offer(lane, Client(sock))
+            self._offer(lane, Client(sock, join_address(*peer), address_of(sock)))
 
     def sweep(self) -> None:
         now = time.monotonic()

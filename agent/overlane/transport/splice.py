@@ -67,9 +67,9 @@ class Splice:
         server: socket.socket,
         on_close: Callable[["Splice"], None],
         limiters: tuple[RateLimiter, RateLimiter] | None = None,
-        sent: bytes = b"",
+        first: bytes = b"",
     ) -> None:
-        """`limiters` are for the client and the server. `sent` was already read from the client."""
+        """`limiters` are for the client and the server. The server gets `first` before all else."""
         self._sockets = client, server
         self._limiters = dict(zip(self._sockets, limiters, strict=True)) if limiters else {}
         self.transferred_bytes = 0
@@ -81,8 +81,8 @@ class Splice:
         for source, sink in (client, server), (server, client):
             tcp_state.keep_urgent_inline(source)
             self._loop.add_reader(source.fileno(), self._read, source, sink)
-        if sent:
-            self._write_later(client, server, sent)
+        if first:
+            self._write_later(client, server, first)
 
     def reset(self) -> None:
         if self._detach():

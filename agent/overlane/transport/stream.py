@@ -64,10 +64,10 @@ class Stream:
     def transferred_bytes(self) -> int:
         return self._out.sent + self._in.received
 
-    def open(self, channel: Channel, reservation: str) -> None:
+    def open(self, channel: Channel, opening: bytes) -> None:
         """The ingress opens a stream, or reopens it after a break."""
         first = not self.generation
-        channel.send(Kind.OPEN, self.id, self.generation, reservation.encode())
+        channel.send(Kind.OPEN, self.id, self.generation, opening)
         self.resume(channel, self.generation)
         self.generation += 1
         if first and not self._lane.legacy:
@@ -102,6 +102,10 @@ class Stream:
         self._join(channel, generation)
         self._acknowledge()
         self._update_reading()
+
+    def write_header(self, header: bytes) -> None:
+        """The host's own bytes for the instance, before any frame. They are not of the stream."""
+        self._socket.write(header)
 
     def review(self) -> None:
         """Called every few seconds, so that an idle or stalled stream gives its buffers back."""
