@@ -58,17 +58,40 @@ class Client:
 
     @asynccontextmanager
     async def lane(
-        self, service: str, *, ttl_s: float = 30, rtt_ms: Mapping[str, float] | None = None
+        self,
+        service: str,
+        *,
+        ttl_s: float = 30,
+        rtt_ms: Mapping[str, float] | None = None,
+        room: str | None = None,
+        near: Iterable[str] | None = None,
     ) -> AsyncIterator["Lane"]:
-        """Holds a lane for the block. With `rtt_ms`, by node, it enters at the best of them."""
+        """Holds a lane for the block. With `rtt_ms`, by node, it enters at the best of them.
+
+        Lanes with the same `room` reach one instance. `near` names the room's other ingresses.
+        """
         request: dict[str, object] = {"service": service, "ttl_s": ttl_s}
         if rtt_ms:
             request["client"] = {"rtt_ms": dict(rtt_ms)}
+        if room is not None:
+            request["room"] = room
+        if near := [near] if isinstance(near, str) else list(near or ()):
+            request["near"] = near
         lane = Lane(self._agents, request, *await _open(self._agents, request))
         try:
             yield lane
         finally:
             await lane._close()
+
+    async def rooms(self) -> list[dict[str, Any]]:
+        """Each room's `service`, `room`, `node` and `lanes`. It takes the operator's token."""
+        errors = []
+        for agent in self._agents:
+            try:
+                return list(await _timed_request(agent, "GET", "/v1/rooms"))
+            except (UnreachableError, NotFoundError) as error:  # an older agent has no such route
+                errors.append(error)
+        raise min(errors, key=lambda error: isinstance(error, UnreachableError))
 
 
 @dataclass(init=False, eq=False)
@@ -84,6 +107,7 @@ class Lane:
     rtt_ms: float
     violating: bool
     ttl_s: float
+    room: str | None
 
     def __init__(
         self,
@@ -139,6 +163,7 @@ class Lane:
             return await asyncio.open_connection(self.host, self.port)
 
     def _update(self, answer: _Answer) -> None:
+        answer = {"room": None} | answer  # an older agent knows of no rooms
         for field in fields(self):
             setattr(self, field.name, answer[field.name])
 
@@ -226,10 +251,10 @@ async def _open_at(agent: AgentConnection, request: Mapping[str, object]) -> _An
     return dict(opening.result())
 
 
-async def _timed_request(agent: AgentConnection, method: str, path: str) -> _Answer:
+async def _timed_request(agent: AgentConnection, method: str, path: str) -> Any:
     try:
         async with asyncio.timeout(_TIMEOUT_S):
-            return dict(await agent.request(method, path))
+            return await agent.request(method, path)
     except TimeoutError:
         raise UnreachableError(f"The agent at {agent.url} stopped answering.") from None
 

@@ -14,7 +14,7 @@ from overlane.errors import InputError
 from overlane_protocol.address import split_address
 
 if TYPE_CHECKING:
-    from overlane.client import Client, Lane
+    from overlane.client import Lane
 
 app = typer.Typer()
 
@@ -24,8 +24,13 @@ app = typer.Typer()
 def lanes(found: list[dict[str, Any]]) -> None:
     """Show the lanes that enter at this agent."""
     measured = ("p50", "p99", "loss", "rate")
-    columns = ("id", "service", "path", "rtt", *measured, "address", "connections", "sla")
-    print_table(columns, map(_row, found), "No lane enters here.")
+    columns: tuple[str, ...] = ("id", "service", "path", "rtt", *measured)
+    columns += "address", "connections", "sla"
+    rows = list(map(_row, found))
+    if any(lane.get("room") for lane in found):
+        columns += ("room",)
+        rows = [(*row, lane.get("room") or "") for row, lane in zip(rows, found, strict=True)]
+    print_table(columns, rows, "No lane enters here.")
 
 
 def _row(lane: dict[str, Any]) -> tuple[object, ...]:
@@ -43,6 +48,13 @@ def _row(lane: dict[str, Any]) -> tuple[object, ...]:
 def connect(
     service: ServiceName,
     listen: Annotated[str, typer.Option(help="The local address or port.")] = "127.0.0.1:0",
+    room: Annotated[
+        str | None, typer.Option(help="Reach the same instance as every lane with this room.")
+    ] = None,
+    near: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NODE", help="Another ingress of the room. It may be repeated."),
+    ] = None,
     as_json: Json = False,
     api: Api = None,
     data_dir: DataDir = None,
@@ -58,24 +70,30 @@ def connect(
         split_address(address)
     except ValueError as error:
         raise InputError(f"--listen: {error}") from None
+    if near and room is None:
+        raise InputError("--near: it says where a room's other clients enter, so it needs --room")
     client = Client(*locate(api, data_dir))
-    asyncio.run(run_until_signal(_serve_lane(client, service, address, as_json)))
+
+    async def serve() -> None:
+        async with client, client.lane(service, room=room, near=near) as lane:
+            await _offer(lane, address, as_json)
+
+    asyncio.run(run_until_signal(serve()))
 
 
-async def _serve_lane(client: "Client", service: str, address: str, as_json: bool) -> None:
+async def _offer(lane: "Lane", listen: str, as_json: bool) -> None:
     from overlane.cli.forward import forward
 
-    async with client, client.lane(service) as lane:
-        with forward(address, lane) as address:
-            if as_json:
-                print_json(asdict(lane) | {"listen": address})
-            else:
-                print(f"{service} is on {address} ({_path_and_rtt(lane)}).", end=" ")
-                print("Ctrl-C closes the lane.", flush=True)
+    with forward(listen, lane) as address:
+        if as_json:
+            print_json(asdict(lane) | {"listen": address})
+        else:
+            print(f"{lane.service} is on {address} ({_path_and_rtt(lane)}).", end=" ")
+            print("Ctrl-C closes the lane.", flush=True)
+        await _follow(lane)
+    while True:
+        with forward(address, lane):
             await _follow(lane)
-        while True:
-            with forward(address, lane):
-                await _follow(lane)
 
 
 async def _follow(lane: "Lane") -> None:
