@@ -217,13 +217,11 @@ class Lane:
 async def _open(
     agents: Sequence[AgentConnection], request: Mapping[str, object]
 ) -> tuple[AgentConnection, _Answer]:
-    """Tries each in turn, even after a refusal: another ingress may be within the SLA."""
+    """Tries each in turn, whatever the error: another may be within the SLA, or know of rooms."""
     errors: list[OverlaneError] = []
     for agent in agents:
         try:
             return agent, await _open_at(agent, request)
-        except InputError:
-            raise
         except OverlaneError as error:
             errors.append(error)
     answered = [error for error in errors if not isinstance(error, UnreachableError)]

@@ -153,6 +153,23 @@ async def test_flows_stay_with_the_connection_when_their_lane_moves(overlay):
             assert await ask(old) == await ask(new) == await line_from(stream) != first
 
 
+async def test_a_lane_shows_the_loss_of_its_datagrams_once_it_has_any(overlay, echo):
+    overlay.emulate({"edge": {"host": 4}})
+    await start(overlay)
+    await publish(overlay, run={"endpoints": {"host": echo}}, protocol="both", recovery="none")
+    address = (await open_lane(overlay["edge"], "s", ttl_s=600))["address"]
+
+    async def loss_after(send):
+        send(b"?")
+        return (await lanes_at(overlay["edge"], 1))[0]["residual_loss"]
+
+    async with connection(address) as (_, writer):
+        await eventually(lambda: loss_after(writer.write), lambda loss: loss == 0)
+        overlay.emulate({}, {("host", "edge"): 0.2})
+        with udp_client(address) as sock:
+            await eventually(lambda: loss_after(sock.send))
+
+
 async def test_the_client_and_srv_records_offer_both(overlay, echo):
     a = await overlay.start("a", dns=f"127.0.0.1:{(dns_port := free_port())}")
     listen = await publish(overlay, run={"endpoints": {"a": echo}}, protocol="both")
