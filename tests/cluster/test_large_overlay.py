@@ -7,6 +7,7 @@ import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
 
 from overlane.errors import RefusedError
+from overlane.mesh.coverage import MAX_INGRESSES
 from overlane.policy.selection import rendezvous_rank
 from overlane_protocol import calls
 from overlane_protocol.calls import LeaseDemand
@@ -110,3 +111,13 @@ async def test_counters_do_not_outlive_their_services_and_leases(tmp_path, echo)
         await eventually(sizes, all)
         await overlay.delete(["lease/me/peer", *(f"service/{each['name']}" for each in declared)])
         await eventually(sizes, lambda now: not any(now))
+
+
+async def test_hosts_are_ranked_for_all_ingresses_in_short_steps(tmp_path):
+    async with large_overlay(tmp_path) as overlay:
+        await overlay.add_nodes(500)
+        for name in overlay.names:  # every ingress is 1 ms from n7, and further from the others
+            overlay.publish(name, "links", {"n7": [1000, 0]} if name != "n7" else {"me": [1000, 0]})
+        await overlay.declare([{"name": "s", "run": {"command": ["true"]}, "max_rtt_ms": 2.5}])
+        ranks = await overlay.hosting.coverage.rank(overlay.catalog.services["s"], overlay.names)
+        assert min(ranks, key=ranks.get) == "n7" and ranks["n7"] == (-MAX_INGRESSES, 1)

@@ -4,9 +4,10 @@ import json
 import pytest
 
 from overlane.errors import InputError, RefusedError
+from tests.cluster.locked import start_locked
 from tests.hosting.rig import alive
-from tests.servers.matches import EDGE, hosts_of, player, rooms, start, who
-from tests.support import eventually, holds_nothing, open_lane, overlane
+from tests.servers.matches import EDGE, hosts_of, match_server, player, rooms, start, who
+from tests.support import declare, eventually, holds_nothing, open_lane, overlane
 
 # The west and the east are too far apart for an SLA of 70 ms; the middle is near enough to both.
 LINE = {"west": EDGE, "east": EDGE, "w": {}, "middle": {}, "e": {}}
@@ -171,3 +172,24 @@ async def test_at_a_drain_s_deadline_a_room_moves_and_no_connection_stays_behind
         await eventually(lambda: hosts_of(overlay, lanes), lambda now: "middle" not in now)
         assert await one() is None and await other() is None
     assert await who(lanes[0]) == await who(lanes[1]) != before
+
+
+async def test_the_planner_moves_no_lane_of_a_room(overlay, echo):
+    costs = {"in": EDGE, "cheap": {"cost": {"per_hour": 1}}, "dear": {"cost": {"per_hour": 9}}}
+    await start(overlay, costs, run={"endpoints": {"dear": echo}}, lane={"cpu": 0.01})
+    entry, run = overlay["in"], {"endpoints": {"dear": echo, "cheap": echo}}
+    lanes = [await open_lane(entry, "s", room=room, ttl_s=600) for room in ("r", "r", None)]
+    await declare(entry, "s", run=run, lane={"cpu": 0.01})
+    assert (await entry.api.request("POST", "/v1/plan"))["actions"] == []
+    for lane in lanes[:2]:
+        await close(overlay, lane)
+    actions = (await entry.api.request("POST", "/v1/plan"))["actions"]
+    assert [(each["action"], each["node"]) for each in actions] == [("standby", "dear")]
+
+
+async def test_rooms_meet_in_a_locked_overlay(overlay):
+    op = await start_locked(overlay, "b", entry="edge")
+    await declare(op, "s", run=match_server())
+    await eventually(lambda: overlay["entry"].api.get("/v1/services"))
+    lanes = [await open_lane(overlay[name], "s", room="r") for name in ("op", "entry")]
+    assert await who(lanes[0]) == await who(lanes[1])

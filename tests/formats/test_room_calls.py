@@ -1,0 +1,50 @@
+"""The calls about rooms, as revision 6 sent them. Never remake these fixtures."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from overlane.policy.selection import rendezvous_rank
+from overlane_protocol import calls, codec
+from tests.protocol.test_calls import TABLE
+
+RECORDED = json.loads((Path(__file__).parent / "6/rooms.json").read_text())
+ROOM = calls.RoomId(service="voice", name="final", of_client=False)
+
+
+def read(name):
+    request, result = (codec.unpack(bytes.fromhex(part)) for part in RECORDED[name].values())
+    call = TABLE[request[0]]
+    return calls.validate(call.arguments, request[1]), calls.validate(call.result, result)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "result"),
+    [
+        ("room.find", ROOM, "tokyo"),
+        ("room.claim", calls.RoomClaim(room=ROOM, lanes=2), "tokyo"),
+        ("room.contest", calls.RoomContest(room=ROOM, lanes=2, lost=False), True),
+        ("room.members", (calls.RoomMembers(ROOM, ingresses=("oslo", "paris"), lanes=2),), None),
+        ("permit.another", calls.StartRequest(service="voice", running=2), None),
+    ],
+)
+def test_a_short_call(name, arguments, result):
+    assert read(name) == (arguments, result)
+
+
+def test_the_calls_that_open_and_list():
+    asked, _ = read("room.reserve")
+    assert (asked.request.path, asked.claim.room, asked.may_open) == (
+        ("paris", "tokyo"),
+        ROOM,
+        True,
+    )
+    asked, lane = read("room.open")
+    assert (asked.opening.last_mile_ms, asked.near, lane.room) == (4, ("oslo",), "final")
+    (report,) = read("room.list")[1].rooms
+    assert (report.room, report.lanes, report.age_s, report.instance) == (ROOM, 2, 1.5, 3)
+
+
+def test_every_release_must_pick_the_same_arbiter():
+    assert rendezvous_rank("rooms", "paris") == 13239185589311473791
