@@ -1,38 +1,29 @@
-"""Watches every lane, and repairs it with the smallest change that will do.
-
-problem                     first           then                        last
-a broken or slow path       another path    another host                the fastest there is
-measured over the SLA       another path    another host, if most samples are late
-a draining relay            another path    another host                at its deadline, the fastest
-a lost or ineligible host                   another host                if lost, the fastest
-an unready endpoint                         another host
-a draining host                             another host                at its deadline, the fastest
-heavy loss on every path                    a host with a clean path
-a cleaner or better path    that path
-
-A lane in a room changes its host only if that is lost, unready or draining.
-"""
+"""Watches every lane, and has it repaired once its fault has lasted long enough."""
 
 import logging
 import time
 from collections import defaultdict
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
 
-from overlane.errors import RefusedError
 from overlane.hosting.replicas import surplus_hosts
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane import Lane
 from overlane.lanes.mover import LaneMover
-from overlane.lanes.path_selection import PathSelector
-from overlane.lanes.placement import PlacementRequest
+from overlane.lanes.remedies import (
+    BROKEN,
+    DRAINING_HOST,
+    DRAINING_RELAY,
+    HOST_INELIGIBLE,
+    HOST_LOST,
+    HOST_UNREADY,
+    Remedies,
+)
 from overlane.lanes.reservations import Reservation
 from overlane.mesh.exit_check import ExitChecker
-from overlane.mesh.view import Exclusion, View
+from overlane.mesh.view import View
 from overlane.policy import rerouting
 from overlane.policy.rerouting import RerouteReason
-from overlane.policy.routing import Route, measure
+from overlane.policy.routing import measure
 from overlane.policy.selection import why_not_host
 from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
@@ -41,24 +32,9 @@ from overlane_protocol.windows import WindowedRatio
 REPAIRS_AT_ONCE = 512  # a relay's death breaks many lanes at once, and each repair is a call
 IMPROVEMENTS_AT_ONCE = 16  # these can wait, and must not hold up repairs
 LONGEST_RETRY_S = 3.0  # how long a lane may stay broken after a way has come back
-AVOID_S = 60.0  # a link that made a lane late is not tried again for so long
 LAPSED_TRIES = 8  # about 15 s, for a path whose reservation lapsed in an outage
 RECENT_S = 300.0  # the five minutes that the web page shows
 
-HOST_LOST = RerouteReason("host_lost", 0)
-BROKEN = RerouteReason("broken", 0)
-DRAINING_HOST = RerouteReason("draining", 0)
-DRAINING_RELAY = RerouteReason("draining_relay", 0)
-HOST_INELIGIBLE = RerouteReason("unfit", 1.0)
-HOST_UNREADY = RerouteReason("unready", 0.5)  # gossip may lag behind a recovery
-_NEEDS_ANOTHER_HOST = (
-    HOST_LOST,
-    DRAINING_HOST,
-    HOST_INELIGIBLE,
-    HOST_UNREADY,
-    rerouting.LOSSY_HOST,
-)
-_MOVES_A_ROOM = (HOST_LOST, DRAINING_HOST, HOST_UNREADY)
 _VIOLATIONS = (HOST_LOST, BROKEN, rerouting.PATH_TOO_SLOW, rerouting.MEASURED_LATE)
 
 
@@ -92,7 +68,7 @@ class SlaMonitor:
         self,
         view: View,
         ingress: Ingress,
-        paths: PathSelector,
+        remedies: Remedies,
         mover: LaneMover,
         exits: ExitChecker,
         tasks: Tasks,
@@ -102,7 +78,7 @@ class SlaMonitor:
         self._checked_at = time.monotonic()
         self._view = view
         self._ingress = ingress
-        self._paths = paths
+        self._remedies = remedies
         self._mover = mover
         self._tasks = tasks
         self._pending: dict[Reservation, _Repair] = {}
@@ -144,7 +120,7 @@ class SlaMonitor:
                 self._mover.release_unused(lane)
                 for old in list(lane.old_reservations):
                     if trigger := self._failure(lane, old):
-                        if trigger is HOST_LOST or self._overdue(old):
+                        if trigger is HOST_LOST or self._remedies.is_overdue(old):
                             old.flows_until = 0
                         self._schedule_repair(lane, old, trigger, before.get(old), now)
         elapsed_s, self._checked_at = now - self._checked_at, now
@@ -174,7 +150,7 @@ class SlaMonitor:
         trigger = self._failure(lane, reservation)
         if trigger is None and current is not None:
             host, service = reservation.path[-1], lane.service
-            best = self._best_path(lane, reservation, lane.avoid)
+            best = self._remedies.best_path(lane, reservation, lane.avoid)
             trigger = rerouting.reroute_reason(current, best, lane.max_path_ms)
             profile = self._view.nodes[host].profile
             ineligible = profile and why_not_host(service, host, profile)
@@ -183,15 +159,6 @@ class SlaMonitor:
             elif not lane.per_connection and self._view.nodes[host].failed(service.name):
                 trigger = HOST_UNREADY
         return trigger, current.rtt_ms if current else None
-
-    def _best_path(
-        self, lane: Lane, reservation: Reservation, avoid: frozenset[Exclusion]
-    ) -> Route | None:
-        bound_ms = rerouting.admissible_ms(lane.max_path_ms)
-        host = reservation.path[-1]
-        return self._paths.choose(
-            lane.service, host, bound_ms, avoid=avoid, current_path=reservation.path
-        )
 
     def _host_has_exited(self, reservation: Reservation) -> bool:
         """A host that is only silent keeps its connections, until their `resume_s` is over."""
@@ -213,7 +180,7 @@ class SlaMonitor:
         self._pending[reservation] = repair
         retiring = lane.per_connection or reservation is not lane.reservation
         if (trigger is HOST_LOST and lane.connections and self._host_has_exited(reservation)) or (
-            trigger is DRAINING_HOST and retiring and self._overdue(reservation)
+            trigger is DRAINING_HOST and retiring and self._remedies.is_overdue(reservation)
         ):
             for connection in lane.connections_on(reservation):
                 connection.reset()
@@ -223,14 +190,11 @@ class SlaMonitor:
             self._running += 1
             self._tasks.spawn(self._run_repair(lane, reservation, repair))
 
-    def _overdue(self, reservation: Reservation) -> bool:
-        return any(self._view.past_deadline(node) for node in reservation.path)
-
     async def _run_repair(self, lane: Lane, reservation: Reservation, repair: _Repair) -> None:
         try:
             if lane.id not in self._ingress.lanes:
                 return
-            repaired = await self._reroute_or_relocate(lane, reservation, repair.trigger)
+            repaired = await self._remedies.apply(lane, reservation, repair.trigger)
             violating = not repaired and repair.trigger in _VIOLATIONS
             # It was preempted, or cannot be had again: what it had now belongs to another.
             hopeless = repair.trigger is BROKEN and repair.tries >= LAPSED_TRIES
@@ -251,76 +215,3 @@ class SlaMonitor:
             repair.tries += 1
             pause_s = min(LONGEST_RETRY_S, 0.2 * 2 ** min(repair.tries, 8))
             repair.due_at = time.monotonic() + max(pause_s, repair.trigger.hold_down_s)
-
-    async def _reroute_or_relocate(
-        self, lane: Lane, reservation: Reservation, trigger: RerouteReason
-    ) -> bool:
-        """Whether the lane now has a path within its SLA."""
-        mover, reason, host = self._mover, trigger.reason, reservation.path[-1]
-        request = PlacementRequest(
-            lane.service, lane.max_path_ms, may_preempt=trigger in (HOST_LOST, BROKEN)
-        )
-        if trigger is rerouting.MEASURED_LATE:
-            return await self._leave_late_path(lane, reservation, request)
-        if trigger in (rerouting.BETTER, rerouting.LOSSY_PATH):
-            request = replace(request, avoid=lane.avoid)
-        if trigger is rerouting.LOSSY_HOST:
-            request = replace(request, max_loss=rerouting.VERY_LOSSY / 3)
-        keeps_host = trigger not in _NEEDS_ANOTHER_HOST
-        best = self._best_path(lane, reservation, request.avoid)
-        if keeps_host and best and await mover.reroute(lane, reservation, request, reason):
-            return True
-        if trigger in (rerouting.BETTER, rerouting.LOSSY_PATH):
-            return True
-        movable = lane.can_leave(reservation) and (not lane.room or trigger in _MOVES_A_ROOM)
-        if trigger is DRAINING_HOST and lane.room and not self._overdue(reservation):
-            request = replace(request, whole_room=True)
-        # A host that took the reservation back may grant a new one; an ineligible one may not.
-        elsewhere = replace(request, exclude_host=None if trigger is HOST_LOST else host)
-        if movable and await self._relocated(lane, elsewhere, reason):
-            return True
-        if trigger in (HOST_INELIGIBLE, HOST_UNREADY, rerouting.LOSSY_HOST) or (
-            trigger in (DRAINING_HOST, DRAINING_RELAY) and not self._overdue(reservation)
-        ):
-            return False
-        under_ms = None
-        if trigger is rerouting.PATH_TOO_SLOW:
-            under_ms = rerouting.switch_below_ms(lane.rtt_ms - lane.last_mile_ms)
-        fallback = replace(elsewhere, max_rtt_ms=under_ms, fastest=True)
-        router = self._view.router(protocol=lane.service.protocol)
-        fastest = router.fastest(host) if keeps_host else None
-        if fastest and (under_ms is None or fastest.rtt_ms < under_ms):
-            await mover.reroute(lane, reservation, fallback, reason)  # later passes try other hosts
-        elif movable:
-            await self._relocated(lane, fallback, reason)
-        return False
-
-    async def _leave_late_path(
-        self, lane: Lane, reservation: Reservation, request: PlacementRequest
-    ) -> bool:
-        """Gossip sees nothing wrong, so any link may be at fault: avoid all, or else each one."""
-        links: list[Exclusion] = [frozenset(ends) for ends in pairwise(reservation.path)]
-        reason, host = rerouting.MEASURED_LATE.reason, reservation.path[-1]
-        for avoid in dict.fromkeys(lane.avoid.union(x) for x in (links, *([y] for y in links))):
-            if self._best_path(lane, reservation, avoid) and await self._mover.reroute(
-                lane, reservation, replace(request, avoid=avoid), reason
-            ):
-                break
-        else:
-            avoid = lane.avoid.union(links[-1:])
-            movable = (
-                not lane.room
-                and lane.can_leave(reservation)
-                and lane.quality.compliance.mostly_late
-            )
-            elsewhere = replace(request, exclude_host=host, avoid=avoid)
-            if not (movable and await self._relocated(lane, elsewhere, reason)):
-                return False
-        lane.avoid, lane.avoid_until = avoid, time.monotonic() + AVOID_S
-        return True
-
-    async def _relocated(self, lane: Lane, request: PlacementRequest, reason: str) -> bool:
-        with suppress(RefusedError):
-            await self._mover.relocate(lane, request, reason)
-            return True
-        return False

@@ -19,6 +19,7 @@ from overlane.lanes.mover import LaneMover
 from overlane.lanes.path_selection import PathSelector
 from overlane.lanes.port_map import SECTION, PortMap, own_ports
 from overlane.lanes.quality import QualityMeter
+from overlane.lanes.remedies import Remedies
 from overlane.lanes.reservations import RENEW_EVERY_S, Reservations
 from overlane.lanes.room_entry import RoomEntry
 from overlane.lanes.sla_monitor import SlaMonitor
@@ -108,7 +109,7 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     ingress = Ingress(view, catalog, entry, reservations, prices, ends, events)
     mover = LaneMover(ingress.lanes, selector, entry, reservations, events)
     meter = QualityMeter(ingress.lanes, ends)
-    sla = SlaMonitor(view, ingress, paths, mover, traffic.exits, tasks)
+    sla = SlaMonitor(view, ingress, Remedies(view, paths, mover), mover, traffic.exits, tasks)
     backups = BackupPaths(view, ingress.lanes, selector, reservations, tasks)
     DirectLinks(ingress, view, mesh.gossip.pinger)
 

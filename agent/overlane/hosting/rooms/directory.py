@@ -110,7 +110,7 @@ class RoomDirectory:
         if arbiters.of(room) != self._view.name or self._learnt_term != arbiters.term:
             raise undecided("the room's arbiter is changing")
         entry = self._entries.get(room)
-        return entry.host if entry and self._view.is_present(entry.host) else ""
+        return entry.host if entry and entry.host in arbiters.servers else ""
 
     async def _keeps(self, host: str, contest: RoomContest) -> bool:
         try:
@@ -129,9 +129,11 @@ class RoomDirectory:
 
         One with another view might still take a grant from the arbiter before this one.
         """
-        arbiters, deadline = self._arbiters, time.monotonic() + PATIENCE_S
+        arbiters, term, deadline = self._arbiters, -1, 0.0
         while True:
-            term, checksum, asked_at = arbiters.term, arbiters.checksum, time.monotonic()
+            checksum, asked_at = arbiters.checksum, time.monotonic()
+            if term != arbiters.term:
+                term, deadline = arbiters.term, asked_at + PATIENCE_S
             hosts = self._known_hosts() if self._learnt_term == term else set(arbiters.servers)
             answers, _ = await self._rpc.call_all(
                 calls.LIST_ROOMS, True, names=hosts, timeout_s=CALL_S
@@ -166,7 +168,7 @@ class RoomDirectory:
 
     def _is_void(self, room: RoomId, host: str, answer: RoomList | None) -> bool:
         """A host that sees other arbiters lists other rooms, so its silence proves nothing."""
-        if self._arbiters.of(room) != self._view.name or not self._view.is_present(host):
+        if self._arbiters.of(room) != self._view.name or host not in self._arbiters.servers:
             return True
         return answer is not None and answer.servers == self._arbiters.checksum
 
