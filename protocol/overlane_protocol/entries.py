@@ -26,8 +26,15 @@ DROPS_PER_TICK = 500  # a few ms of work, once the last node that needed them al
 # when the replacement has had time to arrive. This is half of what a full catalog may take.
 MARKER_GRACE_S = 10.0
 
+# A rollout's outcome, before its service's name. It has the stamp of the write that it is about.
+PASSED, FAILED = OUTCOMES = "passed/", "failed/"
+
 # These follow from other entries. If they needed room, a full catalog could not be edited.
-_NOT_NAMES = (MARKER_PREFIX, "claim/", "plan/", "lock/", "member/", "invite/")
+_NOT_NAMES = (MARKER_PREFIX, "claim/", "plan/", "lock/", "member/", "invite/", *OUTCOMES)
+
+
+def subject_of(outcome_key: str) -> str:
+    return "service/" + outcome_key.partition("/")[2]
 
 
 def is_name(key: str) -> bool:

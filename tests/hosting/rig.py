@@ -69,7 +69,9 @@ class Rig:
         self.store, self.tasks, self.events = Store(folder), Tasks(), EventLog()
         self.ledger = Ledger("here", Resources(4, 1000), leases_of(math.inf))
         self.drivers = Drivers("here", drivers, self.store, self.tasks)
-        self.instances = Instances(self.drivers, self.ledger, Logs(), self.events, self.tasks)
+        self.instances = Instances(
+            "here", self.drivers, self.ledger, Logs(), self.events, self.tasks
+        )
         self.services, self.stopped = {}, []
         self.keep_idle = False
         self.instances.stopped.subscribe(self.stopped.append)

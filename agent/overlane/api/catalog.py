@@ -10,8 +10,9 @@ from pydantic import BaseModel
 
 from overlane.api.bodies import json_list, read_body
 from overlane.api.catalog_body import parse_catalog
-from overlane.api.catalog_diff import Change, diff_catalog
+from overlane.api.catalog_diff import Change, diff_catalog, diff_service
 from overlane.api.port_checks import PortChecks
+from overlane.api.rollout_status import RolloutStatus
 from overlane.api.routes import json_body, query_flag, route
 from overlane.errors import InputError, NotFoundError
 from overlane.files.validation import parse
@@ -19,6 +20,9 @@ from overlane.lanes.lease_price_cache import LeasePriceCache
 from overlane.mesh.view import View
 from overlane.model.catalog import Catalog, Lease, Service
 from overlane.state.catalog import LiveCatalog
+
+DRY_RUN = {"dry_run": "boolean"}
+TRY_NOW = {"try_now": "boolean"}  # start a canary even for a service that has no instance
 
 
 class LeaseAnswer(BaseModel):
@@ -65,11 +69,12 @@ class CatalogRoutes:
     view: View
     prices: LeasePriceCache
     port_checks: PortChecks
+    rollouts: RolloutStatus
 
-    @route("POST", "/v1/catalog", body=Catalog, answer=list[Change], query={"dry_run": "boolean"})
+    @route("POST", "/v1/catalog", body=Catalog, answer=list[Change], query=DRY_RUN | TRY_NOW)
     async def apply(self, request: web.Request) -> web.Response:
         """Writes services and leases, all or none. Says what differs, and what could run where."""
-        dry_run = query_flag(request, "dry_run")
+        dry_run, try_now = query_flag(request, "dry_run"), query_flag(request, "try_now")
         if not dry_run:
             self.catalog.require_operator()
         catalog = await parse_catalog(await read_body(request))
@@ -77,7 +82,13 @@ class CatalogRoutes:
 
         def changes() -> Iterator[Change]:
             for item, change in diff_catalog(catalog, self.catalog, self.view):
-                if change.change != "unchanged":
+                if isinstance(item, Service):
+                    same = change.change == "unchanged"
+                    if same and self.rollouts.needs_another_try(item.name, try_now=try_now):
+                        change.change = "retried"
+                    if change.change != "unchanged":
+                        new[item.key] = self.rollouts.entry(item, try_now=try_now)
+                elif change.change != "unchanged":
                     new[item.key] = item
                 yield change
 
@@ -89,37 +100,48 @@ class CatalogRoutes:
 
     @route("GET", "/v1/services", answer=list[dict[str, Any]])
     async def list_services(self, request: web.Request) -> web.Response:
-        """Every service as in the catalog, with its instances."""
-        services = dict(self.catalog.services)
-        return await json_list(self._describe_service(services[x]) for x in sorted(services))
+        """Every service as it was declared, with its instances and its rollout's progress."""
+        names = sorted(self.catalog.services)
+        return await json_list(
+            map(self._describe_service, filter(None, map(self.catalog.declared, names)))
+        )
 
     @route("GET", "/v1/services/{name}")
     async def show_service(self, request: web.Request) -> dict[str, Any]:
-        """A service as in the catalog, with its instances."""
-        return self._describe_service(self.catalog.service(request.match_info["name"]))
+        """A service as it was declared, with its instances and its rollout's progress."""
+        service = self.catalog.service(request.match_info["name"])
+        return self._describe_service(self.catalog.declared(service.name) or service)
 
-    @route("PUT", "/v1/services/{name}", body=Service)
+    @route("PUT", "/v1/services/{name}", body=Service, query=TRY_NOW)
     async def put_service(self, request: web.Request) -> dict[str, Any]:
         """Creates or replaces a service."""
         self.catalog.require_operator()
         name, body = request.match_info["name"], await json_body(request)
         if isinstance(body, dict):
-            body.pop("instances", None)  # so that what GET gave can be edited and put back
+            for key in "instances", "progress":  # so that what GET gave can be edited and put back
+                body.pop(key, None)
             body.setdefault("name", name)
         service = parse(Service, body, "the request")
         if service.name != name:
             raise InputError(f"the request: name: expected {name!r} as in the path")
-        await self.port_checks.write([service], {service.key: service})
+        await self._write_service(service, request)
         return self._describe_service(service)
+
+    @route("POST", "/v1/services/{name}/rollback", query=TRY_NOW)
+    async def roll_back(self, request: web.Request) -> Change:
+        """Writes the version before again, or the last good one if the latest has not passed."""
+        self.catalog.require_operator()
+        service = self.rollouts.version_before(request.match_info["name"])
+        change = diff_service(service, self.catalog, self.view)
+        await self._write_service(service, request)
+        return change
 
     @route("DELETE", "/v1/services/{name}")
     async def delete_service(self, request: web.Request) -> dict[str, str]:
         """Deletes a service. Its lanes close and its instances stop."""
         self.catalog.require_operator()
         service = self.catalog.service(request.match_info["name"])
-        reward = [f"reward/{service.name}"] * (service.name in self.catalog.rewards)
-        claim = [f"claim/{service.name}"] * (service.name in self.catalog.claims)
-        await self.catalog.write(dict.fromkeys([service.key, *reward, *claim]))
+        await self.catalog.write(dict.fromkeys(self.catalog.keys_of(service.name)))
         return {"deleted": service.name}
 
     @route("GET", "/v1/leases", answer=list[LeaseAnswer])
@@ -159,6 +181,12 @@ class CatalogRoutes:
             raise NotFoundError(f"There is no lease between {a} and {b}.")
         return self.catalog.leases[f"{a}/{b}"]
 
+    async def _write_service(self, service: Service, request: web.Request) -> None:
+        entry = self.rollouts.entry(service, try_now=query_flag(request, "try_now"))
+        await self.port_checks.write([service], {service.key: entry})
+
     def _describe_service(self, service: Service) -> dict[str, Any]:
-        instances = dict(self.view.instances.reports(service.name))
-        return service.model_dump(mode="json", exclude_none=True) | {"instances": instances}
+        return service.model_dump(mode="json", exclude_none=True) | {
+            "instances": dict(self.view.instances.reports(service.name)),
+            "progress": self.rollouts.progress(service.name),
+        }

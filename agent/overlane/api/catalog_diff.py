@@ -15,7 +15,7 @@ from overlane.policy.selection import why_not_host
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol.messages import Status
 
-ChangeKind = Literal["created", "changed", "unchanged"]
+ChangeKind = Literal["created", "changed", "unchanged", "retried"]
 
 
 class Difference(BaseModel):
@@ -40,17 +40,18 @@ class Change(BaseModel):
 def diff_catalog(
     catalog: Catalog, live: LiveCatalog, view: View
 ) -> Iterator[tuple[Service | Lease, Change]]:
-    """Compares each item of a catalog with what is in force, as the caller comes to it."""
+    """Compares each item of a catalog with what is declared, as the caller comes to it."""
     for service in catalog.services:
-        yield service, _diff_service(service, live.services.get(service.name), view)
+        yield service, diff_service(service, live, view)
     for lease in catalog.leases:
         warnings = _unknown_members("between", lease.between, view)
         yield lease, _compare(lease, live.leases.get(lease.key.removeprefix("lease/")), warnings)
 
 
-def _diff_service(service: Service, current: Service | None, view: View) -> Change:
+def diff_service(service: Service, live: LiveCatalog, view: View) -> Change:
     warnings = _unknown_members("run.endpoints", service.run.endpoints or (), view)
-    change = _compare(service, current, warnings)
+    change = _compare(service, live.declared(service.name), warnings)
+    current = live.services.get(service.name)
     for name, node in sorted(view.nodes.items()):
         if node.member.status is Status.LEFT:
             continue

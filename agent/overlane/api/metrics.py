@@ -23,6 +23,7 @@ from overlane.lanes.traffic.hop import Hop
 from overlane.mesh.view import View
 from overlane.model.catalog import Lease, Service
 from overlane.model.resources import Resources
+from overlane.model.versions import Versions
 from overlane.planner.plans import Plan
 from overlane.runtime.slices import in_slices
 from overlane.transport.tcp_port import TcpPort
@@ -90,6 +91,11 @@ def hosting_metrics(view: View, ledger: Ledger, instances: Instances) -> Iterato
     yield Family("withdrawn", "Whether this node is draining or on standby.", out_of_service)
     statuses = {(name, report.status): 1 for name, report in instances.reports().items()}
     yield Family("instances", "Instances on this node.", statuses, "service status")
+
+
+def rollout_metrics(versions: Mapping[str, Versions]) -> Iterator[Family]:
+    failed = {name: 1 for name, each in versions.items() if each.outcome == "failed"}
+    yield Family("rollout_failed", "The declared version failed on a canary.", failed, "service")
 
 
 def _in_base_units(amounts: Resources) -> dict[str, float]:

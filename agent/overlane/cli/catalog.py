@@ -8,8 +8,10 @@ from typing import Annotated, Any
 
 import typer
 
+from overlane.cli import rollouts
 from overlane.cli.options import Agent, Json, NodeName, ServiceName, segment, showing, with_agent
 from overlane.cli.output import cell, print_answer, print_json, print_table
+from overlane.errors import InputError
 
 app = typer.Typer()
 delete = typer.Typer(no_args_is_help=True, help="Delete from the catalog.")
@@ -22,23 +24,64 @@ async def apply(
     agent: Agent,
     file: Path,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
+    wait: rollouts.Wait = False,
+    timeout_s: rollouts.Timeout = None,
     as_json: Json = False,
 ) -> None:
     """Write the services and leases of FILE to the catalog. Others stay as they are."""
     from overlane.files.documents import read_model
     from overlane.model.catalog import Catalog
 
+    rollouts.check_flags(wait=wait, timeout_s=timeout_s)
+    if wait and dry_run:
+        raise InputError("--wait: a dry run has no rollout to wait for")
     catalog = read_model(Catalog, file).model_dump(mode="json", exclude_defaults=True)
-    changes = await agent.request("POST", "/v1/catalog", catalog, dry_run=dry_run)
+    changes = await agent.request("POST", "/v1/catalog", catalog, dry_run=dry_run, try_now=wait)
+    for change in () if as_json else changes:
+        _print_change(change, *["would be"] * dry_run, change["change"], details=dry_run)
+    outcomes = await _wait(agent, changes if wait else [], timeout_s, quiet=as_json)
     if as_json:
         print_json(changes)
-        return
-    for change in changes:
-        print(change["key"], *["would be"] * dry_run, change["change"], flush=True)
-        for line in _change_details(change) if dry_run else ():
-            print(f"  {cell(line)}", flush=True)
-        for warning in change["warnings"]:
-            print(f"warning: {change['key']}: {warning}", file=sys.stderr)
+    rollouts.exit_with(outcomes)
+
+
+@app.command()
+@with_agent
+async def rollback(
+    agent: Agent,
+    service: ServiceName,
+    wait: rollouts.Wait = False,
+    timeout_s: rollouts.Timeout = None,
+    as_json: Json = False,
+) -> None:
+    """Restore the version of SERVICE before its latest change, or else its last good one."""
+    rollouts.check_flags(wait=wait, timeout_s=timeout_s)
+    change = await agent.request("POST", f"/v1/services/{segment(service)}/rollback", try_now=wait)
+    if not as_json:
+        _print_change(change | {"hosts": [], "reasons": {}}, "rolled back", details=True)
+    outcomes = await _wait(agent, [change] * wait, timeout_s, quiet=as_json)
+    if as_json:
+        print_json(change)
+    rollouts.exit_with(outcomes)
+
+
+async def _wait(
+    agent: Agent, changes: list[dict[str, Any]], timeout_s: float | None, *, quiet: bool
+) -> dict[str, rollouts.Progress]:
+    """Each service's change gets its outcome too."""
+    by_name = {x["key"].partition("/")[2]: x for x in changes if x["key"].startswith("service/")}
+    outcomes = await rollouts.wait_for(agent, by_name, timeout_s, quiet=quiet)
+    for name, progress in outcomes.items():
+        by_name[name]["progress"] = progress
+    return outcomes
+
+
+def _print_change(change: dict[str, Any], *words: str, details: bool) -> None:
+    print(change["key"], *words, flush=True)
+    for line in _change_details(change) if details else ():
+        print(f"  {cell(line)}", flush=True)
+    for warning in change["warnings"]:
+        print(f"warning: {change['key']}: {warning}", file=sys.stderr)
 
 
 def _change_details(change: dict[str, Any]) -> Iterator[str]:
@@ -63,20 +106,25 @@ def _value_text(value: object) -> str:
 @app.command()
 @showing("/v1/services")
 def services(found: list[dict[str, Any]]) -> None:
-    """Show the services and their instances."""
+    """Show the services, their instances and their rollouts."""
     rows = (
         (
             *(service.get(key) for key in ("name", "protocol", "priority", "max_rtt_ms")),
             sum(instance["lanes"] for instance in service["instances"].values()),
             ", ".join(f"{node} ({x['status']})" for node, x in service["instances"].items()),
+            rollouts.summary(service["progress"]) if "progress" in service else None,
         )
         for service in found
     )
-    columns = ("name", "protocol", "priority", "max_rtt_ms", "lanes", "instances")
+    columns = ("name", "protocol", "priority", "max_rtt_ms", "lanes", "instances", "rollout")
     print_table(columns, rows, "There are no services; `overlane apply FILE` adds some.")
     for service in found:
+        progress = service.get("progress")  # an older agent has none
+        for line in rollouts.details(service["name"], progress) if progress else ():
+            print(line)
         for node, instance in service["instances"].items():
-            if instance.get("error"):
+            said = progress and progress["errors"].get(node)
+            if instance.get("error") and not (said and said in instance["error"]):
                 print(f"{service['name']} on {node}: {cell(instance['error'])}")
 
 

@@ -3,21 +3,25 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import count
+from typing import Any
 
 from overlane.errors import RefusedError
-from overlane.hosting.backoff import Backoff
+from overlane.hosting.backoff import Backoff, Failure
 from overlane.hosting.drivers import Drivers
-from overlane.hosting.instance import AGENT_STOPPING, Instance, InstanceContext, share_a_port
+from overlane.hosting.instance import AGENT_STOPPING, Instance
+from overlane.hosting.instance_reports import joint_report
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.logs import Logs, Output
 from overlane.hosting.supervisor import Supervisor
 from overlane.model.catalog import Service
 from overlane.model.records import InstanceReport
 from overlane.model.resources import Resources
+from overlane.model.versions import share_a_port
 from overlane.policy.selection import fits, need_at_host
 from overlane.runtime.events import EventLog
 from overlane.runtime.tasks import Tasks
@@ -26,22 +30,49 @@ from overlane.runtime.topic import Topic
 RECHECK_S = 0.25  # a waiting lane also needs the end of a back-off, or room that lanes give back
 
 
+@dataclass(frozen=True)
+class InstanceContext:
+    """What `Instances` gives each instance: shared state, and callbacks for its changes."""
+
+    node: str
+    ledger: Ledger
+    backoff: Backoff
+    events: EventLog
+    new_supervisor: Callable[[Service, Instance], Supervisor]
+    port_released: Callable[[Service], Awaitable[None]]
+    spawn: Callable[[Coroutine[Any, Any, None]], object]
+    changed: Callable[[Instance], None]
+    stopped: Callable[[Instance], None]
+    canary_failed: Callable[[Instance, Service, str], None]
+
+
 class Instances:
     """Owns this node's instances."""
 
     def __init__(
-        self, drivers: Drivers, ledger: Ledger, logs: Logs, events: EventLog, tasks: Tasks
+        self,
+        node: str,
+        drivers: Drivers,
+        ledger: Ledger,
+        logs: Logs,
+        events: EventLog,
+        tasks: Tasks,
     ) -> None:
         self.running: dict[str, list[Instance]] = {}  # by service, the oldest first; none is empty
         self.ending: set[Instance] = set()  # their backends still drain or stop
+        self.apart: dict[str, Instance] = {}  # by service: canaries that take no lanes
         self.logs = logs
         self.changed: Topic[()] = Topic()  # what `reports` says may be different
         self.stopped: Topic[Instance] = Topic()
+        self.starting: Topic[Instance] = Topic()  # before it has chosen a version
+        self.state_changed: Topic[Instance] = Topic()
+        self.canary_failed: Topic[Instance, Service, str] = Topic()
         self._drivers = drivers
         self._ledger = ledger
         self._events = events
-        self._backoff = backoff = Backoff()
+        self._backoff = backoff = Backoff(node)
         self._context = InstanceContext(
+            node,
             ledger,
             backoff,
             events,
@@ -50,6 +81,7 @@ class Instances:
             tasks.spawn,
             self._changed,
             self._stopped,
+            self.canary_failed.publish,
         )
         self._state_changed = asyncio.Event()
         self._closed = False
@@ -69,9 +101,8 @@ class Instances:
         """Why this node starts no further instance of the service for now."""
         if self._closed:
             return AGENT_STOPPING
-        failure = self._backoff.of(service)
-        if failure and failure.cause and (left_s := failure.back_off_left_s(time.monotonic())):
-            wait_s = math.ceil(left_s)
+        if failure := self._backing_off(service):
+            wait_s = math.ceil(failure.back_off_left_s(time.monotonic()))
             return f"the instance keeps failing (next try in {wait_s} s): {failure.cause}"
         return None
 
@@ -79,8 +110,8 @@ class Instances:
         """Whether a lane for that instance, or a new one, is refused now but taken if it waits."""
         if self._closed:
             return False
-        failure = None if running else self._backoff.of(service)
-        if failure and failure.cause and (left_s := failure.back_off_left_s(time.monotonic())):
+        if failure := None if running else self._backing_off(service):
+            left_s = failure.back_off_left_s(time.monotonic())
             return failure.had_started and left_s < service.start_timeout_s
         need, free = need_at_host(service, running is not None), self._ledger.free
         if fits(need, free):
@@ -99,22 +130,34 @@ class Instances:
                 await self._state_changed.wait()
 
     def start(self, service: Service, only_room: str | None = None) -> Instance:
-        if why := AGENT_STOPPING if self._closed else self._drivers.why_not_run(service):
-            raise RefusedError(why, cause="ineligible")
-        others = *self.of(service.name), *self.ending
-        taken = {each.number for each in others if each.service.name == service.name}
-        number = next(number for number in count(1) if number not in taken)
-        instance = Instance(service, number, only_room, self._context)
+        instance = self._new(service, only_room, self._context)
+        self.starting.publish(instance)
+        instance.begin()
+        if (apart := self.apart.get(service.name)) and share_a_port(service, apart.service):
+            apart.end("a lane needs its port")
         self.running.setdefault(service.name, []).append(instance)
-        self.changed.publish()
+        self._changed(instance)
         return instance
+
+    def start_apart(self, candidate: Service, only_room: str | None) -> Instance:
+        """A canary that takes no lanes, is in no report, and whose failures bar no other start."""
+        context = replace(self._context, backoff=Backoff(self._context.node))
+        instance = self._new(candidate, only_room, context)
+        instance.upgrade.candidate, instance.upgrade.canary = candidate, True
+        instance.begin()
+        self.apart[candidate.name] = instance
+        return instance
+
+    def forget_failures(self, service: str) -> None:
+        if self._backoff.forget(service):
+            self.changed.publish()
 
     def stop(self, instance: Instance, why: str) -> None:
         instance.end(why)
 
     def stop_obsolete(self, services: Mapping[str, Service]) -> None:
         """Stops what no lane may use, before a service of the same name can take its place."""
-        for instance in [*self.all_running(), *self.ending]:
+        for instance in self._all():
             service = services.get(instance.service.name)
             if service is None:
                 instance.end("its service was deleted")
@@ -135,6 +178,7 @@ class Instances:
             elif (
                 instance.lanes
                 or instance.rooms
+                or instance.upgrade.canary
                 or now - instance.idle_since < service.idle_s
                 or (self.is_first(instance) and keep(service))
             ):
@@ -149,15 +193,30 @@ class Instances:
             name: InstanceReport(status="failed", error=why, count=0)
             for name, why in causes.items()
         }
-        return failed | {name: _joint_report(each) for name, each in self.running.items()}
+        return failed | {name: joint_report(each) for name, each in self.running.items()}
 
     async def close(self) -> None:
         """Stops every instance, and returns when they are gone."""
         self._closed = True
-        for instance in [*self.all_running(), *self.ending]:
+        for instance in self._all():
             instance.end(AGENT_STOPPING)
         while self.ending:
             await self._state_changed.wait()
+
+    def _all(self) -> list[Instance]:
+        return [*self.all_running(), *self.apart.values(), *self.ending]
+
+    def _backing_off(self, service: Service) -> Failure | None:
+        running = {each.number for each in self.of(service.name) if each.only_room is None}
+        return self._backoff.barring_a_start(service, running, time.monotonic())
+
+    def _new(self, service: Service, only_room: str | None, context: InstanceContext) -> Instance:
+        if why := AGENT_STOPPING if self._closed else self._drivers.why_not_run(service):
+            raise RefusedError(why, cause="ineligible")
+        others = *self.of(service.name), *self.apart.values(), *self.ending
+        taken = {each.number for each in others if each.service.name == service.name}
+        number = next(number for number in count(1) if number not in taken)
+        return Instance(service, number, only_room, context)
 
     def _supervisor(self, service: Service, owner: Instance) -> Supervisor:
         output = Output(self.logs.of(service.name, owner.number))
@@ -180,8 +239,11 @@ class Instances:
             if not self.running[name]:
                 del self.running[name]
             self.ending.add(instance)
+        elif instance.error and instance is self.apart.get(name):
+            self.ending.add(self.apart.pop(name))
         self._state_changed.set()
         self._state_changed = asyncio.Event()
+        self.state_changed.publish(instance)
         self.changed.publish()
 
     def _stopped(self, instance: Instance) -> None:
@@ -190,10 +252,3 @@ class Instances:
         self._changed(instance)
         self._events.emit("instance", f"{name} stopped: {instance.error}", service=name)
         self.stopped.publish(instance)
-
-
-def _joint_report(instances: Sequence[Instance]) -> InstanceReport:
-    reports = [instance.report() for instance in instances]
-    best = min(reports, key=lambda report: (report.status != "ready", report.error is None))
-    lanes, full = sum(report.lanes for report in reports), all(each.full for each in instances)
-    return best.model_copy(update={"lanes": lanes, "count": len(instances), "full": full})

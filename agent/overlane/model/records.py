@@ -65,6 +65,28 @@ class Usage(Model):
     instances: dict[str, InstanceReport] = Field(default_factory=dict)
 
 
+class RolloutReport(Model):
+    """How far a node has come with one write of a service. The numbers count instances."""
+
+    stamp_ms: int
+    able: Whole = 0
+    """Those that can take the change before it has an outcome, with the canaries."""
+    canaries: Whole = 0
+    settled: Whole = 0
+    behind: Whole | None = None
+    """Those that have yet to take the version in force, once the node knows which that is."""
+    failed: bool = False
+    """A canary has failed there."""
+    error: str | None = None
+    """The cause of that, or else why the node cannot take the change."""
+
+
+class RolloutReports(Model):
+    """The record section `rollouts`."""
+
+    by_service: dict[str, RolloutReport] = Field(default_factory=dict)
+
+
 class LeaseReport(Model):
     """A lease's demand and shadow prices, as its owner has measured them."""
 

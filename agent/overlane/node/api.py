@@ -17,6 +17,7 @@ from overlane.api.overlay import OverlayRoutes
 from overlane.api.page import OverviewRoutes, PageRoutes
 from overlane.api.plan import PlanRoutes
 from overlane.api.port_checks import PortChecks
+from overlane.api.rollout_status import RolloutStatus
 from overlane.api.rooms import RoomRoutes
 from overlane.api.server import HttpServer, Tokens
 from overlane.api.status import HealthRoutes, StatusRoutes
@@ -59,7 +60,11 @@ def wire_routes(
     return [
         OverlayRoutes(view, catalog, mesh.keys),
         CatalogRoutes(
-            catalog, view, lanes.prices, PortChecks(catalog, view, lanes.ports, lanes.claims)
+            catalog,
+            view,
+            lanes.prices,
+            PortChecks(catalog, view, lanes.ports, lanes.claims),
+            RolloutStatus(catalog, view, hosting.rollouts),
         ),
         DiscoveryRoutes(ApiLocator(view)),
         LogRoutes(hosting.instances.logs, catalog, view, mesh.rpc),
@@ -82,6 +87,7 @@ def wire_metrics(
     exposition = Exposition(
         partial(metrics.network_metrics, view, mesh.gossip, mesh.udp_port, mesh.tcp_port),
         partial(metrics.hosting_metrics, view, hosting.ledger, hosting.instances),
+        partial(metrics.rollout_metrics, catalog.versions),
         partial(metrics.lane_metrics, catalog.services, ingress, lanes.mover, preemptor),
         partial(metrics.sla_metrics, catalog.services, ingress.lanes, lanes.sla.times),
         partial(metrics.traffic_metrics, hops, budget, mesh.tcp_port, traffic.forwarder),

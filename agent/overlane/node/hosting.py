@@ -14,6 +14,9 @@ from overlane.hosting.ledger import Ledger
 from overlane.hosting.load_monitor import SAMPLE_EVERY_S, LoadMonitor, Machine
 from overlane.hosting.logs import Logs
 from overlane.hosting.replicas import ReplicaController
+from overlane.hosting.rollouts.canaries import Canaries
+from overlane.hosting.rollouts.controller import RolloutController
+from overlane.hosting.rollouts.survey import SECTION, RolloutSurvey
 from overlane.hosting.rooms.arbiters import RoomArbiters
 from overlane.hosting.rooms.directory import RoomDirectory
 from overlane.hosting.rooms.hosted import HostedRooms
@@ -37,6 +40,7 @@ class Hosting:
     leases: LeasePricer
     arbiters: RoomArbiters
     coverage: Coverage
+    rollouts: RolloutSurvey
 
 
 async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
@@ -54,10 +58,15 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     drivers = Drivers(name, config.drivers, base.store, tasks)
     if count := await drivers.stop_leftovers():
         base.events.emit("instance", f"processes left by an earlier run were stopped: {count}")
-    instances = Instances(drivers, ledger, Logs(), base.events, tasks)
+    instances = Instances(name, drivers, ledger, Logs(), base.events, tasks)
     base.stack.push_async_callback(instances.close)  # before the tasks are cancelled
     coverage = Coverage(mesh.view)
     replicas = ReplicaController(mesh.view, coverage, catalog.services, instances, rpc)
+    survey, report = RolloutSurvey(mesh.view), partial(publish, SECTION)
+    canaries = Canaries(mesh.view, survey, instances, drivers, ledger, replicas)
+    rollouts = RolloutController(
+        mesh.view, catalog, survey, canaries, instances, report, base.events
+    )
     load = LoadMonitor(machine, profile.capacity.limits, mesh.gossip_loop.lags)
     arbiters = RoomArbiters(mesh.view)
     directory = RoomDirectory(mesh.view, arbiters, mesh.seeds.is_joining, rpc, tasks)
@@ -76,10 +85,11 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     tasks.every(SWEEP_S, lambda: instances.sweep(catalog.services, replicas.keeps))
     tasks.every(SWEEP_S, replicas.step)
     tasks.every(SWEEP_S, rooms.sweep)
+    tasks.every(SWEEP_S, rollouts.step)
     tasks.every(1, directory.sweep)
     tasks.every(1, leases.update_prices)
     tasks.every(SAMPLE_EVERY_S, usage.sample)
-    return Hosting(ledger, instances, admission, leases, arbiters, coverage)
+    return Hosting(ledger, instances, admission, leases, arbiters, coverage, survey)
 
 
 def _profile(config: Config, machine: Machine, api_url: str, api_hosts: tuple[str, ...]) -> Profile:

@@ -9,6 +9,7 @@ from functools import cache, partial
 
 from overlane.errors import InputError, RefusedError
 from overlane.model.base import Model, compact
+from overlane.model.versions import Versions
 from overlane.runtime.completion import run_to_completion
 from overlane.runtime.events import EventLog
 from overlane.runtime.slices import in_slices
@@ -17,11 +18,12 @@ from overlane.runtime.topic import Topic
 from overlane.state.catalog_tables import Batch, CatalogTables
 from overlane.state.store import Store, StoreError
 from overlane_protocol import codec
-from overlane_protocol.entries import is_name
+from overlane_protocol.entries import FAILED, OUTCOMES, PASSED, is_name
 from overlane_protocol.gossip import Gossip
-from overlane_protocol.messages import Entry, Item
+from overlane_protocol.messages import MAX_PAYLOAD_BYTES, Entry, Item
 from overlane_protocol.serials import is_marker, writer_name
-from overlane_protocol.trust.signed_catalog import PLANNED, load_order
+from overlane_protocol.trust.certificates import sign_entry
+from overlane_protocol.trust.signed_catalog import MAX_MEMBER_PAYLOAD_BYTES, PLANNED, load_order
 from overlane_protocol.trust.signing import SigningKey
 
 MAX_ENTRY_BYTES = 128 * 1024  # an entry is gossiped to every node, in fragments of a datagram
@@ -56,6 +58,7 @@ class LiveCatalog(CatalogTables):
         """`operator_key` raises ForbiddenError if this agent has none."""
         super().__init__(gossip.replica.catalog, gossip.rejected)
         self.changed: Topic[()] = Topic()  # once for each batch
+        self.service_changed: Topic[str] = Topic()  # after that, for each write or outcome
         self._gossip = gossip
         self._entries = gossip.replica.entries
         self._flush = flush
@@ -107,9 +110,26 @@ class LiveCatalog(CatalogTables):
             payloads = {key: _pack(key, changes[key]) async for key in in_slices(changes)}
             return await self._stamp(payloads, check)
 
-        while not self._gossip.credentials.catalog and time.monotonic() < self._held_until:
-            await asyncio.sleep(0.05)
+        await self._wait_for_lock()
         await self.write_entries(stamp_all)
+
+    async def write_outcome(self, versions: Versions, failure: str | None) -> None:
+        """Says whether that write of a service has passed its canary, unless that is settled."""
+        name, credentials = versions.declared.name, self._gossip.credentials
+        key = (PASSED if failure is None else FAILED) + name
+        payload = (failure or "").encode()[:MAX_MEMBER_PAYLOAD_BYTES]
+
+        async def stamp() -> list[Entry]:
+            if self.versions.get(name) is not versions:
+                return []
+            if credentials.catalog is None or credentials.key is None:
+                entry = self._gossip.stamp_entry(key, payload, 0)
+                return [entry._replace(stamp_ms=versions.stamp_ms)]
+            entry = Entry(key, versions.stamp_ms, self._gossip.replica.name, payload)
+            return [sign_entry(entry, credentials.key, credentials.catalog.overlay)]
+
+        await self._wait_for_lock()
+        await self.write_entries(stamp)
 
     def hold_writes(self, until: float) -> None:
         """While a lock signs the catalog, as it would lose a write that it had not seen."""
@@ -148,6 +168,10 @@ class LiveCatalog(CatalogTables):
         """A node whose invite is refused must find its store as it was."""
         credentials = self._gossip.credentials
         return credentials.catalog is not None and not credentials.certified
+
+    async def _wait_for_lock(self) -> None:
+        while not self._gossip.credentials.catalog and time.monotonic() < self._held_until:
+            await asyncio.sleep(0.05)
 
     async def _write(self, make: Callable[[], Awaitable[list[Entry]]]) -> None:
         async with self._writing:
@@ -237,15 +261,27 @@ class LiveCatalog(CatalogTables):
         self.changed.publish()
         async for entry in in_slices(batch.entries):
             batch.replaced.pop()  # freeing thousands of models at once would be a pause of its own
-            what = entry.key.removeprefix(PLANNED).replace("/", " ", 1)
+            self._announce(entry)
+
+    def _announce(self, entry: Entry) -> None:
+        kind, _, name = entry.key.removeprefix(PLANNED).partition("/")
+        if not entry.key.startswith(OUTCOMES):
             verb = "deleted" if entry.payload is None else "written"
             verb = "adjusted" if entry.key.startswith(PLANNED) else verb
-            text = f"{what} was {verb} at {writer_name(entry)}"
+            text = f"{kind} {name} was {verb} at {writer_name(entry)}"
             self._events.emit("catalog", text, key=entry.key)
+        if kind == "service" or entry.key.startswith(OUTCOMES):
+            self.service_changed.publish(name)
 
 
 def _pack(key: str, value: Model | None) -> bytes | None:
-    payload = None if value is None else codec.pack(compact(value))
-    if payload and len(payload) > MAX_ENTRY_BYTES:
-        raise InputError(f"{key}: expected at most {MAX_ENTRY_BYTES} bytes")
+    if value is None:
+        return None
+    payload = codec.pack(plain := compact(value))
+    if len(payload) > MAX_ENTRY_BYTES:
+        plain.pop("history", None)
+        if len(codec.pack(plain)) > MAX_ENTRY_BYTES:
+            raise InputError(f"{key}: expected at most {MAX_ENTRY_BYTES} bytes")
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise InputError(f"{key}: expected at most {MAX_PAYLOAD_BYTES} bytes with its last version")
     return payload

@@ -10,10 +10,13 @@ from overlane.model.adjustment import Adjustment
 from overlane.model.base import Model, from_peer
 from overlane.model.catalog import Lease, NodeState, Reward, Service
 from overlane.model.ports import ListenClaim
+from overlane.model.versions import History, Versions
 from overlane.state.port_index import PortIndex
 from overlane_protocol import codec
+from overlane_protocol.entries import FAILED, OUTCOMES, PASSED, subject_of
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.messages import Entry
+from overlane_protocol.serials import writer_name
 from overlane_protocol.trust.signed_catalog import PLANNED
 
 
@@ -25,6 +28,8 @@ class Batch:
         self.replaced: list[Model | None] = []  # one for each entry
         self.written = defaultdict[str, dict[str, Model]](dict)  # by kind and name
         self.stamps: dict[str, int] = {}
+        self.versions: dict[str, Versions] = {}
+        self.staged: set[str] = set()  # keys, as several entries may lead to one
         self.removed: list[tuple[dict[str, Any], str]] = []  # a table and a key
         self.moved: list[tuple[PortIndex, str, int | None, int | None]] = []
 
@@ -33,7 +38,8 @@ class CatalogTables:
     """Owns the tables. Leases, nodes and rewards are as the planner has adjusted them."""
 
     def __init__(self, held: Mapping[str, Entry], rejected: Counter[str]) -> None:
-        self.services: dict[str, Service] = {}
+        self.services: dict[str, Service] = {}  # as they are in force
+        self.versions: dict[str, Versions] = {}  # of the services whose entries have a history
         self.leases: dict[str, Lease] = {}  # by the two names, sorted and joined with "/"
         self.nodes: dict[str, NodeState] = {}
         self.rewards: dict[str, Reward] = {}  # by service
@@ -57,6 +63,18 @@ class CatalogTables:
             )
         return self.services[name]
 
+    def declared(self, name: str) -> Service | None:
+        """The service as it was written, whatever has become of its rollout."""
+        versions = self.versions.get(name)
+        return versions.declared if versions else self.services.get(name)
+
+    def keys_of(self, service: str) -> list[str]:
+        """Its entry, and those that go when it does."""
+        keys = (kind + service for kind in ("reward/", "claim/", *OUTCOMES))
+        live = [key for key in keys if key in self._held and self._held[key].payload is not None]
+        planned = [f"reward/{service}"] * (service in self.rewards)
+        return [f"service/{service}", *{*live, *planned}]
+
     def reward(self, service: Service) -> float:
         """The charge, as it is weighed against shadow prices."""
         scaled = self.rewards.get(service.name)
@@ -68,6 +86,10 @@ class CatalogTables:
     def _stage(self, changed: Entry, batch: Batch) -> None:
         """The entry may have been dropped, or replaced again."""
         key = changed.key.removeprefix(PLANNED)
+        key = subject_of(key) if key.startswith(OUTCOMES) else key
+        if key in batch.staged:
+            return
+        batch.staged.add(key)
         kind, _, name = key.partition("/")
         if kind not in self._tables:
             return  # a newer version's; it is kept and passed on all the same
@@ -78,17 +100,23 @@ class CatalogTables:
             self._stamps.pop(key, None)  # an old deletion was dropped, which is no news
             return
         value: Any = None
+        versions = None
         try:
             if entry and entry.payload is not None:
-                value = from_peer(model, codec.unpack(entry.payload))
+                value = from_peer(model, plain := codec.unpack(entry.payload))
+                if kind == "service" and (versions := self._versions_in(entry, value, plain)):
+                    value = versions.in_force
         except (ValueError, RejectedError):
             self._rejected["bad_value"] += 1
             self._stamps[key] = max(stamps)
             return
         if (adjustment := _adjustment(planned)) and adjustment.of_ms == _stamp_of(entry):
             value = adjustment.applied_to(kind, value)
-        if stamps and max(stamps) == self._stamps.get(key) and value == before:
+        same = value == before and (kind != "service" or versions == self.versions.get(name))
+        if stamps and max(stamps) == self._stamps.get(key) and same:
             return  # it was only signed anew
+        if entry and kind == "service" and entry.stamp_ms != self._stamps.get(key):
+            changed = entry  # the write is the news, though its outcome may have come first
         batch.entries.append(
             changed if changed.key in self._held else changed._replace(payload=None)
         )
@@ -102,15 +130,36 @@ class CatalogTables:
         else:
             batch.removed.append((self._stamps, key))
         if kind == "service":
+            if versions:
+                batch.versions[name] = versions
+            elif name in self.versions:
+                batch.removed.append((self.versions, name))
             indexes = self.by_listen, self.by_run_port
             for index, old, new in zip(indexes, _ports(before), _ports(value), strict=True):
                 if old != new:
                     batch.moved.append((index, name, old, new))
 
+    def _versions_in(self, entry: Entry, service: Service, plain: Any) -> Versions | None:
+        if (written := plain.get("history")) is None:
+            return None
+        history, stamp_ms = from_peer(History, written), entry.stamp_ms
+        passed, failed = (self._outcome(kind + service.name, stamp_ms) for kind in (PASSED, FAILED))
+        if passed or not history.canary:  # if two sides of a partition differ, it has passed
+            return Versions(service, history, stamp_ms, "passed")
+        if failed is None:
+            return Versions(service, history, stamp_ms, "pending")
+        cause = (failed.payload or b"").decode(errors="ignore")
+        return Versions(service, history, stamp_ms, "failed", writer_name(failed), cause)
+
+    def _outcome(self, key: str, stamp_ms: int) -> Entry | None:
+        held = self._held.get(key)
+        return held if held and held.stamp_ms == stamp_ms and held.payload is not None else None
+
     def _apply(self, batch: Batch) -> None:
         for kind, values in batch.written.items():
             self._tables[kind][1].update(values)
         self._stamps.update(batch.stamps)
+        self.versions.update(batch.versions)
         for table, key in batch.removed:
             table.pop(key, None)
         for index, name, before, after in batch.moved:

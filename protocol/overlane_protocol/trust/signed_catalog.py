@@ -7,7 +7,7 @@ from collections.abc import Callable
 from zlib import crc32
 
 from overlane_protocol.digest import Digest
-from overlane_protocol.entries import DROPS_PER_TICK, Entries
+from overlane_protocol.entries import DROPS_PER_TICK, OUTCOMES, Entries, subject_of
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.messages import Entry
 from overlane_protocol.serials import is_marker
@@ -27,7 +27,7 @@ INVITED = "invite/"  # a name for which there is an invite, so that a revocation
 COMPLETE = "lock/complete"  # every member had the signed catalog, so what is unsigned can go
 TRUST_PREFIXES = ("lock/", MEMBER, INVITED)
 VOID_KEPT_S = 10.0  # after the last replacement came; until then a service keeps running
-MAX_MEMBER_PAYLOAD_BYTES = 256  # what a node may write is a few numbers
+MAX_MEMBER_PAYLOAD_BYTES = 256  # what a node may write is a few numbers, or one line
 # A member's write with the greatest stamp could never be replaced. A year allows for any clock.
 MAX_AHEAD_MS = 365 * 86_400_000
 
@@ -40,7 +40,7 @@ def load_order(entry: Entry) -> int:
         return 0
     if entry.key.startswith(TRUST_PREFIXES):
         return 1
-    return 3 if entry.key.startswith(PLANNED) else 2
+    return 3 if entry.key.startswith((PLANNED, *OUTCOMES)) else 2
 
 
 class SignedCatalog:
@@ -67,9 +67,11 @@ class SignedCatalog:
         return entry if (entry := self._held.get(COMPLETE)) and entry.proof else None
 
     def may_write(self, name: str, key: str) -> bool:
-        """Whether a member may, with its own key: drain itself, or plan."""
+        """Whether a member may, with its own key: drain itself, plan, or end a rollout."""
         if (certificate := self.certificates.get(name)) is None:
             return False
+        if key.startswith(OUTCOMES):
+            return certificate.role == "server" and subject_of(key) in self._held
         if not key.startswith(PLANNED):
             return key == f"node/{name}"
         kind, _, subject = (adjusted := key.removeprefix(PLANNED)).partition("/")
@@ -155,7 +157,13 @@ class SignedCatalog:
             and certificate.key == signer
             and len(entry.payload or b"") <= MAX_MEMBER_PAYLOAD_BYTES
             and self.may_write(entry.writer, entry.key)
+            and (not entry.key.startswith(OUTCOMES) or self._is_of_a_known_write(entry))
         )
+
+    def _is_of_a_known_write(self, outcome: Entry) -> bool:
+        """So whatever a member puts in the place of an outcome says the same."""
+        latest_ms = self._held[subject_of(outcome.key)].stamp_ms
+        return outcome.payload is not None and outcome.stamp_ms <= latest_ms
 
     def _is_forbidden(self, entry: Entry) -> bool:
         """As against one that may only have overtaken what gives its signer the right."""
@@ -163,6 +171,8 @@ class SignedCatalog:
             return self.complete is not None
         signer, certificate = signer_of(entry), self.certificates.get(entry.writer)
         if certificate and certificate.key == signer:
+            if entry.key.startswith(OUTCOMES):
+                return certificate.role != "server" or entry.payload is None
             return not (certificate.plans and entry.key.startswith(PLANNED))
         return signer in self.operators.removed
 

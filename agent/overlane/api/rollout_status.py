@@ -1,0 +1,142 @@
+"""How far a service's latest change has come, and what a write of a service must say of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import islice
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from overlane.errors import RefusedError
+from overlane.hosting.rollouts.survey import RolloutSurvey, knows_canaries
+from overlane.mesh.view import View
+from overlane.model.catalog import Service
+from overlane.model.records import RolloutReport
+from overlane.model.versions import ServiceEntry, Versions, entry_of
+from overlane.policy.rollouts import canaries_needed, history_of
+from overlane.policy.selection import why_not_host
+from overlane.state.catalog import LiveCatalog
+
+MAX_REASONS = 16  # of a blocked rollout; in a large overlay most nodes would say the same
+# How an instance's report begins when it keeps its old server. Release 1.0 says no more than this.
+NOT_TAKEN = "the changed service"
+
+State = Literal["waiting", "blocked", "canary", "rolling", "done", "partial", "failed"]
+
+
+class Progress(BaseModel):
+    """The state of a rollout, as this node sees it."""
+
+    state: State
+    ready: int = 0  # the canaries that have settled; after those, the hosts that have the version
+    total: int = 0
+    nodes: list[str] = Field(default_factory=list)  # those that it waits for
+    errors: dict[str, str] = Field(default_factory=dict)  # by node
+    last_good: bool = False  # whether the version before is in force
+
+
+@dataclass
+class RolloutStatus:
+    """Reads rollouts from the catalog and the nodes' reports, for the catalog's routes."""
+
+    catalog: LiveCatalog
+    view: View
+    survey: RolloutSurvey
+
+    def progress(self, name: str) -> Progress:
+        versions = self.catalog.versions.get(name)
+        reports = self.survey.reports(versions) if versions else {}
+        if versions is None or versions.outcome == "passed":
+            return self._spread(name, reports if versions else None)
+        errors = {versions.node: versions.cause} if versions.outcome == "failed" else {}
+        errors |= {node: each.error or "" for node, each in reports.items() if each.failed}
+        progress = Progress(state="failed", errors=errors) if errors else self._trial(versions)
+        progress.last_good = versions.last_good is not None
+        return progress
+
+    def entry(self, service: Service, *, try_now: bool) -> ServiceEntry:
+        """What to write for a service."""
+        name = service.name
+        old, versions = self.catalog.declared(name), self.catalog.versions.get(name)
+        history = history_of(service, old, versions, broken=self._is_broken(name), try_now=try_now)
+        if history and history.canary and self._only_older_hosts(service):
+            history = history.model_copy(update={"canary": False, "held": False, "eager": False})
+        return entry_of(service, history)
+
+    def needs_another_try(self, name: str, *, try_now: bool) -> bool:
+        """Whether to write a service that has not changed."""
+        versions = self.catalog.versions.get(name)
+        if versions and versions.outcome == "pending":
+            return try_now and not versions.history.eager
+        failed = self.progress(name).state in ("failed", "partial")
+        return failed or (try_now and self._is_broken(name))
+
+    def version_before(self, name: str) -> Service:
+        self.catalog.service(name)
+        versions = self.catalog.versions.get(name)
+        try:
+            before = versions.before if versions else None
+        except ValueError:  # a later release wrote it
+            raise RefusedError(f"This agent cannot read the earlier version of {name}.") from None
+        if before is None:
+            raise RefusedError(f"There is no earlier version of {name} to restore.")
+        return before
+
+    def _trial(self, versions: Versions) -> Progress:
+        service, hosts = versions.declared, self.survey.hosts(versions).values()
+        if not (versions.history.eager or self.view.instances.count(service.name)):
+            return Progress(state="waiting")
+        if not any(host.able for host in hosts):
+            reasons = {}
+            for node in self.view.present():
+                if (why := self.survey.why_not_start(versions, node)) is None:
+                    break
+                reasons[node.name] = why
+            else:
+                servers = sorted(reasons, key=lambda name: "hosts nothing" in reasons[name])
+                errors = {name: reasons[name] for name in islice(servers, MAX_REASONS)}
+                return Progress(state="blocked", errors=errors)
+        return Progress(
+            state="canary",
+            ready=sum(host.settled for host in hosts),
+            total=canaries_needed(service, hosts),
+            nodes=sorted(host.name for host in hosts if host.canaries > host.settled),
+        )
+
+    def _spread(self, name: str, reports: Mapping[str, RolloutReport] | None) -> Progress:
+        """Of a version that is in force. Without `reports`, no host is expected to send one."""
+        progress = Progress(state="done")
+        for node, running in sorted(self.view.instances.reports(name).items()):
+            if running.status == "failed":
+                continue
+            if reports is not None and knows_canaries(self.view.nodes[node]):
+                report = reports.get(node)
+                behind = report is None or report.behind != 0
+                error = report.error if report and report.behind else None
+            else:
+                behind, error = (running.error or "").startswith(NOT_TAKEN), running.error
+            progress.total += 1
+            if not behind:
+                progress.ready += 1
+            elif error:
+                progress.errors[node] = error
+            else:
+                progress.nodes.append(node)
+        progress.state = "rolling" if progress.nodes else "partial" if progress.errors else "done"
+        return progress
+
+    def _is_broken(self, name: str) -> bool:
+        """Whether the declared version has failed somewhere, and runs nowhere."""
+        reports, versions = self.view.instances.reports(name), self.catalog.versions.get(name)
+        failed = bool(reports) or (versions is not None and versions.outcome == "failed")
+        return failed and all(each.status == "failed" for each in reports.values())
+
+    def _only_older_hosts(self, service: Service) -> bool:
+        """Then no node would ever write an outcome."""
+        older = False
+        for node in self.view.present():
+            if node.profile and not why_not_host(service, node.name, node.profile):
+                if knows_canaries(node):
+                    return False
+                older = True
+        return older

@@ -1,0 +1,162 @@
+"""This node's canaries: which of its instances try a version, and starting one if none can."""
+
+import math
+import secrets
+import time
+from contextlib import suppress
+from functools import reduce
+
+from overlane.errors import RefusedError
+from overlane.hosting.drivers import Drivers
+from overlane.hosting.instance import Instance
+from overlane.hosting.instances import Instances
+from overlane.hosting.ledger import Ledger
+from overlane.hosting.replicas import ReplicaController
+from overlane.hosting.rollouts.survey import RolloutSurvey
+from overlane.mesh.view import View
+from overlane.model.catalog import Service
+from overlane.model.records import RolloutReport
+from overlane.model.resources import Resources
+from overlane.model.versions import Versions, share_a_port
+from overlane.policy.rollouts import Host, further_canaries
+from overlane.policy.selection import fits, rendezvous_rank, shortfall, why_not_host
+
+MAX_STARTED = 32  # at once with no lane asking, or a catalog of thousands would swamp the node
+
+
+class Canaries:
+    """Acts on this node's instances for `RolloutController`, while a version has no outcome."""
+
+    def __init__(
+        self,
+        view: View,
+        survey: RolloutSurvey,
+        instances: Instances,
+        drivers: Drivers,
+        ledger: Ledger,
+        replicas: ReplicaController,
+    ) -> None:
+        self._view = view
+        self._survey = survey
+        self._instances = instances
+        self._drivers = drivers
+        self._ledger = ledger
+        self._replicas = replicas
+        self._started: dict[str, Instance] = {}  # by service
+
+    def choose(self, versions: Versions, since: float) -> RolloutReport:
+        """Has this node's share of the instances take the version, which it has known `since`."""
+        candidate, me = versions.declared, self._view.name
+        running = list(self._instances.of(candidate.name))
+        why_not = self._why_not_here(versions)
+        able = [] if why_not else [each for each in running if self._can_take(each, candidate)]
+        chosen = [each for each in able if each.upgrade.canary or _runs(each, candidate)]
+        apart = [each for each in [self._instances.apart.get(candidate.name)] if each]
+        hosts = self._survey.hosts(versions)
+        hosts[me] = Host(me, len(able + apart), len(chosen + apart), 0)
+        # Those with the most lanes show soonest what a version is worth.
+        others = sorted((x for x in able if x not in chosen), key=lambda each: -len(each.lanes))
+        chosen += others[: further_canaries(candidate, hosts.values(), me)]
+        for instance in running:
+            upgrade, shared = instance.upgrade, instance.only_room is None
+            slow = versions.last_good and instance.lanes and upgrade.is_slow_to_begin(since)
+            upgrade.candidate = candidate if shared and not why_not else None
+            upgrade.canary = instance in chosen and not slow
+            self._update(instance, versions.in_force)
+        return RolloutReport(
+            stamp_ms=versions.stamp_ms,
+            able=len(able + apart),
+            canaries=len(chosen + apart),
+            settled=sum(_has_settled(each, candidate, since) for each in chosen + apart),
+            error=None if able or apart else self._why_not_start(candidate),
+        )
+
+    def offer(self, versions: Versions, instance: Instance) -> None:
+        """A new instance begins as a canary if the others are too few to be all of those."""
+        candidate = versions.declared
+        if instance.only_room is not None or self._why_not_here(versions):
+            return
+        if not fits(candidate.instance_need, self._ledger.free):
+            return
+        hosts = self._survey.hosts(versions)
+        hosts.pop(self._view.name, None)
+        here = sum(each.only_room is None for each in self._instances.of(candidate.name))
+        able = sum(host.able for host in hosts.values()) + here
+        instance.upgrade.candidate = candidate
+        instance.upgrade.canary = able < candidate.rollout.canary
+
+    async def start_in_turn(self, versions: Versions) -> None:
+        """For a version that no instance can take. The first node by rank that can, does."""
+        candidate, in_force, view = versions.declared, versions.in_force, self._view
+        name, me = candidate.name, view.nodes[view.name]
+        if len(self._started) >= MAX_STARTED or self._survey.why_not_start(versions, me):
+            return
+        own_rank = rendezvous_rank(name, me.name)
+        ahead = (node for node in view.present() if rendezvous_rank(name, node.name) < own_rank)
+        if self._why_not_start(candidate) or not all(
+            self._survey.why_not_start(versions, node) for node in ahead
+        ):
+            return
+        match = candidate.instance.max_rooms == 1 or in_force.instance.max_rooms == 1
+        unfit = me.profile and why_not_host(in_force, me.name, me.profile)
+        with suppress(RefusedError):  # the next step tries again
+            if match or unfit or view.instances.count(name) or self._drivers.why_not_run(in_force):
+                room = f"canary-{secrets.token_hex(4)}" if match else None
+                self._started[name] = self._instances.start_apart(candidate, room)
+                return
+            await self._replicas.request_permit(in_force)
+            if not self._instances.of(name):
+                self._started[name] = self._instances.start(in_force)
+                self._started[name].idle_since = -math.inf  # unless a lane uses it, it then stops
+
+    def dismiss(self, name: str, in_force: Service | None) -> None:
+        """Leaves every instance of the service with the version in force."""
+        self.stop_unused(name)
+        for instance in list(self._instances.of(name)):
+            instance.upgrade.candidate, instance.upgrade.canary = None, False
+            self._update(instance, in_force)
+
+    def stop_unused(self, name: str, *, failed: bool = False) -> None:
+        """After a pass, one that can take lanes is left to the sweep, for `min_instances`."""
+        started = self._started.pop(name, None)
+        unused = started and started.idle_since == -math.inf and not started.lanes
+        if started and (started is self._instances.apart.get(name) or (failed and unused)):
+            self._instances.stop(started, "it was only a canary")
+
+    def _update(self, instance: Instance, in_force: Service | None) -> None:
+        """One that may no longer run here is left to the sweep."""
+        if in_force and not self._drivers.why_not_run(in_force):
+            instance.update(in_force)
+
+    def _why_not_here(self, versions: Versions) -> str | None:
+        me = self._view.nodes[self._view.name]
+        return self._survey.why_not_try(versions, me) or self._drivers.why_not_run(
+            versions.declared
+        )
+
+    def _why_not_start(self, candidate: Service) -> str | None:
+        if any(share_a_port(candidate, x.service) for x in self._instances.of(candidate.name)):
+            return f"an instance that cannot take the change has port {candidate.run.port}"
+        need, free = candidate.instance_need, self._ledger.free
+        lack = None if fits(need, free) else shortfall(need, free)
+        return self._drivers.why_not_run(candidate) or lack
+
+    def _can_take(self, instance: Instance, candidate: Service) -> bool:
+        if instance.only_room is not None:
+            return False
+        held = (supervisor.service.instance_need for supervisor in instance.supervisors)
+        return fits(candidate.instance_need, reduce(Resources.plus, held, self._ledger.free))
+
+
+def _runs(instance: Instance, candidate: Service) -> bool:
+    serving = instance.serving
+    return serving is not None and instance.upgrade.same(serving.service, candidate)
+
+
+def _has_settled(instance: Instance, candidate: Service, since: float) -> bool:
+    """Its latest check must have passed too, as it takes several to turn unhealthy."""
+    serving = instance.serving
+    if not (serving and serving.healthy_at and instance.address and _runs(instance, candidate)):
+        return False
+    healthy_s = time.monotonic() - max(serving.healthy_at, since)
+    return healthy_s >= candidate.rollout.settle_s and serving.health.fault is None

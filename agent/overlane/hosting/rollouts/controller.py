@@ -1,0 +1,197 @@
+"""Takes each changed service through its canary to an outcome, with no leader.
+
+Every host reports its instances' part, so each can tell whether one of its own is a canary. A
+canary's node writes the outcome to the catalog, which decides what is in force.
+"""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from overlane.errors import OverlaneError
+from overlane.hosting.instance import Instance
+from overlane.hosting.instances import Instances
+from overlane.hosting.rollouts.canaries import Canaries
+from overlane.hosting.rollouts.survey import RolloutSurvey, why_never_try
+from overlane.mesh.view import View
+from overlane.model.catalog import Service
+from overlane.model.records import RolloutReport, RolloutReports
+from overlane.model.versions import Versions
+from overlane.policy.rollouts import Host, has_passed
+from overlane.runtime.events import EventLog
+from overlane.runtime.slices import in_slices
+from overlane.state.catalog import LiveCatalog
+from overlane_protocol.messages import Member, Record
+
+
+@dataclass
+class _Write:
+    """What this node knows of one write of a service."""
+
+    stamp_ms: int
+    since: float
+    failure: str | None = None  # of a canary here
+
+
+class RolloutController:
+    """Owns this node's reports, and steps only the rollouts in which it may have a part."""
+
+    def __init__(
+        self,
+        view: View,
+        catalog: LiveCatalog,
+        survey: RolloutSurvey,
+        canaries: Canaries,
+        instances: Instances,
+        publish: Callable[[RolloutReports], None],
+        events: EventLog,
+    ) -> None:
+        self._view = view
+        self._catalog = catalog
+        self._survey = survey
+        self._canaries = canaries
+        self._instances = instances
+        self._publish = publish
+        self._events = events
+        self._writes: dict[str, _Write] = {}  # by service
+        self._reports: dict[str, RolloutReport] = {}
+        self._unpublished = False
+        self._pending = {name for name, x in catalog.versions.items() if x.outcome == "pending"}
+        self._due = set(self._pending)
+        catalog.service_changed.subscribe(self._service_changed)
+        view.updated.subscribe(self._node_changed)
+        instances.starting.subscribe(self._instance_starting)
+        instances.state_changed.subscribe(self._instance_changed)
+        instances.canary_failed.subscribe(self._canary_failed)
+
+    async def step(self) -> None:
+        due, self._due = self._due, set()
+        async for name in in_slices(due):
+            self._follow(name)
+            versions = self._catalog.versions.get(name)
+            if versions and versions.outcome == "pending" and self._has_a_part(versions):
+                self._due.add(name)
+                await self._advance(versions)
+        if self._unpublished:
+            self._unpublished = False
+            self._publish(RolloutReports.model_construct(by_service=dict(self._reports)))
+
+    def _has_a_part(self, versions: Versions) -> bool:
+        name = versions.declared.name
+        if self._write_of(versions).failure:
+            return True
+        wanted = versions.history.eager or self._view.instances.count(name)
+        return bool(wanted) and not why_never_try(versions, self._view.nodes[self._view.name])
+
+    async def _advance(self, versions: Versions) -> None:
+        name, me = versions.declared.name, self._view.name
+        own, hosts = self._reports.get(name), self._survey.hosts(versions)
+        hosts[me] = Host(me, own.able, own.canaries, own.settled) if own else Host(me, 0, 0, 0)
+        failure = self._write_of(versions).failure
+        if not failure and self._has_failed(versions):
+            return
+        if failure or (hosts[me].settled and has_passed(versions.declared, hosts.values())):
+            with suppress(OverlaneError):  # the disk is full; the next step tries again
+                await self._catalog.write_outcome(versions, failure)
+        elif not any(host.able for host in hosts.values()):
+            await self._canaries.start_in_turn(versions)
+
+    def _follow(self, name: str) -> None:
+        """Brings this node's instances and its report in line with the catalog."""
+        versions, report = self._catalog.versions.get(name), None
+        if versions is None:
+            self._writes.pop(name, None)
+            self._canaries.dismiss(name, self._catalog.services.get(name))
+        elif versions.outcome != "pending" or self._has_failed(versions):
+            self._canaries.dismiss(name, versions.in_force)
+            report = self._report_after(versions)
+        elif self._instances.of(name) or self._has_a_part(versions):
+            report = self._canaries.choose(versions, self._write_of(versions).since)
+            report = report if report.able or report.error or self._instances.of(name) else None
+        if report != self._reports.get(name):
+            self._unpublished = True
+            if report:
+                self._reports[name] = report
+            else:
+                del self._reports[name]
+
+    def _report_after(self, versions: Versions) -> RolloutReport | None:
+        running, stamp_ms = self._instances.of(versions.declared.name), versions.stamp_ms
+        failure = self._write_of(versions).failure
+        if failure and versions.outcome != "passed":
+            return RolloutReport(stamp_ms=stamp_ms, failed=True, error=failure)
+        behind = [each for each in running if _is_behind(each, versions.in_force)]
+        error = next((each.upgrade.error for each in behind if each.upgrade.stuck), None)
+        return (
+            RolloutReport(stamp_ms=stamp_ms, behind=len(behind), error=error) if running else None
+        )
+
+    def _has_failed(self, versions: Versions) -> bool:
+        """A report may be ahead of the outcome, and no other canary must begin meanwhile."""
+        reports = self._survey.reports(versions).values()
+        return bool(self._write_of(versions).failure) or any(each.failed for each in reports)
+
+    def _write_of(self, versions: Versions) -> _Write:
+        """A new write is a new try, so what has failed before no longer counts."""
+        name = versions.declared.name
+        write = self._writes.get(name)
+        if write is None or write.stamp_ms != versions.stamp_ms:
+            write = self._writes[name] = _Write(versions.stamp_ms, time.monotonic())
+            if versions.outcome == "pending":
+                self._instances.forget_failures(name)
+            self._canaries.stop_unused(name)
+            for instance in self._instances.of(name):
+                instance.upgrade.begin_anew()
+                instance.upgrade.canary_error = None
+        return write
+
+    def _service_changed(self, name: str) -> None:
+        versions = self._catalog.versions.get(name)
+        if versions and versions.outcome == "pending":
+            self._pending.add(name)
+        elif name in self._pending:
+            self._pending.remove(name)
+            if versions and versions.history.canary:
+                self._announce(versions)
+        if versions or name in self._writes:
+            self._due.add(name)
+            self._follow(name)
+
+    def _announce(self, versions: Versions) -> None:
+        name, outcome = versions.declared.name, versions.outcome
+        text, level = f"the new version of {name} has passed its canary", logging.INFO
+        if outcome == "failed":
+            text = f"the new version of {name} failed on {versions.node}: {versions.cause}"
+            level = logging.WARNING
+        self._events.emit("rollout", text, level, service=name, outcome=outcome)
+
+    def _node_changed(self, item: Member | Record) -> None:
+        if self._pending and isinstance(item, Record) and item.section == "usage":
+            node = self._view.nodes.get(item.name)
+            self._due |= self._pending.intersection(node.usage.instances if node else ())
+
+    def _instance_starting(self, instance: Instance) -> None:
+        versions = self._catalog.versions.get(instance.service.name)
+        if versions and versions.outcome == "pending" and not self._has_failed(versions):
+            self._canaries.offer(versions, instance)
+
+    def _instance_changed(self, instance: Instance) -> None:
+        if instance.service.name in self._catalog.versions:
+            self._due.add(instance.service.name)
+
+    def _canary_failed(self, instance: Instance, candidate: Service, cause: str) -> None:
+        versions = self._catalog.versions.get(candidate.name)
+        if versions and versions.outcome == "pending" and versions.declared == candidate:
+            write = self._write_of(versions)
+            write.failure = write.failure or cause
+            self._due.add(candidate.name)
+            if versions.last_good:
+                self._canaries.stop_unused(candidate.name, failed=True)
+
+
+def _is_behind(instance: Instance, service: Service) -> bool:
+    serving = instance.serving
+    current = serving is not None and instance.upgrade.same(serving.service, service)
+    return instance.only_room is None and not current
