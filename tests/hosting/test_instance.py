@@ -158,3 +158,35 @@ async def test_a_kept_instance_outlasts_its_idle_time(rig, echo):
     rig.keep_idle = False
     await soon(lambda: rig.stopped)
     assert instance.error == "it was idle"
+
+
+async def test_a_match_ends_as_it_began(rig):
+    match = rig.instances.start(rig.declare(server(), instance={"max_rooms": 1}), "room")
+    await match.ready()
+    before = await ask(match.address)
+    service = rig.declare(server(VERSION=2))
+    rig.sweep()
+    assert (match.service, len(match.supervisors)) == (service, 1)
+    assert await ask(match.address) == before
+
+
+async def test_only_starts_that_fail_for_several_rooms_hold_up_the_others(rig, monkeypatch):
+    monkeypatch.setattr(backoff, "back_off_s", lambda count: 0 if count < 2 else 100)
+    service = rig.declare(FAILS)
+    for room, held_up in ("a", False), ("a", False), ("b", True):
+        with pytest.raises(RefusedError):
+            await rig.instances.start(service, room).ready()
+        assert bool(rig.instances.why_not_start(service)) == held_up
+
+
+@pytest.mark.parametrize("room", [None, "room"])
+async def test_the_crashes_of_one_instance_hold_up_no_other(rig, monkeypatch, room):
+    monkeypatch.setattr(backoff, "back_off_s", lambda count: 0 if count < 2 else 100)
+    service = rig.declare(server())
+    crashing, other = rig.instances.start(service, room), rig.instances.start(service)
+    for instance in crashing, other:
+        await instance.ready()
+        assert await kill(instance) == "1"
+    os.kill((await ask(crashing.address))[1], signal.SIGKILL)
+    await soon(lambda: crashing.why_starting)
+    assert rig.instances.why_not_start(service) is None

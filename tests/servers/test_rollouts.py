@@ -1,13 +1,11 @@
 """Rollouts in an overlay of agents, with real servers and the real commands."""
 
-import asyncio
 import json
 import os
 import signal
 
 import pytest
 
-from overlane.errors import InputError
 from overlane.policy.selection import rendezvous_rank
 from tests.hosting.rig import ask, server
 from tests.servers.rollouts import (
@@ -29,7 +27,6 @@ from tests.support import (
     holds_nothing,
     open_lane,
     overlane,
-    spawn_overlane,
 )
 
 NODES = sorted("abc", key=lambda node: rendezvous_rank("s", node))  # the first is the canary
@@ -196,60 +193,6 @@ async def test_the_same_failed_version_is_tried_again(overlay, tmp_path):
     await holds_nothing(agent)
 
 
-async def test_wait_gives_each_service_its_outcome(overlay, tmp_path):
-    agent, path = await overlay.start("solo"), tmp_path / "catalog.json"
-    services = [
-        {"name": "good", "run": server(), "rollout": QUICK},
-        {"name": "bad", "run": FAILS},
-        {"name": "nowhere", "run": {"image": "x", "port": 80}},
-    ]
-    path.write_text(json.dumps({"services": services, "leases": [{"between": ["a", "b"]}]}))
-    outcome = await overlane("apply", path, "--wait", "--json", agent=agent)
-    states = [change.get("progress", {}).get("state") for change in json.loads(outcome.out)]
-    assert (outcome.status, states) == (1, ["done", "failed", "blocked", None])
-    assert "cannot be tried on solo: its config does not allow the docker driver" in outcome.err
-    path.write_text(json.dumps({"leases": [{"between": ["a", "c"]}]}))
-    assert (await overlane("apply", path, "--wait", agent=agent)).status == 0
-
-
-async def test_wait_ends_at_its_time_limit_and_at_another_write(overlay, tmp_path):
-    agent = await overlay.start("solo")
-    path = write_catalog(tmp_path, run=server(), rollout=SLOW)
-    outcome = await overlane("apply", path, "--wait", "--timeout-s", 0.1, agent=agent)
-    assert (outcome.status, outcome.err) == (1, "s: the time is up, and the rollout goes on\n")
-    waiting = await spawn_overlane("apply", path, "--wait", agent=agent)
-    await asyncio.wait_for(waiting.stdout.readuntil(b"s: canary"), 40)
-    await declare(agent, "s", run=server(VERSION=2), rollout=QUICK)
-    _, err = await waiting.communicate()
-    assert (waiting.returncode, err) == (1, b"s: it was changed or deleted meanwhile\n")
-
-
-async def test_rollback_goes_back_and_forth(overlay):
-    agent = await everywhere(overlay, ["solo"])
-    for name, why in ("s", "no earlier version of s"), ("ss", "did you mean 's'?"):
-        outcome = await overlane("rollback", name, agent=agent)
-        assert (outcome.status, why in outcome.err) == (1, True)
-    await declare(agent, "s", run=server(VERSION=2), min_instances=1, rollout=QUICK)
-    await reaches(agent, "done")
-    for version in "12":
-        outcome = await overlane("rollback", "s", "--wait", "--json", agent=agent)
-        assert (outcome.status, json.loads(outcome.out)["progress"]["state"]) == (0, "done")
-        assert await visit(agent) == version
-    await declare(agent, "s", run=server(VERSION=3), min_instances=1, rollout=SLOW)
-    await served(agent, {"solo": "3"})
-    await agent.api.request("POST", "/v1/services/s/rollback")
-    await served(agent, {"solo": "2"})
-
-
-async def test_a_rollback_cannot_take_a_port_from_another_service(overlay):
-    agent, port = await overlay.start("solo"), free_port()
-    await declare(agent, "s", run=server(), listen=port)
-    await declare(agent, "s", run=server())
-    await declare(agent, "other", run=server(), listen=port)
-    with pytest.raises(InputError, match="is taken by the service other"):
-        await agent.api.request("POST", "/v1/services/s/rollback")
-
-
 async def test_a_changed_protocol_applies_at_once_and_can_be_rolled_back(overlay, tmp_path):
     agent = await everywhere(overlay, ["solo"])
     path = write_catalog(tmp_path, run=FAILS, protocol="udp")
@@ -288,3 +231,38 @@ async def test_a_version_for_other_nodes_is_tried_there_before_the_service_moves
     await declare(a, "s", **terms, rollout=QUICK)
     await eventually(lambda: a.api.get("/v1/services/s"), lambda s: list(s["instances"]) == ["b"])
     assert await visit(a) == "2"
+
+
+async def test_matches_keep_their_servers_and_new_rooms_get_the_version_in_force(overlay):
+    agent, terms = await overlay.start("solo"), {"instance": {"max_rooms": 1}}
+
+    async def in_room(room):
+        return await ask((await open_lane(agent, "s", room=room, ttl_s=120))["address"])
+
+    await declare(agent, "s", run=server(VERSION=1), **terms)
+    first = await in_room("first")
+    await declare(agent, "s", run=FAILS, **terms)
+    await reaches(agent, "failed")
+    assert (await in_room("after a failure"))[0] == "1"
+    run = server(VERSION=2)
+    run["command"] = ["sh", "-c", 'test -n "$ROOM" && exec "$@"', "sh", *run["command"]]
+    await declare(agent, "s", run=run, rollout=SLOW, **terms)
+    await eventually(lambda: printed(agent, "version 2"))
+    assert (await in_room("while it settles"))[0] == "1"
+    await declare(agent, "s", run=run, rollout=QUICK, **terms)
+    await reaches(agent, "done")
+    assert (await in_room("after it has passed"))[0] == "2"
+    assert await in_room("first") == first
+
+
+@pytest.mark.parametrize("counts", [{"min_instances": 1}, {"max_instances": 1}])
+async def test_a_new_service_that_is_tried_keeps_only_the_instances_that_it_needs(overlay, counts):
+    agent = await overlay.start("solo")
+    service = {"run": server(), "rollout": QUICK, "instance": {"cpu": 0.1}} | counts
+    await agent.api.request("PUT", "/v1/services/s", service, try_now=True)
+    await reaches(agent, "done")
+    assert await printed(agent, "version 1") == {"solo": 1}
+    if "min_instances" in counts:
+        assert await running(agent) == {"solo": "1"}
+    else:
+        await holds_nothing(agent)

@@ -84,9 +84,9 @@ class RolloutStatus:
 
     def _trial(self, versions: Versions) -> Progress:
         service, hosts = versions.declared, self.survey.hosts(versions).values()
-        if not (versions.history.eager or self.view.instances.count(service.name)):
-            return Progress(state="waiting")
         if not any(host.able for host in hosts):
+            if not (versions.history.eager or self.view.instances.count(service.name)):
+                return Progress(state="waiting")
             reasons = {}
             for node in self.view.present():
                 if (why := self.survey.why_not_start(versions, node)) is None:

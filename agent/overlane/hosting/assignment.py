@@ -5,13 +5,14 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from overlane.errors import RefusedError
-from overlane.hosting.instance import Instance, share_a_port
+from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.hosting.rooms.room import Room
 from overlane.model.catalog import Service
+from overlane.model.versions import share_a_port
 from overlane.policy.selection import fits, need_at_host
 from overlane_protocol.calls import RoomClaim
 

@@ -37,7 +37,7 @@ def history_of(
         with suppress(ValueError):  # no rollback leads to the same version, or to one that failed
             earlier = versions.before
     before = difference(new, earlier) if earlier else None
-    if not (before or canary):
+    if not (before or canary or versions):  # hosts report only on an entry that has one
         return None
     # A match never takes a change, so only an instance that is started for that can try one.
     eager = canary and (try_now or not held or new.instance.max_rooms == 1)

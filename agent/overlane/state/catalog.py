@@ -202,7 +202,8 @@ class LiveCatalog(CatalogTables):
             if credentials.catalog is None:
                 return None
             own = credentials.catalog.may_write(self._gossip.replica.name, key)
-            return credentials.key if own else operator_key()
+            deletes_outcome = key.startswith(OUTCOMES)  # which no member may
+            return credentials.key if own and not deletes_outcome else operator_key()
 
         wall_ms = time.time() * 1000
         return [

@@ -97,17 +97,17 @@ class Canaries:
             self._survey.why_not_start(versions, node) for node in ahead
         ):
             return
-        match = candidate.instance.max_rooms == 1 or in_force.instance.max_rooms == 1
-        unfit = me.profile and why_not_host(in_force, me.name, me.profile)
         with suppress(RefusedError):  # the next step tries again
-            if match or unfit or view.instances.count(name) or self._drivers.why_not_run(in_force):
-                room = f"canary-{secrets.token_hex(4)}" if match else None
+            if not self._may_take_lanes(versions):
+                room = (
+                    f"canary-{secrets.token_hex(4)}" if candidate.instance.max_rooms == 1 else None
+                )
                 self._started[name] = self._instances.start_apart(candidate, room)
-                return
-            await self._replicas.request_permit(in_force)
-            if not self._instances.of(name):
-                self._started[name] = self._instances.start(in_force)
-                self._started[name].idle_since = -math.inf  # unless a lane uses it, it then stops
+            elif not in_force.min_instances:  # or else one is about to start anyway
+                await self._replicas.request_permit(in_force)
+                if not self._instances.of(name):
+                    self._started[name] = self._instances.start(in_force)
+                    self._started[name].idle_since = -math.inf  # it stops unless a lane uses it
 
     def dismiss(self, name: str, in_force: Service | None) -> None:
         """Leaves every instance of the service with the version in force."""
@@ -117,11 +117,24 @@ class Canaries:
             self._update(instance, in_force)
 
     def stop_unused(self, name: str, *, failed: bool = False) -> None:
-        """After a pass, one that can take lanes is left to the sweep, for `min_instances`."""
+        """After a pass, one that can take lanes is left to the sweep."""
         started = self._started.pop(name, None)
         unused = started and started.idle_since == -math.inf and not started.lanes
         if started and (started is self._instances.apart.get(name) or (failed and unused)):
             self._instances.stop(started, "it was only a canary")
+
+    def _may_take_lanes(self, versions: Versions) -> bool:
+        """Whether a new canary can be an ordinary instance, and displace or pin nothing."""
+        in_force, me = versions.in_force, self._view.nodes[self._view.name]
+        return not (
+            self._view.instances.count(in_force.name)
+            or 1 in (in_force.instance.max_rooms, versions.declared.instance.max_rooms)
+            or (in_force.max_instances == 1 and not in_force.min_instances)
+            or (me.profile and why_not_host(in_force, me.name, me.profile))
+            or self._drivers.why_not_run(in_force)
+            or self._instances.why_not_start(in_force)
+            or not fits(in_force.instance_need, self._ledger.free)
+        )
 
     def _update(self, instance: Instance, in_force: Service | None) -> None:
         """One that may no longer run here is left to the sweep."""

@@ -6,9 +6,10 @@ canary's node writes the outcome to the catalog, which decides what is in force.
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from overlane.errors import OverlaneError
 from overlane.hosting.instance import Instance
@@ -66,7 +67,11 @@ class RolloutController:
         instances.state_changed.subscribe(self._instance_changed)
         instances.canary_failed.subscribe(self._canary_failed)
 
-    async def step(self) -> None:
+    def step(self) -> Coroutine[Any, Any, None] | None:
+        """With no rollout under way, it does not even cost a task."""
+        return self._step() if self._due or self._unpublished else None
+
+    async def _step(self) -> None:
         due, self._due = self._due, set()
         async for name in in_slices(due):
             self._follow(name)
@@ -80,7 +85,7 @@ class RolloutController:
 
     def _has_a_part(self, versions: Versions) -> bool:
         name = versions.declared.name
-        if self._write_of(versions).failure:
+        if self._write_of(versions).failure or name in self._instances.apart:
             return True
         wanted = versions.history.eager or self._view.instances.count(name)
         return bool(wanted) and not why_never_try(versions, self._view.nodes[self._view.name])
@@ -102,7 +107,8 @@ class RolloutController:
         """Brings this node's instances and its report in line with the catalog."""
         versions, report = self._catalog.versions.get(name), None
         if versions is None:
-            self._writes.pop(name, None)
+            if self._writes.pop(name, None):
+                self._clear_errors(name)
             self._canaries.dismiss(name, self._catalog.services.get(name))
         elif versions.outcome != "pending" or self._has_failed(versions):
             self._canaries.dismiss(name, versions.in_force)
@@ -142,10 +148,13 @@ class RolloutController:
             if versions.outcome == "pending":
                 self._instances.forget_failures(name)
             self._canaries.stop_unused(name)
-            for instance in self._instances.of(name):
-                instance.upgrade.begin_anew()
-                instance.upgrade.canary_error = None
+            self._clear_errors(name)
         return write
+
+    def _clear_errors(self, name: str) -> None:
+        for instance in self._instances.of(name):
+            instance.upgrade.begin_anew()
+            instance.upgrade.canary_error = None
 
     def _service_changed(self, name: str) -> None:
         versions = self._catalog.versions.get(name)

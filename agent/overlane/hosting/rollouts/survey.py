@@ -28,19 +28,25 @@ class RolloutSurvey:
         view.updated.subscribe(self._update)
 
     def reports(self, versions: Versions) -> dict[str, RolloutReport]:
-        """By node, those that are about this write."""
+        """By server, those that are about this write."""
         known = self._by_service.get(versions.declared.name, {})
-        return {node: each for node, each in known.items() if each.stamp_ms == versions.stamp_ms}
+        return {
+            node: each
+            for node, each in known.items()
+            if each.stamp_ms == versions.stamp_ms
+            and (profile := self._view.nodes[node].profile)
+            and profile.role == "server"
+        }
 
     def hosts(self, versions: Versions) -> dict[str, Host]:
-        """Those that may try the version. One that has not yet reported is expected to."""
+        """Those that may try the version. One with no report on the trial is expected to."""
         name, found = versions.declared.name, {}
         reports, running = self._by_service.get(name, {}), self._view.instances.reports(name)
         for node in reports.keys() | self._view.hosts_of(name):
             if self.why_not_try(versions, self._view.nodes[node]):
                 continue
             report = reports.get(node)
-            if report and report.stamp_ms == versions.stamp_ms:
+            if report and report.stamp_ms == versions.stamp_ms and report.behind is None:
                 found[node] = Host(node, report.able, report.canaries, report.settled)
             else:
                 canaries = report.canaries if report else 0
