@@ -75,6 +75,14 @@ groups:
           summary: "{{ $labels.service }} keeps failing on {{ $labels.node }}."
           action: "`overlane services` has the cause, and `overlane logs` the output."
 
+      - alert: OverlaneRolloutFailed
+        expr: max by (service) (overlane_rollout_failed) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The declared version of {{ $labels.service }} failed on its canary."
+          action: "`overlane services` has the cause. Apply a mended version, or `overlane rollback`."
+
       - alert: OverlaneNodeExhausted
         expr: overlane_exhausted == 1
         for: 5m

@@ -112,6 +112,20 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'overlane_rollout_failed{node="a", service="voice"}', values: 1x10}
+      - {series: 'overlane_rollout_failed{node="b", service="voice"}', values: 1x10}
+    alert_rule_test:
+      - {alertname: OverlaneRolloutFailed, eval_time: 4m, exp_alerts: []}
+      - alertname: OverlaneRolloutFailed
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {service: voice, severity: warning}
+            exp_annotations:
+              summary: "The declared version of voice failed on its canary."
+              action: "`overlane services` has the cause. Apply a mended version, or `overlane rollback`."
+
+  - interval: 1m
+    input_series:
       - {series: 'overlane_exhausted{node="a"}', values: 1x10}
       - {series: 'overlane_exhausted{node="b"}', values: 1 1 0x10}
     alert_rule_test:
