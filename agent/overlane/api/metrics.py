@@ -93,9 +93,12 @@ def hosting_metrics(view: View, ledger: Ledger, instances: Instances) -> Iterato
     yield Family("instances", "Instances on this node.", statuses, "service status")
 
 
-def rollout_metrics(versions: Mapping[str, Versions]) -> Iterator[Family]:
-    failed = {name: 1 for name, each in versions.items() if each.outcome == "failed"}
-    yield Family("rollout_failed", "The declared version failed on a canary.", failed, "service")
+def rollout_metrics(
+    services: Mapping[str, Service], versions: Mapping[str, Versions]
+) -> Iterator[Family]:
+    failed = dict.fromkeys(services, 0)
+    failed |= {name: 1 for name, each in versions.items() if each.outcome == "failed"}
+    yield Family("rollout_failed", "Whether its canary failed.", failed, "service")
 
 
 def _in_base_units(amounts: Resources) -> dict[str, float]:

@@ -262,7 +262,7 @@ class Instance:
             return
         self._restart_cause = cause
         self._emit(f"failed: {cause}", logging.WARNING)
-        upgrade.in_force_failed()
+        upgrade.fall_forward(service)
         self._follow_upgrade()
         if self._starting or not upgrade.same(service, upgrade.to_start()):
             return  # a newer version is about to start

@@ -57,9 +57,9 @@ class Upgrade:
         if self.same(service, self.wanted):
             self.begin_anew()
 
-    def in_force_failed(self) -> None:
-        """If it has never worked here, the candidate may be what mends it."""
-        if self.candidate and self.last_healthy is None:
+    def fall_forward(self, failed: Service) -> None:
+        """If the version in force has never worked here, the candidate may be what mends it."""
+        if self.candidate and self.last_healthy is None and self.same(failed, self.in_force):
             self.canary = self._in_force_failed = True
 
     def is_slow_to_begin(self, since: float) -> bool:

@@ -87,7 +87,7 @@ def wire_metrics(
     exposition = Exposition(
         partial(metrics.network_metrics, view, mesh.gossip, mesh.udp_port, mesh.tcp_port),
         partial(metrics.hosting_metrics, view, hosting.ledger, hosting.instances),
-        partial(metrics.rollout_metrics, catalog.versions),
+        partial(metrics.rollout_metrics, catalog.services, catalog.versions),
         partial(metrics.lane_metrics, catalog.services, ingress, lanes.mover, preemptor),
         partial(metrics.sla_metrics, catalog.services, ingress.lanes, lanes.sla.times),
         partial(metrics.traffic_metrics, hops, budget, mesh.tcp_port, traffic.forwarder),
