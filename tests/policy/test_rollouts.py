@@ -63,6 +63,13 @@ def test_a_container_is_replaced_for_the_limits_of_its_lanes():
     assert not needs_new_backend(old, version(1, run=old.run, lane={"reply_mbps": 1}))
 
 
+def test_a_canary_waits_for_a_lane_only_if_one_could_reach_it():
+    assert not written(version(2), version(1)).history.eager
+    secret = {"command": ["v1"], "secrets": {"A": "a"}}
+    for terms in {"run": secret}, {"requires": {"a": "b"}}, {"instance": {"max_rooms": 1}}:
+        assert written(version(2), version(1, **terms)).history.eager
+
+
 def test_a_broken_version_is_not_kept_in_force():
     assert written(version(2), version(1), broken=True).in_force == version(2)
     failed = written(version(2, protocol="udp"), version(1), "failed", try_now=True)

@@ -175,6 +175,21 @@ async def test_a_first_version_that_never_worked_is_not_waited_on(overlay, tmp_p
     assert await visit(agent) == "2"
 
 
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"run": {"image": "x", "port": 80}},
+        {"run": server(), "instance": {"memory_mib": 1e9}},
+        {"run": server(), "requires": {"gpu": "yes"}},
+    ],
+)
+async def test_a_first_version_that_no_node_suits_is_replaced_at_once(overlay, bad):
+    agent = await overlay.start("solo")
+    await declare(agent, "s", **bad)
+    await declare(agent, "s", run=server(VERSION=2), rollout=SLOW)
+    assert await visit(agent) == "2"
+
+
 async def test_the_same_failed_version_is_tried_again(overlay, tmp_path):
     agent, broken = await overlay.start("solo"), tmp_path / "broken"
     broken.touch()

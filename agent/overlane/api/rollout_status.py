@@ -14,8 +14,9 @@ from overlane.model.catalog import Service
 from overlane.model.records import RolloutReport
 from overlane.model.versions import ServiceEntry, Versions, entry_of
 from overlane.policy.rollouts import canaries_needed, history_of
-from overlane.policy.selection import why_not_host
+from overlane.policy.selection import fits, need_at_host, why_not_host
 from overlane.state.catalog import LiveCatalog
+from overlane_protocol.address import split_address
 
 MAX_REASONS = 16  # of a blocked rollout; in a large overlay most nodes would say the same
 # How an instance's report begins when it keeps its old server. Release 1.0 says no more than this.
@@ -58,7 +59,8 @@ class RolloutStatus:
         """What to write for a service."""
         name = service.name
         old, versions = self.catalog.declared(name), self.catalog.versions.get(name)
-        history = history_of(service, old, versions, broken=self._is_broken(name), try_now=try_now)
+        broken = self._is_broken(name) or (old is not None and self._gets_no_lanes(old, service))
+        history = history_of(service, old, versions, broken=broken, try_now=try_now)
         if history and history.canary and self._only_older_hosts(service):
             history = history.model_copy(update={"canary": False, "held": False, "eager": False})
         return entry_of(service, history)
@@ -130,6 +132,25 @@ class RolloutStatus:
         reports, versions = self.view.instances.reports(name), self.catalog.versions.get(name)
         failed = bool(reports) or (versions is not None and versions.outcome == "failed")
         return failed and all(each.status == "failed" for each in reports.values())
+
+    def _gets_no_lanes(self, old: Service, new: Service) -> bool:
+        """Whether it runs nowhere because no node suits it, or maybe as it closes a loop."""
+        if self.view.instances.count(old.name):
+            return False
+        ports = (split_address(address)[1] for address in (old.run.endpoints or {}).values())
+        if old.listen and any(map(self.catalog.by_listen.at, ports)):
+            return True
+        return not self._suits_a_node(old) and self._suits_a_node(new)
+
+    def _suits_a_node(self, service: Service) -> bool:
+        """Those that are away count too, as they may come back."""
+        need = need_at_host(service, running=False)
+        return any(
+            node.profile
+            and not why_not_host(service, node.name, node.profile)
+            and fits(need, node.profile.capacity.limits)
+            for node in self.view.nodes.values()
+        )
 
     def _only_older_hosts(self, service: Service) -> bool:
         """Then no node would ever write an outcome."""

@@ -39,9 +39,18 @@ def history_of(
     before = difference(new, earlier) if earlier else None
     if not (before or canary or versions):  # hosts report only on an entry that has one
         return None
-    # A match never takes a change, so only an instance that is started for that can try one.
-    eager = canary and (try_now or not held or new.instance.max_rooms == 1)
+    eager = canary and (try_now or not (base and held and _lanes_can_try(base, new)))
     return History(before=before or None, canary=canary, held=held, eager=eager)
+
+
+def _lanes_can_try(good: Service, new: Service) -> bool:
+    """Lanes are placed by the good version, and a match never takes a change."""
+
+    def needs(service: Service) -> tuple[object, ...]:
+        run = service.run
+        return run.driver, run.secrets, service.requires, service.instance_need, service.host_need
+
+    return needs(good) == needs(new) and 1 not in (good.instance.max_rooms, new.instance.max_rooms)
 
 
 def further_canaries(service: Service, hosts: Collection[Host], node: str) -> int:
