@@ -137,9 +137,10 @@ class RolloutStatus:
         """Whether it runs nowhere because no node suits it, or maybe as it closes a loop."""
         if self.view.instances.count(old.name):
             return False
-        ports = (split_address(address)[1] for address in (old.run.endpoints or {}).values())
-        if old.listen and any(map(self.catalog.by_listen.at, ports)):
-            return True
+        for host, port in map(split_address, (old.run.endpoints or {}).values()):
+            offered = old.listen and self.catalog.by_listen.at(port)
+            if offered and any(node.client_host == host for node in self.view.present()):
+                return True
         return not self._suits_a_node(old) and self._suits_a_node(new)
 
     def _suits_a_node(self, service: Service) -> bool:

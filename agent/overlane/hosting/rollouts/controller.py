@@ -177,9 +177,12 @@ class RolloutController:
         self._events.emit("rollout", text, level, service=name, outcome=outcome)
 
     def _node_changed(self, item: Member | Record) -> None:
-        if self._pending and isinstance(item, Record) and item.section == "usage":
-            node = self._view.nodes.get(item.name)
-            self._due |= self._pending.intersection(node.usage.instances if node else ())
+        if not (self._pending and isinstance(item, Record)):
+            return
+        if item.section == "usage" and (node := self._view.nodes.get(item.name)):
+            self._due |= self._pending.intersection(node.usage.instances)
+        elif item.section == "profile" and item.name == self._view.name:
+            self._due |= self._pending
 
     def _instance_starting(self, instance: Instance) -> None:
         versions = self._catalog.versions.get(instance.service.name)

@@ -85,7 +85,7 @@ class RolloutSurvey:
 
 
 def why_never_try(versions: Versions, node: Node) -> str | None:
-    """What rules a node out until its agent restarts."""
+    """What rules a node out for as long as its profile stays the same."""
     candidate, good = versions.declared, versions.last_good
     if node.profile is None:
         return "it has only just joined"
