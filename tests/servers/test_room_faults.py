@@ -1,6 +1,10 @@
 import asyncio
 import signal
+from functools import partial
 
+import pytest
+
+from overlane.errors import RefusedError
 from overlane.hosting.rooms.arbiters import MAX_ARBITERS
 from tests.servers.matches import EDGE, hosts_of, match_server, player, rooms, start, who
 from tests.support import declare, eventually, member, open_lane
@@ -86,3 +90,17 @@ async def test_a_rollout_does_not_part_a_room_s_connections(overlay):
         await eventually(lambda: who(other), lambda answer: answer.version == "2")
         assert await who(await open_lane(a, "s", room="busy")) == await ask() == old
     await eventually(lambda: who(lane), lambda answer: answer.version == "2")
+
+
+async def test_servers_with_no_path_between_them_hold_rooms_and_split_none(overlay):
+    # An edge passes gossip on, but no lanes or calls.
+    await start(overlay, {"between": EDGE, "a": {}, "b": {}}, {"between": {"a": 5, "b": 9}})
+    for name in "ab":
+        down = partial(overlay[name].api.get, "/v1/overview")
+        await eventually(down, lambda overview: overview["down"] == [["a", "b"]])
+    lanes = [await open_lane(overlay["between"], "s", room=room, ttl_s=600) for room in ROOMS]
+    for lane in lanes:
+        with pytest.raises(RefusedError) as refusal:
+            await open_lane(overlay["b" if lane["node"] == "a" else "a"], "s", room=lane["room"])
+        assert refusal.value.reasons[lane["node"]] == "no path leads there"
+    assert await rooms(overlay["between"]) == {x["room"]: (x["node"], 1) for x in lanes}

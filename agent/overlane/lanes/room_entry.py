@@ -137,7 +137,7 @@ class RoomEntry:
 
     async def find(self, room: RoomId) -> str:
         """The host that the arbiter last heard of, if any."""
-        if arbiter := self._arbiters.of(room):
+        if (arbiter := self._arbiters.of(room)) and not self._view.is_cut_off(arbiter):
             with suppress(OverlaneError):  # a claim finds out too
                 return await self._rpc.call(arbiter, calls.FIND_ROOM, room)
         return ""
@@ -146,7 +146,8 @@ class RoomEntry:
         try:
             return await self._selector.select_host(replace(request, room_host=host))
         except NoHostError as error:
-            if self._may_be_dying(host, error):
+            silent = error.causes.get(host, "unreachable") == "unreachable"
+            if silent and not self._view.is_cut_off(host):  # it may be dying, or not yet measured
                 raise _HostIsSilentError(f"{host} does not answer", error.reasons) from None
             too_far = error.cause in ("sla", "unreachable") and not request.first_id
             kind = _OutOfReachError if too_far and room.id.of_client else RefusedError
@@ -155,12 +156,6 @@ class RoomEntry:
 
     def _may_have_it(self, host: str, request: PlacementRequest) -> bool:
         return self._view.is_present(host) and host != request.exclude_host
-
-    def _may_be_dying(self, host: str, error: NoHostError) -> bool:
-        """As against one that others reach, and to which no path leads from here."""
-        if error.causes.get(host, "unreachable") != "unreachable":
-            return False
-        return bool(self._view.router().fastest(host)) or not self._view.graph.get(host)
 
     def _note_members(self, host: str, rooms: Iterable[RoomMembers]) -> None:
         for members in rooms:

@@ -178,6 +178,12 @@ class View:
                     return f"the link from {a} to {b} is down"
         return None
 
+    def is_cut_off(self, name: str) -> bool:
+        """Whether no call can reach it from here. Others reach it, so it is not dying."""
+        if self.why_broken((self.name, name)) is None or not self.graph.get(name):
+            return False
+        return len(self.control_path(name)) == 2
+
     def _apply(self, item: Item) -> None:
         if isinstance(item, Member):
             self._member_changed(item)

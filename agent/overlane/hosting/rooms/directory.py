@@ -113,6 +113,8 @@ class RoomDirectory:
         return entry.host if entry and entry.host in arbiters.servers else ""
 
     async def _keeps(self, host: str, contest: RoomContest) -> bool:
+        if self._view.is_cut_off(host):
+            return True
         try:
             return await self._rpc.call(host, calls.CONTEST_ROOM, contest, timeout_s=CALL_S)
         except OverlaneError:
@@ -135,6 +137,7 @@ class RoomDirectory:
             if term != arbiters.term:
                 term, deadline = arbiters.term, asked_at + PATIENCE_S
             hosts = self._known_hosts() if self._learnt_term == term else set(arbiters.servers)
+            hosts = {name for name in hosts if not self._view.is_cut_off(name)}
             answers, _ = await self._rpc.call_all(
                 calls.LIST_ROOMS, True, names=hosts, timeout_s=CALL_S
             )

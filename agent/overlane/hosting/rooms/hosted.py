@@ -129,6 +129,9 @@ class HostedRooms:
 
     async def _claim(self, claim: RoomClaim) -> RefusedError | None:
         arbiter = self._arbiters.of(claim.room) or self._view.name
+        if self._view.is_cut_off(arbiter):
+            why = f"no path leads from it to {arbiter}, the room's arbiter"
+            return RefusedError(why, cause="room")
         try:
             host = await self._rpc.call(arbiter, calls.CLAIM_ROOM, claim)
         except RefusedError as error:
