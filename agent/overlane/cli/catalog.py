@@ -1,4 +1,4 @@
-"""Commands that change the catalog, and show its services, their logs and its leases."""
+"""Commands that change the catalog, and show its services and its leases."""
 
 import json
 import sys
@@ -144,46 +144,6 @@ def leases(found: list[dict[str, Any]]) -> None:
     )
     columns = ("between", "mbps", "offered", "shadow_price", "blocking", "revenue/h", "cost/h")
     print_table(columns, rows, "There are no leases; `overlane apply FILE` adds some.")
-
-
-@app.command()
-@with_agent
-async def logs(
-    agent: Agent,
-    service: ServiceName,
-    node: Annotated[str | None, typer.Option(help="Only this node's instance.")] = None,
-    lines: Annotated[
-        int | None, typer.Option("--lines", "-n", min=0, help="How many of the latest [200].")
-    ] = None,
-    follow: Annotated[
-        bool, typer.Option("--follow", "-f", help="Keep printing; with --json, an object a line.")
-    ] = False,
-    as_json: Json = False,
-) -> None:
-    """Show what the instances of SERVICE printed, on every node, running or not."""
-    path = f"/v1/services/{segment(service)}/logs"
-    if follow:
-        async with agent.open("GET", f"{path}/stream", node=node, lines=lines) as response:
-            async for event in response.content:
-                if event.startswith(b"data:"):
-                    line = json.loads(event.removeprefix(b"data:"))
-                    print(json.dumps(line) if as_json else _log_line(line), flush=True)
-        return
-    found = await agent.get(path, node=node, lines=lines)
-    for name, why in found["unreachable"].items():
-        print(f"The lines of {name} are missing: {why}.", file=sys.stderr)
-    if as_json:
-        print_json(found["lines"])
-    elif found["lines"]:
-        print(*map(_log_line, found["lines"]), sep="\n")
-    elif lines != 0:
-        print(f"No instance of {service} has printed anything.", file=sys.stderr)
-
-
-def _log_line(line: dict[str, Any]) -> str:
-    """Drops control characters, by which an instance could drive the reader's terminal."""
-    text = "".join(c if c.isprintable() or c == "\t" else " " for c in line["text"])
-    return f"{line['node']} {'|' if line['source'] == 'instance' else '*'} {text}"
 
 
 @delete.command("service")

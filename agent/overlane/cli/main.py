@@ -16,6 +16,7 @@ from overlane.cli import (
     agent,
     catalog,
     lanes,
+    logs,
     maintenance,
     overlay,
     plan,
@@ -27,7 +28,7 @@ from overlane.cli import (
 from overlane.errors import InputError, OverlaneError, RefusedError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for commands in (agent, overlay, catalog, lanes, rooms, maintenance, trust, solve, testbed):
+for commands in (agent, overlay, catalog, logs, lanes, rooms, maintenance, trust, solve, testbed):
     app.add_typer(commands.app)
 app.add_typer(maintenance.keys, name="keys")
 app.add_typer(trust.operators, name="operators")
