@@ -20,6 +20,7 @@ from overlane.mesh.coverage import Coverage
 from overlane.mesh.node import Node
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
+from overlane.model.records import Profile
 from overlane.policy.selection import fits, rendezvous_rank, why_not_host
 from overlane.runtime.slices import in_slices
 from overlane.transport.rpc import Rpc
@@ -42,7 +43,8 @@ class _Shortage:
     """A service with too few instances, and what is known of this node's turn to start one."""
 
     service: Service
-    may_host: bool  # by this node's profile, which does not change
+    profile: Profile | None  # this node's
+    may_host: bool  # by that profile
     ahead: set[str] = field(default_factory=set)  # nodes that can start one, and rank before this
     turn_since: float | None = None
 
@@ -132,8 +134,12 @@ class ReplicaController:
         ]
         async for service in in_slices(short):
             shortage = before.get(service.name)
-            if shortage is None or shortage.service is not service:
-                shortage = _Shortage(service, _may_host(me, service))
+            if (
+                shortage is None
+                or shortage.service is not service
+                or shortage.profile is not me.profile
+            ):
+                shortage = _Shortage(service, me.profile, _may_host(me, service))
             self._shortages[service.name] = shortage
             if not shortage.may_host or self._services.get(service.name) is not service:
                 continue

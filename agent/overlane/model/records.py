@@ -31,7 +31,7 @@ class Cost(Model):
 
 
 class Profile(Model):
-    """The record section `profile`: what a node is. It changes only at a restart."""
+    """The record section `profile`: what a node is. Only its secrets change while it runs."""
 
     role: Role = "server"
     labels: Labels = Field(default_factory=dict)
@@ -44,6 +44,9 @@ class Profile(Model):
     listen_host: str = ""  # where its `listen` ports are, if not at its member address
     version: str = ""
     revision: Whole = 1  # of the wire version
+    secrets: dict[str, str] | None = None  # the files in `secrets_dir`: why each is no use, or ""
+    # By service: the files that are no use now, though its running servers have read them.
+    held_secrets: dict[str, tuple[str, ...]] = Field(default_factory=dict)
 
 
 class OperatorApi(Model):

@@ -3,7 +3,7 @@
 The choice is the placement paper's overlay-subset service placement (OSP, algorithm 2).
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from hashlib import blake2b
 from typing import TypeVar
 
@@ -14,6 +14,8 @@ from overlane.model.service import ServiceTerms
 
 NEAREST = 10  # the N of OSP[N]; more servers to rank may fit more lanes, but further away
 TOLERANCE = 1e-9  # so that ten lanes of 0.1 cores fit one core
+NO_SECRETS_DIR = "its config has no secrets_dir"
+NO_SUCH_SECRET = "its secrets_dir has no such file"
 
 S = TypeVar("S")
 
@@ -72,7 +74,18 @@ def why_not_host(service: Service, name: str, profile: Profile) -> str | None:
         return f"its config does not allow the {service.run.driver} driver"
     if profile.revision < service.revision:
         return f"its release, {profile.version}, is too old for some of the service's keys"
-    return missing_labels(service, profile.labels)
+    held = profile.held_secrets.get(service.name, ())
+    return missing_labels(service, profile.labels) or missing_secret(service, profile, held)
+
+
+def missing_secret(service: Service, profile: Profile, held: Container[str] = ()) -> str | None:
+    """Why a node can start no server of the service. Running ones have read the `held` files."""
+    for name in (service.run.secrets or {}).values():
+        files = profile.secrets
+        fault = NO_SECRETS_DIR if files is None else files.get(name, NO_SUCH_SECRET)
+        if fault and name not in held:
+            return f"it lacks the secret {name}: {fault}"
+    return None
 
 
 def rendezvous_rank(service: str, node: str) -> int:
