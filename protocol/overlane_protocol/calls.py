@@ -307,6 +307,24 @@ class LogEntry(NamedTuple):
     text: str
 
 
+class InstanceLogQuery(NamedTuple):
+    """As `LogQuery`, for one of the service's instances on the node, or with None for all."""
+
+    service: str
+    lines: int
+    after_ns: int
+    instance: int | None
+
+
+class InstanceLogEntry(NamedTuple):
+    """As `LogEntry`, with the number of the instance."""
+
+    stamp_ns: int
+    source: LogSource
+    text: str
+    instance: Count
+
+
 class KeyIds(TypedDict):
     """The cluster keys that a member has."""
 
@@ -404,6 +422,7 @@ PERMIT_START = Call("permit", str, NOTHING)  # of the named service, under its `
 PERMIT_ANOTHER = Call("permit.another", StartRequest, NOTHING)
 IS_PORT_CLOSED = Call("member.refuses", str, bool)  # of the named member
 TAIL_LOG = Call("logs", LogQuery, tuple[LogEntry, ...])
+TAIL_INSTANCE_LOGS = Call("logs.instances", InstanceLogQuery, tuple[InstanceLogEntry, ...])
 LIST_KEYS = Call("keys.list", NOTHING, KeyIds)
 CHANGE_KEY = Call("keys.change", KeyChange, NOTHING)
 # The argument names who is about to lock or change the keys, if any; no other may for a while.
