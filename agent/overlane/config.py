@@ -149,6 +149,8 @@ class Config(Model):
     """May only use lanes and discovery."""
     client_token_file: FilePath | None = None
     data_dir: FilePath = Field(Path("data"), validate_default=True)
+    secrets_dir: FilePath | None = None
+    """The folder with the files that services name in `run.secrets`."""
     labels: Labels = Field(default_factory=dict)
     capacity: Capacity = Field(default_factory=Capacity)
     cost: Cost = Field(default_factory=Cost)

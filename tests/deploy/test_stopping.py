@@ -4,9 +4,11 @@ import re
 
 import yaml
 
-from overlane.hosting.drivers.backend import LAST_OUTPUT_S, STOP_GRACE_S
+from overlane.hosting.drivers.backend import LAST_OUTPUT_S
 from overlane.hosting.drivers.docker_engine import REQUEST_TIMEOUT_S
-from overlane.hosting.drivers.process import KILL_WAIT_S
+from overlane.hosting.drivers.process_group import REAP_WAIT_S
+from overlane.hosting.drivers.process_tree import KILL_WAIT_S
+from overlane.model.run import STOP_S
 from overlane.node.agent import LEAVE_S
 from overlane.transport import rpc
 from tests.deploy.test_kubernetes import POD
@@ -15,7 +17,7 @@ from tests.deploy.test_provisioning import ROOT
 from tests.deploy.test_systemd import UNIT
 
 # Lanes are released, the overlay is left, and then all instances stop at once.
-SLOWEST_INSTANCE_S = max(STOP_GRACE_S + KILL_WAIT_S + LAST_OUTPUT_S, REQUEST_TIMEOUT_S)
+SLOWEST_INSTANCE_S = STOP_S + max(KILL_WAIT_S + REAP_WAIT_S + LAST_OUTPUT_S, REQUEST_TIMEOUT_S)
 SLOWEST_STOP_S = rpc.TIMEOUT_S + LEAVE_S + SLOWEST_INSTANCE_S
 
 

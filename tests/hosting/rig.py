@@ -10,11 +10,14 @@ from types import SimpleNamespace
 
 import psutil
 
+from overlane.config import Config
 from overlane.files.validation import parse
+from overlane.hosting.diagnosis import AgentPorts
 from overlane.hosting.drivers import Drivers
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.logs import Logs
+from overlane.hosting.secret_files import SecretFiles
 from overlane.model.catalog import Service
 from overlane.model.resources import Resources
 from overlane.runtime.events import EventLog
@@ -68,7 +71,16 @@ class Rig:
     def __init__(self, folder, drivers):
         self.store, self.tasks, self.events = Store(folder), Tasks(), EventLog()
         self.ledger = Ledger("here", Resources(4, 1000), leases_of(math.inf))
-        self.drivers = Drivers("here", drivers, self.store, self.tasks)
+        self.secrets_dir = folder / "secrets"
+        config = Config(key="A" * 43 + "=", data_dir=folder, secrets_dir=self.secrets_dir)
+        self.drivers = Drivers(
+            "here",
+            drivers,
+            SecretFiles(config),
+            AgentPorts({}, lambda port: []),
+            self.store,
+            self.tasks,
+        )
         self.instances = Instances(
             "here", self.drivers, self.ledger, Logs(), self.events, self.tasks
         )

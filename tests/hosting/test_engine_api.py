@@ -4,6 +4,7 @@ tests/containers has the same subjects with a real engine.
 """
 
 import asyncio
+import base64
 import gc
 import json
 import logging
@@ -17,6 +18,7 @@ from overlane.doctor.environment import check_drivers
 from overlane.errors import RefusedError
 from overlane.testbed.echo import echo_stream
 from tests.hosting.rig import rigged, soon
+from tests.hosting.test_docker_credentials import basic, configure
 from tests.support import exchange
 
 RUN = {"image": "echo:1", "port": 8000}
@@ -32,7 +34,7 @@ class MockEngine:
 
     def __init__(self):
         self.images, self.calls, self.config = set(), [], None
-        self.check_status = 0
+        self.check_status, self.auth = 0, None
         self._server, self._exited = None, asyncio.Event()
 
     async def handle(self, request):
@@ -46,6 +48,7 @@ class MockEngine:
             case "GET", "images", image, "json" if image in self.images:
                 return answer({})
             case "POST", "images", "create":
+                self.auth = request.headers.get("X-Registry-Auth")
                 return self._pull(request.query["fromImage"])
             case "GET", "containers", "json":
                 return answer([])
@@ -58,7 +61,7 @@ class MockEngine:
             case "POST", "containers", _, "attach":
                 return await self._stream(request, b"started\n", until_exit=True)
             case "POST", "containers", _, "start":
-                ((published,),) = self.config["HostConfig"]["PortBindings"].values()
+                (published,) = self.config["HostConfig"]["PortBindings"]["8000/tcp"]
                 address = published["HostIp"], published["HostPort"]
                 self._server = await asyncio.start_server(echo_stream, *address)
             case "POST", "containers", _, "update":
@@ -108,7 +111,8 @@ class MockEngine:
 
 
 @pytest.fixture
-async def engine(monkeypatch):
+async def engine(monkeypatch, tmp_path):
+    monkeypatch.setenv("DOCKER_CONFIG", str(tmp_path))
     engine, app = MockEngine(), web.Application()
     app.router.add_route("*", "/{path:.*}", engine.handle)
     await (runner := web.AppRunner(app, shutdown_timeout=1)).setup()
@@ -168,3 +172,25 @@ async def test_a_failed_pull_gives_its_cause(rig, image, cause):
 
 async def test_the_doctor_names_the_engine(engine):
     assert "Docker Engine 24.0.0 answers" in str(await check_drivers(["docker"]))
+
+
+async def test_a_pull_carries_the_nodes_login(engine, rig, tmp_path, monkeypatch):
+    configure(
+        tmp_path, monkeypatch, {"auths": {"https://index.docker.io/v1/": basic("ann", "??>")}}
+    )
+    await rig.start(RUN)
+    sent = json.loads(base64.urlsafe_b64decode(engine.auth))
+    assert (sent["username"], sent["password"]) == ("ann", "??>")
+
+
+async def test_a_container_gets_its_secrets_both_ports_and_its_time_to_stop(engine, rig):
+    rig.secrets_dir.mkdir()
+    (rig.secrets_dir / "s").write_text("started\n")  # which is also what it prints
+    instance = await rig.start(RUN | {"secrets": {"A": "s"}, "stop_s": 7.5}, protocol="both")
+    assert "A=started" in engine.config["Env"]
+    assert await soon(lambda: rig.printed) == ["(hidden)"]
+    published = engine.config["HostConfig"]["PortBindings"]
+    assert published["8000/tcp"] == published["8000/udp"]
+    rig.instances.stop(instance, "enough")
+    await soon(lambda: rig.stopped)
+    assert ("POST", "stop", {"t": "8"}) in engine.calls

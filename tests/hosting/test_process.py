@@ -8,8 +8,8 @@ import psutil
 import pytest
 
 from overlane.errors import RefusedError
-from overlane.hosting import supervisor
-from overlane.hosting.drivers.process import ID_VARIABLE, NAMESPACE, ProcessRegistry
+from overlane.hosting.drivers.process_registry import NAMESPACE, ProcessRegistry
+from overlane.model.run import ID_VARIABLE
 from tests.hosting.rig import COMMAND, alive, ask, server, soon
 
 
@@ -59,10 +59,9 @@ async def test_a_port_that_another_program_uses_is_not_taken_for_the_backend(rig
         await rig.start(server() | {"port": int(echo.split(":")[1])})
 
 
-async def test_the_whole_group_is_stopped_even_if_it_ignores_the_signal(rig, monkeypatch):
-    monkeypatch.setattr(supervisor, "STOP_GRACE_S", 0.1)
+async def test_the_whole_group_is_stopped_even_if_it_ignores_the_signal(rig):
     script = 'trap "" TERM; sleep 60 & echo $!; exec "$@"'
-    instance = await rig.start({"command": ["sh", "-c", script, "sh", *COMMAND]})
+    instance = await rig.start({"command": ["sh", "-c", script, "sh", *COMMAND], "stop_s": 0.1})
     pids = [int(rig.printed[0]), (await ask(instance.address))[1]]
     rig.instances.stop(instance, "enough")
     await soon(lambda: rig.stopped and not any(map(alive, pids)))
@@ -90,7 +89,7 @@ async def test_only_the_agents_own_leftovers_are_stopped(rig):
     def sleeper(**env):
         return subprocess.Popen(["sleep", "60"], env=os.environ | env, start_new_session=True)
 
-    registry = ProcessRegistry(rig.store)
+    registry = ProcessRegistry(rig.store, rig.tasks)
     sleepers = ours, marked, reused, copied = (
         sleeper(),
         sleeper(**{ID_VARIABLE: "b"}),
@@ -99,7 +98,7 @@ async def test_only_the_agents_own_leftovers_are_stopped(rig):
     )
     try:
         for backend_id, pid in {"a": ours.pid, "b": None, "c": reused.pid, "d": copied.pid}.items():
-            await registry.record(backend_id, pid)
+            await registry.record(backend_id, rig.declare(server()), pid)
         entries = await rig.store.documents(NAMESPACE)
         entries["d"]["agent"] = list(entries["c"]["leader"])  # an agent that still runs
         entries["c"]["leader"][-1] -= 1  # an earlier process had this pid

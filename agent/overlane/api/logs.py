@@ -10,24 +10,35 @@ from pydantic import BaseModel
 
 from overlane.api.routes import SSE_KEEPALIVE, route, start_event_stream
 from overlane.errors import InputError, OverlaneError, UnreachableError
+from overlane.hosting.log_store import LogStore
 from overlane.hosting.logs import Logs as InstanceLogs
 from overlane.mesh.view import View
-from overlane.model.base import Amount, Model
+from overlane.model.base import Amount, Model, Whole
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import LogEntry, LogQuery, LogSource
+from overlane_protocol.calls import (
+    InstanceLogEntry,
+    InstanceLogQuery,
+    LogEntry,
+    LogQuery,
+    LogSource,
+)
 
 DEFAULT_LINES = 200
 MAX_LINES = 10_000  # bounds the size of one answer
 POLL_INTERVAL_S = 0.25  # while following; each poll is a call to every node that runs the service
 MAX_CONCURRENT_CALLS = 32  # bounds the answers that are in memory at once
+INSTANCES_FROM = 6  # the wire revision; an older member runs one instance of a service
+QUERY = {"node": "string", "instance": "integer", "lines": "integer"}
 
 
 class LogLine(Model):
     """A line of an instance's log, as the API gives it."""
 
     node: str
+    instance: Whole
+    """Its number among the service's instances on that node, from 1."""
     time: Amount
     """Seconds since 1970, by that node's clock."""
     source: LogSource
@@ -44,35 +55,39 @@ class Logs(BaseModel):
 class LogRoutes:
     """Serves a service's logs by calling each node, and answers those calls for this node."""
 
-    def __init__(self, logs: InstanceLogs, catalog: LiveCatalog, view: View, rpc: Rpc) -> None:
+    def __init__(
+        self, logs: InstanceLogs, store: LogStore, catalog: LiveCatalog, view: View, rpc: Rpc
+    ) -> None:
         self._logs = logs
+        self._store = store
         self._catalog = catalog
         self._view = view
         self._rpc = rpc
-        rpc.serve(calls.TAIL_LOG, self._tail)
+        rpc.serve(calls.TAIL_LOG, self._tail_for_older)
+        rpc.serve(calls.TAIL_INSTANCE_LOGS, self._tail)
 
-    @route("GET", "/v1/services/{name}/logs", query={"node": "string", "lines": "integer"})
+    @route("GET", "/v1/services/{name}/logs", query=QUERY)
     async def logs(self, request: web.Request) -> Logs:
         """The latest lines that the service's instances printed, oldest first."""
-        service, nodes, count = self._parse_query(request)
-        logs = await self._gather(service, nodes, count, {})
+        query, nodes = self._parse_query(request)
+        logs = await self._gather(query, nodes, {})
         if why := logs.unreachable.get(request.query.get("node", "")):
             raise UnreachableError(f"There are no logs to show: {why}.")
         return logs
 
-    @route("GET", "/v1/services/{name}/logs/stream", query={"node": "string", "lines": "integer"})
+    @route("GET", "/v1/services/{name}/logs/stream", query=QUERY)
     async def stream(self, request: web.Request) -> web.StreamResponse:
         """Server-sent events: the latest lines and then each new one, until the service goes."""
-        service, nodes, count = self._parse_query(request)
+        query, nodes = self._parse_query(request)
         response = await start_event_stream(request)
-        cursors: dict[str, int] = {}
+        service, cursors = query.service, dict[str, int]()
         with suppress(ConnectionError):
             while service in self._catalog.services:
-                logs = await self._gather(service, nodes, count, cursors)
+                logs = await self._gather(query, nodes, cursors)
                 events = "".join(f"data: {line.model_dump_json()}\n\n" for line in logs.lines)
                 await response.write(events.encode() or SSE_KEEPALIVE)
                 await asyncio.sleep(POLL_INTERVAL_S)
-                count = MAX_LINES
+                query = query._replace(lines=MAX_LINES)
                 if "node" not in request.query:
                     present = self._view.present()
                     nodes = [
@@ -80,34 +95,42 @@ class LogRoutes:
                     ]
         return response
 
-    def _parse_query(self, request: web.Request) -> tuple[str, list[str], int]:
+    def _parse_query(self, request: web.Request) -> tuple[InstanceLogQuery, list[str]]:
         service = self._catalog.service(request.match_info["name"]).name
-        text = request.query.get("lines", str(DEFAULT_LINES))
-        if not (text.isdecimal() and len(text) < 10):
-            raise InputError(f"the request: lines: expected a whole number, got {text!r:.60}")
+        lines, instance = _number(request, "lines", 0), _number(request, "instance", 1)
         nodes = [x.name for x in self._view.present() if x.profile and x.profile.role == "server"]
         if "node" in request.query:
             nodes = [self._view.node(request.query["node"]).name]
-        return service, nodes, min(int(text), MAX_LINES)
+        count = DEFAULT_LINES if lines is None else min(lines, MAX_LINES)
+        return InstanceLogQuery(service, count, 0, instance), nodes
 
     async def _gather(
-        self, service: str, nodes: Iterable[str], count: int, cursors: dict[str, int]
+        self, query: InstanceLogQuery, nodes: Iterable[str], cursors: dict[str, int]
     ) -> Logs:
-        """The last `count` lines after each node's stamp in `cursors`, which it advances."""
+        """The last lines after each node's stamp in `cursors`, which it advances."""
+        count = query.lines
         logs, slots = Logs(lines=[], unreachable={}), asyncio.Semaphore(MAX_CONCURRENT_CALLS)
 
         async def fetch(node: str) -> None:
             try:
                 async with slots:
-                    query = LogQuery(service, max(count, 1), cursors.get(node, 0))
-                    rows = await self._rpc.call(node, calls.TAIL_LOG, query)
+                    after_ns = cursors.get(node, 0)
+                    rows = await self._ask(
+                        node, query._replace(lines=max(count, 1), after_ns=after_ns)
+                    )
             except OverlaneError as error:
                 logs.unreachable[node] = str(error)
                 return
             if rows:
                 cursors[node] = rows[-1].stamp_ns
             lines = [
-                LogLine(node=node, time=r.stamp_ns / 1e9, source=r.source, text=r.text)
+                LogLine(
+                    node=node,
+                    instance=r.instance,
+                    time=r.stamp_ns / 1e9,
+                    source=r.source,
+                    text=r.text,
+                )
                 for r in rows
             ]
             merged = list(heapq.merge(logs.lines, lines, key=lambda line: line.time))
@@ -116,5 +139,28 @@ class LogRoutes:
         await asyncio.gather(*map(fetch, nodes))
         return logs
 
-    def _tail(self, caller: str, query: LogQuery) -> tuple[LogEntry, ...]:
-        return tuple(self._logs.tail(query.service, min(query.lines, MAX_LINES), query.after_ns))
+    async def _ask(self, node: str, query: InstanceLogQuery) -> tuple[InstanceLogEntry, ...]:
+        member = self._view.nodes.get(node)
+        if member and member.profile and member.profile.revision >= INSTANCES_FROM:
+            return await self._rpc.call(node, calls.TAIL_INSTANCE_LOGS, query)
+        rows = await self._rpc.call(node, calls.TAIL_LOG, LogQuery(*query[:3]))
+        return tuple(InstanceLogEntry(*row, 1) for row in rows if query.instance in (None, 1))
+
+    async def _tail(self, caller: str, query: InstanceLogQuery) -> tuple[InstanceLogEntry, ...]:
+        count = min(query.lines, MAX_LINES)
+        if rows := self._logs.tail(query.service, count, query.after_ns, query.instance):
+            await self._store.catch_up()
+        return tuple(rows)
+
+    async def _tail_for_older(self, caller: str, query: LogQuery) -> tuple[LogEntry, ...]:
+        rows = await self._tail(caller, InstanceLogQuery(*query, None))
+        return tuple(LogEntry(*row[:3]) for row in rows)
+
+
+def _number(request: web.Request, key: str, least: int) -> int | None:
+    if (text := request.query.get(key)) is None:
+        return None
+    if not (text.isdecimal() and len(text) < 10 and int(text) >= least):
+        expected = "a whole number" + f" from {least}" * bool(least)
+        raise InputError(f"the request: {key}: expected {expected}, got {text!r:.60}")
+    return int(text)

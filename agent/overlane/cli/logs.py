@@ -17,7 +17,10 @@ app = typer.Typer()
 async def logs(
     agent: Agent,
     service: ServiceName,
-    node: Annotated[str | None, typer.Option(help="Only this node's instance.")] = None,
+    node: Annotated[str | None, typer.Option(help="Only this node's instances.")] = None,
+    instance: Annotated[
+        int | None, typer.Option(min=1, help="Only the instance of this number on each node.")
+    ] = None,
     lines: Annotated[
         int | None, typer.Option("--lines", "-n", min=0, help="How many of the latest [200].")
     ] = None,
@@ -28,14 +31,15 @@ async def logs(
 ) -> None:
     """Show what the instances of SERVICE printed, on every node, running or not."""
     path = f"/v1/services/{segment(service)}/logs"
+    query = {"node": node, "instance": instance, "lines": lines}
     if follow:
-        async with agent.open("GET", f"{path}/stream", node=node, lines=lines) as response:
+        async with agent.open("GET", f"{path}/stream", None, **query) as response:
             async for event in response.content:
                 if event.startswith(b"data:"):
                     line = json.loads(event.removeprefix(b"data:"))
                     print(json.dumps(line) if as_json else _log_line(line), flush=True)
         return
-    found = await agent.get(path, node=node, lines=lines)
+    found = await agent.get(path, **query)
     for name, why in found["unreachable"].items():
         print(f"The lines of {name} are missing: {why}.", file=sys.stderr)
     if as_json:
@@ -49,4 +53,6 @@ async def logs(
 def _log_line(line: dict[str, Any]) -> str:
     """Drops control characters, by which an instance could drive the reader's terminal."""
     text = "".join(c if c.isprintable() or c == "\t" else " " for c in line["text"])
-    return f"{line['node']} {'|' if line['source'] == 'instance' else '*'} {text}"
+    number = line.get("instance", 1)  # an older agent gives none
+    origin = line["node"] + f"/{number}" * (number != 1)
+    return f"{origin} {'|' if line['source'] == 'instance' else '*'} {text}"

@@ -1,4 +1,4 @@
-"""Checks of what an agent needs around it, before or after its start: seeds, ports and drivers."""
+"""Checks of what an agent needs around it, before or after its start: seeds, ports, drivers."""
 
 import asyncio
 import errno
@@ -11,6 +11,7 @@ from typing import Literal
 from overlane.config import Config
 from overlane.doctor.finding import Check, Finding, Level, join_names
 from overlane.errors import OverlaneError
+from overlane.hosting.secret_files import AGENTS_OWN, NOT_A_FILE, SecretFiles
 from overlane.runtime.names import resolve
 from overlane.runtime.sockets import (
     bind,
@@ -122,6 +123,22 @@ def check_free_ports(config: Config) -> list[Finding]:
 
 def _format_addresses(addresses: Mapping[str, str]) -> str:
     return ", ".join(f"{key} {address}" for key, address in addresses.items())
+
+
+async def check_secrets_dir(config: Config) -> list[Finding]:
+    check, folder, files = Check("secrets"), config.secrets_dir, SecretFiles(config)
+    if folder is None:
+        return []
+    if not await asyncio.to_thread(os.access, f"{folder}/.", os.R_OK | os.X_OK):
+        advice = "Create it, let the agent's user read it, or change `secrets_dir`."
+        check.add("warning", f"{folder} is no folder that the agent can read.", advice)
+    faults = await asyncio.to_thread(lambda: files.inspect(files.names()))
+    for name, fault in faults.items():
+        if fault not in ("", AGENTS_OWN, NOT_A_FILE):  # those may well share the folder
+            advice = "Until it is mended, this node starts no service that names it."
+            check.add("warning", f"The secret {name} cannot be used: {fault}.", advice)
+    usable = [name for name, fault in faults.items() if not fault]
+    return check.or_ok(f"Secrets in {folder}: {join_names(usable) or 'none'}.")
 
 
 async def check_drivers(drivers: Sequence[str]) -> list[Finding]:

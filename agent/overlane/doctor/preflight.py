@@ -12,6 +12,7 @@ from overlane.doctor.environment import (
     NETWORK_TIMEOUT_S,
     check_drivers,
     check_free_ports,
+    check_secrets_dir,
     check_seeds,
 )
 from overlane.doctor.finding import Check, Finding, Report
@@ -30,6 +31,7 @@ async def preflight(config: Config, path: Path) -> Report:
         *_check_secrets(identity, path),
         *await check_seeds(config.join, config.bind, None),
         *await check_drivers(config.drivers),
+        *await check_secrets_dir(config),
     ]
     return Report.of(config.name, findings)
 

@@ -6,7 +6,12 @@ from dataclasses import dataclass
 from itertools import chain
 
 from overlane.config import Config
-from overlane.doctor.environment import check_drivers, check_open_ports, check_seeds
+from overlane.doctor.environment import (
+    check_drivers,
+    check_open_ports,
+    check_secrets_dir,
+    check_seeds,
+)
 from overlane.doctor.finding import Check, Finding, Report, join_names
 from overlane.doctor.lock import check_lock
 from overlane.doctor.reachability import ReachabilityCheck
@@ -55,6 +60,7 @@ class Doctor:
             *keys,
             *check_clocks(offsets_ms, pinger.cluster_clock_offset_ms()),
             *drivers,
+            *await check_secrets_dir(self.config),
             *await check_services(view, self.services),
         ]
         return Report.of(view.name, findings)
@@ -134,7 +140,9 @@ async def check_services(view: View, services: Mapping[str, Service]) -> list[Fi
             reasons = "; ".join(
                 f"{join_names(set(names))}: {why}" for why, names in by_reason.items()
             )
-            advice = "Change the service, or the `drivers` or `labels` of a server in service."
+            advice = (
+                "Change the service, or the `drivers`, `labels` or secrets of a server in service."
+            )
             check.add("failure", f"No node may run {name} ({reasons}).", advice)
     return check.or_ok("Every service has a node that may run it.")
 

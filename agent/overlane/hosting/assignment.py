@@ -12,8 +12,9 @@ from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.hosting.rooms.room import Room
 from overlane.model.catalog import Service
+from overlane.model.records import Profile
 from overlane.model.versions import share_a_port
-from overlane.policy.selection import fits, need_at_host
+from overlane.policy.selection import fits, missing_secret, need_at_host, why_not_host
 from overlane_protocol.calls import RoomClaim
 
 
@@ -47,14 +48,16 @@ class InstanceAssigner:
         ledger: Ledger,
         replicas: ReplicaController,
         services: Mapping[str, Service],
-        why_not_host: Callable[[Service], str | None],
+        node: str,
+        profile: Callable[[], Profile],
     ) -> None:
         self._instances = instances
         self._rooms = rooms
         self._ledger = ledger
         self._replicas = replicas
         self._services = services
-        self._why_not_host = why_not_host
+        self._node = node
+        self._profile = profile
 
     def choose(self, service: Service, wanted: Wanted) -> Instance | None:
         """None if one must start. Raises RefusedError if none can take the lane."""
@@ -64,7 +67,7 @@ class InstanceAssigner:
                 full = f"the room's instance is full (instance.max_lanes is {limit})"
                 raise RefusedError(full, cause="full")
             return wanted.instance
-        if why := self._why_not_host(service):
+        if why := why_not_host(service, self._node, self._profile()):
             raise RefusedError(why, cause="ineligible")
         able = [x for x in self._instances.of(service.name) if _can_take(x, service, wanted)]
         places = wanted.claim.lanes if wanted.claim else 1
@@ -76,6 +79,8 @@ class InstanceAssigner:
         if self._has_its_only_instance(service):
             what = "an endpoint" if service.run.endpoints else "a fixed run.port"
             raise RefusedError(f"its instance is full, and {what} allows no other", cause="full")
+        if why := missing_secret(service, self._profile()):
+            raise RefusedError(why, cause="ineligible")
         if why := self._instances.why_not_start(service):
             raise RefusedError(why, cause="instance")
         return None
@@ -111,6 +116,7 @@ class InstanceAssigner:
     def _may_start_another(self, service: Service) -> bool:
         return not (
             self._has_its_only_instance(service)
+            or missing_secret(service, self._profile())
             or self._instances.why_not_start(service)
             or self._replicas.at_limit(service)
             or not fits(need_at_host(service, running=False), self._ledger.free)

@@ -5,13 +5,16 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import aiohttp
+from aiohttp.connector import Connection
 
 from overlane.errors import OverlaneError
 from overlane.hosting.drivers.backend import Backend
 from overlane.hosting.ports import NOTHING_LISTENS
 from overlane.model.run import Health
+from overlane_protocol.proxy_header import proxy_header
 
 FIRST_POLL_S = 0.01  # short, because a lane is waiting for the start
 MAX_POLL_S = 0.25  # the most that polling adds to a slow start
@@ -122,7 +125,7 @@ class HealthCheck:
 
     async def _check(self) -> str | None:
         if self._health.http:
-            return await _check_http(self._backend.address, self._health.http)
+            return await _check_http(self._backend, self._health.http)
         fault = await self._backend.why_not_listening()
         if fault or not self._health.command:
             return fault
@@ -132,10 +135,30 @@ class HealthCheck:
         return f"its health command exited with status {status}" + (last_line and f": {last_line}")
 
 
-async def _check_http(address: str, path: str) -> str | None:
+class _ProxyProtocolConnector(aiohttp.TCPConnector):
+    """Begins a connection with a PROXY header that holds the check's own addresses.
+
+    Every server that takes the protocol knows that form, while some lack the LOCAL command.
+    """
+
+    async def connect(self, *args: Any, **kwargs: Any) -> Connection:
+        connection = await super().connect(*args, **kwargs)
+        if transport := connection.transport:
+            own, peer = map(transport.get_extra_info, ("sockname", "peername"))
+            if own and peer:  # or it was reset at once, which the request will find
+                transport.write(proxy_header(own[:2], peer[:2]))
+        return connection
+
+
+async def _check_http(backend: Backend, path: str) -> str | None:
+    address = backend.address
     url = f"http://{address}{path}"
+    kind = _ProxyProtocolConnector if backend.proxy_protocol else aiohttp.TCPConnector
     try:
-        async with aiohttp.request("GET", url, allow_redirects=False) as answer:
+        async with (
+            kind(force_close=True) as connector,
+            aiohttp.request("GET", url, allow_redirects=False, connector=connector) as answer,
+        ):
             return None if answer.status < 400 else f"GET {path} answered {answer.status}"
     except aiohttp.ClientConnectorError:
         return f"{NOTHING_LISTENS} {address}"

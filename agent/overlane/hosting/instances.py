@@ -16,7 +16,8 @@ from overlane.hosting.drivers import Drivers
 from overlane.hosting.instance import AGENT_STOPPING, Instance
 from overlane.hosting.instance_reports import joint_report
 from overlane.hosting.ledger import Ledger
-from overlane.hosting.logs import Logs, Output
+from overlane.hosting.logs import Logs
+from overlane.hosting.output import Output
 from overlane.hosting.supervisor import Supervisor
 from overlane.model.catalog import Service
 from overlane.model.records import InstanceReport

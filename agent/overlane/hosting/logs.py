@@ -1,97 +1,156 @@
-"""What instances print: the latest of it, in memory, for each instance."""
+"""What instances print: the latest of it, within a limit for each instance, service and node."""
 
-import asyncio
 import heapq
 import time
-from collections import deque
-from collections.abc import Container
+from collections import Counter, deque
+from collections.abc import Collection, Container, Iterable, Iterator
+from typing import NamedTuple
 
-from overlane_protocol.calls import LogEntry, LogSource
+from overlane.runtime.topic import Topic
+from overlane_protocol.calls import InstanceLogEntry, LogSource
 
-KEPT_BYTES = 512 * 1024  # for each instance, in memory
-ENTRY_OVERHEAD_BYTES = 160  # Python's own cost for an entry, so that short lines count too
+# All of it is in memory as well as on disk. Beyond a shared limit, the longest logs are shortened.
+INSTANCE_BYTES = 512 * 1024
+SERVICE_BYTES = 4 * 1024 * 1024
+NODE_BYTES = 16 * 1024 * 1024
+TRIMMED_SHARE = 15 / 16  # of a shared limit; what is freed lets many writes pass without a search
+CHUNK_BYTES = 2048  # lines are dropped so many at a time, so even a short log keeps some
+CHUNK_OVERHEAD_BYTES = 200  # Python's own cost for a chunk, so that short lines count too
 MAX_LINE_BYTES = 8 * 1024  # so that output without newlines cannot grow a buffer for ever
-MAX_BYTES_PER_S = 16e6  # for each backend; reading faster would take the event loop from lanes
+UNKNOWN_SERVICE_S = 600.0  # for peers to bring a catalog that the node lost, or had not yet stored
+
+
+class Chunk(NamedTuple):
+    """Lines that came together. They are split only when read, to keep writes cheap."""
+
+    stamp_ns: int  # unique on the node, and rising
+    service: str
+    instance: int
+    source: LogSource
+    lines: bytes
+
+    @property
+    def size(self) -> int:
+        return len(self.lines) + CHUNK_OVERHEAD_BYTES
 
 
 class Log:
-    """Owns one instance's latest output. Lines are split only when read, to keep writes cheap."""
+    """Holds one instance's chunks. An instance that takes its number later carries it on."""
 
-    def __init__(self) -> None:
-        self._entries: deque[tuple[int, LogSource, bytes]] = deque()
-        self._bytes = 0
-        self._stamp_ns = 0
+    def __init__(self, service: str, instance: int, owner: "Logs") -> None:
+        self.service = service
+        self.instance = instance
+        self.chunks: deque[Chunk] = deque()
+        self.size = 0
+        self._owner = owner
 
     def add(self, source: LogSource, lines: bytes) -> None:
-        self._stamp_ns = max(time.time_ns(), self._stamp_ns + 1)
-        self._entries.append((self._stamp_ns, source, lines))
-        self._bytes += len(lines) + ENTRY_OVERHEAD_BYTES
-        while self._bytes > KEPT_BYTES:
-            self._bytes -= len(self._entries.popleft()[2]) + ENTRY_OVERHEAD_BYTES
-
-    def tail(self, count: int, after_ns: int = 0) -> list[LogEntry]:
-        found: list[LogEntry] = []
-        for stamp_ns, source, lines in reversed(self._entries):
-            room = count - len(found)
-            if stamp_ns <= after_ns or room <= 0:
-                break
-            for line in reversed(lines.rsplit(b"\n", room)[-room:]):
-                found.append(LogEntry(stamp_ns, source, _text(line)))
-        return found[::-1]
+        for piece in _pieces(lines):
+            self._owner.append(self, source, piece)
 
 
 class Logs:
     """Owns the logs of this node's instances, which outlast them."""
 
     def __init__(self) -> None:
+        self.added: Topic[Chunk] = Topic()
+        self.dropped: Topic[Chunk] = Topic()
         self._by_service: dict[str, dict[int, Log]] = {}
+        self._sizes: Counter[str] = Counter()  # by service
+        self._size = 0
+        self._stamp_ns = 0
+        self._unknown: set[str] = set()  # restored services that the catalog has yet to show
+        self._unknown_until = time.monotonic() + UNKNOWN_SERVICE_S
 
     def of(self, service: str, instance: int) -> Log:
-        return self._by_service.setdefault(service, {}).setdefault(instance, Log())
+        logs = self._by_service.setdefault(service, {})
+        return logs.get(instance) or logs.setdefault(instance, Log(service, instance, self))
 
-    def tail(self, service: str, count: int, after_ns: int = 0) -> list[LogEntry]:
-        tails = (log.tail(count, after_ns) for log in self._by_service.get(service, {}).values())
-        return list(heapq.merge(*tails, key=lambda entry: entry.stamp_ns))[-count:]
+    def append(self, log: Log, source: LogSource, lines: bytes) -> None:
+        if self._by_service.get(log.service, {}).get(log.instance) is log:  # or it was deleted
+            stamp_ns = max(time.time_ns(), self._stamp_ns + 1)
+            self.added.publish(chunk := Chunk(stamp_ns, log.service, log.instance, source, lines))
+            self._keep(log, chunk)
+
+    def restore(self, chunk: Chunk) -> None:
+        """Takes back a chunk of an earlier run. They must come in order, before any new one."""
+        self._unknown.add(chunk.service)
+        self._keep(self.of(chunk.service, chunk.instance), chunk)
+
+    def chunks(self) -> list[Chunk]:
+        return [chunk for log in self._all() for chunk in log.chunks]
+
+    def tail(
+        self, service: str, count: int, after_ns: int = 0, instance: int | None = None
+    ) -> list[InstanceLogEntry]:
+        logs = self._by_service.get(service, {}).values()
+        chosen = (reversed(log.chunks) for log in logs if instance in (None, log.instance))
+        found: list[InstanceLogEntry] = []
+        for stamp_ns, _, number, source, lines in heapq.merge(*chosen, reverse=True):
+            room = count - len(found)
+            if stamp_ns <= after_ns or room <= 0:
+                break
+            for line in reversed(lines.rsplit(b"\n", room)[-room:]):
+                found.append(InstanceLogEntry(stamp_ns, source, line_text(line), number))
+        return found[::-1]
 
     def keep_only(self, services: Container[str]) -> None:
+        waiting = self._unknown if time.monotonic() < self._unknown_until else ()
+        self._unknown = {name for name in waiting if name not in services}
         for name in [name for name in self._by_service if name not in services]:
-            del self._by_service[name]
+            if name not in self._unknown:
+                for log in self._by_service.pop(name).values():
+                    self._shorten(log, 0)
+                del self._sizes[name]
+
+    def _all(self) -> list[Log]:
+        return [log for logs in self._by_service.values() for log in logs.values()]
+
+    def _keep(self, log: Log, chunk: Chunk) -> None:
+        self._stamp_ns = chunk.stamp_ns
+        log.chunks.append(chunk)
+        self._count(log, chunk.size)
+        self._shorten(log, INSTANCE_BYTES)
+        if self._sizes[log.service] > SERVICE_BYTES:
+            self._shorten_longest(self._by_service[log.service].values(), SERVICE_BYTES)
+        if self._size > NODE_BYTES:
+            self._shorten_longest(self._all(), NODE_BYTES)
+
+    def _shorten_longest(self, logs: Collection[Log], limit: int) -> None:
+        share = _fair_share((log.size for log in logs), int(limit * TRIMMED_SHARE))
+        for log in logs:
+            self._shorten(log, share)
+
+    def _shorten(self, log: Log, size: int) -> None:
+        while log.size > size:
+            self._count(log, -(chunk := log.chunks.popleft()).size)
+            self.dropped.publish(chunk)
+
+    def _count(self, log: Log, size: int) -> None:
+        log.size += size
+        self._sizes[log.service] += size
+        self._size += size
 
 
-class Output:
-    """Writes one backend's output to its instance's log in whole lines, and keeps the last."""
-
-    def __init__(self, log: Log) -> None:
-        self._log = log
-        self._unfinished = b""
-        self._last = b""
-
-    @property
-    def last_line(self) -> str:
-        return _text(self._last.rstrip().rpartition(b"\n")[2]).strip()
-
-    async def write(self, data: bytes) -> None:
-        lines, newline, self._unfinished = (self._unfinished + data).rpartition(b"\n")
-        if newline:
-            self._add(lines)
-        if len(self._unfinished) > MAX_LINE_BYTES:
-            self.flush()
-        # A backend that prints without end is slowed down, and the agent's loop is not.
-        await asyncio.sleep(len(data) / MAX_BYTES_PER_S if len(data) > MAX_LINE_BYTES else 0)
-
-    def flush(self) -> None:
-        if self._unfinished:
-            self._add(self._unfinished)
-            self._unfinished = b""
-
-    def note(self, message: str) -> None:
-        self._log.add("agent", message.encode(errors="replace"))
-
-    def _add(self, lines: bytes) -> None:
-        self._log.add("instance", lines)
-        if lines.strip():
-            self._last = lines
+def line_text(line: bytes) -> str:
+    return line.removesuffix(b"\r").decode(errors="replace")
 
 
-def _text(line: bytes) -> str:
-    return line[:MAX_LINE_BYTES].removesuffix(b"\r").decode(errors="replace")
+def _pieces(lines: bytes) -> Iterator[bytes]:
+    """Whole lines of up to `CHUNK_BYTES` together, or a longer one alone."""
+    start = 0
+    while len(lines) - start > CHUNK_BYTES:
+        end = lines.rfind(b"\n", start, start + CHUNK_BYTES)
+        if end < 0 and (end := lines.find(b"\n", start)) < 0:
+            break
+        yield lines[start : min(end, start + MAX_LINE_BYTES)]
+        start = end + 1
+    yield lines[start : start + MAX_LINE_BYTES]
+
+
+def _fair_share(sizes: Iterable[int], total: int) -> int:
+    """Max-min fairness: the largest cap under which the sizes add up to at most `total`."""
+    waiting = sorted(sizes, reverse=True)
+    while waiting and waiting[-1] * len(waiting) <= total:
+        total -= waiting.pop()
+    return total // len(waiting) if waiting else INSTANCE_BYTES

@@ -1,18 +1,24 @@
 """Choosing a port for a backend, and finding out whether anything listens on one."""
 
 import asyncio
+import errno
 import ipaddress
 import math
 import random
 import socket
 import struct
-from contextlib import closing, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, suppress
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
+
+import psutil
 
 from overlane.errors import OverlaneError
-from overlane.runtime.sockets import bind_both, family_of
+from overlane.runtime.sockets import bind_both, family_of, plain_host
 from overlane_protocol.address import split_address
+from overlane_protocol.proxy_header import proxy_header
 
 LOOPBACK = "127.0.0.1"
 LOOPBACKS = (LOOPBACK, "::1")
@@ -20,32 +26,98 @@ NOTHING_LISTENS = "nothing listens on"
 # Below the range from which kernels hand out ports, so that none is taken while a backend starts.
 BACKEND_PORTS = range(20_000, 30_000)
 REFUSAL_WAIT_S = 0.3  # silence for this long counts as a listener, so it delays every such probe
-_TCP_LISTEN = "0A"
+MAX_SEARCHED_PROCESSES = 32  # the tables are read for each, and workers share their sockets
+_LISTENING = {"tcp": "0A", "udp": "07"}  # the states in the tables; for UDP, not connected
 _KINDS = {"tcp": socket.SOCK_STREAM, "udp": socket.SOCK_DGRAM}
 
 
-def free_port() -> int:
+class Listener(NamedTuple):
+    """A socket that takes connections, or datagrams from anywhere."""
+
+    transport: str
+    host: str
+    port: int
+
+
+def claim_port(port: int, transports: Iterable[str], claims: ExitStack) -> bool:
+    """Keeps a port from every other start on the machine, by any agent, until `claims` closes.
+
+    A port looks free until its server listens, and each of two would pass the other's check.
+    """
+    if not psutil.LINUX:  # others have no abstract socket names, which vanish with their holder
+        return True
+    with ExitStack() as taken:
+        for transport in transports:
+            sock = taken.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+            try:
+                sock.bind(f"\0overlane/{transport}/{port}")
+            except OSError as error:
+                if error.errno == errno.EADDRINUSE:
+                    return False
+        claims.push(taken.pop_all())
+    return True
+
+
+def claim_free_port(claims: ExitStack) -> int:
     for port in random.sample(BACKEND_PORTS, 100):
-        with suppress(OverlaneError):
-            for sock in bind_both(f"{LOOPBACK}:{port}"):
-                sock.close()
-            return port
+        with suppress(OverlaneError), ExitStack() as taken:
+            if claim_port(port, _KINDS, taken):  # first, as the trial would disturb its claimant
+                for sock in bind_both(f"{LOOPBACK}:{port}"):
+                    sock.close()
+                claims.push(taken.pop_all())
+                return port
     raise OverlaneError(f"no port from {BACKEND_PORTS[0]} to {BACKEND_PORTS[-1]} is free")
+
+
+def free_port() -> int:
+    with ExitStack() as claims:
+        return claim_free_port(claims)
 
 
 def listening_hosts(protocol: str, port: int, pid: int | str = "self") -> set[str]:
     """The addresses with a listener on the port, in a process's network. Empty without /proc."""
-    hosts = set()
-    for table in (protocol, f"{protocol}6"):
-        with suppress(OSError), Path(f"/proc/{pid}/net/{table}").open() as lines:
+    suffix = f":{port:04X}"
+    sockets = (line.split(maxsplit=2)[1] for line in _table(protocol, pid) if suffix in line)
+    return {_host(local.partition(":")[0]) for local in sockets if local.endswith(suffix)}
+
+
+def read_listeners(pid: int) -> set[Listener]:
+    """All that are in a process's network."""
+    return {x for transport in _KINDS for x in listeners_in(transport, _table(transport, pid))}
+
+
+def listeners_in(transport: str, table: Iterable[str]) -> set[Listener]:
+    """From the lines of a table in /proc/net. Any other line is passed over."""
+    found = set()
+    for line in table:
+        with suppress(ValueError):
+            _, local, _, state, _ = line.split(maxsplit=4)
+            host, port = local.split(":")
+            if state == _LISTENING[transport]:
+                found.add(Listener(transport, _host(host), int(port, 16)))
+    return found
+
+
+def listeners_of(processes: list[psutil.Process]) -> set[Listener]:
+    """Those that the processes have open. It blocks."""
+    found: set[Listener] = set()
+    for process in processes[:MAX_SEARCHED_PROCESSES]:
+        with suppress(psutil.Error, OSError):
+            for each in process.net_connections():
+                transport = "udp" if each.type == socket.SOCK_DGRAM else "tcp"
+                if each.laddr and not each.raddr:
+                    found.add(Listener(transport, plain_host(each.laddr.ip), each.laddr.port))
+    return found
+
+
+def _table(transport: str, pid: int | str) -> Iterator[str]:
+    for name in (transport, f"{transport}6"):
+        with suppress(OSError), Path(f"/proc/{pid}/net/{name}").open() as lines:
             next(lines, None)
             for line in lines:
-                _, local, _, state, _ = line.split(maxsplit=4)
-                if protocol == "tcp" and state != _TCP_LISTEN:
+                if transport == "tcp" and line.split(maxsplit=4)[3] != _LISTENING["tcp"]:
                     break  # listeners come first, and connections can be very many
-                if local.endswith(f":{port:04X}"):
-                    hosts.add(_host(local.partition(":")[0]))
-    return hosts
+                yield line
 
 
 async def is_listed(protocol: str, address: str) -> bool | None:
@@ -68,7 +140,12 @@ def _is_listed(protocol: str, host: str, port: int) -> bool | None:
 
 
 async def probe(
-    protocol: str, address: str, *, proxied: bool = False, within_s: float = math.inf
+    protocol: str,
+    address: str,
+    *,
+    proxied: bool = False,
+    proxy_protocol: bool = False,
+    within_s: float = math.inf,
 ) -> str | None:
     """A proxy accepts whatever is behind it, and UDP accepts nothing: both can only refuse.
 
@@ -82,6 +159,8 @@ async def probe(
             await loop.sock_connect(sock, (host, port))
             if protocol == "udp":
                 sock.send(b"")
+            elif proxy_protocol:
+                sock.send(proxy_header(sock.getsockname()[:2], (host, port)))
             if protocol == "udp" or proxied:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(min(REFUSAL_WAIT_S, within_s / 2)):

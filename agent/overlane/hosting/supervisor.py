@@ -9,9 +9,9 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 from overlane.errors import OverlaneError
-from overlane.hosting.drivers.backend import STOP_GRACE_S, Backend
+from overlane.hosting.drivers.backend import Backend
 from overlane.hosting.health import HealthCheck
-from overlane.hosting.logs import Output
+from overlane.hosting.output import Output
 from overlane.model.catalog import Service
 from overlane.model.run import Health
 from overlane.runtime.slices import in_slices
@@ -20,6 +20,7 @@ from overlane.runtime.sockets import hasten_keepalive
 MAX_CAUSE_CHARS = 400  # the cause is gossiped to every node
 MAX_QUOTE_CHARS = 200  # of the backend's last output, which is gossiped with the cause
 UNUSED_GRACE_S = 1.0  # the cause must reach a waiting lane before its ingress stops listening
+DIAGNOSIS_S = 2.0  # and so must its diagnosis
 
 log = logging.getLogger(__name__)
 
@@ -85,16 +86,14 @@ class Supervisor:
         """Returns once nothing of the backend is left: with the cause, if it failed."""
         self._watch(self._serve(delay_s))
         try:
-            cause = await self._outcome
+            try:
+                cause = await self._outcome
+            finally:
+                await self._stop_watching()
+            cause = cause and await self._with_diagnosis(cause)
         finally:
-            self.stopping = True
-            if self._drain_timer:
-                self._drain_timer.cancel()
-            while running := [task for task in self._watchers if not task.done()]:
-                for task in running:
-                    task.cancel()
-                await asyncio.wait(running, timeout=1)
-            await self.backend.stop(STOP_GRACE_S if self.healthy_at else UNUSED_GRACE_S)
+            grace_s = self.service.run.stop_within_s
+            await self.backend.stop(grace_s if self.healthy_at else min(grace_s, UNUSED_GRACE_S))
         if not self.service.run.endpoints:  # a container's network goes before it can say so
             async for sock in in_slices(list(self.tcp_sockets.values())):
                 hasten_keepalive(sock)
@@ -107,6 +106,22 @@ class Supervisor:
         if line := self._output.last_line:
             cause += f"; its last output: {line[:MAX_QUOTE_CHARS]}"
         return "".join(c if c.isprintable() else " " for c in cause)
+
+    async def _stop_watching(self) -> None:
+        self.stopping = True
+        if self._drain_timer:
+            self._drain_timer.cancel()
+        while running := [task for task in self._watchers if not task.done()]:
+            for task in running:
+                task.cancel()
+            await asyncio.wait(running, timeout=1)
+
+    async def _with_diagnosis(self, cause: str) -> str:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(DIAGNOSIS_S):
+                if diagnosis := await self.backend.diagnose():
+                    return f"{cause}; {diagnosis}"
+        return cause
 
     async def _serve(self, delay_s: float) -> str | None:
         await asyncio.sleep(delay_s)
@@ -122,6 +137,7 @@ class Supervisor:
         except TimeoutError:
             fault = self.health.fault or self.backend.why_slow
             return f"it was not healthy within {self.service.start_timeout_s:g} s: {fault}"
+        await self.backend.confirm_start()
         if not self.stopping:
             self.healthy_at = time.monotonic()
             self._output.note(f"healthy on {self.health.address}")

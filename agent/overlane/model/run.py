@@ -11,8 +11,8 @@ from overlane.model.base import Address, Amount, FilePath, Model, Name, Positive
 
 DriverName = Literal["process", "docker"]
 DRAIN_S = 30.0  # the default of `drain_s`; the old server keeps its resources meanwhile
-
 STOP_S = 3.0  # the default of `stop_s`; a server's resources stay reserved meanwhile
+ID_VARIABLE = "INSTANCE_ID"  # the random id of a process, which its children inherit
 
 
 def _matching(pattern: str, expected: str) -> AfterValidator:
@@ -24,6 +24,21 @@ def _matching(pattern: str, expected: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def is_secret_name(name: str) -> bool:
+    """Kubernetes keeps its own links and folders under names that begin with two dots."""
+    plain = name.isprintable() and "/" not in name and name != "." and not name.startswith("..")
+    return plain and 0 < len(name.encode()) <= 255
+
+
+def _check_secret_name(name: str) -> str:
+    if not is_secret_name(name):
+        raise ValueError(
+            "expected the name of a file in `secrets_dir`, with no '/' or leading '..'"
+        )
+    return name
+
+
+SecretName = Annotated[Text, AfterValidator(_check_secret_name)]
 Word = Annotated[Text, _matching(r"[^\0]*", "text without a NUL character")]
 Command = Annotated[tuple[Word, ...], Field(min_length=1)]
 Variable = Annotated[Text, _matching(r"[^\0=]+", "a variable's name, without '='")]
@@ -67,9 +82,9 @@ class Run(Model):
     health: Health | None = None
     drain_s: Amount | None = None
     """How long the connections and flows of a replaced server may last; 30 if left out."""
-    stop_s: Amount | None = None
+    stop_s: Annotated[Amount, Field(le=86_400)] | None = None
     """The time between SIGTERM and SIGKILL; 3 if left out."""
-    secrets: dict[Variable, Word] | None = None
+    secrets: dict[Variable, SecretName] | None = None
     """Variables, each with the name of the file in the host's `secrets_dir` that has its value."""
     proxy_protocol: bool = False
     """Begins each TCP connection with a PROXY v2 header that holds the client's address."""
@@ -99,9 +114,22 @@ class Run(Model):
             raise ValueError("expected exactly one of command, image and endpoints")
         if self.image and self.port is None:
             raise ValueError("port: an image needs the port on which its container listens")
-        for key in ("port", "env", "workdir", "user") if self.endpoints else ():
+        for key in ("port", "env", "workdir", "user", "stop_s") if self.endpoints else ():
             if getattr(self, key) is not None:
                 raise ValueError(f"{key}: endpoints already run, so this would have no effect")
+        return self
+
+    @model_validator(mode="after")
+    def _secrets_are_used(self) -> Self:
+        if self.secrets and not self.driver:
+            raise ValueError(
+                "secrets: endpoints already run, so only a health command could get them"
+            )
+        for variable in self.secrets or ():
+            if variable in (self.env or ()):
+                raise ValueError(f"secrets: {variable} is in env too; expected it in only one")
+            if variable in ("PORT", "ROOM", ID_VARIABLE):
+                raise ValueError(f"secrets: {variable} is set by the agent; expected another name")
         return self
 
     @property

@@ -67,7 +67,7 @@ def wire_routes(
             RolloutStatus(catalog, view, hosting.rollouts),
         ),
         DiscoveryRoutes(ApiLocator(view)),
-        LogRoutes(hosting.instances.logs, catalog, view, mesh.rpc),
+        LogRoutes(hosting.instances.logs, hosting.log_store, catalog, view, mesh.rpc),
         LaneRoutes(lanes.dispatcher, ingress.lanes),
         RoomRoutes(hosting.arbiters, mesh.rpc),
         PlanRoutes(plans, planner),

@@ -7,11 +7,13 @@ from importlib.metadata import version
 from overlane.config import Config
 from overlane.hosting.admission import AdmissionControl
 from overlane.hosting.assignment import InstanceAssigner
+from overlane.hosting.diagnosis import AgentPorts
 from overlane.hosting.drivers import Drivers
 from overlane.hosting.instances import Instances
 from overlane.hosting.lease_pricer import LeasePricer
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.load_monitor import SAMPLE_EVERY_S, LoadMonitor, Machine
+from overlane.hosting.log_store import LogStore
 from overlane.hosting.logs import Logs
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rollouts.canaries import Canaries
@@ -20,13 +22,14 @@ from overlane.hosting.rollouts.survey import SECTION, RolloutSurvey
 from overlane.hosting.rooms.arbiters import RoomArbiters
 from overlane.hosting.rooms.directory import RoomDirectory
 from overlane.hosting.rooms.hosted import HostedRooms
+from overlane.hosting.secret_files import SecretFiles
+from overlane.hosting.secret_reporter import LIST_EVERY_S, SecretReporter
 from overlane.hosting.usage import UsageReporter
 from overlane.mesh.coverage import Coverage
 from overlane.model.records import Profile
 from overlane.node.api_address import advertised_api
 from overlane.node.base import SWEEP_S, Base
 from overlane.node.mesh import Mesh
-from overlane.policy.selection import why_not_host
 from overlane_protocol.envelope import REVISION
 
 
@@ -38,6 +41,7 @@ class Hosting:
     instances: Instances
     admission: AdmissionControl
     leases: LeasePricer
+    log_store: LogStore
     arbiters: RoomArbiters
     coverage: Coverage
     rollouts: RolloutSurvey
@@ -55,11 +59,20 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     # Gossip is built first, yet it must ping the neighbours on granted paths more often.
     mesh.gossip.pinger.watched = ledger.neighbours.keys()
 
-    drivers = Drivers(name, config.drivers, base.store, tasks)
+    agent_ports = AgentPorts(base.addresses, catalog.by_listen.at)
+    secret_files = SecretFiles(config)
+    drivers = Drivers(name, config.drivers, secret_files, agent_ports, base.store, tasks)
     if count := await drivers.stop_leftovers():
         base.events.emit("instance", f"processes left by an earlier run were stopped: {count}")
-    instances = Instances(name, drivers, ledger, Logs(), base.events, tasks)
+    logs, log_store = await _wire_logs(base, mesh)
+    instances = Instances(name, drivers, ledger, logs, base.events, tasks)
     base.stack.push_async_callback(instances.close)  # before the tasks are cancelled
+    secrets = SecretReporter(
+        profile, secret_files, instances, catalog.services, partial(publish, "profile")
+    )
+    if config.secrets_dir:
+        await secrets.update()
+        tasks.every(LIST_EVERY_S, secrets.update)
     coverage = Coverage(mesh.view)
     replicas = ReplicaController(mesh.view, coverage, catalog.services, instances, rpc)
     survey, report = RolloutSurvey(mesh.view), partial(publish, SECTION)
@@ -71,8 +84,9 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     arbiters = RoomArbiters(mesh.view)
     directory = RoomDirectory(mesh.view, arbiters, mesh.seeds.is_joining, rpc, tasks)
     rooms = HostedRooms(mesh.view, arbiters, catalog.services, instances, rpc, tasks)
-    why_not_here = partial(why_not_host, name=name, profile=profile)
-    assigner = InstanceAssigner(instances, rooms, ledger, replicas, catalog.services, why_not_here)
+    assigner = InstanceAssigner(
+        instances, rooms, ledger, replicas, catalog.services, name, lambda: secrets.profile
+    )
     admission = AdmissionControl(
         name, ledger, instances, replicas, rooms, assigner, catalog, load.exhausted, rpc, tasks
     )
@@ -89,7 +103,16 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     tasks.every(1, directory.sweep)
     tasks.every(1, leases.update_prices)
     tasks.every(SAMPLE_EVERY_S, usage.sample)
-    return Hosting(ledger, instances, admission, leases, arbiters, coverage, survey)
+    return Hosting(ledger, instances, admission, leases, log_store, arbiters, coverage, survey)
+
+
+async def _wire_logs(base: Base, mesh: Mesh) -> tuple[Logs, LogStore]:
+    store = LogStore(logs := Logs(), base.config.data_dir)
+    base.stack.push_async_callback(store.close)  # after the instances' last lines
+    await store.load()
+    logs.keep_only(mesh.catalog.services)  # before gossip can bring a deletion
+    base.tasks.spawn(store.run())
+    return logs, store
 
 
 def _profile(config: Config, machine: Machine, api_url: str, api_hosts: tuple[str, ...]) -> Profile:

@@ -6,10 +6,13 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import TYPE_CHECKING
 
-from overlane.hosting.drivers.backend import Backend
+from overlane.hosting.diagnosis import AgentPorts
+from overlane.hosting.drivers.backend import Backend, Launch
 from overlane.hosting.drivers.endpoint import Endpoint
-from overlane.hosting.drivers.process import Process, ProcessRegistry
-from overlane.hosting.logs import Output
+from overlane.hosting.drivers.process import Process
+from overlane.hosting.drivers.process_registry import ProcessRegistry
+from overlane.hosting.output import Output
+from overlane.hosting.secret_files import SecretFiles
 from overlane.model.catalog import Service
 from overlane.runtime.tasks import Tasks
 from overlane.state.store import Store
@@ -23,17 +26,26 @@ ORPHAN_SWEEP_S = 15.0  # between retries of a failed removal; otherwise a sweep 
 class Drivers:
     """Makes each service's backends with the right driver, if this node's config allows it."""
 
-    def __init__(self, node: str, allowed: Collection[str], store: Store, tasks: Tasks) -> None:
+    def __init__(
+        self,
+        node: str,
+        allowed: Collection[str],
+        secret_files: SecretFiles,
+        agent_ports: AgentPorts,
+        store: Store,
+        tasks: Tasks,
+    ) -> None:
         self._node = node
         self._allowed = allowed
         self._store = store
         self._tasks = tasks
-        self._registry = ProcessRegistry(store)
+        self._registry = ProcessRegistry(store, tasks)
+        self._secret_files = secret_files
         self._engine: DockerEngine | None = None
         self._opening = asyncio.Lock()
         # By the name that `Run.driver` returns.
-        self._by_name: dict[str | None, Callable[[Service, Output, str | None], Backend]] = {
-            "process": partial(Process, registry=self._registry),
+        self._by_name: dict[str | None, Callable[[Launch], Backend]] = {
+            "process": partial(Process, registry=self._registry, agent_ports=agent_ports),
             "docker": self._container,
         }
 
@@ -46,9 +58,12 @@ class Drivers:
         return None
 
     def backend(self, service: Service, output: Output, room: str | None = None) -> Backend:
+        launch = Launch(service, output, self._secret_files, room)
+        if room is not None:  # an instance's number, and so its log, serves one room after another
+            output.note(f"starting for the room {room}")
         if service.run.endpoints:
-            return Endpoint(service, output, service.run.endpoints[self._node])
-        return self._by_name[service.run.driver](service, output, room)
+            return Endpoint(launch, service.run.endpoints[self._node])
+        return self._by_name[service.run.driver](launch)
 
     async def stop_leftovers(self) -> int:
         """Counts the processes. Containers go in the background, as the engine may be down."""
@@ -56,10 +71,10 @@ class Drivers:
             await self._open_engine()
         return await self._registry.stop_leftovers()
 
-    def _container(self, service: Service, output: Output, room: str | None) -> Backend:
+    def _container(self, launch: Launch) -> Backend:
         from overlane.hosting.drivers.docker import Container  # most agents never need it
 
-        return Container(service, output, room, self._open_engine)
+        return Container(launch, self._open_engine)
 
     async def _open_engine(self) -> "DockerEngine":
         from overlane.hosting.drivers.docker import DockerEngine

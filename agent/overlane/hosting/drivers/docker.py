@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, ExitStack, suppress
 from pathlib import Path
 from socket import AF_INET
 from typing import Any
@@ -12,7 +12,8 @@ from typing import Any
 import aiohttp
 
 from overlane.errors import OverlaneError
-from overlane.hosting.drivers.backend import LAST_OUTPUT_S, STOP_GRACE_S, Backend, with_port
+from overlane.hosting.diagnosis import listens_elsewhere
+from overlane.hosting.drivers.backend import LAST_OUTPUT_S, Backend, Launch, with_port
 from overlane.hosting.drivers.docker_client import (
     Docker,
     DockerContainer,
@@ -21,6 +22,7 @@ from overlane.hosting.drivers.docker_client import (
     connect,
     docker_errors,
 )
+from overlane.hosting.drivers.docker_config import container_config, resource_limits
 from overlane.hosting.drivers.docker_engine import REQUEST_TIMEOUT_S, DockerEngine, remove
 from overlane.hosting.drivers.docker_network import (
     ContainerNetwork,
@@ -29,40 +31,28 @@ from overlane.hosting.drivers.docker_network import (
     why_no_handshake,
     why_no_source,
 )
-from overlane.hosting.logs import Log, Output
+from overlane.hosting.output import Output
 from overlane.hosting.ports import (
     LOOPBACK,
     LOOPBACKS,
     NOTHING_LISTENS,
-    free_port,
+    Listener,
+    claim_free_port,
+    listeners_in,
     listening_hosts,
-    probe,
+    read_listeners,
 )
-from overlane.model.catalog import Service
 from overlane.runtime.sockets import family_of
 from overlane_protocol.address import join_address, split_address
 
 __all__ = ["Container", "DockerEngine"]
 
 RESIZE_TIMEOUT_S = 3.0  # short, because a lane is waiting
-MIN_CPU = 0.01  # the engine refuses less
-MIN_MEMORY_MIB = 6  # the engine refuses less
+EMBEDDED_DNS = "127.0.0.11"  # the engine's own name server listens in each container
 ON_LOOPBACK = "it listens on the container's loopback, and must use 0.0.0.0"
 NO_IPV6 = "it listens on IPv6 only, which its Docker network lacks, and must use 0.0.0.0"
 
 log = logging.getLogger(__name__)
-
-
-def resource_limits(service: Service, lanes: int, cores: int) -> dict[str, int]:
-    """What the instance and its lanes reserve. What `instance` leaves out is not limited."""
-    found = {}
-    if service.instance.cpu:
-        cpu = service.instance.cpu + lanes * service.lane.cpu
-        found["NanoCpus"] = round(min(max(cpu, MIN_CPU), cores) * 1e9)
-    if service.instance.memory_mib:
-        mib = service.instance.memory_mib + lanes * service.lane.memory_mib
-        found["Memory"] = found["MemorySwap"] = math.ceil(max(mib, MIN_MEMORY_MIB) * 2**20)
-    return found
 
 
 class Container(Backend):
@@ -71,14 +61,8 @@ class Container(Backend):
     _docker: Docker
     _container: DockerContainer
 
-    def __init__(
-        self,
-        service: Service,
-        output: Output,
-        room: str | None,
-        engine: Callable[[], Awaitable[DockerEngine]],
-    ) -> None:
-        super().__init__(service, output, room)
+    def __init__(self, launch: Launch, engine: Callable[[], Awaitable[DockerEngine]]) -> None:
+        super().__init__(launch)
         self._get_engine = engine
         self._cleanup = AsyncExitStack()
         self._creating: asyncio.Task[DockerContainer] | None = None
@@ -87,7 +71,8 @@ class Container(Backend):
         self._network = ContainerNetwork()
         self._addresses: list[str] = []  # at which the server may turn out to listen
         self._reached: set[str] = set()
-        self._grace_s = STOP_GRACE_S
+        self._grace_s = self._run.stop_within_s
+        self._status: int | None = None  # once it has exited
         self._cores = 1
         self._lanes = 0  # the most that it has had: memory once used cannot be taken back
         self._limits: dict[str, int] | None = None  # once it runs
@@ -97,17 +82,24 @@ class Container(Backend):
         engine, image = await self._get_engine(), self._run.image or ""
         self.why_slow = "the Docker engine does not answer"
         self._docker = await self._cleanup.enter_async_context(connect())
-        with docker_errors(f"start {image}"):
+        with docker_errors(f"start {image}"), ExitStack() as claims:
             info = await self._docker.system.info()
             self._cores, self._network = info["NCPU"], await find_network(self._docker, info)
             if not await self._has_image(image):
                 self.why_slow = f"{image} is still being pulled"
                 await engine.pull(image)
+            self.why_slow = "the container that the agent's last run left is still stopping"
+            await engine.orphans_stopped(self._service.name)
             self.why_slow = "its container is still starting"
-            port, limits = free_port(), resource_limits(self._service, self._lanes, self._cores)
+            await self._read_secrets()
+            port = claim_free_port(claims)
+            limits = resource_limits(self._service, self._lanes, self._cores)
             name = engine.reserve_name(self._service.name)
             self._cleanup.push_async_callback(self._remove, engine, name)
-            config = self._config(port, limits, engine.labels)
+            env = self._environment()
+            config = container_config(
+                self._service, self._network, port, env, limits, engine.labels
+            )
             # Shielded: a removal could overtake a creation that was abandoned halfway.
             self._creating = asyncio.create_task(self._docker.containers.create(config, name=name))
             self._container = await asyncio.shield(self._creating)
@@ -130,34 +122,56 @@ class Container(Backend):
         self._limits, self._grace_s = None, grace_s
         await self._cleanup.aclose()
 
-    async def execute(self, command: Sequence[str]) -> tuple[int, str]:
-        output = Output(Log())
+    async def _execute(self, command: Sequence[str], output: Output) -> int:
         with docker_errors("run a command in the container"):
             execution = await self._container.exec(with_port(command, self._port))
             await _copy(execution.start(), output)
             while (state := await execution.inspect())["Running"]:
                 await asyncio.sleep(0.02)
-        return state["ExitCode"], output.last_line
+        return int(state["ExitCode"])
 
     async def exited(self) -> str:
         with docker_errors("watch the container"):
-            status = (await self._container.wait())["StatusCode"]
+            status = self._status = (await self._container.wait())["StatusCode"]
         with suppress(OverlaneError), docker_errors("inspect the container"):
             if (await self._container.show())["State"]["OOMKilled"]:
                 return "it ran out of memory; `instance.memory_mib` sets its limit"
         return f"it exited with status {status}"
+
+    async def diagnose(self) -> str | None:
+        if self._confirmed or self._status is not None or not self._addresses:
+            return self._why_ended_early(self._status)
+        found = [x for x in await self._listeners() if x.host != EMBEDDED_DNS]
+        return listens_elsewhere(self._service, self._port, found)
+
+    async def _listeners(self) -> set[Listener]:
+        """Where /proc hides the container, its own `cat` shows the tables, if it has one."""
+        if self._pid is not None:
+            return await asyncio.to_thread(read_listeners, self._pid)
+        found = set()
+        for transport in ("tcp", "udp"):
+            command, output = ["cat", f"/proc/net/{transport}", f"/proc/net/{transport}6"], Output()
+            with suppress(OverlaneError):
+                await self._execute(command, output)
+            found |= listeners_in(transport, output.recent.splitlines())
+        return found
+
+    async def _is_unsettled(self) -> bool:
+        if self._service.protocol != "both" or self._pid is None:
+            return False
+        return not await asyncio.to_thread(listening_hosts, "udp", self._port, self._pid)
 
     def addresses(self) -> list[str]:
         return self._addresses
 
     async def why_not_listening(self) -> str | None:
         """Reads the container's socket tables if it can, as a probe upsets some servers."""
-        protocol, address = self._service.protocol, self.address
+        protocol, address = self._transport, self.address
         nothing = f"{NOTHING_LISTENS} {protocol} port {self._port} in the container"
         if fault := why_no_source(address):
             return fault
         if self._pid is None:
-            if not (fault := await self._probe()):
+            if not (fault := await self._probe_if_allowed()):
                 return None
             if self._network.direct:
                 return f"{fault}; in the container, it must use 0.0.0.0"
@@ -170,18 +184,17 @@ class Container(Backend):
             return f"{NOTHING_LISTENS} {address}"
         # The tables do not say whether :: takes IPv4 too, nor whether a firewall is in the way.
         if protocol == "tcp" and self._network.direct and address not in self._reached:
-            if fault := await self._probe():
+            if fault := await self._probe_if_allowed():
                 return fault if AF_INET in families or self._network.ipv6 else NO_IPV6
             self._reached.add(address)
         return None
 
-    async def _probe(self) -> str | None:
+    async def _probe_if_allowed(self) -> str | None:
         if not self._may_probe:
             return None
-        if self._service.protocol == "tcp" and self._network.direct:
+        if self._transport == "tcp" and self._network.direct:
             return await asyncio.to_thread(why_no_handshake, self.address)
-        protocol, proxied = self._service.protocol, not self._network.direct
-        return await probe(protocol, self.address, proxied=proxied, within_s=self._check_within_s)
+        return await self._probe(proxied=not self._network.direct)
 
     async def raise_limits(self, lanes: int) -> None:
         self._lanes = max(self._lanes, lanes)
@@ -208,34 +221,11 @@ class Container(Backend):
             raise
         return True
 
-    def _config(self, port: int, limits: dict[str, int], labels: dict[str, str]) -> dict[str, Any]:
-        run, network = self._run, self._network
-        protocols = {self._service.protocol, *(["tcp"] if run.health and run.health.http else [])}
-        inside = [f"{self._port}/{protocol}" for protocol in protocols]
-        outside = [{"HostIp": LOOPBACK, "HostPort": str(port)}]
-        return {
-            "Image": run.image,
-            "Cmd": with_port(run.command, self._port) if run.command else None,
-            "Env": [f"{k}={v}" for k, v in self._environment().items()],
-            "WorkingDir": str(run.workdir or ""),
-            "User": run.user or "",
-            "Labels": labels | {"overlane.service": self._service.name},
-            "ExposedPorts": {name: {} for name in inside},
-            "HostConfig": {
-                "NetworkMode": network.name or "default",
-                "PortBindings": dict.fromkeys(inside, outside) if network.publishes else {},
-                "Sysctls": network.sysctls(self._service.protocol),
-                "LogConfig": {"Type": "json-file", "Config": {"max-size": "1m"}},
-                "SecurityOpt": ["no-new-privileges"],
-                **limits,
-            },
-        }
-
     async def _remove(self, engine: DockerEngine, name: str) -> None:
         removed = False
         try:
             with docker_errors(f"remove the container {name}"):
-                async with asyncio.timeout(REQUEST_TIMEOUT_S):
+                async with asyncio.timeout(self._grace_s + REQUEST_TIMEOUT_S):
                     with suppress(DockerError):
                         if self._creating is not None:
                             await (await self._creating).stop(t=math.ceil(self._grace_s))

@@ -4,9 +4,11 @@ import asyncio
 import json
 import logging
 import secrets
+from contextlib import suppress
 
 from overlane.errors import OverlaneError
 from overlane.hosting.drivers.docker_client import Docker, DockerError, connect, docker_errors
+from overlane.hosting.drivers.docker_credentials import find_login
 from overlane.runtime.tasks import Tasks
 
 REQUEST_TIMEOUT_S = 20.0  # an engine that hangs must not keep the agent from stopping
@@ -32,6 +34,8 @@ class DockerEngine:
         self._in_use: set[str] = set()
         self._pulls: dict[str, asyncio.Task[str | None]] = {}
         self._may_have_orphans = True
+        self._listing = asyncio.Lock()
+        self._stopping: dict[str, tuple[str, asyncio.Task[None]]] = {}  # orphans, with services
 
     def reserve_name(self, service: str) -> str:
         name = f"overlane-{service}-{secrets.token_hex(6)}"
@@ -57,22 +61,56 @@ class DockerEngine:
         ours = {"label": [f"{key}={value}" for key, value in self.labels.items()]}
         try:
             with docker_errors("remove old containers"):
-                async with asyncio.timeout(REQUEST_TIMEOUT_S), connect() as docker:
+                async with self._listing, asyncio.timeout(REQUEST_TIMEOUT_S), connect() as docker:
                     for found in await docker.containers.list(all=True, filters=json.dumps(ours)):
-                        if self._in_use.isdisjoint(name.lstrip("/") for name in found["Names"]):
-                            await remove(docker, found.id)
+                        names = (name.lstrip("/") for name in found["Names"])
+                        if self._in_use.isdisjoint(names) and found.id not in self._stopping:
+                            task = self._tasks.spawn(self._remove_orphan(found.id))
+                            self._stopping[found.id] = found["Labels"].get("overlane.service"), task
         except OverlaneError as error:
-            self._may_have_orphans = True
-            log.warning("%s", error)
+            self._retry_removal(error)
+
+    async def orphans_stopped(self, service: str) -> None:
+        """A service's new server does not run beside one that still saves its state."""
+        async with self._listing:
+            tasks = [task for name, task in self._stopping.values() if name == service]
+        if tasks:
+            await asyncio.wait(tasks)
+
+    async def _remove_orphan(self, id: str) -> None:
+        try:
+            with docker_errors("remove an old container"):
+                async with connect() as docker:
+                    with suppress(DockerError):  # it may have stopped or gone
+                        container = docker.containers.container(id)
+                        async with asyncio.timeout(REQUEST_TIMEOUT_S):
+                            config = (await container.show())["Config"]
+                        grace_s = config.get("StopTimeout") or 0  # release 1.0 set none
+                        async with asyncio.timeout(grace_s + REQUEST_TIMEOUT_S):
+                            await container.stop(t=grace_s)
+                    async with asyncio.timeout(REQUEST_TIMEOUT_S):
+                        await remove(docker, id)
+        except OverlaneError as error:
+            self._retry_removal(error)
+        finally:
+            del self._stopping[id]
+
+    def _retry_removal(self, error: OverlaneError) -> None:
+        self._may_have_orphans = True
+        log.warning("%s", error)
 
     async def _pull(self, image: str) -> str | None:
         try:
-            with docker_errors(f"pull {image}"):
-                async with asyncio.timeout(PULL_TIMEOUT_S), connect() as docker:
-                    async for _ in docker.images.pull(image, stream=True):
-                        pass  # streamed, so that a long pull's progress is not kept
-        except OverlaneError as error:
-            return str(error)
+            login = await find_login(image)
+            try:
+                with docker_errors(f"pull {image}"):
+                    async with asyncio.timeout(PULL_TIMEOUT_S), connect() as docker:
+                        async for _ in docker.images.pull(
+                            login.image, auth=login.auth, stream=True
+                        ):
+                            pass  # streamed, so that a long pull's progress is not kept
+            except OverlaneError as error:
+                return login.explain(str(error))
         finally:
             del self._pulls[image]
         return None

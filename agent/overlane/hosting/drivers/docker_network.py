@@ -7,7 +7,7 @@ only once the agent is known to be on that engine's bridge.
 
 import socket
 import sys
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import psutil
@@ -32,9 +32,9 @@ class ContainerNetwork(NamedTuple):
         """An agent in a container cannot tell which of the host's ports are free."""
         return self.name is None
 
-    def sysctls(self, protocol: str) -> dict[str, str]:
+    def sysctls(self, transports: Container[str]) -> dict[str, str]:
         """Linux refuses only one datagram a second, and a probe takes silence for a listener."""
-        if protocol != "udp" or not self.direct:
+        if "udp" not in transports or not self.direct:
             return {}
         limits = ["net.ipv4.icmp_ratelimit", *["net.ipv6.icmp.ratelimit"] * self.ipv6]
         return dict.fromkeys(limits, "0")

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from overlane.errors import OverlaneError
-from overlane.hosting.drivers.backend import Backend, with_port
-from overlane.hosting.drivers.process import run_once
-from overlane.hosting.logs import Output
-from overlane.hosting.ports import NOTHING_LISTENS, is_listed, probe
-from overlane.model.catalog import Service
+from overlane.hosting.drivers.backend import Backend, Launch, with_port
+from overlane.hosting.drivers.process_group import run_once
+from overlane.hosting.output import Output
+from overlane.hosting.ports import NOTHING_LISTENS, is_listed
 from overlane.runtime.names import LOOK_UP_EVERY_S, resolve
 from overlane_protocol.address import split_address
 
@@ -17,8 +16,8 @@ from overlane_protocol.address import split_address
 class Endpoint(Backend):
     """A backend that already runs at a declared address; the agent never starts or stops."""
 
-    def __init__(self, service: Service, output: Output, declared: str) -> None:
-        super().__init__(service, output)
+    def __init__(self, launch: Launch, declared: str) -> None:
+        super().__init__(launch)
         self.why_slow = f"{declared} does not answer"
         self._declared = declared
         self._addresses: list[str] = []
@@ -26,6 +25,7 @@ class Endpoint(Backend):
         self._ever_listed = False  # until then it may be behind address translation
 
     async def start(self) -> None:
+        await self._read_secrets()
         try:
             self._addresses = await resolve(self._declared)
         except OSError as error:
@@ -41,22 +41,21 @@ class Endpoint(Backend):
         return self._addresses
 
     async def why_not_listening(self) -> str | None:
-        protocol = self._service.protocol
-        if listed := await is_listed(protocol, self.address):
+        if listed := await is_listed(self._transport, self.address):
             self._ever_listed = True
             return None
         if self._may_probe:
-            return await probe(protocol, self.address, within_s=self._check_within_s)
+            return await self._probe()
         # A name such as localhost has an address in each family, and the server may use only one.
         for other in set(self._addresses) - {self.address}:
-            self._ever_listed |= bool(await is_listed(protocol, other))
+            self._ever_listed |= bool(await is_listed(self._transport, other))
         absent = listed is False and self._ever_listed
         return f"{NOTHING_LISTENS} {self.address}" if absent else None
 
-    async def execute(self, command: Sequence[str]) -> tuple[int, str]:
+    async def _execute(self, command: Sequence[str], output: Output) -> int:
         host, port = split_address(self.address)
-        env = {"HOST": host, "PORT": str(port)}
-        return await run_once(with_port(command, port), self._run, env)
+        env = {"HOST": host, "PORT": str(port)} | self._secrets
+        return await run_once(with_port(command, port), self._run, env, output)
 
     async def _follow_name(self) -> None:
         while True:

@@ -1,0 +1,156 @@
+"""Finding and stopping every process that came of a command, daemons included.
+
+A daemon leaves its parent and its session, closes its files, and may write its title over its
+environment. What it keeps, through exec, a change of user and the agent's death, is its resource
+limits. So a backend's random id goes into RLIMIT_LOCKS, which Linux has not enforced since 2.4.25.
+"""
+
+import asyncio
+import os
+import re
+import resource
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from overlane.model.run import ID_VARIABLE
+
+KILL_WAIT_S = 5.0  # a process that is stuck in the kernel may outlast SIGKILL
+FIRST_POLL_S = 0.002  # for an exit; most servers are gone by then
+MAX_POLL_S = 0.1  # the most that polling adds to a slow stop
+_LOCKS_LIMIT = re.compile(rb"^Max file locks +(\d+)", re.MULTILINE)
+
+
+class _Row(NamedTuple):
+    """A live process, with everything that may tie it to a backend."""
+
+    process: psutil.Process
+    parent: int
+    session: int
+    mark: int | None
+    backend_id: str | None
+
+
+class ProcessTable:
+    """Lists the machine's processes. Callers that wait together share one walk, which is slow."""
+
+    def __init__(self) -> None:
+        self._rows: list[_Row] = []
+        self._read_at = -1.0
+        self._reading = asyncio.Lock()
+
+    async def read(self) -> list[_Row]:
+        asked_at = time.monotonic()
+        async with self._reading:
+            if self._read_at <= asked_at:
+                began_at = time.monotonic()
+                self._rows, self._read_at = await asyncio.to_thread(_walk), began_at
+            return self._rows
+
+
+class ProcessTree:
+    """The processes that bear a backend's id or are in its session, and their descendants."""
+
+    def __init__(self, table: ProcessTable, backend_id: str, session: int | None) -> None:
+        self._table = table
+        self._id = backend_id
+        self._session = session
+
+    async def members(self) -> list[psutil.Process]:
+        rows, mark = await self._table.read(), _mark(self._id)
+        found = {
+            row.process.pid: row.process
+            for row in rows
+            if row.mark == mark or row.backend_id == self._id or row.session == self._session
+        }
+        while children := [x for x in rows if x.parent in found and x.process.pid not in found]:
+            found |= {row.process.pid: row.process for row in children}
+        return list(found.values())
+
+    async def stop(self, grace_s: float) -> None:
+        """SIGTERM, and SIGKILL after the grace, or at once if this is cancelled."""
+        members = await self.members()
+        try:
+            for signals, wait_s in (
+                ((signal.SIGTERM, signal.SIGCONT), grace_s),
+                ((signal.SIGKILL,), KILL_WAIT_S),
+            ):
+                deadline = time.monotonic() + wait_s
+                while members and time.monotonic() < deadline:
+                    _send(members, *signals)
+                    await _until_gone(members, deadline)
+                    members = await self.members()  # any may have forked meanwhile
+        finally:
+            _send(members, signal.SIGKILL)
+
+
+@contextmanager
+def marking(backend_id: str) -> Iterator[None]:
+    """Marks the processes that are started meanwhile, unless a hard limit forbids it."""
+    with ExitStack() as undo:
+        if psutil.LINUX:
+            with suppress(OSError, ValueError, OverflowError):
+                before = resource.getrlimit(psutil.RLIMIT_LOCKS)
+                resource.setrlimit(psutil.RLIMIT_LOCKS, (_mark(backend_id), before[1]))
+                undo.callback(resource.setrlimit, psutil.RLIMIT_LOCKS, before)
+        yield
+
+
+def may_be_detaching(pid: int) -> bool:
+    """Whether a process or its child is at work, or the child has left its session.
+
+    Between its bind and its exit, a daemon's first process is never without one of these signs.
+    """
+    with suppress(OSError, psutil.Error):
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        for each in (pid, *map(int, children)):
+            if psutil.Process(each).status() != psutil.STATUS_SLEEPING or os.getsid(each) != pid:
+                return True
+    return False
+
+
+def _mark(backend_id: str) -> int:
+    """High enough to be no limit, should a kernel enforce it."""
+    return 1 << 60 | int(backend_id[:15], 16)
+
+
+def _walk() -> list[_Row]:
+    rows = []
+    for pid in set(psutil.pids()) - {os.getpid()}:
+        with suppress(psutil.Error, OSError):
+            process, session, mark, backend_id = psutil.Process(pid), os.getsid(pid), None, None
+            with process.oneshot():
+                parent, status = process.ppid(), process.status()
+            if not session or status == psutil.STATUS_ZOMBIE:  # 0 for the kernel's threads
+                continue
+            with suppress(OSError):  # unlike prlimit, this works for another user's process
+                limit = _LOCKS_LIMIT.search(Path(f"/proc/{pid}/limits").read_bytes())
+                mark = int(limit[1]) if limit else None
+            if mark is None:  # `su` resets the limits, and other systems have no such one
+                with suppress(psutil.Error, OSError):
+                    backend_id = process.environ().get(ID_VARIABLE)
+            rows.append(_Row(process, parent, session, mark, backend_id))
+    return rows
+
+
+def _send(processes: list[psutil.Process], *signals: signal.Signals) -> None:
+    for process in processes:
+        with suppress(psutil.Error):
+            for number in signals:
+                process.send_signal(number)  # psutil checks that the pid has not been reused
+
+
+async def _until_gone(processes: list[psutil.Process], deadline: float) -> None:
+    pause_s = FIRST_POLL_S
+    for process in processes:
+        with suppress(psutil.Error):
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                if (left_s := deadline - time.monotonic()) <= 0:
+                    return
+                await asyncio.sleep(min(pause_s, left_s))
+                pause_s = min(pause_s * 1.5, MAX_POLL_S)

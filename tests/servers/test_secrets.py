@@ -1,0 +1,55 @@
+"""Secrets in an overlay: who is a candidate, and where a value never shows."""
+
+import pytest
+
+from overlane.errors import RefusedError
+from tests.hosting.rig import ask, server
+from tests.support import declare, eventually, open_lane
+
+RUN = server() | {"secrets": {"VERSION": "password"}}
+
+
+async def reasons(agent, name="s"):
+    body = {"services": [{"name": name, "run": RUN}]}
+    (change,) = await agent.api.request("POST", "/v1/catalog", body, dry_run=True)
+    return change["reasons"]
+
+
+async def test_a_node_hosts_once_it_has_the_file_and_keeps_running_without(processes, tmp_path):
+    folder = tmp_path / "secrets"
+    a = await processes.start("a", drivers=["process"])
+    b = await processes.start("b", drivers=["process"], secrets_dir=str(folder))
+    await processes.settled()
+    lacking = {
+        "a": "it lacks the secret password: its config has no secrets_dir",
+        "b": "it lacks the secret password: its secrets_dir has no such file",
+    }
+    assert await reasons(a) == lacking
+    await declare(a, "s", run=RUN, min_instances=1, instance={"max_lanes": 2})
+    with pytest.raises(RefusedError) as refusal:
+        await open_lane(a, "s")
+    assert refusal.value.reasons == lacking
+    assert "lacks the secret password" in str(await a.api.get("/v1/doctor"))
+
+    folder.mkdir()
+    (folder / "password").write_text("hunter2\n")
+    await eventually(lambda: a.api.get("/v1/services/s"), lambda s: "b" in s["instances"])
+    lane = await open_lane(a, "s")
+    value, pid = await ask(lane["address"])
+    assert (lane["node"], value) == ("b", "hunter2")
+
+    (folder / "password").unlink()
+    await eventually(lambda: reasons(a, "other"), lacking.__eq__)
+    assert (await ask((await open_lane(a, "s"))["address"]))[1] == pid
+    with pytest.raises(RefusedError) as refusal:  # a third lane needs another server
+        await open_lane(a, "s")
+    assert refusal.value.reasons == lacking
+    assert (await ask(lane["address"]))[1] == pid
+
+    shown = [await a.api.get(f"/v1/{x}") for x in ("services", "members", "services/s/logs")]
+    assert "version (hidden)" in str(shown)
+    assert "hunter2" not in str(shown)
+    await b.stop()
+    files = [path for agent in (a, b) for path in agent.folder.rglob("*") if path.is_file()]
+    assert "logs.db" in {path.name for path in files}
+    assert not [path for path in files if b"hunter2" in path.read_bytes()]
