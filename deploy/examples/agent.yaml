@@ -12,6 +12,7 @@ key_file: key # overlane keygen >key
 # invite_file: invite # in a locked overlay, in place of the key: overlane invite paris >invite
 # operator_key_file: operator.key # on one node, to lock: overlane keygen --operator >operator.key
 data_dir: data # the store, a locked node's identity, and the token unless `token_file` names one
+# secrets_dir: /run/secrets # the files that services name in `run.secrets`
 
 labels: {region: eu}
 capacity: {in_mbps: 1000, out_mbps: 1000} # cpu and memory_mib default to the machine's
