@@ -57,6 +57,7 @@ async def test_lines_are_saved_unasked_and_a_deleted_service_leaves_none(tmp_pat
     [
         (lambda data: b"no database" * 999, False),
         (lambda data: data[:5000], False),
+        (lambda data: data.replace(b"PRIMARY KEY", b"PRIMARY \xffEY"), False),
         (lambda data: data[:-8192] + b"\xff" * 8192, True),
     ],
 )

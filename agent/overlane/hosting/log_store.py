@@ -11,7 +11,7 @@ from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from overlane.hosting.logs import Chunk, Logs
 from overlane.runtime.slices import in_slices
@@ -23,7 +23,16 @@ SAVE_EVERY_S = 0.1  # what a crash may lose; a write after a quiet time is saved
 SAVED_BYTES_PER_S = 1e6  # a flood is saved less often, as most of it is dropped meanwhile anyway
 RETRY_S = 5.0  # after a failure; each try writes everything
 SAVED_WITHIN_S = 0.5  # the most that a slow disk delays a reader
-_DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)  # or no table
+MAX_INSTANCE = 10**9  # the most that the API can show
+# What a damaged file leads to. A changed table gives the general error, and a changed header can
+# mark it as read-only. A message that quotes the damage is itself no valid text.
+_DAMAGED = (
+    sqlite3.SQLITE_CORRUPT,
+    sqlite3.SQLITE_NOTADB,
+    sqlite3.SQLITE_ERROR,
+    sqlite3.SQLITE_READONLY,
+)
+_FAILURES = sqlite3.Error, OSError, UnicodeDecodeError
 # With a write-ahead log, commits need no fsync, and an exclusive lock needs no shared memory.
 _PREPARE = f"""
     PRAGMA auto_vacuum = FULL;
@@ -44,7 +53,7 @@ log = logging.getLogger(__name__)
 
 
 class LogFile:
-    """Owns the SQLite file. Its methods block, and raise sqlite3.Error or OSError."""
+    """Owns the SQLite file. Its methods block, and raise one of `_FAILURES`."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -54,8 +63,8 @@ class LogFile:
         """What comes before any damage is in the list even if this raises."""
         if self.path.exists():
             for row in self._open().execute("SELECT * FROM chunks ORDER BY stamp_ns"):
-                if tuple(map(type, row)) == (int, str, int, str, bytes):
-                    chunks += [Chunk(*row)] * (row[3] in get_args(LogSource) and row[2] > 0)
+                if _is_sound(row, after_ns=chunks[-1].stamp_ns if chunks else 0):
+                    chunks.append(Chunk(*row))
 
     def write(self, added: Collection[Chunk], dropped: Collection[int] | None) -> None:
         """With `dropped` None, `added` replaces all there is."""
@@ -72,7 +81,8 @@ class LogFile:
         if self._db:
             self._db.close()
             self._db = None
-        if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGED:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in _DAMAGED or isinstance(error, UnicodeDecodeError):
             for suffix in ("-wal", ""):
                 with suppress(OSError):
                     Path(f"{self.path}{suffix}").unlink()
@@ -90,6 +100,15 @@ class LogFile:
         return self._db
 
 
+def _is_sound(row: tuple[Any, ...], after_ns: int) -> bool:
+    if tuple(map(type, row)) != (int, str, int, str, bytes):
+        return False
+    stamp_ns, _, instance, source, _ = row
+    return bool(
+        stamp_ns > after_ns and 0 < instance <= MAX_INSTANCE and source in get_args(LogSource)
+    )
+
+
 class LogStore:
     """Keeps the file equal to `Logs`, from a thread. While the disk fails, memory has them all."""
 
@@ -100,7 +119,7 @@ class LogStore:
         self._added: dict[int, Chunk] = {}  # by stamp
         self._dropped: list[int] = []
         self._stale = False  # the file may differ in any way, so all must be written
-        self._failing = False
+        self._failing = self._closed = False
         self._changed = asyncio.Event()
         self._saving = asyncio.Lock()
         logs.added.subscribe(self._add)
@@ -133,6 +152,7 @@ class LogStore:
 
     async def close(self) -> None:
         await self._save()
+        self._closed = True
         await asyncio.wrap_future(self._thread.submit(self._file.close))
         self._thread.shutdown()
 
@@ -148,7 +168,7 @@ class LogStore:
     async def _save(self) -> int:
         """Returns how many bytes of lines that took."""
         async with self._saving:
-            if not self._changed.is_set():
+            if self._closed or not self._changed.is_set():
                 return 0
             self._changed.clear()
             added = self._logs.chunks() if self._stale else list(self._added.values())
@@ -166,7 +186,7 @@ class LogStore:
     def _read(self, chunks: list[Chunk]) -> Exception | None:
         try:
             self._file.read_into(chunks)
-        except (sqlite3.Error, OSError) as error:
+        except _FAILURES as error:
             self._file.close(error)
             return error
         return None
@@ -174,7 +194,7 @@ class LogStore:
     def _write(self, added: list[Chunk], dropped: list[int] | None) -> tuple[Exception | None, int]:
         try:
             self._file.write(added, dropped)
-        except (sqlite3.Error, OSError) as error:
+        except _FAILURES as error:
             self._file.close(error)
             return error, 0
         return None, sum(len(chunk.lines) for chunk in added)
