@@ -6,12 +6,13 @@ limits. So a backend's random id goes into RLIMIT_LOCKS, which Linux has not enf
 """
 
 import asyncio
+import math
 import os
 import re
 import resource
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -23,11 +24,12 @@ from overlane.model.run import ID_VARIABLE
 KILL_WAIT_S = 5.0  # a process that is stuck in the kernel may outlast SIGKILL
 FIRST_POLL_S = 0.002  # for an exit; most servers are gone by then
 MAX_POLL_S = 0.1  # the most that polling adds to a slow stop
+REMEMBER_S = 5.0  # a process is not read again for so long, in which no pid is likely to be reused
 _LOCKS_LIMIT = re.compile(rb"^Max file locks +(\d+)", re.MULTILINE)
 
 
 class _Row(NamedTuple):
-    """A live process, with everything that may tie it to a backend."""
+    """A process, with everything that may tie it to a backend."""
 
     process: psutil.Process
     parent: int
@@ -40,17 +42,19 @@ class ProcessTable:
     """Lists the machine's processes. Callers that wait together share one walk, which is slow."""
 
     def __init__(self) -> None:
-        self._rows: list[_Row] = []
-        self._read_at = -1.0
+        self._rows: dict[int, _Row] = {}
+        self._read_at = self._forgot_at = -math.inf
         self._reading = asyncio.Lock()
 
-    async def read(self) -> list[_Row]:
+    async def read(self) -> Collection[_Row]:
         asked_at = time.monotonic()
         async with self._reading:
             if self._read_at <= asked_at:
-                began_at = time.monotonic()
-                self._rows, self._read_at = await asyncio.to_thread(_walk), began_at
-            return self._rows
+                now = time.monotonic()
+                if now - self._forgot_at > REMEMBER_S:
+                    self._rows, self._forgot_at = {}, now
+                self._rows, self._read_at = await asyncio.to_thread(_walk, self._rows), now
+            return self._rows.values()
 
 
 class ProcessTree:
@@ -68,9 +72,9 @@ class ProcessTree:
             for row in rows
             if row.mark == mark or row.backend_id == self._id or row.session == self._session
         }
-        while children := [x for x in rows if x.parent in found and x.process.pid not in found]:
+        while children := [x for x in rows if x.parent in found and _is_new_child(x, found)]:
             found |= {row.process.pid: row.process for row in children}
-        return list(found.values())
+        return list(filter(_is_alive, found.values()))
 
     async def stop(self, grace_s: float) -> None:
         """SIGTERM, and SIGKILL after the grace, or at once if this is cancelled."""
@@ -119,23 +123,44 @@ def _mark(backend_id: str) -> int:
     return 1 << 60 | int(backend_id[:15], 16)
 
 
-def _walk() -> list[_Row]:
-    rows = []
+def _walk(known: Mapping[int, _Row]) -> dict[int, _Row]:
+    rows = {}
     for pid in set(psutil.pids()) - {os.getpid()}:
         with suppress(psutil.Error, OSError):
-            process, session, mark, backend_id = psutil.Process(pid), os.getsid(pid), None, None
-            with process.oneshot():
-                parent, status = process.ppid(), process.status()
-            if not session or status == psutil.STATUS_ZOMBIE:  # 0 for the kernel's threads
-                continue
-            with suppress(OSError):  # unlike prlimit, this works for another user's process
-                limit = _LOCKS_LIMIT.search(Path(f"/proc/{pid}/limits").read_bytes())
-                mark = int(limit[1]) if limit else None
-            if mark is None:  # `su` resets the limits, and other systems have no such one
-                with suppress(psutil.Error, OSError):
-                    backend_id = process.environ().get(ID_VARIABLE)
-            rows.append(_Row(process, parent, session, mark, backend_id))
+            if session := os.getsid(pid):  # 0 for the kernel's threads
+                row = known.get(pid)
+                rows[pid] = row if row and row.session == session else _read_row(pid, session)
     return rows
+
+
+def _read_row(pid: int, session: int) -> _Row:
+    process, mark, backend_id = psutil.Process(pid), None, None
+    with process.oneshot():
+        parent, status = process.ppid(), process.status()
+        process.create_time()  # which psutil then keeps
+    with suppress(OSError):  # unlike prlimit, this works for another user's process
+        limit = _LOCKS_LIMIT.search(Path(f"/proc/{pid}/limits").read_bytes())
+        mark = int(limit[1]) if limit else None
+    # A login may reset the limits, and other systems have no such one. Reading the memory of a
+    # process that hangs on a disk would hang too.
+    if mark is None and status != psutil.STATUS_DISK_SLEEP:
+        with suppress(psutil.Error, OSError):
+            backend_id = process.environ().get(ID_VARIABLE)
+    return _Row(process, parent, session, mark, backend_id)
+
+
+def _is_new_child(row: _Row, found: Mapping[int, psutil.Process]) -> bool:
+    """A row may name a parent that has ended, and whose pid a younger process has taken."""
+    older = row.process.create_time() < found[row.parent].create_time()
+    return row.process.pid not in found and not older
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    """The first thread is a zombie at once, while the others may still hold the process's ports."""
+    with suppress(psutil.Error):
+        ended = process.status() == psutil.STATUS_ZOMBIE and process.num_threads() <= 1
+        return not ended and process.is_running()
+    return False
 
 
 def _send(processes: list[psutil.Process], *signals: signal.Signals) -> None:
@@ -148,9 +173,8 @@ def _send(processes: list[psutil.Process], *signals: signal.Signals) -> None:
 async def _until_gone(processes: list[psutil.Process], deadline: float) -> None:
     pause_s = FIRST_POLL_S
     for process in processes:
-        with suppress(psutil.Error):
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                if (left_s := deadline - time.monotonic()) <= 0:
-                    return
-                await asyncio.sleep(min(pause_s, left_s))
-                pause_s = min(pause_s * 1.5, MAX_POLL_S)
+        while _is_alive(process):
+            if (left_s := deadline - time.monotonic()) <= 0:
+                return
+            await asyncio.sleep(min(pause_s, left_s))
+            pause_s = min(pause_s * 1.5, MAX_POLL_S)
