@@ -231,6 +231,12 @@ def read_operator_key(path: Path) -> SigningKey:
         raise InputError(f"{path}: {error}") from None
 
 
+def docker_config_file() -> Path:
+    """Where the `docker` command keeps this user's logins."""
+    folder = os.environ.get("DOCKER_CONFIG") or os.path.expanduser("~/.docker")  # noqa: PTH111
+    return Path(folder, "config.json")
+
+
 def is_wildcard(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_unspecified

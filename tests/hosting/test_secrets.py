@@ -99,7 +99,9 @@ async def test_a_file_that_is_no_secret_is_refused_with_the_cause(folder, files,
     assert fault in files.inspect(files.names())["s"]
 
 
-def test_the_agents_own_files_are_no_secrets_for_services(folder):
+def test_the_agents_own_files_are_no_secrets_for_services(folder, monkeypatch):
+    monkeypatch.setenv("DOCKER_CONFIG", str(folder))
+    (folder / "config.json").write_text("{}")
     for name, text in {"key": KEY, "token": "t", "client": "c", "db": "d"}.items():
         (folder / name).write_text(text)
     (folder / "alias").hardlink_to(folder / "key")

@@ -7,7 +7,7 @@ from collections.abc import Collection, Container, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from overlane.config import Config
+from overlane.config import Config, docker_config_file
 from overlane.errors import OverlaneError
 from overlane.model.run import is_secret_name
 from overlane.policy.selection import NO_SECRETS_DIR, NO_SUCH_SECRET
@@ -106,7 +106,7 @@ class SecretFiles:
         """Compose and systemd put the agent's key in the one folder with all other secrets."""
         config = self._config
         files = [config.key_file, config.invite_file, config.token_file, config.operator_key_file]
-        files.append(config.api_tls.key_file if config.api_tls else None)
+        files += config.api_tls.key_file if config.api_tls else None, docker_config_file()
         for own, given in [*((file, path) for file in files), (config.data_dir, path.parent)]:
             with suppress(OSError):
                 if own and given.samefile(own):

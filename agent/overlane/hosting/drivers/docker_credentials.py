@@ -13,6 +13,8 @@ from pathlib import Path
 from subprocess import DEVNULL, PIPE
 from typing import Any, NamedTuple
 
+from overlane.config import docker_config_file
+
 HUB = "docker.io"
 HUB_KEY = "https://index.docker.io/v1/"  # under which `docker login` stores Docker Hub's login
 HELPER_TIMEOUT_S = 20.0  # one may ask a cloud for a token, or wait for ever at a locked keyring
@@ -45,7 +47,7 @@ async def find_login(image: str) -> Login:
     """A login that cannot be read is none, as the image may well be public."""
     registry = registry_of(image)
     key = HUB_KEY if registry == HUB else registry
-    path = Path(os.environ.get("DOCKER_CONFIG") or Path.home() / ".docker", "config.json")
+    path = docker_config_file()
     source = str(path)
     try:
         config = await asyncio.to_thread(_read_config, path)
