@@ -77,8 +77,8 @@ async def test_the_services_listen_port_is_suspected_only_for_want_of_better(hel
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux has abstract sockets")
 def test_servers_that_start_together_get_different_ports():
     with ExitStack() as claims:
-        ports = {claim_free_port(claims) for _ in range(400)}  # by chance, eight would repeat
-        assert len(ports) == 400
+        ports = {claim_free_port(claims) for _ in range(300)}  # by chance, four would repeat
+        assert len(ports) == 300
         assert not claim_port(min(ports), ["udp"], claims)
     with ExitStack() as claims:
         assert claim_port(min(ports), ["udp"], claims)

@@ -68,8 +68,9 @@ async def family(folder):
     [("nginx", "daemon off;"), ("redis", "--daemonize no"), ("dnsmasq", "--keep-in-foreground")],
 )
 async def test_a_daemon_is_never_healthy_and_does_not_stay(rig, tmp_path, program, remedy):
-    for _ in range(5):  # a check may fall between its bind and its fork
+    for wrappers in (0, 0, 1, 1, 2):  # a check may fall between its bind and its fork
         command = daemon(program, tmp_path, port := free_port())
+        command = ["sh", "-c", '"$@"; exit', "sh"] * wrappers + command
         with pytest.raises(RefusedError, match=f"went into the background.*{remedy}"):
             await rig.start({"command": command, "port": port})
         assert await is_listed("tcp", f"127.0.0.1:{port}") is False

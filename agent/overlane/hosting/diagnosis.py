@@ -75,7 +75,8 @@ class AgentPorts:
         run, lines = service.run, output.splitlines()
         words = " ".join([*(run.command or ()), *(run.env or {}).values()])
         complaints = [line for line in lines if _IN_USE.search(line)]
-        if not complaints and (lines or not service.listen or run.port or "{port}" in words):
+        takes_port = run.port or "{port}" in words or "PORT" in words
+        if not complaints and (lines or takes_port or not service.listen):  # it may log to a file
             return None
         held = await self._held()
         if named := _ports_in(complaints):

@@ -105,17 +105,26 @@ def marking(backend_id: str) -> Iterator[None]:
         yield
 
 
-def may_be_detaching(pid: int) -> bool:
-    """Whether a process or its child is at work, or the child has left its session.
+def may_be_detaching(leader: int) -> bool:
+    """Whether a session's leader or a descendant is at work, or one has left the session.
 
-    Between its bind and its exit, a daemon's first process is never without one of these signs.
+    Between a daemon's bind and the exit of its first process, one of these signs is always there.
     """
-    with suppress(OSError, psutil.Error):
+    try:
+        return psutil.LINUX and not _is_at_rest(leader, leader)
+    except (OSError, psutil.Error):  # one has just ended
+        return True
+
+
+def _is_at_rest(pid: int, session: int) -> bool:
+    process, children = psutil.Process(pid), []
+    if process.status() != psutil.STATUS_SLEEPING or os.getsid(pid) != session:
+        return False
+    with suppress(FileNotFoundError):  # a kernel may be built without it
         children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-        for each in (pid, *map(int, children)):
-            if psutil.Process(each).status() != psutil.STATUS_SLEEPING or os.getsid(each) != pid:
-                return True
-    return False
+    # The end of a child wakes its parent, so that is looked at again.
+    at_rest = all(_is_at_rest(int(child), session) for child in children)
+    return at_rest and process.status() == psutil.STATUS_SLEEPING
 
 
 def _mark(backend_id: str) -> int:
