@@ -67,7 +67,7 @@ async def test_the_links_of_a_kubernetes_volume_are_followed(folder, files):
         (folder / f"..v{version}" / "s").write_text(version)
         (folder / "..new").symlink_to(f"..v{version}")
         (folder / "..new").rename(folder / "..data")
-        assert files.inspect(files.names()) == {"s": fault}
+        assert files.inspect() == {"s": fault}
     assert await files.read({"A": "s"}) == {"A": "2"}
 
 
@@ -96,7 +96,7 @@ async def test_a_file_that_is_no_secret_is_refused_with_the_cause(folder, files,
     with pytest.raises(OverlaneError, match=f"lacks the secret s: .*{fault}") as error:
         await files.read({"A": "s"})
     assert "hunter2" not in str(error.value)
-    assert fault in files.inspect(files.names())["s"]
+    assert fault in files.inspect()["s"]
 
 
 def test_the_agents_own_files_are_no_secrets_for_services(folder, monkeypatch):
@@ -109,13 +109,13 @@ def test_the_agents_own_files_are_no_secrets_for_services(folder, monkeypatch):
     config = Config(secrets_dir=folder, **{key: folder / name for key, name in own.items()})
     for data_dir, usable in ((folder.parent, {"client", "db"}), (folder, set())):
         files = SecretFiles(config.model_copy(update={"data_dir": data_dir}))
-        assert {name for name, why in files.inspect(files.names()).items() if not why} == usable
+        assert {name for name, why in files.inspect().items() if not why} == usable
 
 
 def test_of_too_many_files_those_that_services_name_are_listed(folder, files):
     for number in range(MAX_LISTED + 1):
         (folder / f"{number:04}").write_text("x")
-    listed = files.inspect(files.names(), {last := f"{MAX_LISTED:04}"})
+    listed = files.inspect({last := f"{MAX_LISTED:04}"})
     assert (len(listed), listed[last]) == (MAX_LISTED, "")
 
 

@@ -132,7 +132,7 @@ async def check_secrets_dir(config: Config) -> list[Finding]:
     if not await asyncio.to_thread(os.access, f"{folder}/.", os.R_OK | os.X_OK):
         advice = "Create it, let the agent's user read it, or change `secrets_dir`."
         check.add("warning", f"{folder} is no folder that the agent can read.", advice)
-    faults = await asyncio.to_thread(lambda: files.inspect(files.names()))
+    faults = await asyncio.to_thread(files.inspect)
     for name, fault in faults.items():
         if fault not in ("", AGENTS_OWN, NOT_A_FILE):  # those may well share the folder
             advice = "Until it is mended, this node starts no service that names it."

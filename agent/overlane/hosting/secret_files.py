@@ -3,7 +3,7 @@
 import asyncio
 import os
 import stat
-from collections.abc import Collection, Container, Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -37,16 +37,15 @@ class SecretFiles:
                 raise OverlaneError(f"it lacks the secret {name}: {fault}") from None
         return values
 
-    def names(self) -> list[str]:
-        """What the folder holds. It blocks."""
+    def _names(self) -> list[str]:
         with suppress(OSError):
             if self.folder:
                 return sorted(filter(is_secret_name, (x.name for x in self.folder.iterdir())))
         return []
 
-    def inspect(self, names: Collection[str], first: Container[str] = ()) -> dict[str, str]:
+    def inspect(self, first: Container[str] = ()) -> dict[str, str]:
         """Why each file cannot be used, or "". It blocks, and reads only those that changed."""
-        chosen = sorted(names, key=lambda name: name not in first)[:MAX_LISTED]
+        chosen = sorted(self._names(), key=lambda name: name not in first)[:MAX_LISTED]
         self._verdicts = {name: self._verdict(name) for name in chosen}
         return {name: fault for name, (_, fault) in self._verdicts.items()}
 

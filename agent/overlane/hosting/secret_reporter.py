@@ -31,9 +31,8 @@ class SecretReporter:
 
     async def update(self) -> None:
         async with self._updating:
-            names = await asyncio.to_thread(self._files.names)
-            wanted = self._wanted() if len(names) > MAX_LISTED else ()
-            secrets = await asyncio.to_thread(self._files.inspect, names, wanted)
+            wanted = self._wanted() if len(self.profile.secrets or ()) >= MAX_LISTED else ()
+            secrets = await asyncio.to_thread(self._files.inspect, wanted)
             changes = {"secrets": secrets, "held_secrets": self._held(secrets)}
             if (profile := self.profile.model_copy(update=changes)) != self.profile:
                 self.profile = profile
