@@ -4,6 +4,7 @@ import pytest
 
 from overlane.errors import RefusedError
 from tests.hosting.rig import ask, server
+from tests.servers.rollouts import QUICK, reaches, visit
 from tests.support import declare, eventually, open_lane
 
 RUN = server() | {"secrets": {"VERSION": "password"}}
@@ -53,3 +54,20 @@ async def test_a_node_hosts_once_it_has_the_file_and_keeps_running_without(proce
     files = [path for agent in (a, b) for path in agent.folder.rglob("*") if path.is_file()]
     assert "logs.db" in {path.name for path in files}
     assert not [path for path in files if b"hunter2" in path.read_bytes()]
+
+
+async def test_a_change_that_names_a_missing_secret_waits_while_the_old_version_serves(
+    overlay, tmp_path
+):
+    (folder := tmp_path / "secrets").mkdir()
+    agent = await overlay.start("a", drivers=["process"], secrets_dir=str(folder))
+    await declare(agent, "s", run=server(VERSION=1), rollout=QUICK)
+    await reaches(agent, "done")
+    assert await visit(agent) == "1"
+    await declare(agent, "s", run=RUN, rollout=QUICK)
+    await eventually(
+        lambda: agent.api.get("/v1/services/s"), lambda s: "lacks the secret" in str(s["progress"])
+    )
+    assert await visit(agent) == "1"
+    (folder / "password").write_text("hunter2")
+    await eventually(lambda: visit(agent), "hunter2".__eq__)
