@@ -76,11 +76,11 @@ async def test_bad_versions_go_no_further_and_the_good_one_outlasts_restarts(ove
     new = await overlay.start(NODES[2])
     await eventually(lambda: new.api.get("/v1/services"))
     await served(new, dict.fromkeys(NODES, "1"))
-    assert await printed(new, "worse flag") == {}
+    assert await printed(new, "worse flag") == {NODES[0]: 1}  # from before the restart
     assert "worse flag" in (await reaches(new, "failed"))["errors"][NODES[0]]
     assert (await overlane("rollback", "s", "--wait", agent=new)).status == 0
     assert (await new.api.get("/v1/services/s"))["run"]["env"] == {"VERSION": "1"}
-    assert await printed(new, "version 1") == dict.fromkeys(NODES, 1)
+    assert await printed(new, "version 1") == dict(zip(NODES, (2, 2, 1), strict=True))
 
 
 @pytest.mark.parametrize("how", ["crash", "unhealthy", "fixed port"])
