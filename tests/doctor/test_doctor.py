@@ -2,7 +2,6 @@
 
 import base64
 import json
-from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
@@ -57,7 +56,7 @@ async def test_an_advertised_address_that_peers_cannot_reach_is_named(overlay):
 async def test_a_port_that_is_forwarded_for_udp_only_is_named(overlay):
     a = await overlay.start("a")
     inner, outer = (f"127.0.0.1:{free_port()}" for _ in range(2))
-    with closing(forward(outer, SimpleNamespace(protocol="udp", address=inner))):
+    with forward(outer, SimpleNamespace(protocol="udp", address=inner)):
         b = await overlay.start("b", bind=inner, advertise=outer)
         await overlay.settled()
         at_b = f"No peer reaches this node's advertised address {outer} over TCP."
