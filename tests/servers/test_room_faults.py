@@ -1,4 +1,5 @@
 import asyncio
+import os
 import signal
 from functools import partial
 
@@ -7,6 +8,7 @@ import pytest
 from overlane.errors import RefusedError
 from overlane.hosting.rooms.arbiters import MAX_ARBITERS
 from tests.servers.matches import EDGE, hosts_of, match_server, player, rooms, start, who
+from tests.servers.rollouts import reaches
 from tests.support import declare, eventually, member, open_lane
 
 ROOMS = [f"r{number}" for number in range(12)]  # so that every server arbitrates some
@@ -104,3 +106,17 @@ async def test_servers_with_no_path_between_them_hold_rooms_and_split_none(overl
             await open_lane(overlay["b" if lane["node"] == "a" else "a"], "s", room=lane["room"])
         assert refusal.value.reasons[lane["node"]] == "no path leads there"
     assert await rooms(overlay["between"]) == {x["room"]: (x["node"], 1) for x in lanes}
+
+
+async def test_a_canary_that_crashes_leaves_a_match_on_its_old_server(overlay):
+    await start(overlay, {"a": {}}, run=match_server(VERSION="1"))
+    a = overlay["a"]
+    lane, other = await open_lane(a, "s", room="busy"), await open_lane(a, "s", room="quiet")
+    async with player(lane["address"]) as ask:
+        old = await ask()
+        await declare(a, "s", run=match_server(VERSION="2"), rollout={"settle_s": 600})
+        canary = await eventually(lambda: who(other), lambda answer: answer.version == "2")
+        os.kill(canary.pid, signal.SIGKILL)
+        await reaches(a, "failed")
+        assert await ask() == old
+    assert await who(other) == await who(lane) == old

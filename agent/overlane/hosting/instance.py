@@ -217,6 +217,10 @@ class Instance:
         return goes_back
 
     def _launch(self, service: Service, delay_s: float = 0.0) -> None:
+        for draining in self.supervisors:  # so that a version that fails cuts no older connection
+            if self.upgrade.same(draining.service, service) and draining.undrain():
+                self.turned_healthy(draining)
+                return
         supervisor = self._context.new_supervisor(service, self)
         self._context.ledger.reserve_instance(service.instance_need)
         self.supervisors.add(supervisor)

@@ -76,6 +76,14 @@ class Supervisor:
         if not self.connections:
             self.stop(cause)
 
+    def undrain(self) -> bool:
+        """Calls its drain off, if it is only being replaced and still works."""
+        if self._drain_timer is None or self.stopping or self._drain_cause or not self.health.ready:
+            return False
+        self._drain_timer.cancel()
+        self._drain_timer = None
+        return True
+
     def stop(self, cause: str | None = None) -> None:
         """Makes `run` stop the backend and return. A cause marks it as failed."""
         self.stopping = True
