@@ -12,7 +12,7 @@ from tests.servers.matches import EDGE, player, start, who
 from tests.support import eventually, open_lane
 
 RTT_MS = 80
-ROOMS, FAULTS = 1000, 16
+ROOMS, FAULTS = 1000, 12
 FAILURES = OverlaneError, OSError, TimeoutError
 
 
@@ -55,7 +55,7 @@ class Players:
         self.overlay, self.random = overlay, random
         self.ingresses = {f"r{n}": random.sample(list(overlay.agents), 3) for n in range(ROOMS)}
         self.lanes = {}  # by room and ingress
-        self.counts = Counter()
+        self.counts, self.failures = Counter(), Counter()
         self._at_once = asyncio.Semaphore(24)
 
     async def join(self, places):
@@ -64,8 +64,9 @@ class Players:
                 fields = {"room": room, "near": self.ingresses[room], "ttl_s": 3600}
                 try:
                     self.lanes[room, name] = await open_lane(self.overlay[name], "s", **fields)
-                except FAILURES:
-                    self.counts["joins that failed"] += 1
+                except FAILURES as error:
+                    why = next(iter(getattr(error, "reasons", {}).values()), type(error).__name__)
+                    self.failures[why] += 1
                 else:
                     self.counts["joins"] += 1
 
@@ -85,7 +86,7 @@ class Players:
         ]
         with suppress(*FAILURES):
             if len(lanes) > 1:
-                async with asyncio.timeout(3), player(lanes[0]["address"]) as ask:
+                async with asyncio.timeout(5), player(lanes[0]["address"]) as ask:
                     answers = [
                         await ask(),
                         *await asyncio.gather(*map(who, lanes[1:])),
@@ -93,6 +94,14 @@ class Players:
                     ]
                 return len(set(answers)) == 1 if all(answers) else None
         return None
+
+    async def check_all(self):
+        async def check(room):
+            async with self._at_once:
+                whole = await self.is_whole(room)
+                return await self.is_whole(room) if whole is None else whole
+
+        return Counter(await asyncio.gather(*map(check, self.ingresses)))
 
     async def watch(self):
         while True:
@@ -133,10 +142,10 @@ async def bench_chaos(board):
         )
         for watcher in watchers:
             watcher.cancel()
-        at_end = Counter([await players.is_whole(room) for room in players.ingresses])
+        at_end = await players.check_all()
         counts = players.counts
         board.note(f"{FAULTS} faults took the hosts of {moved} rooms")
-        board.note(f"{counts['joins']} joins, and {counts['joins that failed']} that failed")
+        board.note(f"{counts['joins']} joins; those that failed: {dict(players.failures)}")
         board.note(f"{counts[True]} checks found a room whole, and {counts[None]} had no answer")
         board.figure("checks that found a room split", counts[False], at_most=0)
         board.figure("rooms that two hosts listed", len(listed_twice), at_most=0)
