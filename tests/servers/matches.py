@@ -66,3 +66,8 @@ async def hosts_of(overlay, lanes):
     """Where each of the lanes leads by now."""
     now = (overlay[lane["path"][0]].api.get(f"/v1/lanes/{lane['id']}") for lane in lanes)
     return [lane["node"] for lane in await asyncio.gather(*now)]
+
+
+async def metrics(agent):
+    async with agent.api.open("GET", "/metrics") as response:
+        return (await response.text()).splitlines()

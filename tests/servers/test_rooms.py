@@ -6,7 +6,7 @@ import pytest
 from overlane.errors import InputError, RefusedError
 from tests.cluster.locked import start_locked
 from tests.hosting.rig import alive
-from tests.servers.matches import EDGE, hosts_of, match_server, player, rooms, start, who
+from tests.servers.matches import EDGE, hosts_of, match_server, metrics, player, rooms, start, who
 from tests.support import declare, eventually, holds_nothing, open_lane, overlane
 
 # The west and the east are too far apart for an SLA of 70 ms; the middle is near enough to both.
@@ -46,6 +46,7 @@ async def test_the_host_suits_the_most_ingresses_and_then_the_furthest(overlay):
     assert list(refusal.value.reasons) == ["w"]
     assert "the SLA allows 70 ms" in refusal.value.reasons["w"]
     assert await rooms(east) == {"all": ("middle", 2), "both": ("middle", 1), "local": ("w", 1)}
+    assert 'overlane_rooms{service="s"} 2.0' in await metrics(overlay["middle"])
     await holds_nothing(overlay["e"])
 
     shown = await overlane("rooms", agent=east)

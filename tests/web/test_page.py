@@ -143,6 +143,21 @@ async def test_a_plan_is_applied_once_confirmed_unless_stale(browser, cluster):
         await expect(page.locator("#leases")).to_contain_text(f"0 / {left_mbps:g}")
 
 
+async def test_a_failed_rollout_is_shown_with_its_cause(browser, tmp_path):
+    async with LocalOverlay(tmp_path, AgentInThisProcess) as overlay:
+        agent = await overlay.start("a")
+        await declare(agent, **echo_service("s"))
+        await open_lane(agent, "s", ttl_s=600)
+        await declare(agent, "s", run={"command": ["false"]})
+        async with watched_page(browser, link_to(overlay, "a")) as page:
+            await expect(page.locator("#services .bad")).to_have_text(
+                [
+                    "Rollout: failed; the last good version is in force",
+                    "On a: it exited with status 1",
+                ]
+            )
+
+
 async def test_a_lone_agent_goes_away_and_comes_back(browser, tmp_path):
     async with LocalOverlay(tmp_path, AgentInThisProcess) as overlay:
         agent = await overlay.start("a", api=f"127.0.0.1:{free_port()}")

@@ -9,6 +9,7 @@ from itertools import product
 
 from overlane.api.catalog import describe_lease
 from overlane.api.exposition import Family
+from overlane.hosting.instance_reports import statuses
 from overlane.hosting.instances import Instances
 from overlane.hosting.lease_pricer import LeasePricer
 from overlane.hosting.ledger import Ledger
@@ -89,8 +90,17 @@ def hosting_metrics(view: View, ledger: Ledger, instances: Instances) -> Iterato
     yield Family("exhausted", "Whether measured use bars new lanes.", bool(me.usage.exhausted))
     out_of_service = me.name in view.out_of_service
     yield Family("withdrawn", "Whether this node is draining or on standby.", out_of_service)
-    statuses = {(name, report.status): 1 for name, report in instances.reports().items()}
-    yield Family("instances", "Instances on this node.", statuses, "service status")
+    counts = {
+        (name, status): count
+        for name, report in instances.reports().items()
+        for status, count in (statuses(instances.of(name)) or {report.status: 1}).items()
+    }
+    yield Family("instances", "Instances on this node.", counts, "service status")
+    held = {
+        name: sum(not id.of_client for instance in running for id in instance.rooms)
+        for name, running in instances.running.items()
+    }
+    yield Family("rooms", "Rooms that this node hosts.", held, "service")
 
 
 def rollout_metrics(

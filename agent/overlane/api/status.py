@@ -123,7 +123,9 @@ class StatusRoutes:
             for node in view.present()
             for service, report in node.usage.instances.items()
         }
-        instances = Counter(report.status for report in reports.values())
+        instances = Counter[str]()
+        for report in reports.values():
+            instances[report.status] += report.count or 1  # one that has failed counts, though gone
         return StatusAnswer(
             name=view.name,
             role=profile.role,

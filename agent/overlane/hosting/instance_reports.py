@@ -1,5 +1,6 @@
 """What this node tells the others about a service's instances."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from overlane.hosting.instance import Instance, why_unready
@@ -12,6 +13,10 @@ def joint_report(instances: Sequence[Instance]) -> InstanceReport:
     lanes = sum(len(each.lanes) for each in instances)
     full = all(each.full for each in instances)
     return best.model_copy(update={"lanes": lanes, "count": len(instances), "full": full})
+
+
+def statuses(instances: Sequence[Instance]) -> Counter[str]:
+    return Counter(_report(instance).status for instance in instances)
 
 
 def _report(instance: Instance) -> InstanceReport:

@@ -44,12 +44,21 @@ function withinSla({ sla }) {
 }
 
 function problemLines(service) {
-  const failures = Object.entries(service.instances).filter(([, { error }]) => error);
+  const failures = Object.entries(service.instances).filter(([node, { error }]) => error && !(node in service.progress.errors));
   const lines = [
+    ...rolloutLines(service.progress),
     ...failures.map(([node, { error }]) => html("p", { class: "bad" }, `On ${node}: ${error}`)),
     ...service.refusals.map(refusal),
   ];
   return lines.length ? lines : null;
+}
+
+function rolloutLines({ state, ready, total, errors, last_good }) {
+  if (state === "done") return [];
+  const counted = ["canary", "rolling", "partial"].includes(state) ? ` ${ready}/${total}` : "";
+  const standIn = last_good ? "; the last good version is in force" : "";
+  const causes = Object.entries(errors).map(([node, why]) => html("p", { class: "bad" }, `On ${node}: ${why}`));
+  return [html("p", { class: causes.length ? "bad" : "faint" }, `Rollout: ${state}${counted}${standIn}`), ...causes];
 }
 
 function refusal({ count, cause, time, ingress, reasons }) {

@@ -20,7 +20,7 @@ export function showSummary({ members, latency, down, lanes, services, refusals 
     figure("Links", latency.links.flat().filter(Boolean).length / 2, alarm(down.length, "down", "none down")),
     figure("Lanes", total(lanes, "count"), alarm(total(lanes, "violating"), "over SLA", `${number(relayed)} relayed`)),
     figure("Detours", latency.detours.length, best ? `the best saves ${ms(best.savedMs)}` : "none is faster"),
-    figure("Services", services.length, alarm(failed, "failing", plural(instances.length, "instance"))),
+    figure("Services", services.length, alarm(failed, "failing", plural(total(instances, "count"), "instance"))),
     figure("Refused", total(refusals, "count"), "since agents started"),
   );
 }
