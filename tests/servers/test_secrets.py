@@ -4,8 +4,8 @@ import pytest
 
 from overlane.errors import RefusedError
 from tests.hosting.rig import ask, server
-from tests.servers.rollouts import QUICK, reaches, visit
-from tests.support import declare, eventually, open_lane
+from tests.servers.rollouts import QUICK, reaches, visit, write_catalog
+from tests.support import declare, eventually, open_lane, overlane
 
 RUN = server() | {"secrets": {"VERSION": "password"}}
 
@@ -54,6 +54,18 @@ async def test_a_node_hosts_once_it_has_the_file_and_keeps_running_without(proce
     files = [path for agent in (a, b) for path in agent.folder.rglob("*") if path.is_file()]
     assert "logs.db" in {path.name for path in files}
     assert not [path for path in files if b"hunter2" in path.read_bytes()]
+
+
+async def test_a_file_counts_at_once_and_apply_says_that_it_is_missing(overlay, tmp_path):
+    (folder := tmp_path / "secrets").mkdir()
+    await overlay.start_all({"in": {"role": "edge"}, "host": {"secrets_dir": str(folder)}})
+    await overlay.settled()
+    applied = await overlane("apply", write_catalog(tmp_path, run=RUN), agent=overlay["in"])
+    assert "host" in applied.err and "it lacks the secret password" in applied.err
+    for name in "abc":
+        await declare(overlay["in"], name, run=server() | {"secrets": {"VERSION": name}})
+        (folder / name).write_text(f"secret-{name}")
+        assert (await ask((await open_lane(overlay["in"], name))["address"]))[0] == f"secret-{name}"
 
 
 async def test_a_change_that_names_a_missing_secret_waits_while_the_old_version_serves(

@@ -6,7 +6,7 @@ import pytest
 
 from overlane.errors import RefusedError
 from tests.servers.matches import EDGE, match_server, metrics, player, rooms, start, who
-from tests.support import eventually, free_port, member, open_lane
+from tests.support import eventually, free_port, member, open_lane, overlane
 
 
 async def test_a_full_instance_gets_another_beside_it_with_its_own_reservation(overlay):
@@ -21,6 +21,7 @@ async def test_a_full_instance_gets_another_beside_it_with_its_own_reservation(o
     report = (await entry.api.get("/v1/services/s"))["instances"]["near"]
     assert (report["count"], report["lanes"], report["full"]) == (3, 6, True)
     assert (await entry.api.get("/v1/status"))["instances"]["ready"] == 4
+    assert "near (ready, 3 instances)" in (await overlane("services", agent=entry)).out
     assert 'overlane_instances{service="s",status="ready"} 3.0' in await metrics(overlay["near"])
 
     kept = next(lane for lane in lanes if lane["node"] == "near")

@@ -82,6 +82,9 @@ def _print_change(change: dict[str, Any], *words: str, details: bool) -> None:
         print(f"  {cell(line)}", flush=True)
     for warning in change["warnings"]:
         print(f"warning: {change['key']}: {warning}", file=sys.stderr)
+    if not (details or change["hosts"]):
+        for line in _change_details(change | {"differences": []}):
+            print(f"  {cell(line)}", file=sys.stderr)
 
 
 def _change_details(change: dict[str, Any]) -> Iterator[str]:
@@ -95,6 +98,11 @@ def _change_details(change: dict[str, Any]) -> Iterator[str]:
         by_reason.setdefault(why, []).append(node)
     for why, nodes in by_reason.items():
         yield f"could not run on {', '.join(nodes)}: {why}"
+
+
+def _host_text(node: str, report: dict[str, Any]) -> str:
+    count = report.get("count", 1)  # an older agent gives none
+    return f"{node} ({report['status']}{f', {count} instances' * (count > 1)})"
 
 
 def _value_text(value: object) -> str:
@@ -111,7 +119,7 @@ def services(found: list[dict[str, Any]]) -> None:
         (
             *(service.get(key) for key in ("name", "protocol", "priority", "max_rtt_ms")),
             sum(instance["lanes"] for instance in service["instances"].values()),
-            ", ".join(f"{node} ({x['status']})" for node, x in service["instances"].items()),
+            ", ".join(_host_text(*each) for each in service["instances"].items()),
             rollouts.summary(service["progress"]) if "progress" in service else None,
         )
         for service in found

@@ -1,7 +1,7 @@
 """Which of this node's instances takes a lane, and whether another may start for it."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from overlane.errors import RefusedError
@@ -11,8 +11,8 @@ from overlane.hosting.ledger import Ledger
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.hosting.rooms.room import Room
+from overlane.hosting.secret_reporter import SecretReporter
 from overlane.model.catalog import Service
-from overlane.model.records import Profile
 from overlane.model.versions import share_a_port
 from overlane.policy.selection import fits, missing_secret, need_at_host, why_not_host
 from overlane_protocol.calls import RoomClaim
@@ -49,7 +49,7 @@ class InstanceAssigner:
         replicas: ReplicaController,
         services: Mapping[str, Service],
         node: str,
-        profile: Callable[[], Profile],
+        secrets: SecretReporter,
     ) -> None:
         self._instances = instances
         self._rooms = rooms
@@ -57,7 +57,7 @@ class InstanceAssigner:
         self._replicas = replicas
         self._services = services
         self._node = node
-        self._profile = profile
+        self._secrets = secrets
 
     def choose(self, service: Service, wanted: Wanted) -> Instance | None:
         """None if one must start. Raises RefusedError if none can take the lane."""
@@ -67,7 +67,7 @@ class InstanceAssigner:
                 full = f"the room's instance is full (instance.max_lanes is {limit})"
                 raise RefusedError(full, cause="full")
             return wanted.instance
-        if why := why_not_host(service, self._node, self._profile()):
+        if why := why_not_host(service, self._node, self._secrets.profile):
             raise RefusedError(why, cause="ineligible")
         able = [x for x in self._instances.of(service.name) if _can_take(x, service, wanted)]
         places = wanted.claim.lanes if wanted.claim else 1
@@ -79,7 +79,7 @@ class InstanceAssigner:
         if self._has_its_only_instance(service):
             what = "an endpoint" if service.run.endpoints else "a fixed run.port"
             raise RefusedError(f"its instance is full, and {what} allows no other", cause="full")
-        if why := missing_secret(service, self._profile()):
+        if why := missing_secret(service, self._secrets.profile):
             raise RefusedError(why, cause="ineligible")
         if why := self._instances.why_not_start(service):
             raise RefusedError(why, cause="instance")
@@ -88,6 +88,8 @@ class InstanceAssigner:
     async def wait_for_instance(self, service: Service, wanted: Wanted) -> None:
         """Waits out a back-off, or a backend that has yet to give back its resources."""
         name = service.name
+        if missing_secret(service, self._secrets.profile):
+            await self._secrets.update()
         deadline = time.monotonic() + service.start_timeout_s + service.run.stop_within_s
         while time.monotonic() < deadline and (current := self._services.get(name)):
             able = (x for x in self._instances.of(name) if _can_take(x, current, wanted))
@@ -116,7 +118,7 @@ class InstanceAssigner:
     def _may_start_another(self, service: Service) -> bool:
         return not (
             self._has_its_only_instance(service)
-            or missing_secret(service, self._profile())
+            or missing_secret(service, self._secrets.profile)
             or self._instances.why_not_start(service)
             or self._replicas.at_limit(service)
             or not fits(need_at_host(service, running=False), self._ledger.free)

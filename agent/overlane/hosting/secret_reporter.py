@@ -30,6 +30,8 @@ class SecretReporter:
         self._updating = asyncio.Lock()
 
     async def update(self) -> None:
+        if self._files.folder is None:
+            return
         async with self._updating:
             wanted = self._wanted() if len(self.profile.secrets or ()) >= MAX_LISTED else ()
             secrets = await asyncio.to_thread(self._files.inspect, wanted)

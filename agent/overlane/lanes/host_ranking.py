@@ -3,6 +3,7 @@
 It is that of OSP (Overlay-Subset Service Placement), unless every ingress must share the instance.
 """
 
+from itertools import islice
 from typing import NamedTuple
 
 from overlane.hosting.rooms.arbiters import ROOMS_REVISION
@@ -57,7 +58,24 @@ class HostRanker:
         # A host that backs off may keep the lane waiting. An endpoint answers at once.
         failed = set() if service.run.endpoints else {n.name for n in nearest if n.failed(name)}
         lossy = {x.node.name for x in found if x.lossy}
-        return sorted(nearest, key=lambda n: (n.name in failed, n.name in lossy, suits(n)))
+        nearest.sort(key=lambda n: (n.name in failed, n.name in lossy, suits(n)))
+        return nearest + (self._lacking_secrets(request, refusals) if service.run.secrets else [])
+
+    def _lacking_secrets(self, request: PlacementRequest, refusals: HostRefusals) -> list[Node]:
+        """A few whose only fault is a file, which may have been put there a moment ago."""
+        view, service = self._view, request.service
+        router = view.router(protocol=service.protocol)
+        lacking = (
+            node
+            for name, why in refusals.reasons.items()
+            if (node := view.nodes.get(name))
+            and node.profile
+            and node.profile.secrets is not None
+            and why == selection.missing_secret(service, node.profile)
+            and name not in view.out_of_service
+            and router.route(name, admissible_ms(request.max_rtt_ms))
+        )
+        return list(islice(lacking, FULL_HOSTS_TRIED))
 
     def _is_shared(self, request: PlacementRequest) -> bool:
         in_room = request.room is not None and not request.room.id.of_client

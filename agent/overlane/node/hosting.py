@@ -84,9 +84,7 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     arbiters = RoomArbiters(mesh.view)
     directory = RoomDirectory(mesh.view, arbiters, mesh.seeds.is_joining, rpc, tasks)
     rooms = HostedRooms(mesh.view, arbiters, catalog.services, instances, rpc, tasks)
-    assigner = InstanceAssigner(
-        instances, rooms, ledger, replicas, catalog.services, name, lambda: secrets.profile
-    )
+    assigner = InstanceAssigner(instances, rooms, ledger, replicas, catalog.services, name, secrets)
     admission = AdmissionControl(
         name, ledger, instances, replicas, rooms, assigner, catalog, load.exhausted, rpc, tasks
     )
