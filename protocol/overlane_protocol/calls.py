@@ -125,6 +125,7 @@ class RoomReservation(NamedTuple):
     request: ReservationRequest
     claim: RoomClaim
     may_open: bool  # if the host lacks the room
+    start_first: bool  # another host still serves it, so claim it only once the instance is ready
 
     @property
     def service(self) -> str:
@@ -145,6 +146,7 @@ class RoomMembers(NamedTuple):
     room: RoomId
     ingresses: tuple[str, ...]
     lanes: Count
+    may_leave: bool  # its host drains, and would let it go now
 
 
 class RoomReport(NamedTuple):

@@ -25,7 +25,11 @@ def read(name):
         ("room.find", ROOM, "tokyo"),
         ("room.claim", calls.RoomClaim(room=ROOM, lanes=2), "tokyo"),
         ("room.contest", calls.RoomContest(room=ROOM, lanes=2, lost=False), True),
-        ("room.members", (calls.RoomMembers(ROOM, ingresses=("oslo", "paris"), lanes=2),), None),
+        (
+            "room.members",
+            (calls.RoomMembers(ROOM, ingresses=("oslo", "paris"), lanes=2, may_leave=False),),
+            None,
+        ),
         ("permit.another", calls.StartRequest(service="voice", running=2), None),
     ],
 )

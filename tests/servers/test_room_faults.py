@@ -101,10 +101,13 @@ async def test_servers_with_no_path_between_them_hold_rooms_and_split_none(overl
         down = partial(overlay[name].api.get, "/v1/overview")
         await eventually(down, lambda overview: overview["down"] == [["a", "b"]])
     lanes = [await open_lane(overlay["between"], "s", room=room, ttl_s=600) for room in ROOMS]
-    for lane in lanes:
+
+    async def is_refused(lane):
         with pytest.raises(RefusedError) as refusal:
             await open_lane(overlay["b" if lane["node"] == "a" else "a"], "s", room=lane["room"])
         assert refusal.value.reasons[lane["node"]] == "no path leads there"
+
+    await asyncio.gather(*map(is_refused, lanes))
     assert await rooms(overlay["between"]) == {x["room"]: (x["node"], 1) for x in lanes}
 
 

@@ -1,6 +1,7 @@
 import asyncio
 from collections import Counter
 from contextlib import AsyncExitStack
+from functools import partial
 
 import pytest
 
@@ -82,3 +83,28 @@ async def test_an_address_that_also_enters_beyond_the_sla_is_served_there(overla
     at = await listening(overlay, {"a": {"b": 60}}, max_rtt_ms=30)
     pids = [await visit(address, "127.0.0.2") for address in at * 2]
     assert pids[0] != pids[1] and pids[:2] == pids[2:]
+
+
+async def test_an_address_keeps_to_its_second_instance_when_the_first_is_near_again(overlay):
+    at = await listening(overlay, {"a": {"b": 60}}, max_rtt_ms=30)
+    await visit(at[0], "127.0.0.2")
+    async with player(at[1], "127.0.0.2") as ask:
+        pid = (await ask()).pid
+        overlay.emulate({"a": {"b": 5}})
+        await overlay.settled()
+        assert await visit(at[1], "127.0.0.2") == pid
+
+
+async def test_new_clients_go_to_one_instance_after_a_partition_gave_it_two(overlay):
+    await start(overlay, {"a": {}, "b": {}}, {"a": {"b": 20}}, max_instances=1)
+    overlay.emulate({}, {("a", "b"): 1, ("b", "a"): 1})
+    for name, other in ("ab", "ba"):
+        await eventually(partial(member, overlay[name], other), lambda m: m["status"] == "dead")
+    lanes = [await open_lane(overlay[name], "s", room=name, ttl_s=600) for name in "ab"]
+    assert [lane["node"] for lane in lanes] == ["a", "b"]
+    overlay.emulate({}, {("a", "b"): 0, ("b", "a"): 0})
+    await overlay.settled()
+    for name in "ab":
+        listed = partial(overlay[name].api.get, "/v1/services/s")
+        await eventually(listed, lambda service: len(service["instances"]) == 2)
+    assert len({(await open_lane(overlay[name], "s"))["node"] for name in "ab"}) == 1

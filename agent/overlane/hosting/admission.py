@@ -15,7 +15,7 @@ from overlane.hosting.ledger import Ledger
 from overlane.hosting.preemptor import Preemptor
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rooms.directory import undecided
-from overlane.hosting.rooms.hosted import NOT_HERE, HostedRooms
+from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.hosting.rooms.room import Room
 from overlane.hosting.supervisor import BackendConnection
 from overlane.model.catalog import Service
@@ -26,7 +26,7 @@ from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import Release, ReservationRequest, Revocation, RoomReservation
+from overlane_protocol.calls import Release, ReservationRequest, Revocation
 
 REVOKED_PER_TURN = 500  # of the event loop; more than one preemption takes
 CATALOG_WAIT_S = 2.0  # for gossip to bring the version of the service that the caller has
@@ -51,7 +51,7 @@ class AdmissionControl:
         rpc: Rpc,
         tasks: Tasks,
     ) -> None:
-        self.preemptor = Preemptor(ledger, instances, replicas, catalog.services, self._revoke)
+        self.preemptor = Preemptor(ledger, instances, replicas, catalog.services, self._preempted)
         self._name = name
         self._ledger = ledger
         self._instances = instances
@@ -68,20 +68,19 @@ class AdmissionControl:
         instances.stopped.subscribe(self._instance_stopped)
         rooms.closed.subscribe(self._room_closed)
         rpc.serve(calls.RESERVE, self._reserve)
-        rpc.serve(calls.RESERVE_IN_ROOM, self._reserve_in_room)
         rpc.serve(calls.RENEW, self._renew)
         rpc.serve(calls.RELEASE, self._release_for)
 
     async def _reserve(self, ingress: str, request: ReservationRequest) -> None:
         """Grants the request or raises RefusedError. A host answers once its instance is ready."""
-        service = await self._service_for(ingress, request)
+        service = await self.service_for(ingress, request)
         is_host, is_ingress = request.path[-1] == self._name, request.path[0] == self._name
         if request.id not in self._ledger.grants and (is_host or not is_ingress):
-            self._require_in_service()
+            self.require_in_service()
         if request.backup_for and (is_host or is_ingress):
             need = Resources()  # the lane is paid for; its second path takes only links
         elif is_host:
-            await self._host(request, service, Wanted())
+            await self._host(request, service)
             return
         else:
             need = service.client_need if is_ingress else service.relay_need
@@ -89,30 +88,15 @@ class AdmissionControl:
             await self.preemptor.preempt(service, request, need)
         self._ledger.grant(request, need, service.lane, time.monotonic())
 
-    async def _reserve_in_room(self, ingress: str, asked: RoomReservation) -> None:
-        request, claim, may_open = asked
-        if request.path[-1] != self._name or claim.room.service != request.service:
-            raise RefusedError("the room is not the lane's", cause="stale")
-        service = await self._service_for(ingress, request)
-        if not self._rooms.takes_lanes(claim.room):
-            if not may_open:
-                raise RefusedError("it does not have the room", cause=NOT_HERE)
-            # A claim may take the room from a draining host, so it is made only if it can be met.
-            self._require_in_service()
-            service = await self._wait_for_instance(request, service, Wanted(claim))
-            self._require_place(request, service, Wanted(claim))
-        async with self._rooms.entering(claim, may_open=may_open) as room:
-            await self._host(request, service, Wanted(claim, room))
-
     def _renew(self, ingress: str, ids: Iterable[str]) -> tuple[str, ...]:
         return tuple(self._ledger.renew(ids, time.monotonic()))
 
     def _release_for(self, ingress: str, release: Release) -> None:
         grant = self._ledger.grants.get(release.id)
         if grant is None or grant.request.path[0] == ingress:
-            self._release(*release)
+            self.release(*release)
 
-    def _release(self, id: str, version: int, unused: bool = False) -> None:
+    def release(self, id: str, version: int, unused: bool = False) -> None:
         """`unused` says that the lane never opened, so an instance started for it can go."""
         if self._ledger.release(id, version) is None:
             return
@@ -150,7 +134,7 @@ class AdmissionControl:
             grant = self._ledger.grants.get(request.id)
             lapsed = grant is not None and grant.expires_at <= now
             if lapsed and not (request.id in self._hosted and connected(request.id)):
-                self._release(request.id, request.version)
+                self.release(request.id, request.version)
         for instance in (*self._instances.all_running(), *self._instances.ending):
             if instance.lanes:
                 self._revoke_if_unavailable(instance)
@@ -168,15 +152,20 @@ class AdmissionControl:
         if not self._connections[id]:
             del self._connections[id]
 
-    async def _host(self, request: ReservationRequest, service: Service, wanted: Wanted) -> None:
+    async def _host(self, request: ReservationRequest, service: Service) -> None:
         if request.id in self._hosted:  # only the path changes
             need = self._ledger.grants[request.id].need
             self._ledger.grant(request, need, service.lane, time.monotonic())
             return
         if request.moving:
             raise RefusedError("it no longer holds the reservation", cause="stale")
-        service = await self._wait_for_instance(request, service, wanted)
-        self._require_place(request, service, wanted)
+        await self.await_ready(request, await self.admit(request, service, Wanted()))
+
+    async def admit(
+        self, request: ReservationRequest, service: Service, wanted: Wanted
+    ) -> Instance:
+        """Grants a new lane its place at this host, in an instance that may have to start."""
+        service = await self.await_place(request, service, wanted)
         await self._assigner.await_permit(service, wanted, preempt=request.preempt)
         if request.preempt:
             need = need_at_host(service, self._assigner.choose(service, wanted) is not None)
@@ -184,32 +173,38 @@ class AdmissionControl:
         instance = self._grant(request, service, wanted)
         if instance.address is None:  # a change may be what mends it, so do not wait for the sweep
             instance.update(self._catalog.services.get(service.name, service))
+        return instance
+
+    async def await_ready(self, request: ReservationRequest, instance: Instance) -> None:
         self._connections[request.id] += 1  # or it could be revoked just as an endpoint recovers
         try:
             await instance.ready()
         except RefusedError:  # an ingress that cancels says itself whether the instance may go
-            self._release(request.id, request.version, unused=True)
+            self.release(request.id, request.version, unused=True)
             raise
         finally:
             self._connection_ended(request.id)
-        if wanted.room and wanted.room.closed:
-            raise undecided("the room has moved")
 
-    async def _wait_for_instance(
+    async def await_place(
         self, request: ReservationRequest, service: Service, wanted: Wanted
     ) -> Service:
-        if request.lane or request.preempt:  # a lane that moves is better off elsewhere
-            return service
-        await self._assigner.wait_for_instance(service, wanted)
-        self.preemptor.refuse_during_preemption(service := self._service(service.name))
-        return service
-
-    def _require_place(self, request: ReservationRequest, service: Service, wanted: Wanted) -> None:
+        """Raises RefusedError unless one lane fits. Returns the service as it is after the wait."""
+        if not (request.lane or request.preempt):  # a lane that moves is better off elsewhere
+            await self._assigner.wait_for_instance(service, wanted)
+            self.preemptor.refuse_during_preemption(service := self._service(service.name))
         running = self._assigner.choose(service, wanted) is not None
         if why := self._exhausted():
             raise RefusedError(why, cause="exhausted")
         if not request.preempt:
             self._ledger.require(need_at_host(service, running))
+        return service
+
+    def put_in_room(self, request: ReservationRequest, room: Room) -> None:
+        instance = self._hosted.get(request.id)
+        if instance is None or room.closed or room.instance not in (None, instance):
+            raise undecided("the room has moved")
+        self._room_of[request.id] = room
+        self._rooms.add_lane(room, instance, request.id, request.path[0])
 
     def _grant(self, request: ReservationRequest, service: Service, wanted: Wanted) -> Instance:
         """Checks again after the last wait, and ties the lane to its instance and its room."""
@@ -222,16 +217,19 @@ class AdmissionControl:
         self._hosted[request.id] = instance
         instance.lanes.add(request.id)
         if wanted.room:
-            self._room_of[request.id] = wanted.room
-            self._rooms.add_lane(wanted.room, instance, request.id, request.path[0])
+            self.put_in_room(request, wanted.room)
         return instance
 
-    def _require_in_service(self) -> None:
+    def require_in_service(self) -> None:
         if state := self._catalog.nodes.get(self._name):
             raise RefusedError(state.why, cause="draining" if state.draining else "standby")
 
-    async def _service_for(self, ingress: str, request: ReservationRequest) -> Service:
-        if request.path[0] != ingress or self._name not in request.path:
+    async def service_for(
+        self, ingress: str, request: ReservationRequest, *, as_host: bool = False
+    ) -> Service:
+        if request.path[0] != ingress or self._name not in (
+            request.path[-1:] if as_host else request.path
+        ):
             raise RefusedError(f"the path does not lead from {ingress} to here", cause="stale")
         key = f"service/{request.service}"
         if self._catalog.stamp_ms(key) < request.service_stamp_ms:
@@ -246,6 +244,13 @@ class AdmissionControl:
             raise RefusedError("the service is not in its catalog", cause="catalog")
         return service
 
+    def _preempted(self, requests: list[ReservationRequest], why: str) -> None:
+        """A room goes whole, or the lane that was taken out of it could go nowhere."""
+        rooms = {room for request in requests if (room := self._room_of.get(request.id))}
+        self._revoke(requests, why)
+        for room in rooms:
+            self._rooms.close(room, why)
+
     def _room_closed(self, room: Room, why: str) -> None:
         self._revoke([self._ledger.grants[id].request for id in room.lanes], why)
 
@@ -258,7 +263,7 @@ class AdmissionControl:
             asyncio.get_running_loop().call_soon(self._revoke, rest, why)
         by_ingress = defaultdict(list)
         for request in requests[:REVOKED_PER_TURN]:
-            self._release(request.id, request.version)
+            self.release(request.id, request.version)
             by_ingress[request.path[0]].append(request.id)
         for ingress, ids in by_ingress.items():
             self._tasks.spawn(self._send_revocation(ingress, Revocation(tuple(ids), why)))

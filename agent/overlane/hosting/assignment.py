@@ -1,7 +1,8 @@
 """Which of this node's instances takes a lane, and whether another may start for it."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from overlane.errors import RefusedError
@@ -10,12 +11,12 @@ from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rooms.hosted import HostedRooms
-from overlane.hosting.rooms.room import Room
+from overlane.hosting.rooms.room import Room, places_for
 from overlane.hosting.secret_reporter import SecretReporter
 from overlane.model.catalog import Service
 from overlane.model.versions import share_a_port
 from overlane.policy.selection import fits, missing_secret, need_at_host, why_not_host
-from overlane_protocol.calls import RoomClaim
+from overlane_protocol.calls import RoomClaim, RoomId
 
 
 class Wanted(NamedTuple):
@@ -58,6 +59,7 @@ class InstanceAssigner:
         self._services = services
         self._node = node
         self._secrets = secrets
+        self._moving_in: dict[RoomId, int] = {}  # the places that each awaits
 
     def choose(self, service: Service, wanted: Wanted) -> Instance | None:
         """None if one must start. Raises RefusedError if none can take the lane."""
@@ -70,7 +72,7 @@ class InstanceAssigner:
         if why := why_not_host(service, self._node, self._secrets.profile):
             raise RefusedError(why, cause="ineligible")
         able = [x for x in self._instances.of(service.name) if _can_take(x, service, wanted)]
-        places = wanted.claim.lanes if wanted.claim else 1
+        places = places_for(wanted.claim) if wanted.claim else 1
         for instance in able:
             if limit is None or self._places_taken(instance) + min(places, limit) <= limit:
                 return instance
@@ -97,6 +99,26 @@ class InstanceAssigner:
                 return
             await self._instances.next_change()
 
+    @contextmanager
+    def keeping_place(self, instance: Instance, claim: RoomClaim) -> Iterator[None]:
+        """Counts a room that is not yet claimed, and whose first lane the instance has."""
+        instance.rooms.add(id := claim.room)
+        self._moving_in[id] = places_for(claim) - 1
+        try:
+            yield
+        finally:
+            self._moving_in.pop(id, None)
+            if (room := self._rooms.by_id.get(id)) is None or room.instance is not instance:
+                instance.rooms.discard(id)
+
+    def stop_instance_in_the_way(self, service: Service, wanted: Wanted) -> None:
+        """A room that needs an instance to itself comes before one that is idle."""
+        if wanted.only_room(service) is not None and self._lacks_space_for_another(service):
+            for instance in self._instances.of(service.name):
+                if not (instance.lanes or instance.rooms or instance.upgrade.canary):
+                    self._instances.stop(instance, "a room needs an instance in its place")
+                    return
+
     async def await_permit(self, service: Service, wanted: Wanted, *, preempt: bool) -> None:
         """Returns once the lane has an instance to go to, or one may start for it."""
         while service.max_instances is not None and self.choose(service, wanted) is None:
@@ -109,7 +131,11 @@ class InstanceAssigner:
 
     def _places_taken(self, instance: Instance) -> int:
         rooms = self._rooms.by_id
-        return len(instance.lanes) + sum(rooms[id].awaited_lanes for id in instance.rooms)
+        awaited = (
+            rooms[id].awaited_lanes if id in rooms else self._moving_in.get(id, 0)
+            for id in instance.rooms
+        )
+        return len(instance.lanes) + sum(awaited)
 
     def _has_its_only_instance(self, service: Service) -> bool:
         single = bool(service.run.endpoints) or share_a_port(service, service)
@@ -117,9 +143,14 @@ class InstanceAssigner:
 
     def _may_start_another(self, service: Service) -> bool:
         return not (
-            self._has_its_only_instance(service)
-            or missing_secret(service, self._secrets.profile)
+            missing_secret(service, self._secrets.profile)
             or self._instances.why_not_start(service)
+            or self._lacks_space_for_another(service)
+        )
+
+    def _lacks_space_for_another(self, service: Service) -> bool:
+        return (
+            self._has_its_only_instance(service)
             or self._replicas.at_limit(service)
             or not fits(need_at_host(service, running=False), self._ledger.free)
         )

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
+from itertools import accumulate, islice
 from typing import NamedTuple
 
 from overlane.errors import OverlaneError, RefusedError
@@ -258,9 +258,12 @@ class ReplicaController:
 def surplus_hosts(view: View, service: Service) -> list[str]:
     """Those beyond `max_instances`. A host that no longer fits is leaving, and does not count."""
     hosts, limit = view.hosts_of(service.name), service.max_instances
-    if limit is None or len(hosts) <= limit:
+    if limit is None or view.instances.total(service.name) <= limit:
         return []
-    return [name for name in hosts if not _is_unfit(view.nodes[name], service)][limit:]
+    fit = [name for name in hosts if not _is_unfit(view.nodes[name], service)]
+    reports = view.instances.reports(service.name)
+    ahead = accumulate((reports[name].count for name in fit), initial=0)
+    return [name for name, count in zip(fit, ahead, strict=False) if count >= limit]
 
 
 def _is_unfit(node: Node, service: Service) -> bool:

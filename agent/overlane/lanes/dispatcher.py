@@ -109,9 +109,7 @@ class LaneDispatcher:
         rpc.serve(calls.ACT_ON_LANE, self._act_here)
 
     async def open(self, asked: LaneRequest, caller: Caller) -> LaneAnswer:
-        if unknown := [name for name in asked.near if name not in self._view.nodes]:
-            hint = suggest(unknown[0], self._view.nodes)
-            raise InputError(f"the request: near: there is no node {unknown[0]!r:.110}{hint}")
+        await self._entry.require_known(asked.near)
         room = _room_request(asked.service, asked.room, asked.near)
         here = caller.local_ip, host_for(caller, self._me), room
         if asked.client is None or not asked.client.rtt_ms:
@@ -130,6 +128,9 @@ class LaneDispatcher:
             except OverlaneError as error:
                 refusal = refusal or RefusedError("No ingress answered.", {name: str(error)})
         reasons = dict.fromkeys(asked.client.rtt_ms, "it takes no clients now")
+        for name in reasons.keys() & self._view.present_names() if asked.room else ():
+            if not self._knows_rooms(name):
+                reasons[name] = "its release is too old for rooms"
         raise refusal or RefusedError("None of those nodes can be the ingress.", reasons)
 
     async def act(self, asked: LaneAction) -> LaneAnswer:

@@ -6,6 +6,7 @@ It is that of OSP (Overlay-Subset Service Placement), unless every ingress must 
 from itertools import islice
 from typing import NamedTuple
 
+from overlane.hosting.replicas import surplus_hosts
 from overlane.hosting.rooms.arbiters import ROOMS_REVISION
 from overlane.lanes.placement import HostRefusals, PlacementRequest
 from overlane.mesh.coverage import Coverage
@@ -85,6 +86,7 @@ class HostRanker:
         view, router = self._view, self._view.router(protocol=request.service.protocol)
         bound_ms = request.max_rtt_ms if request.fastest else admissible_ms(request.max_rtt_ms)
         only, found = request.room_host or request.require_host, []
+        surplus = () if request.room_host else surplus_hosts(view, request.service)
         for node in view.present():
             name = node.name
             if node.profile is None or node.profile.role != "server":
@@ -93,6 +95,9 @@ class HostRanker:
                 continue
             if why := _why_ineligible(request, name, node.profile):
                 refusals.note(name, why, "ineligible")
+            elif name in surplus:  # after a partition; it stops when its last lane has gone
+                limit = request.service.max_instances
+                refusals.note(name, f"its instance is beyond max_instances, {limit}", "ineligible")
             elif (route := router.fastest(name)) is None:
                 refusals.note(name, "no path leads there", "unreachable")
             elif bound_ms is not None and route.rtt_ms > bound_ms:
@@ -109,34 +114,27 @@ class HostRanker:
 def worth_asking(
     request: PlacementRequest, ranked: list[Node], refusals: HostRefusals
 ) -> list[Node]:
-    """Those that seem to fit the whole room, then those that fit this lane, then a few more."""
+    """Those that seem to have the capacity, and then a few that do not."""
     likely: list[Node] = []
-    small: list[Node] = []
     seem_full: list[Node] = []
     for node in ranked:
-        need = _need(request, node, 1)
+        need = _need(request, node)
         if selection.fits(need, node.free) and not node.usage.exhausted:
-            whole = selection.fits(_need(request, node, request.lanes), node.free)
-            (likely if whole else small).append(node)
+            likely.append(node)
         elif len(seem_full) < FULL_HOSTS_TRIED:
             seem_full.append(node)
         elif node.usage.exhausted:
             refusals.note(node.name, node.usage.exhausted, "exhausted")
         else:
             refusals.note(node.name, selection.shortfall(need, node.free), "capacity")
-    if request.whole_room:
-        for node in small + seem_full:
-            refusals.note(node.name, "it has too little capacity for the whole room", "capacity")
-        return likely
-    return likely + small + seem_full
+    return likely + seem_full
 
 
-def _need(request: PlacementRequest, node: Node, lanes: int) -> Resources:
+def _need(request: PlacementRequest, node: Node) -> Resources:
     service, room = request.service, request.room
     own_instance = room is not None and not room.id.of_client and service.instance.max_rooms == 1
     running = bool(request.room_host) or (node.has_place(service.name) and not own_instance)
-    others = Resources(*((lanes - 1) * amount for amount in service.host_need))
-    return selection.need_at_host(service, running).plus(others)
+    return selection.need_at_host(service, running).plus(service.host_need.times(request.lanes - 1))
 
 
 def _why_ineligible(request: PlacementRequest, name: str, profile: Profile) -> str | None:

@@ -49,10 +49,21 @@ class HostSelector:
 
         Each host is added to `tried` as it is asked.
         """
+        tried = [] if tried is None else tried
+        if request.lanes > 1:
+            try:
+                return await self._select(replace(request, may_preempt=False), tried)
+            except NoHostError as error:
+                if request.whole_room or {"capacity", "lease"}.isdisjoint(error.causes.values()):
+                    raise
+            request = replace(request, alone=True)
+        return await self._select(request, tried)
+
+    async def _select(self, request: PlacementRequest, tried: list[str]) -> Reservation:
         deadline = time.monotonic() + PERMIT_TTL_S + PERMIT_RETRY_S
         while True:
             try:
-                return await self._select_once(request, [] if tried is None else tried)
+                return await self._select_once(request, tried)
             except NoHostError as error:
                 if time.monotonic() > deadline or not self._permit_is_due(request, error.causes):
                     raise

@@ -73,7 +73,7 @@ class LaneMover:
         return False
 
     async def relocate(self, lane: Lane, request: PlacementRequest, reason: str) -> None:
-        """Another host, or RefusedError. Open TCP connections stay with the old one."""
+        """Another host, or RefusedError. Open TCP connections stay behind, unless in a room."""
         request = replace(request, first_id=lane.reservation.first_id or lane.reservation.id)
         reservation = await self._entry.select_host(request, lane.room_request)
         if lane.id not in self._lanes:
@@ -81,6 +81,10 @@ class LaneMover:
             return
         old, lane.reservation = lane.reservation, reservation
         old.flows_until = time.monotonic() + _flows_stay_s(lane.service.run, reason)
+        if old.room and not old.room.id.of_client:  # a host that is only silent may come back
+            old.flows_until = 0.0
+            for connection in lane.connections_on(old):
+                connection.reset()
         lane.old_reservations.append(old)
         self.release_unused(lane)
         self._note(lane, "host", reason, old.path, reservation.path)

@@ -31,13 +31,15 @@ class PlacementRequest:
     avoid: frozenset[Exclusion] = frozenset()
     room: JoinedRoom | None = None
     room_host: str | None = None  # it has the room, so no other is asked
+    draining: bool = False  # the room's host is, and still serves it
     whole_room: bool = False  # it may stay where it is, so only a host for all its lanes will do
+    alone: bool = False  # no host has capacity for all the room's lanes, so this one will do
     near: frozenset[str] = frozenset()  # the ingresses that a shared host should suit; if none, all
 
     @property
     def lanes(self) -> int:
         """How many lanes the host should have room for."""
-        if self.room is None or self.room_host:
+        if self.room is None or self.room_host or self.alone:
             return 1
         return max(1, self.room.lanes if self.first_id else len(self.near))
 
@@ -45,7 +47,7 @@ class PlacementRequest:
     def room_terms(self) -> RoomTerms | None:
         if self.room is None:
             return None
-        return RoomTerms(RoomClaim(self.room.id, self.lanes), not self.room_host)
+        return RoomTerms(RoomClaim(self.room.id, self.lanes), not self.room_host, self.draining)
 
 
 class NoHostError(RefusedError):

@@ -86,8 +86,11 @@ class Remedies:
         if trigger in (rerouting.BETTER, rerouting.LOSSY_PATH):
             return True
         movable = lane.can_leave(reservation) and (not lane.room or trigger in _MOVES_A_ROOM)
-        if trigger is DRAINING_HOST and lane.room and not self.is_overdue(reservation):
-            request = replace(request, whole_room=True)
+        if trigger is DRAINING_HOST and (room := lane.room):
+            overdue = self.is_overdue(reservation)
+            request = replace(request, draining=True, whole_room=not overdue)
+            # One ingress moves it, and the others follow when their lanes are revoked.
+            movable &= overdue or (room.may_leave and min(room.ingresses) == self._view.name)
         # A host that took the reservation back may grant a new one; an ineligible one may not.
         elsewhere = replace(request, exclude_host=None if trigger is HOST_LOST else host)
         if movable and await self._relocated(lane, elsewhere, reason):

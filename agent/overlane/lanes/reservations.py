@@ -50,6 +50,8 @@ class JoinedRoom:
     host: str = ""
     ingresses: frozenset[str] = frozenset()
     lanes: int = 0
+    may_leave: bool = False  # its host drains, and would let it go now
+    moving: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     def __str__(self) -> str:
         service, name, of_client = self.id
@@ -61,6 +63,7 @@ class RoomTerms(NamedTuple):
 
     claim: RoomClaim
     may_open: bool
+    start_first: bool
 
 
 @dataclass(eq=False)

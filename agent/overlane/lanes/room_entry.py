@@ -2,14 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from weakref import WeakValueDictionary
 
-from overlane.errors import OverlaneError, RefusedError
+from overlane.errors import InputError, OverlaneError, RefusedError, suggest
 from overlane.hosting.rooms.arbiters import RoomArbiters
-from overlane.hosting.rooms.directory import UNDECIDED
+from overlane.hosting.rooms.directory import CUT_OFF_S, UNDECIDED
 from overlane.hosting.rooms.hosted import ELSEWHERE, NOT_HERE
 from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.lane import RoomRequest
@@ -29,8 +29,18 @@ class _HostIsSilentError(RefusedError):
     """The room's host does not answer. Only its death would free the room."""
 
 
+class _CutOffError(RefusedError):
+    """No path leads to the room's host, though others reach it."""
+
+
 class _OutOfReachError(RefusedError):
     """The host of a client's other lanes is beyond the SLA from here."""
+
+
+def _is_cut_off(error: RefusedError) -> bool:
+    """The lane from the room's host, or a host from its arbiter. After a restart that passes."""
+    from_arbiter = isinstance(error, NoHostError) and "room" in error.causes.values()
+    return from_arbiter or isinstance(error, _CutOffError)
 
 
 class RoomEntry:
@@ -42,12 +52,14 @@ class RoomEntry:
         arbiters: RoomArbiters,
         selector: HostSelector,
         reservations: Reservations,
+        is_joining: Callable[[], bool],
         rpc: Rpc,
     ) -> None:
         self._view = view
         self._arbiters = arbiters
         self._selector = selector
         self._reservations = reservations
+        self._is_joining = is_joining
         self._rpc = rpc
         self._rooms = WeakValueDictionary[RoomId, JoinedRoom]()  # while a reservation is in each
         rpc.serve(calls.NOTE_ROOM_MEMBERS, self._note_members)
@@ -57,29 +69,42 @@ class RoomEntry:
         request = replace(request, near=asked.near and asked.near | {me})
         if id is None:
             return await self._selector.select_host(request)
-        try:
-            return await self._keep_trying(request, id)
-        except _OutOfReachError:  # one address that enters in two places is two clients
-            return await self._keep_trying(request, id._replace(name=f"{id.name} at {me}"))
+        local = id._replace(name=f"{id.name} at {me}")
+        if not (id.of_client and local in self._rooms and not request.first_id):
+            with suppress(_OutOfReachError):  # one address that enters in two places is two clients
+                return await self._select_in(request, id)
+        return await self._select_in(request, local)
 
-    async def _keep_trying(self, request: PlacementRequest, id: RoomId) -> Reservation:
+    async def require_known(self, near: Collection[str]) -> None:
+        """An agent that has just started may have yet to hear of those nodes."""
+        while unknown := [name for name in near if name not in self._view.nodes]:
+            if not self._is_joining():
+                hint = suggest(unknown[0], self._view.nodes)
+                raise InputError(f"the request: near: there is no node {unknown[0]!r:.110}{hint}")
+            await asyncio.sleep(FIRST_RETRY_S)
+
+    async def _select_in(self, request: PlacementRequest, id: RoomId) -> Reservation:
         room = self._rooms.setdefault(id, JoinedRoom(id))
-        request = replace(request, room=room)
-        deadline, pause_s = time.monotonic() + PATIENCE_S, FIRST_RETRY_S
+        async with room.moving if request.draining else nullcontext():  # one start will do
+            reservation = await self._keep_trying(replace(request, room=room), room)
+            if room.host != reservation.path[-1]:
+                room.host, room.may_leave = reservation.path[-1], False
+            return reservation
+
+    async def _keep_trying(self, request: PlacementRequest, room: JoinedRoom) -> Reservation:
+        began_at, pause_s = time.monotonic(), FIRST_RETRY_S
         while True:
             try:
-                reservation = await self._enter(request, room)
+                return await self._enter(request, room)
             except RefusedError as error:
-                silent = isinstance(error, _HostIsSilentError)
-                if not silent and error.cause not in (UNDECIDED, NOT_HERE):
+                waited_s = time.monotonic() - began_at
+                if isinstance(error, _HostIsSilentError) or error.cause in (UNDECIDED, NOT_HERE):
+                    if waited_s > PATIENCE_S:
+                        message = f"The host of {room} is not known for now: {error}"
+                        raise RefusedError(message, error.reasons, cause="room") from None
+                elif waited_s > CUT_OFF_S or not _is_cut_off(error):
                     raise
                 room.host = ""
-                if time.monotonic() > deadline:
-                    message = f"The host of {room} is not known for now: {error}"
-                    raise RefusedError(message, error.reasons, cause="room") from None
-            else:
-                room.host = reservation.path[-1]
-                return reservation
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, LONGEST_RETRY_S)
 
@@ -150,8 +175,10 @@ class RoomEntry:
             if silent and not self._view.is_cut_off(host):  # it may be dying, or not yet measured
                 raise _HostIsSilentError(f"{host} does not answer", error.reasons) from None
             too_far = error.cause in ("sla", "unreachable") and not request.first_id
-            kind = _OutOfReachError if too_far and room.id.of_client else RefusedError
+            kind = _CutOffError if silent else RefusedError
             message = f"This lane cannot join {room}, which is at {host}."
+            if too_far and room.id.of_client:
+                raise _OutOfReachError(message) from None
             raise kind(message, error.reasons, cause="room") from None
 
     def _may_have_it(self, host: str, request: PlacementRequest) -> bool:
@@ -161,3 +188,4 @@ class RoomEntry:
         for members in rooms:
             if (room := self._rooms.get(members.room)) and room.host in ("", host):
                 room.ingresses, room.lanes = frozenset(members.ingresses), members.lanes
+                room.may_leave = members.may_leave and bool(members.ingresses)

@@ -26,6 +26,9 @@ class Resources(NamedTuple):
             self[0] - other[0], self[1] - other[1], self[2] - other[2], self[3] - other[3]
         )
 
+    def times(self, factor: float) -> "Resources":
+        return Resources._make([amount * factor for amount in self])
+
     def rounded(self) -> "Resources":
         """Without the rounding errors that adding and subtracting decimals leaves."""
         return Resources._make([round(amount, 9) + 0.0 if amount else 0.0 for amount in self])

@@ -19,6 +19,7 @@ from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rollouts.canaries import Canaries
 from overlane.hosting.rollouts.controller import RolloutController
 from overlane.hosting.rollouts.survey import SECTION, RolloutSurvey
+from overlane.hosting.rooms.admission import RoomAdmission
 from overlane.hosting.rooms.arbiters import RoomArbiters
 from overlane.hosting.rooms.directory import RoomDirectory
 from overlane.hosting.rooms.hosted import HostedRooms
@@ -83,11 +84,12 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     load = LoadMonitor(machine, profile.capacity.limits, mesh.gossip_loop.lags)
     arbiters = RoomArbiters(mesh.view)
     directory = RoomDirectory(mesh.view, arbiters, mesh.seeds.is_joining, rpc, tasks)
-    rooms = HostedRooms(mesh.view, arbiters, catalog.services, instances, rpc, tasks)
+    rooms = HostedRooms(mesh.view, arbiters, catalog.services, instances, ledger, rpc, tasks)
     assigner = InstanceAssigner(instances, rooms, ledger, replicas, catalog.services, name, secrets)
     admission = AdmissionControl(
         name, ledger, instances, replicas, rooms, assigner, catalog, load.exhausted, rpc, tasks
     )
+    RoomAdmission(admission, assigner, rooms, ledger, rpc)
     publish_usage, replica = partial(publish, "usage"), mesh.gossip.replica
     usage = UsageReporter(
         ledger, instances, rooms, load, leases, catalog, publish_usage, lambda: len(replica.others)

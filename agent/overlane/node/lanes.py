@@ -105,7 +105,7 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     paths = PathSelector(view, prices, catalog)
     ranker = HostRanker(view, hosting.coverage, config.nearest)
     selector = HostSelector(view, catalog.services, paths, reservations, ranker)
-    entry = RoomEntry(view, hosting.arbiters, selector, reservations, rpc)
+    entry = RoomEntry(view, hosting.arbiters, selector, reservations, mesh.seeds.is_joining, rpc)
     ingress = Ingress(view, catalog, entry, reservations, prices, ends, events)
     mover = LaneMover(ingress.lanes, selector, entry, reservations, events)
     meter = QualityMeter(ingress.lanes, ends)

@@ -22,7 +22,7 @@ class RoomArbiters:
         self.servers: dict[str, int] = {}  # with their ranks
         self.names: list[str] = []
         self.term = 0  # rises whenever another member may have arbitrated this node's rooms
-        self.servers_changed: Topic[()] = Topic()
+        self.changed: Topic[()] = Topic()  # the servers, or the term
         self._view = view
         self._incarnation = 0
         view.updated.subscribe(self._note)
@@ -42,8 +42,10 @@ class RoomArbiters:
         if isinstance(item, Member) or item.section == "profile":
             self._update(item.name)
         if isinstance(item, Member) and item.name == self._view.name:
-            self.term += item.incarnation != self._incarnation  # it may have been taken for dead
-            self._incarnation = item.incarnation
+            before, self._incarnation = self._incarnation, item.incarnation
+            if item.incarnation != before:  # it may have been taken for dead
+                self.term += 1
+                self.changed.publish()
 
     def _update(self, name: str) -> None:
         profile = self._view.nodes[name].profile if self._view.is_present(name) else None
@@ -57,4 +59,4 @@ class RoomArbiters:
         names = heapq.nsmallest(MAX_ARBITERS, self.servers, key=self.servers.__getitem__)
         self.term += names != self.names
         self.names = names
-        self.servers_changed.publish()
+        self.changed.publish()

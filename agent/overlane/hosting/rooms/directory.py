@@ -22,6 +22,7 @@ UNDECIDED = "room_undecided"  # the cause of a refusal that is worth another try
 CALL_S = 2.0  # for a host to answer, well within the time that a claim has
 ANSWER_WITHIN_S = 2.0  # a caller is told to try again rather than wait longer for the hosts
 PATIENCE_S = 10.0  # for a server that is silent or sees other members; death is found sooner
+CUT_OFF_S = 3.0  # for a server to which no path leads; after a restart its links are back sooner
 RETRY_S = 0.25  # between rounds of asking such a server
 REVIEW_S = 10.0  # how long a room that has ended stays listed, and a missed split lasts
 REVIEW_S_PER_SERVER = 0.1  # so that the reviews of a large overlay cost no more calls a second
@@ -70,7 +71,7 @@ class RoomDirectory:
         self._learnt_term = -1
         self._learning: asyncio.Task[None] | None = None
         self._review_at = math.inf
-        arbiters.servers_changed.subscribe(lambda: self._review_in(SETTLE_S))
+        arbiters.changed.subscribe(lambda: self._review_in(SETTLE_S))
         rpc.serve(calls.FIND_ROOM, self._find)
         rpc.serve(calls.CLAIM_ROOM, self._claim)
 
@@ -131,20 +132,21 @@ class RoomDirectory:
 
         One with another view might still take a grant from the arbiter before this one.
         """
-        arbiters, term, deadline = self._arbiters, -1, 0.0
+        arbiters, term, began_at = self._arbiters, -1, 0.0
         while True:
             checksum, asked_at = arbiters.checksum, time.monotonic()
             if term != arbiters.term:
-                term, deadline = arbiters.term, asked_at + PATIENCE_S
+                term, began_at = arbiters.term, asked_at
             hosts = self._known_hosts() if self._learnt_term == term else set(arbiters.servers)
-            hosts = {name for name in hosts if not self._view.is_cut_off(name)}
+            if self._learnt_term == term or asked_at - began_at > CUT_OFF_S:
+                hosts = {name for name in hosts if not self._view.is_cut_off(name)}
             answers, _ = await self._rpc.call_all(
                 calls.LIST_ROOMS, True, names=hosts, timeout_s=CALL_S
             )
             await self._adopt(answers, asked_at)
             agreed = sum(answer.servers == checksum for answer in answers.values()) == len(hosts)
             alone = len(arbiters.servers) == 1 and self._is_joining()
-            if (agreed and not alone) or time.monotonic() > deadline:
+            if (agreed and not alone) or time.monotonic() - began_at > PATIENCE_S:
                 self._learnt_term = term
             if self._learnt_term == arbiters.term:
                 self._review_in(self._review_s if agreed else SETTLE_S)

@@ -9,9 +9,10 @@ from contextlib import asynccontextmanager
 from overlane.errors import OverlaneError, RefusedError
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
+from overlane.hosting.ledger import Ledger
 from overlane.hosting.rooms.arbiters import RoomArbiters
 from overlane.hosting.rooms.directory import UNDECIDED, undecided
-from overlane.hosting.rooms.room import Room
+from overlane.hosting.rooms.room import Room, places_for
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.runtime.slices import in_slices
@@ -37,6 +38,7 @@ class HostedRooms:
         arbiters: RoomArbiters,
         services: Mapping[str, Service],
         instances: Instances,
+        ledger: Ledger,
         rpc: Rpc,
         tasks: Tasks,
     ) -> None:
@@ -46,6 +48,7 @@ class HostedRooms:
         self._arbiters = arbiters
         self._services = services
         self._instances = instances
+        self._ledger = ledger
         self._rpc = rpc
         self._tasks = tasks
         self._changed: set[Room] = set()  # since their ingresses were last told
@@ -112,10 +115,12 @@ class HostedRooms:
         state = self._view.out_of_service.get(self._view.name)
         draining = state is not None and state.draining
         self._draining_since = (self._draining_since or time.monotonic()) if draining else None
+        async for id in in_slices(list(self.by_id)):
+            if (room := self.find(id)) and room.may_leave != self._lets_go(room, len(room.lanes)):
+                room.may_leave = not room.may_leave
+                self._changed.add(room)
         if self._changed:
             await self._tell_ingresses()
-        async for id in in_slices(list(self.by_id)):
-            self.find(id)
 
     def _open(self, claim: RoomClaim) -> Room:
         if len(self.by_id) >= MAX_ROOMS:
@@ -123,7 +128,7 @@ class HostedRooms:
             if (oldest := next(empty, None)) is None:
                 raise RefusedError(f"it holds its limit of {MAX_ROOMS} rooms", cause="capacity")
             self.close(oldest, "another needed its place")
-        room = Room(claim.room, claim.lanes, self._tasks.spawn(self._claim(claim)))
+        room = Room(claim.room, places_for(claim), self._tasks.spawn(self._claim(claim)))
         self.by_id[room.id] = room
         return room
 
@@ -178,25 +183,29 @@ class HostedRooms:
             return True
         service, waited_s = self._services[room.id.service], time.monotonic() - self._draining_since
         flows_may_go = service.protocol == "udp" and waited_s >= (service.run.drain_s or 0)
-        whole = room.id.of_client or lanes >= len(room.lanes)
-        return whole and (flows_may_go or not room.connections)
+        return lanes >= len(room.lanes) and (flows_may_go or not room.connections)
 
     async def _list(self, caller: str, as_arbiter: bool) -> RoomList:
         checksum = self._arbiters.checksum
         reports = [
-            room.report()
+            room.report(self._wanted_lanes(room) if as_arbiter else len(room.lanes))
             async for room in in_slices(list(self.by_id.values()))
             if (self._arbiters.of(room.id) == caller if as_arbiter else not room.id.of_client)
             and not room.closed
         ]
         return RoomList(checksum, tuple(reports))
 
+    def _wanted_lanes(self, room: Room) -> int:
+        """Those that left while this node was away must not win the room back for it."""
+        now = time.monotonic()
+        return sum(self._ledger.is_wanted(id, now) for id in room.lanes)
+
     async def _tell_ingresses(self) -> None:
-        """So that each can choose a next host for the whole room, should this one die."""
+        """So that each can choose a next host for the whole room, when this one dies or drains."""
         changed, self._changed = self._changed, set()
         by_ingress = defaultdict(list)
         async for room in in_slices(changed):
-            if not (room.closed or room.id.of_client):
+            if not room.closed and (self._draining_since or not room.id.of_client):
                 members = room.members()
                 for ingress in members.ingresses:
                     by_ingress[ingress].append(members)

@@ -8,7 +8,12 @@ from dataclasses import dataclass, field
 from overlane.errors import RefusedError
 from overlane.hosting.instance import Instance
 from overlane.hosting.supervisor import BackendConnection
-from overlane_protocol.calls import RoomId, RoomMembers, RoomReport
+from overlane_protocol.calls import RoomClaim, RoomId, RoomMembers, RoomReport
+
+
+def places_for(claim: RoomClaim) -> int:
+    """Of an instance's `max_lanes`. Whoever opens a room expects one more at least."""
+    return max(claim.lanes, 1 if claim.room.of_client else 2)
 
 
 @dataclass(eq=False)
@@ -25,6 +30,7 @@ class Room:
     connections: dict[object, BackendConnection] = field(default_factory=dict)
     opened_at: float = field(default_factory=time.monotonic)
     used_at: float | None = None  # when a lane was last served, or left
+    may_leave: bool = False  # its host drains, and would let it go now
     closed: bool = False
 
     @property
@@ -54,8 +60,12 @@ class Room:
         return connection
 
     def members(self) -> RoomMembers:
-        return RoomMembers(self.id, tuple(sorted(set(self.lanes.values()))), len(self.lanes))
+        return RoomMembers(self.id, self._ingresses(), len(self.lanes), self.may_leave)
 
-    def report(self) -> RoomReport:
+    def report(self, lanes: int) -> RoomReport:
         number = self.instance.number if self.instance else 0
-        return RoomReport(*self.members(), time.monotonic() - self.opened_at, number)
+        age_s = time.monotonic() - self.opened_at
+        return RoomReport(self.id, self._ingresses(), lanes, age_s, number)
+
+    def _ingresses(self) -> tuple[str, ...]:
+        return tuple(sorted(set(self.lanes.values())))
