@@ -18,6 +18,7 @@ def paths_at(**prices):
     view = SimpleNamespace(
         nodes={},
         router=lambda avoid, protocol: Router(without(GRAPH, avoid), "a", bool, protocol),
+        unaware_of=lambda service: frozenset(),
         updated=Topic(),
         links_changed=Topic(),
     )

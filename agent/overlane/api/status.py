@@ -123,7 +123,7 @@ class StatusRoutes:
             for node in view.present()
             for service, report in node.usage.instances.items()
         }
-        instances = Counter[str]()
+        instances = {"ready": 0, "starting": 0, "failed": 0}
         for report in reports.values():
             instances[report.status] += report.count or 1  # one that has failed counts, though gone
         return StatusAnswer(
@@ -138,7 +138,7 @@ class StatusRoutes:
             lanes=len(self.lanes),
             violating=sum(lane.violating for lane in self.lanes.values()),
             services=len(self.services),
-            instances={"ready": 0, "starting": 0, "failed": 0} | dict(instances.items()),
+            instances=instances,
             failing=[
                 InstanceFailure(service=service, node=node, error=report.error)
                 for (service, node), report in sorted(reports.items())
