@@ -41,7 +41,8 @@ class PlacementRequest:
         """How many lanes the host should have room for."""
         if self.room is None or self.room_host or self.alone:
             return 1
-        return max(1, self.room.lanes if self.first_id else len(self.near))
+        expected = 1 if self.draining else len(self.near)  # a dead host's last word may be old
+        return max(1, expected, self.room.lanes if self.first_id else 0)
 
     @property
     def room_terms(self) -> RoomTerms | None:
