@@ -26,7 +26,8 @@ async def apply(agent, *services, dry_run=False):
 
 
 async def declared(agent):
-    return [found | {"instances": None} for found in await agent.api.get("/v1/services")]
+    live = {"instances": None, "progress": None}
+    return [found | live for found in await agent.api.get("/v1/services")]
 
 
 async def refused(agent, *services, because):

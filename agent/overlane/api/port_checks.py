@@ -60,7 +60,7 @@ class PortChecks:
         followed: set[int | None] = set()
 
         def add(others: Iterable[Service]) -> None:
-            related.extend(new := [other for other in others if other.name not in names])
+            related.extend(new := [self._coming(x) for x in others if x.name not in names])
             names.update(other.name for other in new)
 
         async for port in in_slices({service.listen for service in services}):
@@ -71,6 +71,11 @@ class PortChecks:
                 followed.add(port)
                 add(self.catalog.by_listen.at(port))
         return related
+
+    def _coming(self, service: Service) -> Service:
+        """A version that is on its canary will have its ports soon."""
+        versions = self.catalog.versions.get(service.name)
+        return versions.declared if versions and versions.outcome == "pending" else service
 
     async def _resolve_names(self, services: Collection[Service]) -> Names:
         """Those that could matter. One that is not resolved in time is left to the listeners."""
