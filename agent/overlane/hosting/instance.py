@@ -15,12 +15,12 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from overlane.errors import RefusedError
+from overlane.hosting.backend_set import BackendSet, why_unready
 from overlane.hosting.backoff import Backoff
-from overlane.hosting.supervisor import BackendConnection, Supervisor
+from overlane.hosting.supervisor import Supervisor
 from overlane.hosting.upgrade import Upgrade
 from overlane.model.catalog import Service
 from overlane.model.versions import share_a_port
@@ -34,12 +34,13 @@ UNHEALTHY_DRAIN_SHARE = 1 / 3  # of `start_timeout_s`, if lanes must wait; the r
 AGENT_STOPPING = "the agent is stopping"
 
 
-class Instance:
+class Instance(BackendSet):
     """Owns the backends that serve one set of lanes, and restarts and replaces them."""
 
     def __init__(
         self, service: Service, number: int, only_room: str | None, context: "InstanceContext"
     ) -> None:
+        super().__init__()
         self.service = service  # the version that it should run
         self.number = number  # among those of its service on this node, from 1
         self.only_room = only_room  # it was started for this room, and ends with it
@@ -48,22 +49,12 @@ class Instance:
         self.lanes: set[str] = set()
         self.served = False  # a lane has used it, so it stays for `idle_s`
         self.idle_since = time.monotonic()
-        self.supervisors: set[Supervisor] = set()  # each has resources reserved in the ledger
         self.upgrade = Upgrade(service, context.node, context.ledger, self._held_up)
-        self.serving: Supervisor | None = None
-        self._starting: Supervisor | None = None
         self._context = context
         self._backoff = context.backoff if only_room is None else Backoff(context.node)
         self._down_since = 0.0
         self._restart_cause: str | None = None
         self._state_changed = asyncio.Event()
-
-    @property
-    def address(self) -> str | None:
-        """The address of the healthy backend, if there is one."""
-        serving = self.serving
-        ready = serving and serving.health.ready and not serving.leaving
-        return serving.health.address if serving and ready else None
 
     @property
     def unavailable_s(self) -> float | None:
@@ -78,13 +69,6 @@ class Instance:
         return self.only_room is not None or (limit is not None and len(self.lanes) >= limit)
 
     @property
-    def unready_endpoint(self) -> Supervisor | None:
-        serving = self.serving
-        if serving and serving.service.run.endpoints and not (serving.leaving or self._starting):
-            return None if serving.health.ready else serving
-        return None
-
-    @property
     def why_starting(self) -> str | None:
         failure = self._backoff.of(self.service, self.number)
         return self._restart_cause or (failure.cause if failure else None)
@@ -93,21 +77,6 @@ class Instance:
         """The backends whose resources will be given back, and not taken again."""
         staying = None if self.error else self._starting or self.serving
         return self.supervisors - {staying}
-
-    def connect(
-        self, ended: Callable[[], None] = lambda: None, beside: BackendConnection | None = None
-    ) -> BackendConnection | None:
-        """Counts a new connection or flow. None unless there is a healthy backend.
-
-        It goes where the open connection `beside` went, for as long as that backend drains.
-        """
-        if beside and (old := next(filter(beside.leads_to, self.supervisors), None)):
-            return BackendConnection(old, ended) if old.health.ready and not old.stopping else None
-        return BackendConnection(self.serving, ended) if self.serving and self.address else None
-
-    def connection_failed(self) -> None:
-        if self.serving:
-            self.serving.health.connection_failed()
 
     async def ready(self) -> None:
         """Waits for a healthy backend whose limits allow for the lanes, or raises RefusedError."""
@@ -295,7 +264,3 @@ class Instance:
         self._state_changed.set()
         self._state_changed = asyncio.Event()
         self._context.changed(self)
-
-
-def why_unready(endpoint: Supervisor) -> str:
-    return endpoint.describe(f"it turned unhealthy: {endpoint.health.fault}")

@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from overlane.hosting.instance import Instance, why_unready
+from overlane.hosting.backend_set import why_unready
+from overlane.hosting.instance import Instance
 from overlane.model.records import InstanceReport
 
 
