@@ -173,6 +173,15 @@ class StartRequest(NamedTuple):
     running: Count
 
 
+class CanaryRequest(NamedTuple):
+    """Asks to have so many canaries of one write of a service, of the `limit` that it allows."""
+
+    service: str
+    stamp_ms: int
+    canaries: Count
+    limit: Count
+
+
 class Release(NamedTuple):
     """Gives a grant back, unless a later version of the reservation has replaced it."""
 
@@ -422,6 +431,7 @@ OPEN_ROOM_LANE = Call("room.open", RoomLaneOpening, LaneAnswer, cancellable=True
 CANCEL = Call("cancel", Cancellation, NOTHING)
 PERMIT_START = Call("permit", str, NOTHING)  # of the named service, under its `max_instances`
 PERMIT_ANOTHER = Call("permit.another", StartRequest, NOTHING)
+PERMIT_CANARY = Call("permit.canary", CanaryRequest, bool)
 IS_PORT_CLOSED = Call("member.refuses", str, bool)  # of the named member
 TAIL_LOG = Call("logs", LogQuery, tuple[LogEntry, ...])
 TAIL_INSTANCE_LOGS = Call("logs.instances", InstanceLogQuery, tuple[InstanceLogEntry, ...])

@@ -18,6 +18,7 @@ from overlane.hosting.logs import Logs
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rollouts.canaries import Canaries
 from overlane.hosting.rollouts.controller import RolloutController
+from overlane.hosting.rollouts.permits import CanaryPermits
 from overlane.hosting.rollouts.survey import SECTION, RolloutSurvey
 from overlane.hosting.rooms.admission import RoomAdmission
 from overlane.hosting.rooms.arbiters import RoomArbiters
@@ -77,7 +78,8 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     coverage = Coverage(mesh.view)
     replicas = ReplicaController(mesh.view, coverage, catalog.services, instances, rpc)
     survey, report = RolloutSurvey(mesh.view), partial(publish, SECTION)
-    canaries = Canaries(mesh.view, survey, instances, drivers, ledger, replicas)
+    permits = CanaryPermits(mesh.view, survey, catalog.versions, rpc)
+    canaries = Canaries(mesh.view, survey, instances, drivers, ledger, replicas, permits, tasks)
     rollouts = RolloutController(
         mesh.view, catalog, survey, canaries, instances, report, base.events
     )
