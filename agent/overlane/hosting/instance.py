@@ -125,6 +125,8 @@ class Instance(BackendSet):
         self._notify()
 
     async def may_start(self, supervisor: Supervisor) -> None:
+        if self.upgrade.permit:  # the answer may be that another version starts instead
+            await self.upgrade.permit.wait()
         await self._context.port_released(supervisor.service)
 
     def turned_healthy(self, supervisor: Supervisor) -> None:

@@ -56,6 +56,7 @@ class Supervisor:
         self._watchers: list[asyncio.Task[str | None]] = []
         self._drain_timer: asyncio.TimerHandle | None = None
         self._drain_cause: str | None = None
+        self._began = False
 
     @property
     def leaving(self) -> bool:
@@ -105,7 +106,8 @@ class Supervisor:
         if not self.service.run.endpoints:  # a container's network goes before it can say so
             async for sock in in_slices(list(self.tcp_sockets.values())):
                 hasten_keepalive(sock)
-        self._output.note(f"failed: {cause}" if cause else "stopped")
+        if cause or self._began:
+            self._output.note(f"failed: {cause}" if cause else "stopped")
         return cause and self.describe(cause)
 
     def describe(self, cause: str) -> str:
@@ -134,6 +136,9 @@ class Supervisor:
     async def _serve(self, delay_s: float) -> str | None:
         await asyncio.sleep(delay_s)
         await self._owner.may_start(self)
+        if self.stopping:
+            return None
+        self._began = True
         try:
             async with asyncio.timeout(self.service.start_timeout_s):
                 await self.backend.start()

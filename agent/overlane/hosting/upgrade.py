@@ -1,5 +1,6 @@
 """Which version one instance should run, and how it gets from the one that it runs to that."""
 
+import asyncio
 import time
 from collections.abc import Callable, Collection
 from typing import Literal
@@ -22,6 +23,7 @@ class Upgrade:
         self.in_force = service
         self.candidate: Service | None = None  # the version that awaits its outcome
         self.canary = False  # it runs the candidate, or is about to
+        self.permit: asyncio.Event | None = None  # it has asked to be one; set by the answer
         self.last_healthy: Service | None = None
         self.error: str | None = None  # why the wanted version is not the one that serves
         self.stuck = False  # and waiting will not change that

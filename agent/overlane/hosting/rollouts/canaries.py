@@ -1,5 +1,6 @@
 """This node's canaries: which of its instances try a version, and starting one if none can."""
 
+import asyncio
 import math
 import secrets
 import time
@@ -12,6 +13,7 @@ from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.replicas import ReplicaController
+from overlane.hosting.rollouts.permits import CanaryPermits
 from overlane.hosting.rollouts.survey import RolloutSurvey
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
@@ -20,6 +22,7 @@ from overlane.model.resources import Resources
 from overlane.model.versions import Versions, share_a_port
 from overlane.policy.rollouts import Host, further_canaries
 from overlane.policy.selection import fits, rendezvous_rank, shortfall, why_not_host
+from overlane.runtime.tasks import Tasks
 
 MAX_STARTED = 32  # at once with no lane asking, or a catalog of thousands would swamp the node
 
@@ -35,6 +38,8 @@ class Canaries:
         drivers: Drivers,
         ledger: Ledger,
         replicas: ReplicaController,
+        permits: CanaryPermits,
+        tasks: Tasks,
     ) -> None:
         self._view = view
         self._survey = survey
@@ -42,6 +47,8 @@ class Canaries:
         self._drivers = drivers
         self._ledger = ledger
         self._replicas = replicas
+        self._permits = permits
+        self._tasks = tasks
         self._started: dict[str, Instance] = {}  # by service
 
     def choose(self, versions: Versions, since: float) -> RolloutReport:
@@ -54,19 +61,21 @@ class Canaries:
         apart = [each for each in [self._instances.apart.get(candidate.name)] if each]
         hosts = self._survey.hosts(versions)
         hosts[me] = Host(me, len(able + apart), len(chosen + apart), 0)
+        slow = [x for x in running if versions.last_good and _keeps_lanes_waiting(x, since)]
         # Those with the most lanes show soonest what a version is worth.
-        others = sorted((x for x in able if x not in chosen), key=lambda each: -len(each.lanes))
-        chosen += others[: further_canaries(candidate, hosts.values(), me)]
+        others = sorted((x for x in able if x not in chosen + slow), key=lambda x: -len(x.lanes))
+        further = others[: further_canaries(candidate, hosts.values(), me)]
         for instance in running:
             upgrade, shared = instance.upgrade, instance.only_room is None
-            slow = versions.last_good and instance.lanes and upgrade.is_slow_to_begin(since)
             upgrade.candidate = candidate if shared and not why_not else None
-            upgrade.canary = instance in chosen and not slow
+            upgrade.canary = instance in chosen and instance not in slow
+            if instance in further:
+                self._nominate(versions, instance, by_rank=True)
             self._update(instance, versions.in_force)
         return RolloutReport(
             stamp_ms=versions.stamp_ms,
             able=len(able + apart),
-            canaries=len(chosen + apart),
+            canaries=len(chosen + apart) + sum(each.upgrade.canary for each in further),
             settled=sum(_has_settled(each, candidate, since) for each in chosen + apart),
             error=None if able or apart else self._why_not_start(candidate),
         )
@@ -83,7 +92,8 @@ class Canaries:
         here = sum(each.only_room is None for each in self._instances.of(candidate.name))
         able = sum(host.able for host in hosts.values()) + here
         instance.upgrade.candidate = candidate
-        instance.upgrade.canary = able < candidate.rollout.canary
+        if able < candidate.rollout.canary:
+            self._nominate(versions, instance, by_rank=False)
 
     async def start_in_turn(self, versions: Versions) -> None:
         """For a version that no instance can take. The first node by rank that can, does."""
@@ -123,6 +133,31 @@ class Canaries:
         if started and (started is self._instances.apart.get(name) or (failed and unused)):
             self._instances.stop(started, "it was only a canary")
 
+    def _nominate(self, versions: Versions, instance: Instance, *, by_rank: bool) -> None:
+        """Makes it a canary. That takes a permit if it could run the last good version instead."""
+        upgrade = instance.upgrade
+        if versions.last_good is None:
+            upgrade.canary = True
+        elif upgrade.permit is None:
+            upgrade.permit = asyncio.Event()
+            self._tasks.spawn(self._ask_permit(versions, instance, upgrade.permit, by_rank))
+
+    async def _ask_permit(
+        self, versions: Versions, instance: Instance, answered: asyncio.Event, by_rank: bool
+    ) -> None:
+        """With no answer the ranking alone decides, or a silent arbiter would stall the rollout."""
+        upgrade, running = instance.upgrade, self._instances.of(versions.declared.name)
+        canaries = sum(bool(each.upgrade.canary or each.upgrade.permit) for each in running)
+        try:
+            granted = await self._permits.request(versions, canaries)
+            current = upgrade.candidate is versions.declared and not instance.error
+            if current and (by_rank if granted is None else granted):
+                upgrade.canary = True
+                instance.update(upgrade.in_force)
+        finally:
+            upgrade.permit = None
+            answered.set()
+
     def _may_take_lanes(self, versions: Versions) -> bool:
         """Whether a new canary can be an ordinary instance, and displace or pin nothing."""
         in_force, me = versions.in_force, self._view.nodes[self._view.name]
@@ -159,6 +194,10 @@ class Canaries:
             return False
         held = (supervisor.service.instance_need for supervisor in instance.supervisors)
         return fits(candidate.instance_need, reduce(Resources.plus, held, self._ledger.free))
+
+
+def _keeps_lanes_waiting(instance: Instance, since: float) -> bool:
+    return bool(instance.lanes) and instance.upgrade.is_slow_to_begin(since)
 
 
 def _runs(instance: Instance, candidate: Service) -> bool:
