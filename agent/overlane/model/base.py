@@ -21,6 +21,8 @@ from pydantic import (
 from overlane.errors import suggest
 from overlane_protocol.address import split_address
 
+MAX_LABELS = 64  # release 1.0 rejects a profile or service with more
+
 _UNITS = {"ms": "ms", "s": "s|sec", "mib": "MiB", "mbps": "Mbps|Mb/s|Mbit/s"}
 
 
@@ -150,7 +152,9 @@ def beside_the_file(path: Path, info: ValidationInfo) -> Path:
 Name = Annotated[str, AfterValidator(_check_name), BeforeValidator(_truth_as_text)]
 Address = Annotated[str, AfterValidator(_check_address)]  # host:port
 Text = Annotated[str, BeforeValidator(_truth_as_text)]
-Labels = Annotated[dict[Text, Annotated[Text, BeforeValidator(_label_value)]], Field(max_length=64)]
+Labels = Annotated[
+    dict[Text, Annotated[Text, BeforeValidator(_label_value)]], Field(max_length=MAX_LABELS)
+]
 Amount = Annotated[float, Field(ge=0, le=1e15), BeforeValidator(_not_a_truth_value)]
 Positive = Annotated[float, Field(gt=0, le=1e15), BeforeValidator(_not_a_truth_value)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_not_a_truth_value)]

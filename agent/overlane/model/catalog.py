@@ -6,7 +6,17 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from overlane.model.base import Amount, Model, Name, Positive, Share, Whole, require_unique
+from overlane.model.base import (
+    MAX_LABELS,
+    Amount,
+    Model,
+    Name,
+    Positive,
+    Share,
+    Whole,
+    require_unique,
+)
+from overlane.model.revision_label import REVISION_LABEL
 from overlane.model.run import Run
 from overlane.model.service import InstanceTerms, ServiceTerms
 
@@ -80,6 +90,14 @@ class Service(ServiceTerms):
             )
         return self
 
+    @model_validator(mode="after")
+    def _room_for_the_revision_label(self) -> Self:
+        if REVISION_LABEL in self.requires:
+            raise ValueError(f"requires: the label {REVISION_LABEL} is the agents' own")
+        if self.revision > 1 and len(self.requires) >= MAX_LABELS:
+            raise ValueError(f"requires: expected at most {MAX_LABELS - 1} labels with these keys")
+        return self
+
     @property
     def key(self) -> str:
         return f"service/{self.name}"
@@ -97,7 +115,7 @@ class Service(ServiceTerms):
         """The wire revision that a host needs. An older agent drops the keys that it lacks."""
         run, limits = self.run, self.instance
         newer = run.secrets or run.proxy_protocol or limits.max_lanes or limits.max_rooms
-        return 6 if newer or self.protocol == "both" or run.stop_s is not None else 1
+        return 6 if newer or self.protocol == "both" else 1
 
     def outranks(self, other: "Service") -> bool:
         return other.preemptible and other.priority < self.priority

@@ -1,11 +1,12 @@
 """What each node tells the others about itself: its profile, usage, instances and leases."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from overlane.model.base import Amount, Labels, Model, Positive, Whole
 from overlane.model.resources import Capacity, Resources, Role
+from overlane.model.revision_label import without_revision_label
 
 Amounts = tuple[Amount, Amount, Amount, Amount]  # the fields of Resources
 
@@ -47,6 +48,11 @@ class Profile(Model):
     secrets: dict[str, str] | None = None  # the files in `secrets_dir`: why each is no use, or ""
     # By service: the files that are no use now, though its running servers have read them.
     held_secrets: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _hide_the_revision_label(cls, data: Any) -> Any:
+        return without_revision_label(data, "labels")
 
 
 class OperatorApi(Model):

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
+from pydantic import Field
+
 from overlane.model.base import Model, compact, from_peer
 from overlane.model.catalog import Service
+from overlane.model.revision_label import with_revision_label
 
 # What a server is started with, and where. These wait for the canary, and the rest does not.
 HELD_KEYS = ("run", "instance", "lane", "requires", "start_timeout_s")
@@ -60,7 +63,20 @@ class ServiceEntry(Service):
 
 
 def entry_of(service: Service, history: History | None) -> ServiceEntry:
-    return ServiceEntry.model_construct(**_fields(service), history=history)
+    fields = _fields(service)
+    if service.revision > 1:
+        fields["requires"] = with_revision_label(service.requires)
+    return ServiceEntry.model_construct(**fields, history=history)
+
+
+class _StandIn(Service):
+    """A last good version that older hosts could run, had they not only the declared one."""
+
+    declared_revision: int = Field(exclude=True)
+
+    @property
+    def revision(self) -> int:
+        return self.declared_revision
 
 
 def difference(service: Service, before: Service) -> dict[str, Any]:
@@ -104,7 +120,10 @@ class Versions:
         if old and new and self.outcome == "pending":  # only an address has an older version
             endpoints = {node: old.get(node, address) for node, address in new.items()}
             held["run"] = good.run.model_copy(update={"endpoints": endpoints})
-        return Service.model_construct(**_fields(declared) | held)
+        fields = _fields(declared) | held
+        if declared.revision > good.revision:
+            return _StandIn.model_construct(**fields, declared_revision=declared.revision)
+        return Service.model_construct(**fields)
 
 
 def _fields(service: Service) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from overlane.model.adjustment import Adjustment
 from overlane.model.base import Model, from_peer
 from overlane.model.catalog import Lease, NodeState, Reward, Service
 from overlane.model.ports import ListenClaim
+from overlane.model.revision_label import without_revision_label
 from overlane.model.versions import History, Versions
 from overlane.state.port_index import PortIndex
 from overlane_protocol import codec
@@ -103,7 +104,8 @@ class CatalogTables:
         versions = None
         try:
             if entry and entry.payload is not None:
-                value = from_peer(model, plain := codec.unpack(entry.payload))
+                plain = without_revision_label(codec.unpack(entry.payload), "requires")
+                value = from_peer(model, plain)
                 if kind == "service" and (versions := self._versions_in(entry, value, plain)):
                     value = versions.in_force
         except (ValueError, RejectedError):
