@@ -15,6 +15,7 @@ from overlane.hosting.ledger import Ledger
 from overlane.hosting.load_monitor import SAMPLE_EVERY_S, LoadMonitor, Machine
 from overlane.hosting.log_store import LogStore
 from overlane.hosting.logs import Logs
+from overlane.hosting.profile_publisher import ProfilePublisher
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rollouts.canaries import Canaries
 from overlane.hosting.rollouts.controller import RolloutController
@@ -54,7 +55,8 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     catalog, rpc, publish = mesh.catalog, mesh.rpc, mesh.gossip_loop.publish
     machine = Machine()
     api_url, api_hosts = advertised_api(base, mesh.gossip.replica.me.address)
-    publish("profile", profile := _profile(config, machine, api_url, api_hosts))
+    profile = _profile(config, machine, api_url, api_hosts)
+    publish_profile = ProfilePublisher(profile, catalog, partial(publish, "profile")).publish
 
     leases = LeasePricer(name, catalog, rpc, partial(publish, "leases"))
     ledger = Ledger(name, profile.capacity.limits, leases)
@@ -69,9 +71,7 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     logs, log_store = await _wire_logs(base, mesh)
     instances = Instances(name, drivers, ledger, logs, base.events, tasks)
     base.stack.push_async_callback(instances.close)  # before the tasks are cancelled
-    secrets = SecretReporter(
-        profile, secret_files, instances, catalog.services, partial(publish, "profile")
-    )
+    secrets = SecretReporter(profile, secret_files, instances, catalog.services, publish_profile)
     if config.secrets_dir:
         await secrets.update()
         tasks.every(LIST_EVERY_S, secrets.update)
