@@ -95,3 +95,38 @@ async def test_a_rollback_cannot_take_a_port_from_another_service(overlay):
     await declare(agent, "other", run=server(), listen=port)
     with pytest.raises(InputError, match="is taken by the service other"):
         await agent.api.request("POST", "/v1/services/s/rollback")
+
+
+@pytest.mark.parametrize(
+    ("terms", "state", "why"),
+    [
+        ({"run": FAILS}, "failed", "bad flag"),
+        (
+            {"run": server(GATE="/no/such"), "min_instances": 1, "start_timeout_s": 3},
+            "failed",
+            "not healthy within",
+        ),
+        ({"run": server() | {"secrets": {"A": "a"}}}, "blocked", "lacks the secret a"),
+    ],
+)
+async def test_wait_tries_an_unchanged_version_that_never_ran(overlay, tmp_path, terms, state, why):
+    agent = await overlay.start("solo")
+    await declare(agent, "s", **terms, rollout=QUICK)
+    outcome = await overlane("apply", write_catalog(tmp_path, **terms), "--wait", agent=agent)
+    assert (outcome.status, why in outcome.err) == (1, True)
+    await reaches(agent, state)
+
+
+async def test_wait_fails_for_labels_that_no_node_has(overlay, tmp_path):
+    agent = await everywhere(overlay, ["solo"])
+    path = write_catalog(tmp_path, run=server(VERSION=1), requires={"gpu": "yes"})
+    outcome = await overlane("apply", path, "--wait", agent=agent)
+    assert (outcome.status, "lacks the label gpu=yes" in outcome.err) == (1, True)
+
+
+async def test_a_version_that_runs_nowhere_is_not_done(overlay):
+    agent = await overlay.start("solo")
+    await declare(agent, "s", run=FAILS, requires={"gpu": "yes"})
+    await reaches(agent, "blocked", errors={"solo": "lacks the label gpu=yes"})
+    await declare(agent, "s", run=FAILS, min_instances=1)
+    await reaches(agent, "failed")

@@ -1,7 +1,8 @@
 """How far a service's latest change has come, and what a write of a service must say of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Literal
 
@@ -9,6 +10,7 @@ from pydantic import BaseModel, Field
 
 from overlane.errors import RefusedError
 from overlane.hosting.rollouts.survey import RolloutSurvey, knows_canaries
+from overlane.mesh.node import Node
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.model.records import RolloutReport
@@ -48,7 +50,7 @@ class RolloutStatus:
         versions = self.catalog.versions.get(name)
         reports = self.survey.reports(versions) if versions else {}
         if versions is None or versions.outcome == "passed":
-            return self._spread(name, reports if versions else None)
+            return self._unavailable(name) or self._spread(name, reports if versions else None)
         errors = {versions.node: versions.cause} if versions.outcome == "failed" else {}
         errors |= {node: each.error or "" for node, each in reports.items() if each.failed}
         progress = Progress(state="failed", errors=errors) if errors else self._trial(versions)
@@ -60,7 +62,10 @@ class RolloutStatus:
         name = service.name
         old, versions = self.catalog.declared(name), self.catalog.versions.get(name)
         broken = self._is_broken(name) or (old is not None and self._gets_no_lanes(old, service))
-        history = history_of(service, old, versions, broken=broken, try_now=try_now)
+        untried = try_now and self._is_untried(service)
+        history = history_of(
+            service, old, versions, broken=broken, try_now=try_now, untried=untried
+        )
         if history and history.canary and self._only_older_hosts(service):
             history = history.model_copy(update={"canary": False, "held": False, "eager": False})
         return entry_of(service, history)
@@ -70,8 +75,10 @@ class RolloutStatus:
         versions = self.catalog.versions.get(name)
         if versions and versions.outcome == "pending":
             return try_now and not versions.history.eager
-        failed = self.progress(name).state in ("failed", "partial")
-        return failed or (try_now and self._is_broken(name))
+        if (versions and versions.outcome == "failed") or self.progress(name).state == "partial":
+            return True
+        service = self.catalog.declared(name)
+        return try_now and (self._is_broken(name) or bool(service and self._is_untried(service)))
 
     def version_before(self, name: str) -> Service:
         self.catalog.service(name)
@@ -89,21 +96,46 @@ class RolloutStatus:
         if not any(host.able for host in hosts):
             if not (versions.history.eager or self.view.instances.count(service.name)):
                 return Progress(state="waiting")
-            reasons = {}
-            for node in self.view.present():
-                if (why := self.survey.why_not_start(versions, node)) is None:
-                    break
-                reasons[node.name] = why
-            else:
-                servers = sorted(reasons, key=lambda name: "hosts nothing" in reasons[name])
-                errors = {name: reasons[name] for name in islice(servers, MAX_REASONS)}
-                return Progress(state="blocked", errors=errors)
+            if blocked := self._blocked(partial(self.survey.why_not_start, versions)):
+                return blocked
         return Progress(
             state="canary",
             ready=sum(host.settled for host in hosts),
             total=canaries_needed(service, hosts),
             nodes=sorted(host.name for host in hosts if host.canaries > host.settled),
         )
+
+    def _blocked(self, why_not: Callable[[Node], str | None]) -> Progress | None:
+        """If there is a reason against every node."""
+        reasons = {}
+        for node in self.view.present():
+            if (why := why_not(node)) is None:
+                return None
+            reasons[node.name] = why
+        servers = sorted(reasons, key=lambda name: "hosts nothing" in reasons[name])
+        errors = {name: reasons[name] for name in islice(servers, MAX_REASONS)}
+        return Progress(state="blocked", errors=errors)
+
+    def _unavailable(self, name: str) -> Progress | None:
+        """Of a version that is in force, if it has failed on every host or can have none."""
+        if (service := self.catalog.services.get(name)) is None:  # deleted since it was written
+            return None
+        if statuses := self._statuses(service):
+            return Progress(state="failed") if statuses == {"failed"} else None
+        return self._blocked(partial(_why_unsuited, service))
+
+    def _statuses(self, service: Service) -> set[str]:
+        """Those of its instances on the nodes that suit this version."""
+        reports, nodes = self.view.instances.reports(service.name), self.view.nodes
+        return {x.status for node, x in reports.items() if not _why_unsuited(service, nodes[node])}
+
+    def _is_untried(self, service: Service) -> bool:
+        """Whether a canary could show what neither an earlier one nor a running instance does."""
+        versions = self.catalog.versions.get(service.name)
+        passed = versions and versions.history.canary and versions.outcome == "passed"
+        if versions and passed and versions.declared.requires == service.requires:
+            return False
+        return "ready" not in self._statuses(service) and not self._only_older_hosts(service)
 
     def _spread(self, name: str, reports: Mapping[str, RolloutReport] | None) -> Progress:
         """Of a version that is in force. Without `reports`, no host is expected to send one."""
@@ -116,7 +148,8 @@ class RolloutStatus:
                 behind = report is None or report.behind != 0
                 error = report.error if report and report.behind else None
             else:
-                behind, error = (running.error or "").startswith(NOT_TAKEN), running.error
+                error = running.error if (running.error or "").startswith(NOT_TAKEN) else None
+                behind = error is not None or running.status == "starting"
             progress.total += 1
             if not behind:
                 progress.ready += 1
@@ -162,3 +195,7 @@ class RolloutStatus:
                     return False
                 older = True
         return older
+
+
+def _why_unsuited(service: Service, node: Node) -> str | None:
+    return why_not_host(service, node.name, node.profile) if node.profile else None

@@ -85,6 +85,8 @@ def exit_with(outcomes: dict[str, Progress]) -> None:
             print(line, file=sys.stderr)
         if progress["state"] == "replaced":
             print(f"{name}: it was changed or deleted meanwhile", file=sys.stderr)
+        elif progress["state"] == "failed" and not progress["errors"]:
+            print(f"{name}: it fails on every host; `overlane services` says why", file=sys.stderr)
         elif progress["state"] in ("waiting", "canary", "rolling"):
             print(f"{name}: the time is up, and the rollout goes on", file=sys.stderr)
     if any(progress["state"] != "done" for progress in outcomes.values()):

@@ -19,11 +19,18 @@ class Host(NamedTuple):
 
 
 def history_of(
-    new: Service, old: Service | None, versions: Versions | None, *, broken: bool, try_now: bool
+    new: Service,
+    old: Service | None,
+    versions: Versions | None,
+    *,
+    broken: bool,
+    try_now: bool,
+    untried: bool = False,
 ) -> History | None:
     """For a write that replaces `old`, which may be `broken`: it fails wherever it was started.
 
-    With `try_now`, the writer wants an outcome even where there is no version to go back to.
+    With `try_now`, the writer wants an outcome even where there is no version to go back to,
+    and even with no new server to start if `new` is `untried`: nothing shows that it can run.
     """
     good = versions.last_good if versions else None
     tried = versions.outcome if versions and versions.history.canary else None
@@ -31,7 +38,7 @@ def history_of(
     changed = base is None or needs_new_backend(base, new)
     held = changed and base is not None and base.protocol == new.protocol and not broken
     unproved = good is None and tried in ("pending", "failed")
-    canary = held or unproved or (try_now and (changed or broken))
+    canary = held or unproved or (try_now and (changed or broken or untried))
     earlier = base
     if versions and not (good or held) and (base == new or tried == "failed"):
         with suppress(ValueError):  # no rollback leads to the same version, or to one that failed
