@@ -1,21 +1,24 @@
 """Rollouts in which no instance runs yet, a server is slow, or the last good version fails too."""
 
 import asyncio
+import os
+import signal
 
 import pytest
 
 from overlane.errors import UnreachableError
 from overlane.hosting.rollouts.permits import CanaryPermits
-from tests.hosting.rig import server
+from tests.hosting.rig import ask, server
 from tests.servers.rollouts import (
     QUICK,
     SLOW,
+    everywhere,
     printed,
     reaches,
     running,
     visit,
 )
-from tests.support import declare, eventually
+from tests.support import declare, eventually, open_lane
 
 
 async def idle_everywhere(overlay):
@@ -53,3 +56,14 @@ async def test_with_a_silent_arbiter_the_rollout_goes_on(overlay, monkeypatch):
     await visit(agent)
     await reaches(agent, "done")
     assert await visit(agent) == "2"
+
+
+async def test_a_version_that_hangs_between_two_checks_does_not_pass(overlay):
+    agent = await everywhere(overlay, ["solo"])
+    health = {"http": "/", "every_s": 3, "timeout_s": 0.5, "failures": 1}
+    run = server(VERSION=2) | {"health": health, "stop_s": 0}
+    await declare(agent, "s", run=run, min_instances=1, rollout={"settle_s": 2})
+    address = (await open_lane(agent, "s"))["address"]
+    _, pid = await eventually(lambda: ask(address), lambda found: found[0] == "2")
+    os.kill(pid, signal.SIGSTOP)
+    assert "had no answer" in (await reaches(agent, "failed", last_good=True))["errors"]["solo"]

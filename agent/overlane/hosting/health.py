@@ -31,6 +31,7 @@ class HealthCheck:
         self.address = ""  # the latest that passed
         self.moved_at = -math.inf  # when another address took its place
         self.fault: str | None = None  # what the latest check found
+        self.passed_at = -math.inf  # when the latest check that passed began
         self._backend = backend
         self._health = health
         self._changed = changed
@@ -60,13 +61,13 @@ class HealthCheck:
             addresses = addresses[first:] + addresses[:first]
         faults = []
         for address in addresses:
-            self._backend.address = address
+            self._backend.address, began_at = address, time.monotonic()
             if fault := await self._check_in_time():
                 faults.append(fault)
                 continue
             if address != self.address:
                 self.address, self.moved_at = address, time.monotonic()
-            self.fault, self.ready = None, True
+            self.fault, self.ready, self.passed_at = None, True, began_at
             return True
         self.fault = min(faults, key=lambda fault: fault.startswith(NOTHING_LISTENS))
         return False

@@ -3,7 +3,6 @@
 import asyncio
 import math
 import secrets
-import time
 from contextlib import suppress
 from functools import reduce
 
@@ -14,6 +13,7 @@ from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rollouts.permits import CanaryPermits
+from overlane.hosting.rollouts.settling import has_settled, runs
 from overlane.hosting.rollouts.survey import RolloutSurvey
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
@@ -57,7 +57,7 @@ class Canaries:
         running = list(self._instances.of(candidate.name))
         why_not = self._why_not_here(versions)
         able = [] if why_not else [each for each in running if self._can_take(each, candidate)]
-        chosen = [each for each in able if each.upgrade.canary or _runs(each, candidate)]
+        chosen = [each for each in able if each.upgrade.canary or runs(each, candidate)]
         apart = [each for each in [self._instances.apart.get(candidate.name)] if each]
         hosts = self._survey.hosts(versions)
         hosts[me] = Host(me, len(able + apart), len(chosen + apart), 0)
@@ -76,7 +76,7 @@ class Canaries:
             stamp_ms=versions.stamp_ms,
             able=len(able + apart),
             canaries=len(chosen + apart) + sum(each.upgrade.canary for each in further),
-            settled=sum(_has_settled(each, candidate, since) for each in chosen + apart),
+            settled=sum(has_settled(each, candidate, since) for each in chosen + apart),
             error=None if able or apart else self._why_not_start(candidate),
         )
 
@@ -198,17 +198,3 @@ class Canaries:
 
 def _keeps_lanes_waiting(instance: Instance, since: float) -> bool:
     return bool(instance.lanes) and instance.upgrade.is_slow_to_begin(since)
-
-
-def _runs(instance: Instance, candidate: Service) -> bool:
-    serving = instance.serving
-    return serving is not None and instance.upgrade.same(serving.service, candidate)
-
-
-def _has_settled(instance: Instance, candidate: Service, since: float) -> bool:
-    """Its latest check must have passed too, as it takes several to turn unhealthy."""
-    serving = instance.serving
-    if not (serving and serving.healthy_at and instance.address and _runs(instance, candidate)):
-        return False
-    healthy_s = time.monotonic() - max(serving.healthy_at, since)
-    return healthy_s >= candidate.rollout.settle_s and serving.health.fault is None
