@@ -3,10 +3,11 @@
 import asyncio
 import os
 import signal
+from contextlib import suppress
 
 import pytest
 
-from overlane.errors import UnreachableError
+from overlane.errors import RefusedError, UnreachableError
 from overlane.hosting.rollouts.permits import CanaryPermits
 from tests.hosting.rig import ask, server
 from tests.servers.rollouts import (
@@ -18,7 +19,7 @@ from tests.servers.rollouts import (
     running,
     visit,
 )
-from tests.support import declare, eventually, open_lane
+from tests.support import declare, eventually, free_port, open_lane
 
 
 async def idle_everywhere(overlay):
@@ -67,3 +68,64 @@ async def test_a_version_that_hangs_between_two_checks_does_not_pass(overlay):
     _, pid = await eventually(lambda: ask(address), lambda found: found[0] == "2")
     os.kill(pid, signal.SIGSTOP)
     assert "had no answer" in (await reaches(agent, "failed", last_good=True))["errors"]["solo"]
+
+
+async def answering(version, port):
+    async def answer(reader, writer):
+        if await reader.readline():
+            writer.write(f"{version} 0 hi\n".encode())
+        writer.close()
+
+    return await asyncio.start_server(answer, "127.0.0.1", port)
+
+
+async def recovers(agent, version):
+    async def attempt():
+        with suppress(RefusedError, OSError, ValueError):
+            return await visit(agent)
+
+    await eventually(attempt, lambda found: found == version)
+
+
+def endpoint(node, port):
+    return {"endpoints": {node: f"127.0.0.1:{port}"}}
+
+
+@pytest.mark.parametrize(("used", "node"), [(True, "a"), (False, "a"), (True, "b")])
+async def test_an_endpoint_may_move_before_its_new_server_is_up(overlay, used, node):
+    await overlay.start_all({name: {} for name in {"a", node}})
+    await overlay.settled(strict=False)
+    a, old, new = overlay["a"], free_port(), free_port()
+    async with await answering("old", old):
+        await declare(a, "s", run=endpoint("a", old))
+        assert not used or await visit(a) == "old"
+        moved = {"run": endpoint(node, new), "rollout": QUICK}
+        await a.api.request("PUT", "/v1/services/s", moved, try_now=True)
+        await reaches(a, "failed", last_good=True)
+    async with await answering("new", new):
+        await recovers(a, "new")
+        await reaches(a, "done", last_good=False)
+    outcomes = [x["outcome"] async for x in a.api.events(follow=False) if x["kind"] == "rollout"]
+    assert outcomes == ["failed", "passed"]
+
+
+async def test_a_failed_process_is_tried_again_when_the_last_good_one_fails(overlay, tmp_path):
+    agent, one, two = await overlay.start("solo"), tmp_path / "v1", tmp_path / "v2"
+    await declare(agent, "s", run=server(VERSION=1, BROKEN=one), idle_s=0)
+    two.touch()
+    await declare(agent, "s", run=server(VERSION=2, BROKEN=two), idle_s=0, rollout=QUICK)
+    assert await visit(agent) == "1"
+    await reaches(agent, "failed")
+    two.rename(one)
+    await recovers(agent, "2")
+    await reaches(agent, "done")
+
+
+async def test_a_first_version_that_failed_passes_once_it_works(overlay):
+    agent, port = await overlay.start("solo"), free_port()
+    service = {"run": endpoint("solo", port), "rollout": QUICK}
+    await agent.api.request("PUT", "/v1/services/s", service, try_now=True)
+    await reaches(agent, "failed")
+    async with await answering("up", port):
+        await recovers(agent, "up")
+        await reaches(agent, "done")

@@ -56,6 +56,8 @@ class Upgrade:
 
     def turned_healthy(self, service: Service) -> None:
         self.last_healthy = service
+        if self.is_on_trial(service):
+            self.canary_error = None
         if self.same(service, self.wanted):
             self.begin_anew()
 

@@ -55,7 +55,7 @@ class Canaries:
         """Has this node's share of the instances take the version, which it has known `since`."""
         candidate, me = versions.declared, self._view.name
         running = list(self._instances.of(candidate.name))
-        why_not = self._why_not_here(versions)
+        why_not = self.why_not_here(versions)
         able = [] if why_not else [each for each in running if self._can_take(each, candidate)]
         chosen = [each for each in able if each.upgrade.canary or runs(each, candidate)]
         apart = [each for each in [self._instances.apart.get(candidate.name)] if each]
@@ -77,13 +77,13 @@ class Canaries:
             able=len(able + apart),
             canaries=len(chosen + apart) + sum(each.upgrade.canary for each in further),
             settled=sum(has_settled(each, candidate, since) for each in chosen + apart),
-            error=None if able or apart else self._why_not_start(candidate),
+            error=None if able or apart else self.why_not_start(candidate),
         )
 
     def offer(self, versions: Versions, instance: Instance) -> None:
         """A new instance begins as a canary if the others are too few to be all of those."""
         candidate = versions.declared
-        if instance.only_room is not None or self._why_not_here(versions):
+        if instance.only_room is not None or self.why_not_here(versions):
             return
         if not fits(candidate.instance_need, self._ledger.free):
             return
@@ -103,21 +103,35 @@ class Canaries:
             return
         own_rank = rendezvous_rank(name, me.name)
         ahead = (node for node in view.present() if rendezvous_rank(name, node.name) < own_rank)
-        if self._why_not_start(candidate) or not all(
+        if self.why_not_start(candidate) or not all(
             self._survey.why_not_start(versions, node) for node in ahead
         ):
             return
         with suppress(RefusedError):  # the next step tries again
             if not self._may_take_lanes(versions):
-                room = (
-                    f"canary-{secrets.token_hex(4)}" if candidate.instance.max_rooms == 1 else None
-                )
-                self._started[name] = self._instances.start_apart(candidate, room)
+                self.start_apart(candidate)
             elif not in_force.min_instances:  # or else one is about to start anyway
                 await self._replicas.request_permit(in_force)
                 if not self._instances.of(name):
                     self._started[name] = self._instances.start(in_force)
                     self._started[name].idle_since = -math.inf  # it stops unless a lane uses it
+
+    def start_apart(self, candidate: Service) -> None:
+        room = f"canary-{secrets.token_hex(4)}" if candidate.instance.max_rooms == 1 else None
+        self._started[candidate.name] = self._instances.start_apart(candidate, room)
+
+    def why_not_here(self, versions: Versions) -> str | None:
+        me = self._view.nodes[self._view.name]
+        return self._survey.why_not_try(versions, me) or self._drivers.why_not_run(
+            versions.declared
+        )
+
+    def why_not_start(self, candidate: Service) -> str | None:
+        if any(share_a_port(candidate, x.service) for x in self._instances.of(candidate.name)):
+            return f"an instance that cannot take the change has port {candidate.run.port}"
+        need, free = candidate.instance_need, self._ledger.free
+        lack = None if fits(need, free) else shortfall(need, free)
+        return self._drivers.why_not_run(candidate) or lack
 
     def dismiss(self, name: str, in_force: Service | None) -> None:
         """Leaves every instance of the service with the version in force."""
@@ -175,19 +189,6 @@ class Canaries:
         """One that may no longer run here is left to the sweep."""
         if in_force and not self._drivers.why_not_run(in_force):
             instance.update(in_force)
-
-    def _why_not_here(self, versions: Versions) -> str | None:
-        me = self._view.nodes[self._view.name]
-        return self._survey.why_not_try(versions, me) or self._drivers.why_not_run(
-            versions.declared
-        )
-
-    def _why_not_start(self, candidate: Service) -> str | None:
-        if any(share_a_port(candidate, x.service) for x in self._instances.of(candidate.name)):
-            return f"an instance that cannot take the change has port {candidate.run.port}"
-        need, free = candidate.instance_need, self._ledger.free
-        lack = None if fits(need, free) else shortfall(need, free)
-        return self._drivers.why_not_run(candidate) or lack
 
     def _can_take(self, instance: Instance, candidate: Service) -> bool:
         if instance.only_room is not None:

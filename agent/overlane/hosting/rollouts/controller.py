@@ -1,7 +1,8 @@
 """Takes each changed service through its canary to an outcome, with no leader.
 
 Every host reports its instances' part, so each can tell whether one of its own is a canary. A
-canary's node writes the outcome to the catalog, which decides what is in force.
+canary's node writes the outcome to the catalog, which decides what is in force. A version that
+has failed is tried again while nothing better runs, and a pass then overrules the failure.
 """
 
 import logging
@@ -15,6 +16,7 @@ from overlane.errors import OverlaneError
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.rollouts.canaries import Canaries
+from overlane.hosting.rollouts.retries import Retries, retry_after_s
 from overlane.hosting.rollouts.survey import RolloutSurvey, why_never_try
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
@@ -34,6 +36,12 @@ class _Write:
     stamp_ms: int
     since: float
     failure: str | None = None  # of a canary here
+    failures: int = 0
+    retry_at: float = 0.0
+
+    def back_off(self, service: Service) -> None:
+        self.failures += 1
+        self.retry_at = time.monotonic() + retry_after_s(service, self.failures)
 
 
 class RolloutController:
@@ -53,6 +61,7 @@ class RolloutController:
         self._catalog = catalog
         self._survey = survey
         self._canaries = canaries
+        self._retries = Retries(view, canaries, instances)
         self._instances = instances
         self._publish = publish
         self._events = events
@@ -60,6 +69,7 @@ class RolloutController:
         self._reports: dict[str, RolloutReport] = {}
         self._unpublished = False
         self._pending = {name for name, x in catalog.versions.items() if x.outcome == "pending"}
+        self._failed = {name for name, x in catalog.versions.items() if x.outcome == "failed"}
         self._due = set(self._pending)
         catalog.service_changed.subscribe(self._service_changed)
         view.updated.subscribe(self._node_changed)
@@ -79,6 +89,9 @@ class RolloutController:
             if versions and versions.outcome == "pending" and self._has_a_part(versions):
                 self._due.add(name)
                 await self._advance(versions)
+            elif versions and versions.outcome == "failed" and self._retries.has_a_part(versions):
+                self._due.add(name)
+                await self._retry(versions)
         if self._unpublished:
             self._unpublished = False
             self._publish(RolloutReports.model_construct(by_service=dict(self._reports)))
@@ -103,6 +116,16 @@ class RolloutController:
         elif not any(host.able for host in hosts.values()):
             await self._canaries.start_in_turn(versions)
 
+    def _may_retry(self, versions: Versions) -> bool:
+        failed = versions.outcome == "failed"
+        return failed and time.monotonic() >= self._write_of(versions).retry_at
+
+    async def _retry(self, versions: Versions) -> None:
+        write = self._write_of(versions)
+        if self._may_retry(versions) and self._retries.step(versions, write.since):
+            with suppress(OverlaneError):  # the disk is full; the next step tries again
+                await self._catalog.write_outcome(versions, None)
+
     def _follow(self, name: str) -> None:
         """Brings this node's instances and its report in line with the catalog."""
         versions, report = self._catalog.versions.get(name), None
@@ -111,7 +134,8 @@ class RolloutController:
                 self._clear_errors(name)
             self._canaries.dismiss(name, self._catalog.services.get(name))
         elif versions.outcome != "pending" or self._has_failed(versions):
-            self._canaries.dismiss(name, versions.in_force)
+            if not self._may_retry(versions):
+                self._canaries.dismiss(name, versions.in_force)
             report = self._report_after(versions)
         elif self._instances.of(name) or self._has_a_part(versions):
             report = self._canaries.choose(versions, self._write_of(versions).since)
@@ -158,12 +182,16 @@ class RolloutController:
 
     def _service_changed(self, name: str) -> None:
         versions = self._catalog.versions.get(name)
-        if versions and versions.outcome == "pending":
-            self._pending.add(name)
-        elif name in self._pending:
-            self._pending.remove(name)
-            if versions and versions.history.canary:
+        outcome, write = versions.outcome if versions else None, self._writes.get(name)
+        was_pending, was_failed = name in self._pending, name in self._failed
+        for names, kind in (self._pending, "pending"), (self._failed, "failed"):
+            (names.add if outcome == kind else names.discard)(name)
+        if versions and outcome != "pending" and versions.history.canary:
+            if was_pending or (was_failed and outcome == "passed"):
                 self._announce(versions)
+            known = was_failed and write and write.stamp_ms == versions.stamp_ms
+            if outcome == "failed" and not known:
+                self._write_of(versions).back_off(versions.declared)
         if versions or name in self._writes:
             self._due.add(name)
             self._follow(name)
@@ -177,10 +205,11 @@ class RolloutController:
         self._events.emit("rollout", text, level, service=name, outcome=outcome)
 
     def _node_changed(self, item: Member | Record) -> None:
-        if not (self._pending and isinstance(item, Record)):
+        if not ((self._pending or self._failed) and isinstance(item, Record)):
             return
         if item.section == "usage" and (node := self._view.nodes.get(item.name)):
-            self._due |= self._pending.intersection(node.usage.instances)
+            for names in self._pending, self._failed:
+                self._due |= names.intersection(node.usage.instances)
         elif item.section == "profile" and item.name == self._view.name:
             self._due |= self._pending
 
@@ -188,6 +217,8 @@ class RolloutController:
         versions = self._catalog.versions.get(instance.service.name)
         if versions and versions.outcome == "pending" and not self._has_failed(versions):
             self._canaries.offer(versions, instance)
+        elif versions and self._may_retry(versions):
+            self._retries.offer(versions, instance)
 
     def _instance_changed(self, instance: Instance) -> None:
         if instance.service.name in self._catalog.versions:
@@ -201,6 +232,8 @@ class RolloutController:
             self._due.add(candidate.name)
             if versions.last_good:
                 self._canaries.stop_unused(candidate.name, failed=True)
+        elif versions and versions.outcome == "failed" and versions.declared == candidate:
+            self._write_of(versions).back_off(candidate)
 
 
 def _is_behind(instance: Instance, service: Service) -> bool:
