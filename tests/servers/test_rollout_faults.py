@@ -129,3 +129,25 @@ async def test_a_first_version_that_failed_passes_once_it_works(overlay):
     async with await answering("up", port):
         await recovers(agent, "up")
         await reaches(agent, "done")
+
+
+@pytest.mark.parametrize("first", ["canary", "last good", "canary fails"])
+async def test_the_last_good_version_starts_beside_a_slow_canary(overlay, tmp_path, first):
+    agent, terms = await overlay.start("solo"), {"rollout": SLOW, "instance": {"cpu": 0.1}}
+    for version in "12":
+        run = server(VERSION=version, GATE=tmp_path / f"v{version}")
+        if version == "2" and first == "canary fails":
+            run["env"]["BIND"] = "::1::"
+        await declare(agent, "s", run=run, **terms)
+    lane = asyncio.create_task(visit(agent))
+    await eventually(lambda: printed(agent, "version 1"))
+    (tmp_path / ("v1" if first == "last good" else "v2")).touch()
+    if first == "canary fails":
+        await reaches(agent, "failed")
+        (tmp_path / "v1").touch()
+    assert await lane == ("2" if first == "canary" else "1")
+    if first != "canary fails":
+        (tmp_path / "v2").touch()
+        await eventually(lambda: visit(agent), "2".__eq__)
+        await eventually(lambda: printed(agent, "stopped"))
+    assert await printed(agent, "version 1") == await printed(agent, "version 2") == {"solo": 1}

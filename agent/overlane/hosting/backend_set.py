@@ -3,6 +3,8 @@
 from collections.abc import Callable
 
 from overlane.hosting.supervisor import BackendConnection, Supervisor
+from overlane.model.catalog import Service
+from overlane.model.versions import same_backend
 
 
 class BackendSet:
@@ -12,6 +14,7 @@ class BackendSet:
         self.supervisors: set[Supervisor] = set()  # each has resources reserved in the ledger
         self.serving: Supervisor | None = None
         self._starting: Supervisor | None = None
+        self._fallback: Supervisor | None = None  # the last good version, beside a slow canary
 
     @property
     def address(self) -> str | None:
@@ -41,6 +44,25 @@ class BackendSet:
     def connection_failed(self) -> None:
         if self.serving:
             self.serving.health.connection_failed()
+
+    def _promote(self, healthy: Supervisor) -> Supervisor | None:
+        """Has it serve, and returns the one that did. A canary goes on starting beside it."""
+        old, self.serving = self.serving, healthy
+        if healthy is not self._fallback:
+            self._starting = None
+            if self._fallback:
+                self._fallback.stop()
+        self._fallback = None
+        return old
+
+    def _take_fallback(self, service: Service, node: str) -> Supervisor | None:
+        """The fallback, if it is a start of that version. Any other is no longer needed."""
+        fallback, self._fallback = self._fallback, None
+        if fallback and not fallback.stopping and same_backend(fallback.service, service, node):
+            return fallback
+        if fallback:
+            fallback.stop()
+        return None
 
 
 def why_unready(endpoint: Supervisor) -> str:

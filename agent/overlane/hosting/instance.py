@@ -15,6 +15,7 @@
 import asyncio
 import logging
 import time
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from overlane.errors import RefusedError
@@ -113,6 +114,15 @@ class Instance(BackendSet):
                 case "stop":
                     old.stop()
 
+    def start_fallback(self) -> bool:
+        """Has the version in force start beside a slow canary. Returns whether the two can."""
+        good, starting = self.upgrade.in_force, self._starting
+        room = fits(good.instance_need, self._context.ledger.free)
+        if starting and room and not (self._fallback or share_a_port(good, starting.service)):
+            with suppress(RefusedError):
+                self._fallback = self._supervised(good, 0.0)
+        return self._fallback is not None
+
     def end(self, why: str, *, drain: bool = False) -> None:
         """With `drain`, open connections get `drain_s` to finish."""
         if not self.error:
@@ -130,7 +140,7 @@ class Instance(BackendSet):
         await self._context.port_released(supervisor.service)
 
     def turned_healthy(self, supervisor: Supervisor) -> None:
-        old, self.serving, self._starting = self.serving, supervisor, None
+        old = self._promote(supervisor)
         self._restart_cause = None
         self.upgrade.turned_healthy(supervisor.service)
         for backoff in self._backoff, self._context.backoff:
@@ -192,11 +202,16 @@ class Instance(BackendSet):
             if self.upgrade.same(draining.service, service) and draining.undrain():
                 self.turned_healthy(draining)
                 return
+        self._starting = self._take_fallback(service, self._context.node) or self._supervised(
+            service, delay_s
+        )
+
+    def _supervised(self, service: Service, delay_s: float) -> Supervisor:
         supervisor = self._context.new_supervisor(service, self)
         self._context.ledger.reserve_instance(service.instance_need)
         self.supervisors.add(supervisor)
-        self._starting = supervisor
         self._context.spawn(self._supervise(supervisor, delay_s))
+        return supervisor
 
     async def _supervise(self, supervisor: Supervisor, delay_s: float) -> None:
         cause: str | None = "the agent failed; its log has the cause"
@@ -221,6 +236,8 @@ class Instance(BackendSet):
             self.serving, self._down_since = None, time.monotonic()
         elif supervisor is self._starting:
             self._starting = None
+        elif supervisor is self._fallback:
+            self._fallback, self.upgrade.in_force_failed = None, True
         if cause and was_current and not self.error:
             self._failed(supervisor, cause)
         if not (self.error or self.serving or self._starting):

@@ -28,9 +28,9 @@ class Upgrade:
         self.error: str | None = None  # why the wanted version is not the one that serves
         self.stuck = False  # and waiting will not change that
         self.canary_error: str | None = None  # why it went back to the version in force
+        self.in_force_failed = False  # at the instance's first start
         self._node = node
         self._began_at = time.monotonic()
-        self._in_force_failed = False  # at the instance's first start
         self._ledger = ledger
         self._held_up = held_up
         self._no_room_since: float | None = None
@@ -64,11 +64,11 @@ class Upgrade:
     def fall_forward(self, failed: Service) -> None:
         """If the version in force has never worked here, the candidate may be what mends it."""
         if self.candidate and self.last_healthy is None and self.same(failed, self.in_force):
-            self.canary = self._in_force_failed = True
+            self.canary = self.in_force_failed = True
 
     def is_slow_to_begin(self, since: float) -> bool:
-        """Whether waiting lanes are better off if the instance begins with the version in force."""
-        if self.last_healthy or self._in_force_failed:
+        """Whether waiting lanes need the version in force to start, too or instead."""
+        if self.last_healthy or self.in_force_failed:
             return False
         waited_s = time.monotonic() - max(self._began_at, since)
         return waited_s > min(CANARY_WAIT_S, self.in_force.start_timeout_s / 2)

@@ -68,7 +68,9 @@ class Canaries:
         for instance in running:
             upgrade, shared = instance.upgrade, instance.only_room is None
             upgrade.candidate = candidate if shared and not why_not else None
-            upgrade.canary = instance in chosen and instance not in slow
+            upgrade.canary = instance in chosen and (
+                instance not in slow or instance.start_fallback()
+            )
             if instance in further:
                 self._nominate(versions, instance, by_rank=True)
             self._update(instance, versions.in_force)
