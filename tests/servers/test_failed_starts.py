@@ -142,3 +142,23 @@ async def test_a_port_that_the_agent_holds_is_named_with_its_use(processes, echo
         assert "{port}" in why
 
     await asyncio.gather(*(fails(name, *case) for name, case in cases.items()))
+
+
+async def test_no_run_port_is_advised_that_the_agent_holds(processes):
+    agent, port = await processes.start("a", drivers=["process"]), free_port()
+    command = [sys.executable, "-m", "http.server", "--bind", "127.0.0.2", str(port)]
+    await declare(agent, "s", run={"command": command}, listen=port, start_timeout_s=3)
+    await eventually(lambda: is_listed("tcp", f"127.0.0.1:{port}"))
+    with pytest.raises(RefusedError) as refusal:
+        await open_lane(agent, "s")
+    why = refusal.value.reasons["a"]
+    assert f"TCP port {port} instead, and port {port} is in use, as the agent itself holds" in why
+    assert "run.port" not in why
+
+
+@pytest.mark.parametrize("prints", ["echo", "printf"])
+async def test_the_last_output_is_not_the_answer_to_the_agents_signal(rig, prints):
+    script = f"trap 'echo; echo bye; exit' TERM; {prints} loading; sleep 60 & wait"
+    with pytest.raises(RefusedError, match=r"its last output: loading$"):
+        await rig.start({"command": ["sh", "-c", script]}, start_timeout_s=1)
+    assert "bye" in rig.printed

@@ -35,7 +35,12 @@ def in_background(programs: Collection[str]) -> str:
     )
 
 
-def listens_elsewhere(service: Service, port: int, found: Collection[Listener]) -> str | None:
+def listens_elsewhere(
+    service: Service,
+    port: int,
+    found: Collection[Listener],
+    why_held: Callable[[int], str | None] = lambda port: None,
+) -> str | None:
     """For a server that is not healthy, and has these sockets. None if `port` is among them."""
     wanted = service.transports[0]
     here = [x for x in found if x.port == port]
@@ -52,6 +57,8 @@ def listens_elsewhere(service: Service, port: int, found: Collection[Listener]) 
     ports = sorted({x.port for x in found if x.transport == transport})[:MAX_NAMED_PORTS]
     keys = f"`run.port: {ports[0]}`" + f" and `protocol: {transport}`" * (transport != wanted)
     named = f"{transport.upper()} port{'s' * (len(ports) > 1)} {', '.join(map(str, ports))}"
+    if held := why_held(ports[0]):  # it has bound another address, and `run.port` would be refused
+        return f"it listens on {named} instead, and {held}: {GIVE_PORT}"
     return f"it listens on {named} instead: set {keys}, or {GIVE_PORT}"
 
 
@@ -69,6 +76,15 @@ class AgentPorts:
         """For a `run.port` at which something already listens."""
         remedy = f"change `run.port`, or leave it out and {GIVE_PORT}"
         return f"{self._in_use(port, await self._held())}: {remedy}"
+
+    async def why_elsewhere(
+        self, service: Service, given: int, found: Collection[Listener]
+    ) -> str | None:
+        """As `listens_elsewhere`, for a process, which shares the node's ports with the agent."""
+        held = await self._held()
+        return listens_elsewhere(
+            service, given, found, lambda port: self._in_use(port, held) if port in held else None
+        )
 
     async def why_not_bound(self, service: Service, given: int, output: str) -> str | None:
         """For a process that failed, if it seems to have wanted a port that is in use."""

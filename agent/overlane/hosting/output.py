@@ -29,6 +29,11 @@ class Output:
     def last_line(self) -> str:
         return line_text(self._recent.rpartition(b"\n")[2]).strip()
 
+    @property
+    def latest(self) -> str:
+        """As `last_line`, of a backend that still runs and may be in the middle of one."""
+        return line_text(self._redact(self._unfinished)).strip() or self.last_line
+
     def hide(self, secrets: Iterable[str]) -> None:
         """Replaces each of them wherever it is printed as it is, or as a quoted string."""
         forms = set()

@@ -57,6 +57,7 @@ class Supervisor:
         self._drain_timer: asyncio.TimerHandle | None = None
         self._drain_cause: str | None = None
         self._began = False
+        self._exited = False  # by itself, so all that it printed is its own
 
     @property
     def leaving(self) -> bool:
@@ -100,6 +101,7 @@ class Supervisor:
             finally:
                 await self._stop_watching()
             cause = cause and await self._with_diagnosis(cause)
+            last_output = self._output.latest  # what follows may only answer the signal
         finally:
             grace_s = self.service.run.stop_within_s
             await self.backend.stop(grace_s if self.healthy_at else min(grace_s, UNUSED_GRACE_S))
@@ -108,12 +110,12 @@ class Supervisor:
                 hasten_keepalive(sock)
         if cause or self._began:
             self._output.note(f"failed: {cause}" if cause else "stopped")
-        return cause and self.describe(cause)
+        return cause and self.describe(cause, None if self._exited else last_output)
 
-    def describe(self, cause: str) -> str:
+    def describe(self, cause: str, last_output: str | None = None) -> str:
         """The cause with the backend's last output, fit to be gossiped."""
         cause = cause[:MAX_CAUSE_CHARS]
-        if line := self._output.last_line:
+        if line := self._output.last_line if last_output is None else last_output:
             cause += f"; its last output: {line[:MAX_QUOTE_CHARS]}"
         return "".join(c if c.isprintable() else " " for c in cause)
 
@@ -142,7 +144,7 @@ class Supervisor:
         try:
             async with asyncio.timeout(self.service.start_timeout_s):
                 await self.backend.start()
-                self._watch(self.backend.exited())
+                self._watch(self._until_exit())
                 if not self.service.run.endpoints:
                     await self.health.until_healthy()
                 elif not await self.health.passes():  # an endpoint has no start to wait for
@@ -161,6 +163,11 @@ class Supervisor:
         listens = not self.connections or await self.backend.why_not_listening() is None
         self._owner.turned_unhealthy(self, f"it turned unhealthy: {self.health.fault}", listens)
         return None
+
+    async def _until_exit(self) -> str:
+        cause = await self.backend.exited()
+        self._exited = True
+        return cause
 
     def _watch(self, work: Coroutine[Any, Any, str | None]) -> None:
         """The first watcher to finish with a cause says why the backend failed."""

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 import psutil
 
 from overlane.errors import OverlaneError
-from overlane.hosting.diagnosis import AgentPorts, in_background, listens_elsewhere
+from overlane.hosting.diagnosis import AgentPorts, in_background
 from overlane.hosting.drivers.backend import Backend, Launch, with_port
 from overlane.hosting.drivers.process_group import ProcessGroup, run_once
 from overlane.hosting.drivers.process_registry import ProcessRegistry
@@ -92,7 +92,7 @@ class Process(Backend):
         if self._group.status is None:
             found = await asyncio.to_thread(listeners_of, members)
             if found or not self._output.recent:
-                return listens_elsewhere(self._service, self._port, found)
+                return await self._agent_ports.why_elsewhere(self._service, self._port, found)
         else:
             await self._group.last_output()
         why = await self._agent_ports.why_not_bound(self._service, self._port, self._output.recent)
