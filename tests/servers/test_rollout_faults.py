@@ -123,11 +123,12 @@ async def test_a_failed_process_is_tried_again_when_the_last_good_one_fails(over
 
 async def test_a_first_version_that_failed_passes_once_it_works(overlay):
     agent, port = await overlay.start("solo"), free_port()
-    service = {"run": endpoint("solo", port), "rollout": QUICK}
+    service = {"run": endpoint("solo", port), "rollout": {"settle_s": 2}}
     await agent.api.request("PUT", "/v1/services/s", service, try_now=True)
     await reaches(agent, "failed")
     async with await answering("up", port):
         await recovers(agent, "up")
+        await reaches(agent, "canary", nodes=["solo"])
         await reaches(agent, "done")
 
 

@@ -54,6 +54,9 @@ class RolloutStatus:
         errors = {versions.node: versions.cause} if versions.outcome == "failed" else {}
         errors |= {node: each.error or "" for node, each in reports.items() if each.failed}
         progress = Progress(state="failed", errors=errors) if errors else self._trial(versions)
+        retrying = sorted(node for node, each in reports.items() if each.retrying)
+        if versions.outcome == "failed" and retrying:
+            progress = Progress(state="canary", total=1, nodes=retrying)
         progress.last_good = versions.last_good is not None
         return progress
 

@@ -86,6 +86,8 @@ class RolloutReport(Model):
     """Those that have yet to take the version in force, once the node knows which that is."""
     failed: bool = False
     """A canary has failed there."""
+    retrying: bool = False
+    """The version has failed, but runs there again and has yet to settle."""
     error: str | None = None
     """The cause of that, or else why the node cannot take the change."""
 

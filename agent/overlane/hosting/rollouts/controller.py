@@ -17,6 +17,7 @@ from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.rollouts.canaries import Canaries
 from overlane.hosting.rollouts.retries import Retries, retry_after_s
+from overlane.hosting.rollouts.settling import runs
 from overlane.hosting.rollouts.survey import RolloutSurvey, why_never_try
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
@@ -149,7 +150,10 @@ class RolloutController:
 
     def _report_after(self, versions: Versions) -> RolloutReport | None:
         running, stamp_ms = self._instances.of(versions.declared.name), versions.stamp_ms
-        failure = self._write_of(versions).failure
+        failure, declared = self._write_of(versions).failure, versions.declared
+        retried = sum(x.upgrade.canary and bool(x.address) and runs(x, declared) for x in running)
+        if retried and versions.outcome == "failed":
+            return RolloutReport(stamp_ms=stamp_ms, canaries=retried, retrying=True)
         if failure and versions.outcome != "passed":
             return RolloutReport(stamp_ms=stamp_ms, failed=True, error=failure)
         behind = [each for each in running if _is_behind(each, versions.in_force)]
