@@ -1,4 +1,4 @@
-"""The calls about rooms, as revision 6 sent them. Never remake these fixtures."""
+"""The calls about rooms and permits, as revision 6 sent them. Never remake these fixtures."""
 
 import json
 from pathlib import Path
@@ -31,6 +31,7 @@ def read(name):
             None,
         ),
         ("permit.another", calls.StartRequest(service="voice", running=2), None),
+        ("permit.canary", calls.CanaryRequest("voice", stamp_ms=7, canaries=1, limit=2), True),
     ],
 )
 def test_a_short_call(name, arguments, result):
