@@ -53,7 +53,7 @@ def test_the_folder_is_relative_to_the_config_unless_a_variable_names_it(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("content", "value"), [("a\n", "a"), ("a\r\n", "a"), (" é ", " é "), ("a\nb\n\n", "a\nb")]
+    ("content", "value"), [("a\n", "a"), ("\ufeffa\r\n", "a"), (" é ", " é "), ("a\nb\n\n", "a\nb")]
 )
 async def test_a_value_is_the_file_without_its_last_line_ends(folder, files, content, value):
     (folder / "s").write_bytes(content.encode())

@@ -71,7 +71,7 @@ class SecretFiles:
                 data = self._read_bytes(self.folder, name)
             except FileNotFoundError:  # Kubernetes swaps a link, and removes what it led to
                 data = self._read_bytes(self.folder, name)
-            text = data.decode().rstrip("\r\n")
+            text = data.decode("utf-8-sig").rstrip("\r\n")
         except FileNotFoundError:
             raise ValueError(NO_SUCH_SECRET) from None
         except OSError as error:
