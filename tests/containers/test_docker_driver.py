@@ -11,9 +11,8 @@ import pytest
 
 from overlane.errors import RefusedError
 from overlane.hosting.drivers import docker as docker_driver
-from overlane.hosting.ports import free_port
 from tests.hosting.rig import SERVER, ask, ask_by_udp, soon
-from tests.support import declare, eventually, holds_nothing, open_lane
+from tests.support import declare, eventually, free_port, holds_nothing, open_lane
 
 IMAGE = os.environ.get("PYTHON_IMAGE")
 # As process 1, Python would ignore SIGTERM.

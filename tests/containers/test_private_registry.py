@@ -8,11 +8,11 @@ import pytest
 
 from overlane.errors import OverlaneError
 from overlane.hosting.drivers.docker import DockerEngine
-from overlane.hosting.ports import free_port, is_listed
+from overlane.hosting.ports import is_listed
 from tests.containers.test_docker_driver import docker, engine
 from tests.hosting.test_docker_credentials import answering, basic, configure
 from tests.servers.test_failed_starts import need
-from tests.support import eventually
+from tests.support import eventually, free_port
 
 __all__ = ["engine"]
 

@@ -4,8 +4,9 @@ import socket
 import pytest
 
 from overlane.errors import RefusedError
-from overlane.hosting.ports import free_port, is_listed, probe
+from overlane.hosting.ports import is_listed, probe
 from tests.hosting.rig import ask, ask_by_udp, server, soon
+from tests.support import free_port
 
 QUICK = {"every_s": 0.05, "failures": 2, "timeout_s": 20}
 

@@ -5,8 +5,8 @@ import pytest
 
 from overlane.errors import RefusedError
 from overlane.hosting import backoff
-from overlane.hosting.ports import free_port
 from tests.hosting.rig import alive, ask, server, soon
+from tests.support import free_port
 
 FAILS = {"command": ["sh", "-c", "echo bad flag; exit 2"]}
 

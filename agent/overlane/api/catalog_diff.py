@@ -9,7 +9,6 @@ from overlane.errors import suggest
 from overlane.mesh.node import Node
 from overlane.mesh.view import View
 from overlane.model.catalog import Catalog, Lease, Service
-from overlane.model.resources import Resources
 from overlane.policy import selection
 from overlane.policy.selection import why_not_host
 from overlane.state.catalog import LiveCatalog
@@ -78,9 +77,7 @@ def _why_cannot_run(
     free = node.free
     if current and node.runs(service.name):  # what the service has there already is its to use
         lanes = node.usage.instances[service.name].lanes
-        free = free.plus(current.instance_need).plus(
-            Resources(*(lanes * x for x in current.host_need))
-        )
+        free = free.plus(current.instance_need).plus(current.host_need.times(lanes))
     need = selection.need_at_host(service, running=False)
     return node.usage.exhausted if selection.fits(need, free) else selection.shortfall(need, free)
 

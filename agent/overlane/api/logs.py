@@ -141,7 +141,7 @@ class LogRoutes:
 
     async def _ask(self, node: str, query: InstanceLogQuery) -> tuple[InstanceLogEntry, ...]:
         member = self._view.nodes.get(node)
-        if member and member.profile and member.profile.revision >= INSTANCES_FROM:
+        if member and member.speaks(INSTANCES_FROM):
             return await self._rpc.call(node, calls.TAIL_INSTANCE_LOGS, query)
         rows = await self._rpc.call(node, calls.TAIL_LOG, LogQuery(*query[:3]))
         return tuple(InstanceLogEntry(*row, 1) for row in rows if query.instance in (None, 1))

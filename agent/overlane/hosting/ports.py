@@ -69,11 +69,6 @@ def claim_free_port(claims: ExitStack) -> int:
     raise OverlaneError(f"no port from {BACKEND_PORTS[0]} to {BACKEND_PORTS[-1]} is free")
 
 
-def free_port() -> int:
-    with ExitStack() as claims:
-        return claim_free_port(claims)
-
-
 def listening_hosts(protocol: str, port: int, pid: int | str = "self") -> set[str]:
     """The addresses with a listener on the port, in a process's network. Empty without /proc."""
     suffix = f":{port:04X}"

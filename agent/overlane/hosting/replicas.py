@@ -75,8 +75,7 @@ class ReplicaController:
 
     def at_limit(self, service: Service) -> bool:
         """Whether gossip shows as many instances as `max_instances` allows."""
-        limit = service.max_instances
-        return limit is not None and self._view.instances.total(service.name) >= limit
+        return self._view.instances.at_limit(service)
 
     async def request_permit(self, service: Service) -> None:
         """One node counts the starts of a limited service, so that racing hosts cannot both win."""

@@ -174,8 +174,7 @@ class LaneDispatcher:
         )
 
     def _knows_rooms(self, name: str) -> bool:
-        profile = self._view.nodes[name].profile
-        return profile is not None and profile.revision >= ROOMS_REVISION
+        return self._view.nodes[name].speaks(ROOMS_REVISION)
 
     async def _close_at(self, ingress: str, lane: LaneAnswer) -> None:
         await self._rpc.call(ingress, calls.ACT_ON_LANE, LaneAction(lane.id, "close"))

@@ -45,8 +45,7 @@ class HostRanker:
         shared: dict[str, tuple[int, float]] = {}
         if len(found) > 1 and self._is_shared(request):
             shared = await self._coverage.rank(service, [x.node.name for x in found], request.near)
-        limit = service.max_instances
-        at_limit = limit is not None and self._view.instances.total(name) >= limit
+        at_limit = self._view.instances.at_limit(service)
 
         def suits(node: Node) -> tuple[bool, tuple[int, float]]:
             """At `max_instances`, the servers that run the service sort first, however far."""

@@ -84,9 +84,6 @@ class Ingress:
             raise NotFoundError(f"There is no lane {id!r} at {self._view.name}.")
         return self.lanes[id]
 
-    def lanes_of(self, service: str) -> list[Lane]:
-        return list(self._by_service.get(service, {}).values())
-
     async def open(
         self,
         name: str,

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+from overlane.model.catalog import Service
 from overlane.model.records import InstanceReport
 from overlane.policy.selection import rendezvous_rank
 
@@ -28,6 +29,10 @@ class InstanceIndex:
     def total(self, service: str) -> int:
         """Of instances. `count` is of their hosts."""
         return sum(self._by_service[service][host].count for host in self._hosts.get(service, ()))
+
+    def at_limit(self, service: Service) -> bool:
+        limit = service.max_instances
+        return limit is not None and self.total(service.name) >= limit
 
     def hosts(self, service: str) -> Sequence[str]:
         if service not in self._hosts:

@@ -60,6 +60,10 @@ class Node:
         """Equal for nodes that offer their ports at one address. Private ones recur at each NAT."""
         return self.client_host, self.outside_host if self.hidden else ""
 
+    def speaks(self, revision: int) -> bool:
+        """Whether it has said that it knows that revision of the wire version."""
+        return self.profile is not None and self.profile.revision >= revision
+
     def runs(self, service: str) -> bool:
         return service in self.usage.instances and not self.failed(service)
 

@@ -69,7 +69,7 @@ class View:
     def is_legacy(self, name: str) -> bool:
         """Whether it speaks only what release 1.0 did, or has not yet said otherwise."""
         node = self.nodes.get(name)
-        return node is None or node.profile is None or node.profile.revision < 2
+        return node is None or not node.speaks(2)
 
     def unaware_of(self, service: Service) -> frozenset[str]:
         """The nodes that cannot read its entry, and so can neither admit nor relay its lanes."""

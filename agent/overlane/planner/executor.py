@@ -185,7 +185,7 @@ async def prestart(
     ineligible = profile and why_not_host(service, view.name, profile)
     if why := ineligible or instances.why_not_start(service):
         raise RefusedError(why)
-    if service.max_instances and view.instances.total(service.name) >= service.max_instances:
+    if view.instances.at_limit(service):
         raise RefusedError(f"max_instances is {service.max_instances}")
     instances.start(service)
 

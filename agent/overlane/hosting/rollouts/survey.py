@@ -15,7 +15,7 @@ CANARIES_FROM = 6  # the wire revision
 
 
 def knows_canaries(node: Node) -> bool:
-    return node.profile is not None and node.profile.revision >= CANARIES_FROM
+    return node.speaks(CANARIES_FROM)
 
 
 class RolloutSurvey:

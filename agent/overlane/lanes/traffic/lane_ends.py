@@ -167,8 +167,7 @@ class LaneEnds:
         now = time.monotonic()
         end = self.ends[reservation] = LaneEnd(grant, service, now)
         host = self._view.nodes.get(grant.request.path[-1])
-        if host and host.profile:
-            end.passes_addresses = host.profile.revision >= ADDRESSES_FROM
+        end.passes_addresses = host is not None and host.speaks(ADDRESSES_FROM)
         self._review(end, grant, now)
         return end
 

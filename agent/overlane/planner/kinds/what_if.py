@@ -74,7 +74,7 @@ class ResidualCapacity:
             return 0
         lanes = min([lanes, *(has / each for has, each in zip(free, need, strict=True) if each)])
         if lanes > 0:
-            self.free[host] = free.minus(Resources(*(lanes * each for each in need)))
+            self.free[host] = free.minus(need.times(lanes))
             self.running.add((host, service.name))
         return max(lanes, 0)
 
