@@ -6,12 +6,13 @@ import random
 import socket
 import sys
 from contextlib import suppress
+from itertools import cycle
 from typing import NamedTuple
 
 from overlane.config import load_config
-from overlane.errors import OverlaneError
+from overlane.hosting.ports import BACKEND_PORTS, is_unused
 from overlane.node.agent import run_agent
-from overlane.runtime.sockets import bind, bind_both
+from overlane.runtime.sockets import bind
 from overlane.testbed.local import LocalAgent, until
 from overlane_protocol.address import split_address
 
@@ -126,10 +127,17 @@ async def datagram_echo(address, data, source="127.0.0.1"):
     raise AssertionError("no answer")
 
 
+def _own_ports():
+    """This worker's share of those that neither the kernel nor an agent hands out."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    ports = range(10_000, BACKEND_PORTS.start)[worker % workers :: workers]
+    return cycle(random.SystemRandom().sample(ports, len(ports)))
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    """One below the kernel's range for outgoing connections, so that none takes it meanwhile."""
-    while True:
-        with suppress(OverlaneError):
-            tcp, udp = bind_both(f"127.0.0.1:{random.SystemRandom().randrange(10_000, 30_000)}")
-            with tcp, udp:
-                return tcp.getsockname()[1]
+    """One that nothing else takes before the test binds it."""
+    return next(filter(is_unused, _PORTS))

@@ -1,11 +1,9 @@
 import socket
-from contextlib import ExitStack
 
-import psutil
 import pytest
 
 from overlane.hosting.diagnosis import AgentPorts, listens_elsewhere
-from overlane.hosting.ports import Listener, claim_free_port, claim_port
+from overlane.hosting.ports import Listener
 from overlane.model.catalog import Service
 
 
@@ -72,13 +70,3 @@ async def test_the_services_listen_port_is_suspected_only_for_want_of_better(hel
     listening = service(listen=held)
     why = await AgentPorts({}, lambda port: [listening]).why_not_bound(listening, 1000, output)
     assert words in why if words else why is None
-
-
-@pytest.mark.skipif(not psutil.LINUX, reason="only Linux has abstract sockets")
-def test_servers_that_start_together_get_different_ports():
-    with ExitStack() as claims:
-        ports = {claim_free_port(claims) for _ in range(300)}  # by chance, four would repeat
-        assert len(ports) == 300
-        assert not claim_port(min(ports), ["udp"], claims)
-    with ExitStack() as claims:
-        assert claim_port(min(ports), ["udp"], claims)

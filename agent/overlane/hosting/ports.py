@@ -10,13 +10,14 @@ import struct
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 
 from overlane.errors import OverlaneError
-from overlane.runtime.sockets import bind_both, family_of, plain_host
+from overlane.runtime.sockets import family_of, plain_host
 from overlane_protocol.address import split_address
 from overlane_protocol.proxy_header import proxy_header
 
@@ -60,13 +61,27 @@ def claim_port(port: int, transports: Iterable[str], claims: ExitStack) -> bool:
 
 def claim_free_port(claims: ExitStack) -> int:
     for port in random.sample(BACKEND_PORTS, 100):
-        with suppress(OverlaneError), ExitStack() as taken:
-            if claim_port(port, _KINDS, taken):  # first, as the trial would disturb its claimant
-                for sock in bind_both(f"{LOOPBACK}:{port}"):
-                    sock.close()
+        with ExitStack() as taken:
+            # The claim comes first, as the trial would disturb an earlier claimant.
+            if claim_port(port, _KINDS, taken) and is_unused(port):
                 claims.push(taken.pop_all())
                 return port
     raise OverlaneError(f"no port from {BACKEND_PORTS[0]} to {BACKEND_PORTS[-1]} is free")
+
+
+def is_unused(port: int) -> bool:
+    """Whether any server could bind it: also one on all addresses, or one without SO_REUSEADDR.
+
+    The latter is refused for as long as a connection of the port's last server is in TIME_WAIT.
+    """
+    for family, kind in product((socket.AF_INET, socket.AF_INET6), _KINDS.values()):
+        try:
+            with socket.socket(family, kind) as sock:
+                sock.bind(("", port))
+        except OSError as error:
+            if family == socket.AF_INET or error.errno == errno.EADDRINUSE:  # IPv6 may be missing
+                return False
+    return True
 
 
 def listening_hosts(protocol: str, port: int, pid: int | str = "self") -> set[str]:
