@@ -9,6 +9,7 @@ import pytest
 
 from overlane.errors import RefusedError
 from overlane.hosting.drivers.process_registry import NAMESPACE, ProcessRegistry
+from overlane.hosting.drivers.process_tree import ProcessTable
 from overlane.model.run import ID_VARIABLE
 from tests.hosting.rig import COMMAND, alive, ask, server, soon
 
@@ -65,6 +66,18 @@ async def test_the_whole_group_is_stopped_even_if_it_ignores_the_signal(rig):
     pids = [int(rig.printed[0]), (await ask(instance.address))[1]]
     rig.instances.stop(instance, "enough")
     await soon(lambda: rig.stopped and not any(map(alive, pids)))
+
+
+async def test_a_wrapper_is_signalled_before_what_it_waits_for(rig, tmp_path, monkeypatch):
+    async def youngest_first(table, read=ProcessTable.read):
+        return sorted(await read(table), key=lambda row: -row.process.pid)
+
+    monkeypatch.setattr(ProcessTable, "read", youngest_first)  # as when the pids wrap around
+    script = f'trap "echo >>{tmp_path}/traps; exit" TERM; "$@" & wait'
+    instance = await rig.start({"command": ["sh", "-c", script, "sh"] * 20 + COMMAND})
+    rig.instances.stop(instance, "enough")
+    await soon(lambda: rig.stopped)
+    assert (tmp_path / "traps").read_text() == "\n" * 20
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 3, 10, 300])

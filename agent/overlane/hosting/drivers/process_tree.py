@@ -66,15 +66,17 @@ class ProcessTree:
         self._session = session
 
     async def members(self) -> list[psutil.Process]:
+        """Parents come first. One whose child ends before its own signal may skip its clean-up."""
         rows, mark = await self._table.read(), _mark(self._id)
         found = {
-            row.process.pid: row.process
+            row.process.pid: row
             for row in rows
             if row.mark == mark or row.backend_id == self._id or row.session == self._session
         }
         while children := [x for x in rows if x.parent in found and _is_new_child(x, found)]:
-            found |= {row.process.pid: row.process for row in children}
-        return list(filter(_is_alive, found.values()))
+            found |= {row.process.pid: row for row in children}
+        ordered = sorted(found.values(), key=lambda row: _depth(row, found))
+        return [row.process for row in ordered if _is_alive(row.process)]
 
     async def stop(self, grace_s: float) -> None:
         """SIGTERM, and SIGKILL after the grace, or at once if this is cancelled."""
@@ -158,10 +160,18 @@ def _read_row(pid: int, session: int) -> _Row:
     return _Row(process, parent, session, mark, backend_id)
 
 
-def _is_new_child(row: _Row, found: Mapping[int, psutil.Process]) -> bool:
+def _is_new_child(row: _Row, found: Mapping[int, _Row]) -> bool:
     """A row may name a parent that has ended, and whose pid a younger process has taken."""
-    older = row.process.create_time() < found[row.parent].create_time()
+    older = row.process.create_time() < found[row.parent].process.create_time()
     return row.process.pid not in found and not older
+
+
+def _depth(row: _Row, found: Mapping[int, _Row]) -> int:
+    ancestors = set()
+    while row.parent in found and row.parent not in ancestors:  # a reused pid may close a cycle
+        ancestors.add(row.parent)
+        row = found[row.parent]
+    return len(ancestors)
 
 
 def _is_alive(process: psutil.Process) -> bool:
