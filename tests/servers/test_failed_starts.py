@@ -115,6 +115,15 @@ async def test_the_other_protocol_is_named(rig):
         await rig.start(server(UDP=1), start_timeout_s=2)
 
 
+async def test_no_protocol_is_advised_to_a_server_that_could_not_bind_the_other(rig):
+    script = 'echo "bind: Address already in use"; exec "$@"'
+    run = server(UDP=1) | {"command": ["sh", "-c", script, "sh", *COMMAND]}
+    with pytest.raises(RefusedError, match="in use") as refusal:
+        await rig.start(run, start_timeout_s=2)
+    assert "a port that it wants is in use" in str(refusal.value)
+    assert "protocol" not in str(refusal.value)
+
+
 async def test_a_port_that_the_agent_holds_is_named_with_its_use(processes, echo, tmp_path):
     agent = await processes.start("a", drivers=["process"], dns=f"127.0.0.1:{(dns := free_port())}")
     await declare(agent, "other", run={"endpoints": {"a": echo}})

@@ -62,6 +62,11 @@ def listens_elsewhere(
     return f"it listens on {named} instead: set {keys}, or {GIVE_PORT}"
 
 
+def bound_in_part(port: int, found: Collection[Listener], output: str) -> bool:
+    """Whether a server has the port by one transport only, and says that a port is in use."""
+    return len({x.transport for x in found if x.port == port}) == 1 and bool(_IN_USE.search(output))
+
+
 class AgentPorts:
     """Says which ports the agent itself holds, and for what."""
 

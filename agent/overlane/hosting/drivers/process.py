@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 import psutil
 
 from overlane.errors import OverlaneError
-from overlane.hosting.diagnosis import AgentPorts, in_background
+from overlane.hosting.diagnosis import AgentPorts, bound_in_part, in_background
 from overlane.hosting.drivers.backend import Backend, Launch, with_port
 from overlane.hosting.drivers.process_group import ProcessGroup, run_once
 from overlane.hosting.drivers.process_registry import ProcessRegistry
@@ -91,7 +91,8 @@ class Process(Backend):
             return None
         if self._group.status is None:
             found = await asyncio.to_thread(listeners_of, members)
-            if found or not self._output.recent:
+            output = self._output.recent
+            if (found or not output) and not bound_in_part(self._port, found, output):
                 return await self._agent_ports.why_elsewhere(self._service, self._port, found)
         else:
             await self._group.last_output()
