@@ -137,7 +137,7 @@ class RoomContest(NamedTuple):
 
     room: RoomId
     lanes: Count  # that the other expects
-    lost: bool  # the other holds it too, and is older
+    lost: bool  # the other holds it too, and stays
 
 
 class RoomMembers(NamedTuple):
@@ -147,6 +147,13 @@ class RoomMembers(NamedTuple):
     ingresses: tuple[str, ...]
     lanes: Count
     may_leave: bool  # its host drains, and would let it go now
+
+
+class RoomLocation(NamedTuple):
+    """Where an ingress has its lanes of a room."""
+
+    room: RoomId
+    host: str
 
 
 class RoomReport(NamedTuple):
@@ -424,6 +431,7 @@ CLAIM_ROOM = Call("room.claim", RoomClaim, str)
 RESERVE_IN_ROOM = Call("room.reserve", RoomReservation, NOTHING, cancellable=True)
 CONTEST_ROOM = Call("room.contest", RoomContest, bool)  # whether the host keeps it
 LIST_ROOMS = Call("room.list", bool, RoomList)  # those that the caller arbitrates, or else all
+LOCATE_ROOMS = Call("room.locate", tuple[RoomId, ...], tuple[RoomLocation, ...])
 NOTE_ROOM_MEMBERS = Call("room.members", tuple[RoomMembers, ...], NOTHING)
 OPEN_ROOM_LANE = Call("room.open", RoomLaneOpening, LaneAnswer, cancellable=True)
 

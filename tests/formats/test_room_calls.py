@@ -30,6 +30,7 @@ def read(name):
             (calls.RoomMembers(ROOM, ingresses=("oslo", "paris"), lanes=2, may_leave=False),),
             None,
         ),
+        ("room.locate", (ROOM,), (calls.RoomLocation(room=ROOM, host="tokyo"),)),
         ("permit.another", calls.StartRequest(service="voice", running=2), None),
         ("permit.canary", calls.CanaryRequest("voice", stamp_ms=7, canaries=1, limit=2), True),
     ],

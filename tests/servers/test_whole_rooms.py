@@ -2,9 +2,12 @@
 
 import asyncio
 import signal
+from functools import partial
 
 import pytest
 
+from overlane.hosting.ledger import Ledger
+from overlane.lanes.reservations import Reservations
 from tests.servers.matches import EDGE, hosts_of, match_server, player, rooms, start, who
 from tests.support import declare, eventually, member, open_lane
 
@@ -100,6 +103,26 @@ async def test_a_host_that_returns_does_not_take_back_a_room_that_has_left_it(pr
         await eventually(lambda: processes["first"].api.get("/v1/rooms"), lambda x: len(x) == 1)
         await eventually(lambda: member(x, "first"), lambda found: not found["lanes"])
         assert await after() == await who(lanes[0]) == answer
+
+
+async def test_renewals_that_waited_for_a_host_do_not_win_it_the_room_back(overlay, monkeypatch):
+    def renew_all(ledger, now, expired=Ledger.expired):
+        ledger.renew(list(ledger.grants), now)
+        return expired(ledger, now)
+
+    nodes = {"first": {}, "b": {}, "x": EDGE, "y": EDGE}
+    await start(overlay, nodes, rtt_ms := star(first=10, b=20))
+    lanes = await pair(overlay, "r")
+    monkeypatch.setattr(Ledger, "expired", renew_all)
+    monkeypatch.setattr(Reservations, "_notify", lambda *_: asyncio.sleep(0))  # releases are lost
+    cut = [link for name in "bxy" for link in (("first", name), (name, "first"))]
+    overlay.emulate(rtt_ms, dict.fromkeys(cut, 1))
+    await eventually(lambda: hosts_of(overlay, lanes), lambda now: now == ["b", "b"])
+    answer = await who(lanes[0])
+    overlay.emulate(rtt_ms, dict.fromkeys(cut, 0))
+    listed = partial(overlay["first"].api.get, "/v1/rooms")
+    await eventually(listed, lambda all: [(x["node"], x["lanes"]) for x in all] == [("b", 2)])
+    assert await who(lanes[1]) == answer
 
 
 async def test_a_room_is_preempted_whole_and_moves(overlay):

@@ -14,7 +14,6 @@ from overlane.runtime.topic import Topic
 from overlane_protocol.calls import ReservationRequest
 
 GRANT_TTL_S = 10.0  # unless renewed; a dead ingress's resources stay reserved for this long
-RENEWED_WITHIN_S = 0.375 * GRANT_TTL_S  # an ingress renews four times in that time to live
 MAX_GRANTS = 100_000  # bounds memory when lanes cost nothing, and so are never refused
 MAX_SERVICE_SHARE = 0.9  # of the grants that other services leave, so that none is shut out
 RELEASE_KEPT_S = 30.0  # longer than a call is delayed; a still later one's grant would only lapse
@@ -166,10 +165,6 @@ class Ledger:
             del self._lanes[grant.lane]
         self._apply_change(grant, old, _footprint(siblings))
         return grant
-
-    def is_wanted(self, id: str, now: float) -> bool:
-        """Whether its ingress has lately renewed it, rather than left it to lapse."""
-        return now - (self.grants[id].expires_at - GRANT_TTL_S) < RENEWED_WITHIN_S
 
     def expired(self, now: float) -> list[ReservationRequest]:
         return [grant.request for grant in self.grants.values() if grant.expires_at <= now]

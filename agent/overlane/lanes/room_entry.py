@@ -18,7 +18,7 @@ from overlane.lanes.reservations import JoinedRoom, Reservation, Reservations
 from overlane.mesh.view import View
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import RoomId, RoomMembers
+from overlane_protocol.calls import RoomId, RoomLocation, RoomMembers
 
 PATIENCE_S = 20.0  # for a death to be found, and for a new arbiter to ask the servers
 FIRST_RETRY_S = 0.05  # doubled at each try, as many lanes may be waiting for one death
@@ -62,6 +62,7 @@ class RoomEntry:
         self._is_joining = is_joining
         self._rpc = rpc
         self._rooms = WeakValueDictionary[RoomId, JoinedRoom]()  # while a reservation is in each
+        rpc.serve(calls.LOCATE_ROOMS, self._locate)
         rpc.serve(calls.NOTE_ROOM_MEMBERS, self._note_members)
 
     async def select_host(self, request: PlacementRequest, asked: RoomRequest) -> Reservation:
@@ -183,6 +184,10 @@ class RoomEntry:
 
     def _may_have_it(self, host: str, request: PlacementRequest) -> bool:
         return self._view.is_present(host) and host != request.exclude_host
+
+    def _locate(self, arbiter: str, ids: Iterable[RoomId]) -> tuple[RoomLocation, ...]:
+        rooms = filter(None, map(self._rooms.get, ids))
+        return tuple(RoomLocation(room.id, room.host) for room in rooms if room.host)
 
     def _note_members(self, host: str, rooms: Iterable[RoomMembers]) -> None:
         for members in rooms:

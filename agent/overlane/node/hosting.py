@@ -86,7 +86,7 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     load = LoadMonitor(machine, profile.capacity.limits, mesh.gossip_loop.lags)
     arbiters = RoomArbiters(mesh.view)
     directory = RoomDirectory(mesh.view, arbiters, mesh.seeds.is_joining, rpc, tasks)
-    rooms = HostedRooms(mesh.view, arbiters, catalog.services, instances, ledger, rpc, tasks)
+    rooms = HostedRooms(mesh.view, arbiters, catalog.services, instances, rpc, tasks)
     assigner = InstanceAssigner(instances, rooms, ledger, replicas, catalog.services, name, secrets)
     admission = AdmissionControl(
         name, ledger, instances, replicas, rooms, assigner, catalog, load.exhausted, rpc, tasks

@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 
 from overlane.errors import OverlaneError, RefusedError
 from overlane.hosting.rooms.arbiters import RoomArbiters
+from overlane.hosting.rooms.splits import SplitResolver, Verdict
 from overlane.mesh.view import View
 from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
@@ -41,11 +42,6 @@ def undecided(why: str) -> RefusedError:
     return RefusedError(why, cause=UNDECIDED)
 
 
-def _seniority(held: tuple[str, RoomReport]) -> tuple[bool, bool, float]:
-    """Of two hosts of one room, one with lanes stays, and then the older."""
-    return held[1].lanes > 0, held[1].instance > 0, held[1].age_s
-
-
 class RoomDirectory:
     """Owns the hosts of the rooms that this node arbitrates, as far as it has learnt them.
 
@@ -66,6 +62,7 @@ class RoomDirectory:
         self._is_joining = is_joining
         self._rpc = rpc
         self._tasks = tasks
+        self._splits = SplitResolver(view.is_present, rpc)
         self._entries: dict[RoomId, _Entry] = {}
         self._locks = WeakValueDictionary[RoomId, asyncio.Lock]()  # each lasts while it is in use
         self._learnt_term = -1
@@ -155,19 +152,25 @@ class RoomDirectory:
 
     async def _adopt(self, answers: Mapping[str, RoomList], asked_at: float) -> None:
         """Takes the hosts' word, but for rooms that were granted meanwhile."""
-        holders = defaultdict(list)
+        holders: dict[RoomId, dict[str, RoomReport]] = defaultdict(dict)
+        splits = {}
         for host, answer in answers.items():
             async for report in in_slices(answer.rooms):
-                holders[report.room].append((host, report))
+                holders[report.room][host] = report
+                if len(holders[report.room]) > 1:
+                    splits[report.room] = holders[report.room]
+        verdicts = await self._splits.resolve(splits)
         async for room in in_slices(self._entries.keys() | holders.keys()):
             entry = self._entries.get(room)
             if entry and entry.at >= asked_at:
                 continue
             if room in holders:
-                *juniors, senior = sorted(holders[room], key=_seniority)
-                self._entries[room] = _Entry(senior[0], asked_at)
-                for host, _ in juniors:
+                stays, leave = verdicts.get(room) or Verdict(min(holders[room]), ())
+                self._entries[room] = _Entry(stays, asked_at)
+                for host in leave:
                     self._tasks.spawn(self._evict(host, room))
+                if len(holders[room]) > 1 + len(leave):
+                    self._review_in(SETTLE_S)
             elif entry and self._is_void(room, entry.host, answers.get(entry.host)):
                 del self._entries[room]
 

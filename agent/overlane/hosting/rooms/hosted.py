@@ -9,7 +9,6 @@ from contextlib import asynccontextmanager
 from overlane.errors import OverlaneError, RefusedError
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
-from overlane.hosting.ledger import Ledger
 from overlane.hosting.rooms.arbiters import RoomArbiters
 from overlane.hosting.rooms.directory import UNDECIDED, undecided
 from overlane.hosting.rooms.room import Room, places_for
@@ -38,7 +37,6 @@ class HostedRooms:
         arbiters: RoomArbiters,
         services: Mapping[str, Service],
         instances: Instances,
-        ledger: Ledger,
         rpc: Rpc,
         tasks: Tasks,
     ) -> None:
@@ -48,7 +46,6 @@ class HostedRooms:
         self._arbiters = arbiters
         self._services = services
         self._instances = instances
-        self._ledger = ledger
         self._rpc = rpc
         self._tasks = tasks
         self._changed: set[Room] = set()  # since their ingresses were last told
@@ -170,7 +167,7 @@ class HostedRooms:
         if caller != self._arbiters.of(room.id):
             return True
         if contest.lost:
-            self.close(room, "the room has an older host")
+            self.close(room, "the room has another host")
         elif room.instance_is_down or self._lets_go(room, contest.lanes):
             self.close(room, "the room has moved")
         return not room.closed
@@ -188,17 +185,12 @@ class HostedRooms:
     async def _list(self, caller: str, as_arbiter: bool) -> RoomList:
         checksum = self._arbiters.checksum
         reports = [
-            room.report(self._wanted_lanes(room) if as_arbiter else len(room.lanes))
+            room.report()
             async for room in in_slices(list(self.by_id.values()))
             if (self._arbiters.of(room.id) == caller if as_arbiter else not room.id.of_client)
             and not room.closed
         ]
         return RoomList(checksum, tuple(reports))
-
-    def _wanted_lanes(self, room: Room) -> int:
-        """Those that left while this node was away must not win the room back for it."""
-        now = time.monotonic()
-        return sum(self._ledger.is_wanted(id, now) for id in room.lanes)
 
     async def _tell_ingresses(self) -> None:
         """So that each can choose a next host for the whole room, when this one dies or drains."""

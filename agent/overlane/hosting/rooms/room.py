@@ -62,10 +62,10 @@ class Room:
     def members(self) -> RoomMembers:
         return RoomMembers(self.id, self._ingresses(), len(self.lanes), self.may_leave)
 
-    def report(self, lanes: int) -> RoomReport:
+    def report(self) -> RoomReport:
         number = self.instance.number if self.instance else 0
         age_s = time.monotonic() - self.opened_at
-        return RoomReport(self.id, self._ingresses(), lanes, age_s, number)
+        return RoomReport(self.id, self._ingresses(), len(self.lanes), age_s, number)
 
     def _ingresses(self) -> tuple[str, ...]:
         return tuple(sorted(set(self.lanes.values())))
