@@ -21,6 +21,10 @@ def back_off_s(failures: int) -> float:
     return 0.0 if failures < 2 else min(0.5 * 4.0 ** min(failures - 2, 10), MAX_BACK_OFF_S)
 
 
+def max_back_off_s(service: Service) -> float:
+    return MAX_ENDPOINT_BACK_OFF_S if service.run.endpoints else MAX_BACK_OFF_S
+
+
 @dataclass
 class Failure:
     """The consecutive failures of one version of a service, in the instances of one number."""
@@ -34,8 +38,7 @@ class Failure:
     room: str | None = None  # of the latest match that did not start
 
     def back_off_left_s(self, now: float) -> float:
-        max_s = MAX_ENDPOINT_BACK_OFF_S if self.service.run.endpoints else MAX_BACK_OFF_S
-        return max(0.0, self.at + min(back_off_s(self.count), max_s) - now)
+        return max(0.0, self.at + min(back_off_s(self.count), max_back_off_s(self.service)) - now)
 
     def give_up(self, down_s: float) -> bool:
         """Whether the instance ends. The next one then backs off as after the most failures."""

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from overlane.errors import RefusedError
-from overlane.hosting.backoff import MAX_BACK_OFF_S, MAX_ENDPOINT_BACK_OFF_S
+from overlane.hosting.backoff import max_back_off_s
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.rollouts.canaries import Canaries
@@ -17,8 +17,7 @@ from overlane.policy.selection import why_not_host
 
 def retry_after_s(service: Service, failures: int) -> float:
     """1, 2, 4 and so on."""
-    max_s = MAX_ENDPOINT_BACK_OFF_S if service.run.endpoints else MAX_BACK_OFF_S
-    return min(2.0 ** min(failures - 1, 10), max_s)
+    return min(2.0 ** min(failures - 1, 10), max_back_off_s(service))
 
 
 class Retries:
