@@ -23,6 +23,7 @@ from overlane.lanes.remedies import Remedies
 from overlane.lanes.reservations import RENEW_EVERY_S, Reservations
 from overlane.lanes.room_entry import RoomEntry
 from overlane.lanes.sla_monitor import SlaMonitor
+from overlane.lanes.steering import Preferences
 from overlane.lanes.tcp_host import InstanceDialler, TcpHost
 from overlane.lanes.tcp_ingress import TcpIngress
 from overlane.lanes.traffic.forwarder import Forwarder
@@ -65,6 +66,7 @@ class Lanes:
     claims: ListenClaims
     tcp_host: TcpHost
     flows: UdpFlows
+    preferences: Preferences
 
     async def close(self) -> None:
         self.service_listeners.close()
@@ -102,6 +104,7 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     # Opening a lane, and keeping it within its SLA.
     reservations = Reservations(rpc, catalog.stamp_ms, PathKeys(view).for_host, tasks)
     prices = LeasePriceCache(view, catalog, rpc, tasks)
+    preferences = Preferences()
     paths = PathSelector(view, prices, catalog)
     ranker = HostRanker(view, hosting.coverage, config.nearest)
     selector = HostSelector(view, catalog.services, paths, reservations, ranker)
@@ -143,5 +146,15 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     for step in (sla.check, prices.report_demand):
         tasks.every(SWEEP_S, step)
     return Lanes(
-        ingress, dispatcher, mover, sla, prices, service_listeners, ports, claims, tcp_host, flows
+        ingress,
+        dispatcher,
+        mover,
+        sla,
+        prices,
+        service_listeners,
+        ports,
+        claims,
+        tcp_host,
+        flows,
+        preferences,
     )

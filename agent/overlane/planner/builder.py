@@ -17,46 +17,23 @@ MIN_TIME_SHARE = 0.1  # of the time limit, for a kind that comes after others ha
 BASE_TIME_S, BYTES_PER_S = 5.0, 4000
 
 
-def build_plan(
-    snapshot: Snapshot, solve: Callable[[Problem, float], Result]
-) -> tuple[dict[str, Any], dict[str, Problem]]:
-    """Returns the plan's fields, and the problems that were solved."""
-    limit_s = snapshot.config.time_limit_s
-    deadline = time.monotonic() + limit_s
-    problems: dict[str, Problem] = {}
-    results: dict[str, Result] = {}
-    skipped: dict[str, str] = {}
+Solve = Callable[[Problem, float], Result]
 
-    def solve_kind(kind: str, make_problem: Callable[[], Problem], share: float) -> bool:
-        try:
-            problems[kind] = make_problem()
-        except NoDataError as error:
-            skipped[kind] = str(error)
-            return False
-        cap_s = BASE_TIME_S + len(json.dumps(problems[kind])) / BYTES_PER_S
-        share_s = max(MIN_TIME_SHARE * limit_s, share * (deadline - time.monotonic()))
-        results[kind] = solve(problems[kind], min(cap_s, share_s))
-        return is_solved(results[kind])
 
+def decide(snapshot: Snapshot, solve: Solve) -> tuple[dict[str, Any], dict[str, Problem]]:
+    """The quick part of a plan: all of its fields, with the actions that cost or save money."""
+    limit_s = snapshot.config.time_limit_s / 3
+    solver = _Solver(solve, limit_s)
     leases, notes = LeaseSizing(snapshot), []
-    if solve_kind("dimensioning", partial(leases.problem, "dimensioning"), 1 / 6):
-        notes += leases.advice(results["dimensioning"])
-    solve_kind("adaptation", partial(leases.problem, "adaptation"), 1 / 5)
-    actions = leases.actions(results)
-    if solve_kind("cdn", partial(cdn.problem, snapshot), 1 / 4):
-        notes.append(cdn.advice(problems["cdn"], results["cdn"]))
-    if solve_kind("design", partial(design.problem, snapshot), 1 / 2):
-        notes += design.advice(snapshot, results["design"])
-    if "design" in results:
-        actions += design.actions(snapshot, problems["design"], results["design"])
+    solver.solve("dimensioning", partial(leases.problem, "dimensioning"), 1 / 3)
+    solver.solve("adaptation", partial(leases.problem, "adaptation"), 1 / 2)
+    actions = leases.actions(solver.results)
+    solver.solve("design", partial(design.problem, snapshot), 1)
+    if "design" in solver.results:
+        actions += design.actions(snapshot, solver.problems["design"], solver.results["design"])
     if not snapshot.complete:
         actions = [action for action in actions if not removes_capacity(action)]
         notes.append("Nothing is given up while some nodes' demand is unknown.")
-    awake = snapshot.in_state("awake") - {a["node"] for a in actions if a["action"] == "standby"}
-    if solve_kind("placement", partial(placement.problem, snapshot, awake), 1):
-        resized = {"/".join(a["between"]) for a in actions if a["action"] == "resize-lease"}
-        actions += placement.actions(snapshot, awake, resized, results["placement"])
-
     arrivals = sum(demand.arrivals for demand in snapshot.demands)
     return {
         "thin": snapshot.history_s < snapshot.config.hour_s or 0 < arrivals < MIN_ARRIVALS,
@@ -64,9 +41,60 @@ def build_plan(
         **_comparison(snapshot, leases, actions),
         "actions": sorted(actions, key=lambda action: ORDER.index(action["action"])),
         "notes": notes,
-        "skipped": skipped,
-        "results": results,
-    }, problems
+        "skipped": solver.skipped,
+        "results": solver.results,
+    }, solver.problems
+
+
+def study(
+    snapshot: Snapshot, decided: list[Action], solve: Solve, limit_s: float
+) -> tuple[dict[str, Any], dict[str, Problem]]:
+    """The slow part: `actions`, `notes`, `skipped` and `results`, to add to those of `decide`."""
+    solver, notes, actions = _Solver(solve, limit_s), [], []
+    if solver.solve("cdn", partial(cdn.problem, snapshot), 1 / 4):
+        notes.append(cdn.advice(solver.problems["cdn"], solver.results["cdn"]))
+    awake = snapshot.in_state("awake") - {a["node"] for a in decided if a["action"] == "standby"}
+    if solver.solve("placement", partial(placement.problem, snapshot, awake), 1):
+        resized = {"/".join(a["between"]) for a in decided if a["action"] == "resize-lease"}
+        actions = placement.actions(snapshot, awake, resized, solver.results["placement"])
+    fields = {"actions": actions, "notes": notes, "skipped": solver.skipped}
+    return fields | {"results": solver.results}, solver.problems
+
+
+def build_plan(snapshot: Snapshot, solve: Solve) -> tuple[dict[str, Any], dict[str, Problem]]:
+    """Returns the plan's fields, and the problems that were solved."""
+    deadline = time.monotonic() + snapshot.config.time_limit_s
+    plan, problems = decide(snapshot, solve)
+    studies, more = study(snapshot, plan["actions"], solve, deadline - time.monotonic())
+    for key in ("actions", "notes"):
+        plan[key] += studies[key]
+    for key in ("skipped", "results"):
+        plan[key] |= studies[key]
+    plan["actions"].sort(key=lambda action: ORDER.index(action["action"]))
+    return plan, problems | more
+
+
+class _Solver:
+    """Shares a time limit among kinds, and collects their problems and results."""
+
+    def __init__(self, solve: Solve, limit_s: float) -> None:
+        self.problems: dict[str, Problem] = {}
+        self.results: dict[str, Result] = {}
+        self.skipped: dict[str, str] = {}
+        self._solve = solve
+        self._limit_s = max(limit_s, 1.0)
+        self._deadline = time.monotonic() + limit_s
+
+    def solve(self, kind: str, make_problem: Callable[[], Problem], share: float) -> bool:
+        try:
+            self.problems[kind] = problem = make_problem()
+        except NoDataError as error:
+            self.skipped[kind] = str(error)
+            return False
+        cap_s = BASE_TIME_S + len(json.dumps(problem)) / BYTES_PER_S
+        share_s = max(MIN_TIME_SHARE * self._limit_s, share * (self._deadline - time.monotonic()))
+        self.results[kind] = self._solve(problem, min(cap_s, share_s))
+        return is_solved(self.results[kind])
 
 
 def _comparison(snapshot: Snapshot, leases: LeaseSizing, actions: list[Action]) -> dict[str, Any]:

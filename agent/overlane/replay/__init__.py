@@ -1,0 +1,1 @@
+"""Replays: the planner, host selection and admission, run over recorded demand in virtual time."""

@@ -1,0 +1,72 @@
+"""What a replay found. Totals leave out the warm-up, and periods do not."""
+
+from pydantic import BaseModel
+
+
+class LeaseSize(BaseModel):
+    """A lease in one period. None is no limit."""
+
+    between: tuple[str, str]
+    capacity_mbps: float | None
+
+
+class Period(BaseModel):
+    """One `every_s`. Whatever was leased or awake at any moment of it is paid for throughout."""
+
+    start_s: float
+    leases: list[LeaseSize]
+    awake: list[str]
+    arrivals: int
+    refused: int
+    erlangs: float
+    """The true offered load."""
+    cost: float
+    actions: int
+    """How many were carried out."""
+
+
+class Provision(BaseModel):
+    """What one of the two reference plans pays for in a period."""
+
+    leases: list[LeaseSize]
+    awake: list[str]
+    cost: float
+    blocking: float
+    """By Erlang's formula."""
+
+
+class Hindsight(BaseModel):
+    """The plan that knows each period's true rate, meets the limits in each, and changes freely."""
+
+    cost: float
+    blocking: float
+    periods: list[Provision]
+
+
+class Fixed(BaseModel):
+    """The cheapest plan that never changes, and meets the limits over the whole time."""
+
+    cost: float
+    blocking: float
+    periods: list[Provision]
+
+
+class ServiceTotals(BaseModel):
+    """How one service fared."""
+
+    arrivals: int
+    refused: int
+    blocking: float
+    max_blocking: float | None
+
+
+class ReplayResult(BaseModel):
+    """What `overlane replay --json` prints."""
+
+    cost: float
+    blocking: float
+    revenue: float
+    services: dict[str, ServiceTotals]
+    hindsight: Hindsight
+    fixed: Fixed
+    periods: list[Period]
