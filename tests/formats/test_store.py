@@ -36,7 +36,7 @@ async def test_the_demand_of_format_1_is_read(tmp_path):
     with closing(Store(tmp_path)) as store:
         history, _ = history_of({}, store)
         await history.load()
-    (hour,) = history.hours.values()
+    (hour,) = history.log.hours.values()
     assert hour.counts["echo", ()].admitted == 2
 
 

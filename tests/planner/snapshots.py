@@ -5,6 +5,7 @@ from collections import Counter
 from types import SimpleNamespace
 
 from overlane.config import PlanConfig
+from overlane.lanes.steering import Preferences
 from overlane.model.catalog import Lease, Service
 from overlane.model.records import Profile, Usage
 from overlane.model.resources import Resources
@@ -61,7 +62,7 @@ def history_of(services, store):
     topics = {name: Topic() for name in ("lane_opened", "lane_refused", "lane_closed")}
     ingress, rpc = SimpleNamespace(lanes={}, **topics), SimpleNamespace(serve=lambda *_: None)
     catalog = SimpleNamespace(services=services)
-    return DemandHistory(PlanConfig(), ingress, catalog, store, rpc), ingress
+    return DemandHistory(PlanConfig(), ingress, Preferences(), catalog, store, rpc), ingress
 
 
 def solved(problem, limit_s):

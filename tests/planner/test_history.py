@@ -6,9 +6,10 @@ from types import SimpleNamespace
 import pytest
 
 from overlane.lanes.ingress import Refusal
-from overlane.planner import history as module
+from overlane.planner import demand_log
 from overlane.planner.demand import Interval, Totals, downsample, since_last_change
-from overlane.planner.history import HOURS_KEPT, NAMESPACE
+from overlane.planner.history import NAMESPACE
+from overlane.planner.hours import SLOTS, Hour
 from overlane.planner.planner import Quorum
 from overlane.planner.snapshot import demands_of
 from overlane.state.store import Store
@@ -61,7 +62,7 @@ async def test_history_measures_offered_load_and_survives_a_restart(clock, store
     video = service(lane={"reply_mbps": 2})
     first, ingress = history_of({"s": video}, store)
     for _ in range(10):  # each 4 s: a lane of 3 s, and one refused
-        lane = SimpleNamespace(id="1", service=video, path=KEY[1])
+        lane = SimpleNamespace(id="1", service=video, path=KEY[1], room=None)
         clock.now += 1
         ingress.lane_opened.publish(lane, 0)
         ingress.lane_refused.publish(Refusal(video, "lease", {}, KEY[1]))
@@ -72,20 +73,40 @@ async def test_history_measures_offered_load_and_survives_a_restart(clock, store
     await first.close()
     second, _ = history_of({"s": video}, store)
     await second.load()
-    assert second.hours == {2: Interval(40, {("s", ()): Totals(10, Counter(lease=10), 30, 60)})}
+    totals, rest = {("s", ()): Totals(10, Counter(lease=10), 30, 60)}, [0] * (SLOTS - 1)
+    assert second.log.hours == {2: Hour(40, totals, [40, *rest], {"s": [20, *rest]})}
     (plain,) = codec.unpack(await second.report())["steady"]
     (demand,) = demands_of("a", Interval.from_plain(plain))
     assert (demand.rate_per_s, demand.refused, demand.erlangs) == (0.5, 10, 1.5)
 
 
+async def test_arrivals_are_shared_among_the_slots_that_their_interval_spans(clock, store):
+    history, ingress = history_of({}, store)
+    for seconds, arrivals in ((150, 3), (600, 8), (2850, 0), (300, 5)):
+        for _ in range(arrivals):
+            ingress.lane_refused.publish(Refusal(service(), "sla", {}, ()))
+        clock.now += seconds
+        await history.tick()
+    first, second = history.log.hours.values()
+    assert first.arrivals["s"][:4] == [5, 4, 2, 0] and first.slot_s == pytest.approx([300] * SLOTS)
+    assert (second.arrivals["s"][:2], second.slot_s[:2]) == ([5, 0], [300, 0])
+
+
+def test_an_hour_of_release_1_0_is_spread_evenly_and_that_release_can_read_ours():
+    old = Interval(3600, {("s", ()): Totals(20, Counter(lease=4), 30)})
+    hour = Hour.from_plain(old.to_plain())
+    assert (hour.slot_s, hour.arrivals) == ([300] * SLOTS, {"s": [2] * SLOTS})
+    assert hour.to_plain()[:2] == old.to_plain() and Hour.from_plain(hour.to_plain()) == hour
+
+
 async def test_history_is_bounded_on_disk(clock, store, monkeypatch):
-    monkeypatch.setattr(module, "HOURS_KEPT", HOURS_KEPT // 24)
+    monkeypatch.setattr(demand_log, "HOURS_KEPT", 7)
     history, ingress = history_of({}, store)
     for _ in range(12):
         clock.now += 3600
         ingress.lane_refused.publish(Refusal(service(), "sla", {}, ()))
         await history.close()
-    assert (await store.documents(NAMESPACE)).keys() == {"recent", *map(str, range(8, 15))}
+    assert (await store.documents(NAMESPACE)).keys() == {"recent", *map(str, range(7, 14))}
 
 
 async def test_deleted_services_leave_the_history_once_they_are_many(clock, store):
@@ -100,7 +121,7 @@ async def test_deleted_services_leave_the_history_once_they_are_many(clock, stor
         again, _ = history_of(services, store)
         await again.load()
         steady = codec.unpack(await history.report())["steady"]
-        intervals = [*again.hours.values(), *map(Interval.from_plain, steady)]
+        intervals = [*again.log.hours.values(), *map(Interval.from_plain, steady)]
         return {name for interval in intervals for name, _ in interval.counts}
 
     assert await use(["kept", "deleted"]) == {"kept", "deleted"}

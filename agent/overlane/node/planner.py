@@ -24,7 +24,7 @@ async def wire_planner(
     config, store, tasks, events = base.config.plan, base.store, base.tasks, base.events
     view, catalog, rpc, ingress = mesh.view, mesh.catalog, mesh.rpc, lanes.ingress
 
-    history = DemandHistory(config, ingress, catalog, store, rpc)
+    history = DemandHistory(config, ingress, lanes.preferences, catalog, store, rpc)
     plans = Plans(view, rpc, store, mesh.gossip_loop.publish)
     quorum = Quorum(view, store, config.forget_s)
     for part in (history, plans, quorum):

@@ -41,6 +41,7 @@ class OpenLane(NamedTuple):
     max_path_ms: float | None = None
     pinned: bool = False  # to its host: it is one TCP connection, or in a room
     connected: bool = False
+    age_s: float = 0.0
 
 
 class PathDemand(NamedTuple):
