@@ -1,0 +1,192 @@
+"""The arrival rate to expect next, and how wrong that has been before.
+
+A simple forecast is a *shape* (none, the same time on past days, or last week) scaled to the
+*level* of the last minutes or hours. The forecast is the mix of these that would have done best on
+the last two days, found by ridge regression, and its errors on those days give its uncertainty.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+WINDOWS = np.array([1, 2, 4, 8, 24, 288])  # slots over which a level is measured: 5 min to a day
+PRIOR = np.array([1, 1, 1, 0.5, 0.1, 0.05])  # their weights, until there are errors to judge by
+RIDGE = 10.0  # slots' worth of belief in that prior
+JUDGED_DAYS = 2  # more would fit the mix better, and follow a change of habit later
+SHAPE_ARRIVALS = 600  # that a shape's value rests on, if it can: an error of 4%
+MAX_SMOOTHING = 6  # slots to each side; more would flatten a rush hour
+ERROR_HALF_LIFE = 12  # slots; errors come in runs, so the latest count for half of the margin
+MIN_ERRORS = 6  # to judge by; with fewer, the error is taken to be `PRIOR_ERROR`
+PRIOR_ERROR, MIN_ERROR = 0.1, 0.01
+MAX_MEASURED_ERROR = 0.2  # so that an estimate from very few arrivals inflates nothing
+BREAK_SIGMAS = 3.5  # a level this far from the forecast is a change, and not noise
+STEADY_SLOTS = 72  # for which a rate must have held; with fewer, each afternoon would be steady
+# Errors are summed up as the means of these quantile ranges. Refusals come from the last few.
+QUANTILES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997, 1])
+PROBABILITIES = np.diff(QUANTILES)
+NORMAL = np.array([-1.755, -0.861, -0.256, 0.256, 0.764, 1.236, 1.656, 2.069, 2.5, 3.05])
+
+
+class Series(NamedTuple):
+    """Arrivals in equal slots of time, oldest first. The last slot is the present, unfinished."""
+
+    arrivals: Floats
+    seconds: Floats  # for which each slot was observed
+    slot_s: float
+    per_day: int  # slots
+
+
+class Count(NamedTuple):
+    """The arrivals since their rate last changed."""
+
+    arrivals: float
+    seconds: float
+
+
+class Forecast(NamedTuple):
+    """Arrivals a second, over the slots that were asked for."""
+
+    rate: float
+    errors: Floats  # as shares of the rate, with `PROBABILITIES`
+    rise: float  # by what factor it is expected to be higher soon after those slots, or 1
+    steady: bool  # it has been the same for hours
+
+
+def measured_error(arrivals: float) -> float:
+    """The standard error of a load, as a share: both counts and holding times are random."""
+    return min(MAX_MEASURED_ERROR, math.sqrt(2 / max(arrivals, 1)))
+
+
+def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecast:
+    """For `ahead` slots, from the present one."""
+    now = len(series.arrivals) - 1
+    first = max(1, now - JUDGED_DAYS * series.per_day)
+    start = max(0, first - int(WINDOWS[-1]))
+    shapes = _shapes(series, start, now + 2 * ahead)
+    arrivals, seconds = series.arrivals[start:], series.seconds[start:]
+    now, first = now - start, first - start
+    levels, counts = _levels(arrivals, seconds, shapes, first)
+    coming = _sums_ahead(shapes, ahead) / ahead
+    # Each column is a moment, and each row a simple forecast made then. The last column is now.
+    simple = (levels * coming[:, None, first : now + 1]).reshape(-1, now + 1 - first)
+    came, lasted = (_sums_ahead(x[first:now], ahead) for x in (arrivals, seconds))
+    past = simple[:, : len(came)]
+    weights, leverage = _mix(past * lasted, came)
+    rates = np.clip(weights @ simple, 0.8 * simple.min(axis=0), 1.25 * simple.max(axis=0))
+
+    # Each is judged by one of its slots, as the rate also varies within a long period.
+    judged = first + np.arange(len(came)) + np.arange(len(came)) % ahead
+    spread, errors = _errors(arrivals[judged], rates[: len(came)] * seconds[judged], leverage)
+    present = simple[:, -1].reshape(len(shapes), -1)
+    rate = float(rates[-1])
+    for window in (2, 1, 0):
+        level = min(max(rate, present[:, window].min()), present[:, window].max())
+        rate = _unless_broken(rate, level, counts[window], spread)
+    if latest and 0 < latest.seconds < 2 * series.slot_s:
+        # Past errors are between slots, and do not excuse a change within one.
+        usual = spread if latest.seconds > 0.9 * series.slot_s else 0
+        rate = _unless_broken(rate, latest.arrivals / latest.seconds, latest.arrivals, usual)
+    rise = (coming[1:, -1] / coming[1:, now]).mean() if len(shapes) > 1 else 1
+    return Forecast(rate, errors, max(1.0, float(rise)), _is_steady(arrivals, seconds, rate))
+
+
+def _shapes(series: Series, start: int, end: int) -> Floats:
+    """Rates for those slots, in rows: flat, yesterday, past days together, and last week."""
+    day, known = series.per_day, len(series.arrivals)
+    totals = _running_totals(series.arrivals), _running_totals(series.seconds)
+    mean = (totals[0][-1] + 1e-3) / totals[1][-1]
+    rows = [np.full(end - start, mean)]
+    for ages in ((1,), (1, 2, 3, 4, 5, 6, 7), (7,)):
+        lags = [age * day for age in ages if age * day < known - 1]
+        if len(lags) < min(len(ages), 2):
+            continue
+        width = SHAPE_ARRIVALS / (mean * series.slot_s * len(lags))
+        reach = min(MAX_SMOOTHING, round(width / 2))
+        edges = np.arange(start - reach, end + reach + 1) - np.array(lags)[:, None]
+        summed = (x.take(edges, mode="clip").sum(axis=0) for x in totals)
+        arrivals, seconds = (x[2 * reach + 1 :] - x[: end - start] for x in summed)
+        # Where little was seen, it is drawn toward the mean by the weight of one arrival.
+        rows.append((arrivals + 1) / (seconds + 1 / mean))
+    return np.array(rows)
+
+
+def _levels(arrivals: Floats, seconds: Floats, shapes: Floats, first: int) -> tuple[Floats, Floats]:
+    """By shape, window and moment: arrivals over what the shape expected. And the latest counts."""
+    came = _running_totals(arrivals)
+    expected = _running_totals(shapes[:, : len(seconds)] * seconds)
+    ends = np.arange(first, len(arrivals))
+    starts = np.maximum(0, ends - WINDOWS[:, None])
+    ends[-1] += 1  # the present sees its own unfinished slot as well
+    counts = came[ends] - came[starts]
+    shaped = expected.take(ends, axis=1)[:, None] - expected.take(starts, axis=1)
+    # A window in which nothing was observed takes the shape as it is.
+    return (counts + 1e-6) / (shaped + 1e-6), counts[:, -1]
+
+
+def _running_totals(values: Floats) -> Floats:
+    """Along the last axis, from 0."""
+    totals = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, out=totals[..., 1:])
+    return totals
+
+
+def _sums_ahead(values: Floats, slots: int) -> Floats:
+    """Of each run of so many values, along the last axis."""
+    totals = _running_totals(values)
+    return totals[..., slots:] - totals[..., :-slots]
+
+
+def _mix(past: Floats, came: Floats) -> tuple[Floats, Floats]:
+    """Weights that sum to 1, and how much each moment's fit owes to its own outcome."""
+    prior = np.tile(PRIOR, len(past) // len(PRIOR))
+    prior /= prior.sum()
+    if not len(came):
+        return prior, came
+    mean = prior @ past
+    scale = np.sqrt(mean + (PRIOR_ERROR * mean) ** 2 + 1)
+    offsets, wanted = (past - mean) / scale, (came - mean) / scale
+    # Outliers count for less, so that one spike does not set the mix for two days.
+    sizes = np.maximum(np.abs(wanted), np.abs(offsets).max(axis=0) / 2) + 1e-9
+    trust = np.minimum(1, 2 * np.sort(sizes)[len(sizes) // 2] / sizes) ** 2
+    noise = float(trust @ wanted**2) / len(came) + 1e-6
+    trusted = offsets * trust
+    influence = np.linalg.inv(trusted @ offsets.T + RIDGE * noise * np.eye(len(past))) @ trusted
+    change = influence @ wanted
+    return prior * (1 - change.sum()) + change, (offsets * influence).sum(axis=0)
+
+
+def _errors(came: Floats, expected: Floats, leverage: Floats) -> tuple[float, Floats]:
+    """The standard error of the rate, and the errors to expect, as shares of the forecast.
+
+    A count also varies about a known rate. Erlang's formula covers that, so it is taken out.
+    """
+    if (seen := expected + came > 1e-3).sum() < MIN_ERRORS:
+        return PRIOR_ERROR, PRIOR_ERROR * NORMAL
+    missed = ((came - expected) / np.maximum(1 - leverage, 0.5))[seen]  # as if it were not fitted
+    size = np.maximum(expected[seen], 1)
+    excess = missed**2 / size - 1
+    usual = max(float(excess.sum() / size.sum()), MIN_ERROR**2)
+    recency = np.exp2(np.arange(-len(size), 0) / ERROR_HALF_LIFE)
+    spread = math.sqrt((usual + max(float(recency @ excess / (recency @ size)), 0)) / 2)
+    totals = _running_totals(np.sort(missed / np.sqrt(size + usual * size**2))) / len(size)
+    typical = np.diff(np.interp(QUANTILES * len(size), np.arange(len(totals)), totals))
+    return spread, np.maximum(-1, spread * typical / PROBABILITIES)
+
+
+def _unless_broken(rate: float, level: float, arrivals: float, spread: float) -> float:
+    """The mix has learnt from the past, so a level that it cannot explain overrules it."""
+    expected = arrivals * rate / level if level > 0 else 0
+    tolerance = BREAK_SIGMAS * math.sqrt(1 / max(expected, arrivals, 1) + spread**2)
+    return float(level) if abs(rate - level) > tolerance * rate else rate
+
+
+def _is_steady(arrivals: Floats, seconds: Floats, rate: float) -> bool:
+    """Whether each of the last hours had the forecast rate, as far as its count can tell."""
+    edges = np.linspace(max(0, len(arrivals) - STEADY_SLOTS), len(arrivals), 7).astype(int)
+    came, lasted = (np.diff(_running_totals(x)[edges]) for x in (arrivals, seconds))
+    expected = rate * lasted
+    return bool((np.abs(came - expected) <= 4 * np.sqrt(expected + 1) + 0.03 * expected).all())
