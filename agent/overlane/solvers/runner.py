@@ -16,7 +16,7 @@ from overlane.files.validation import parse
 from overlane.model.base import Model
 from overlane.solvers.kind import OPTIMAL_GAP, Kind, Progress, Result, SolverRun, relative_gap
 
-KINDS = ("placement", "design", "dimensioning", "adaptation", "cdn")
+KINDS = ("placement", "design", "dimensioning", "adaptation", "cdn", "steering")
 MAX_SEED = 2**31 - 1  # OR-Tools takes no more
 MAX_TIME_LIMIT_S = 1e7  # below the longest limit that the engine passes to a solver
 MAX_FAULTS_SHOWN = 5

@@ -3,11 +3,13 @@
 Every cost is for one unit of time. Amounts of lanes are the room to provide, not the mean in use.
 """
 
-from typing import Literal
+from collections.abc import Sequence, Set
+from typing import Literal, Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field, model_validator
 
-from overlane.model.base import Amount, Model, Name, Whole
+from overlane.errors import suggest
+from overlane.model.base import Amount, Model, Name, Whole, require_unique
 from overlane.model.resources import Capacity
 from overlane.model.service import ServiceTerms
 from overlane.solvers.kind import Result
@@ -76,6 +78,61 @@ class Steering(Model):
     demands: tuple[Demand, ...] = ()
     replicas: tuple[Replicas, ...] = ()
 
+    @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        require_unique([node.name for node in self.nodes], "node")
+        require_unique([service.name for service in self.services], "service")
+        nodes = {node.name for node in self.nodes}
+        services = {service.name for service in self.services}
+        _check_leases(self.leases, nodes)
+        for index, demand in enumerate(self.demands):
+            _check_demand(demand, nodes, services, f"demands[{index}]")
+        for index, replicas in enumerate(self.replicas):
+            if fault := _fault_in(replicas.of, nodes):
+                raise ValueError(f"replicas[{index}] {fault}")
+        return self
+
+
+def _check_leases(leases: Sequence[Lease], nodes: Set[str]) -> None:
+    seen = set()
+    for index, lease in enumerate(leases):
+        a, b = lease.between
+        if fault := _fault_in(lease.between, nodes):
+            raise ValueError(f"leases[{index}] {fault}")
+        if (a, b) in seen or (b, a) in seen:
+            raise ValueError(f"the lease between {a!r} and {b!r} is defined twice")
+        if lease.max_mbps is not None and lease.min_mbps > lease.max_mbps:
+            raise ValueError(
+                f"the lease between {a!r} and {b!r} has a min_mbps of {lease.min_mbps:g}, "
+                f"above its max_mbps of {lease.max_mbps:g}"
+            )
+        seen.add((a, b))
+
+
+def _check_demand(demand: Demand, nodes: Set[str], services: Set[str], where: str) -> None:
+    if (name := demand.service) not in services:
+        raise ValueError(f"{where} names an unknown service {name!r}{suggest(name, services)}")
+    if fault := _fault_in([demand.ingress], nodes):
+        raise ValueError(f"{where} {fault}")
+    first: dict[tuple[str, ...], int] = {}
+    for index, path in enumerate(demand.paths):
+        names = path.nodes
+        if fault := _fault_in(names, nodes):
+            raise ValueError(f"{where}.paths[{index}] {fault}")
+        if not names or names[0] != demand.ingress:
+            raise ValueError(f"{where}.paths[{index}] must start at its ingress {demand.ingress!r}")
+        if first.setdefault(names, index) != index:
+            raise ValueError(f"{where}.paths[{index}] repeats paths[{first[names]}]")
+
+
+def _fault_in(names: Sequence[str], nodes: Set[str]) -> str | None:
+    if len(nodes & set(names)) == len(names):
+        return None
+    for name in names:
+        if name not in nodes:
+            return f"names an unknown node {name!r}{suggest(name, nodes)}"
+    return f"names the node {max(names, key=names.count)!r} more than once"
+
 
 class Share(BaseModel):
     """The part of one demand that takes one path."""
@@ -94,10 +151,21 @@ class Size(BaseModel):
     capacity_mbps: float
 
 
+class Costs(BaseModel):
+    """The parts of the objective."""
+
+    nodes: float
+    leases: float
+    paths: float
+    """Their own costs, and what their hosts and relays charge by use."""
+    refusals: float
+
+
 class SteeringResult(Result):
     """The objective is the cost of nodes, leases, paths and refusals together."""
 
-    awake: list[str] = []
-    shares: list[Share] = []
+    awake: list[str] = Field(default_factory=list)
+    shares: list[Share] = Field(default_factory=list)
     """Only those above 0. What a demand's shares lack of 1 is refused."""
-    leases: list[Size] = []
+    leases: list[Size] = Field(default_factory=list)
+    cost: Costs | None = None
