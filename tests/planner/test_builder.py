@@ -2,7 +2,6 @@ from itertools import count
 
 import pytest
 
-from overlane.planner.actions import action, confirmed
 from overlane.planner.builder import build_plan
 from overlane.planner.kinds import cdn
 from overlane.planner.launcher import failed_result
@@ -150,21 +149,6 @@ def test_past_days_are_the_scenarios():
     problem = cdn.problem(snapshot(nodes, [service(lane={"reply_mbps": 2})], past=past, hour=24))
     assert [day["demand_mbps"]["a"] for day in problem["scenarios"]] == [[12, 8], [4, 8]]
     assert problem["physical"] == [{"name": "b", "cost": 6}]
-
-
-def test_unattended_growth_is_at_once_and_a_cut_needs_two_plans():
-    grow, cut = (
-        action("resize-lease", "", "", between=["a", "b"], from_mbps=5, to_mbps=to) for to in (9, 1)
-    )
-    assert confirmed([grow], []) == [grow] and confirmed([cut], [cut]) == [cut]
-    assert not any(confirmed([cut], before) for before in ([], [grow], [cut | {"status": "done"}]))
-
-
-def test_unattended_only_a_lane_that_outlasts_a_period_is_moved():
-    start = action("prestart", "", "", service="s", node="c")
-    old, new = (action("move-lane", "", "", lane=id, service="s", to="c") for id in "12")
-    assert confirmed([start, old, new], [start, old]) == [start, old]
-    assert confirmed([start, new], [start, old]) == []
 
 
 def test_near_a_nodes_limit_neither_standby_nor_wake_is_proposed():

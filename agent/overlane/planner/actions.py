@@ -1,16 +1,21 @@
 """What a plan proposes, and what each action leaves in the catalog."""
 
+import math
+from collections.abc import Iterable
 from hashlib import blake2b
+from itertools import groupby, pairwise
 from typing import Any
 
 from overlane.model.base import Model
-from overlane.model.catalog import STANDBY, Reward
+from overlane.model.catalog import STANDBY, Lease, Reward
+from overlane.policy.selection import TOLERANCE
 from overlane.state.catalog import LiveCatalog
 
 Action = dict[str, Any]
 
-# Capacity is added before lanes move, and removed after.
-ORDER = ("wake", "resize-lease", "set-reward", "prestart", "move-lane", "standby")
+# Make before break: capacity is added before lanes are sent to it, and removed after they leave.
+_STEPS = ("wake", "grow", "set-reward", "prestart", "steer", "move-lane", "standby", "shrink")
+FROM_STUDIES = ("set-reward", "prestart", "move-lane")
 COSTS_MONEY = ("wake", "resize-lease", "standby")
 
 
@@ -66,29 +71,63 @@ def removes_capacity(action: Action) -> bool:
     return bool(shrinks or action["action"] == "standby")
 
 
-def confirmed(actions: list[Action], earlier: list[Action]) -> list[Action]:
-    """Damping for `apply: auto`: all but added capacity must be proposed by two plans in a row.
+def adds_capacity(action: Action) -> bool:
+    return action["action"] in ("wake", "resize-lease") and not removes_capacity(action)
 
-    So a lane that is about to end by itself is not moved either.
+
+def in_order(actions: Iterable[Action]) -> list[Action]:
+    return sorted(actions, key=_step_of)
+
+
+def in_steps(actions: Iterable[Action]) -> list[list[Action]]:
+    """Those of one step may run together, once the steps before it have ended."""
+    return [list(step) for _, step in groupby(in_order(actions), key=_step_of)]
+
+
+def _step_of(action: Action) -> int:
+    if action["action"] == "resize-lease":
+        return _STEPS.index("shrink" if removes_capacity(action) else "grow")
+    return _STEPS.index(action["action"])
+
+
+def depends_on(action: Action, earlier: Action) -> bool:
+    """Whether it must be left undone if that action of an earlier step has failed."""
+    if removes_capacity(action):
+        return adds_capacity(earlier) or earlier["action"] == "steer"
+    if action["action"] != "steer" or not adds_capacity(earlier):
+        return False
+    if earlier["action"] == "wake":
+        return any(earlier["node"] in path for path in action["paths"])
+    hops = (set(hop) for path in action["paths"] for hop in pairwise(path))
+    return set(earlier["between"]) in hops
+
+
+def shrink_target(action: Action, lease: Lease, used_mbps: float) -> float:
+    """Its `to_mbps`, raised to cover what is in use. At `from_mbps` nothing is left to give up."""
+    if used_mbps <= action["to_mbps"] + TOLERANCE:
+        return float(action["to_mbps"])
+    covering = round(math.ceil(used_mbps / lease.step_mbps - TOLERANCE) * lease.step_mbps, 9)
+    return float(min(lease.bound(covering), action["from_mbps"]))
+
+
+def confirmed(actions: list[Action], earlier: list[Action]) -> list[Action]:
+    """Damping for `apply: auto`: what a study proposes, the one before must have proposed too.
+
+    So a lane that is about to end by itself is not moved. The other actions come from a
+    decision that has its own hysteresis.
     """
 
     def identity(action: Action) -> tuple[object, ...]:
-        return entry_of(action), action.get("lane"), removes_capacity(action)
+        return action["action"], action.get("service"), action.get("lane")
 
     waiting = {identity(action) for action in earlier if action["status"] != "done"}
-    resizes = [action for action in actions if action["action"] == "resize-lease"]
 
     def is_confirmed(action: Action) -> bool:
-        match action["action"]:
-            case "wake" | "resize-lease" if not removes_capacity(action):
-                return True
-            case "set-reward" if any(map(is_confirmed, resizes)):
-                return True
-            case "prestart":
-                place = action["node"], action["service"]
-                moves = (a for a in actions if (a.get("to"), a.get("service")) == place)
-                return any(map(is_confirmed, moves))
-        return identity(action) in waiting
+        if action["action"] == "prestart":
+            place = action["node"], action["service"]
+            moves = (a for a in actions if (a.get("to"), a.get("service")) == place)
+            return any(map(is_confirmed, moves))
+        return action["action"] not in FROM_STUDIES or identity(action) in waiting
 
     return list(filter(is_confirmed, actions))
 
@@ -102,6 +141,9 @@ def subject_of(action: Action) -> str:
             return f"{action['service']}: × {action['factor']:g}"
         case "prestart":
             return f"{action['service']} on {action['node']}"
+        case "steer":
+            paths = ", then ".join(" > ".join(path) for path in action["paths"])
+            return f"{action['service']} at {action['ingress']}: {paths or 'no preference'}"
         case "move-lane":
             return f"{action['service']} from {action['from']} to {action['to']}"
     return str(action.get("node", ""))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from overlane.planner.actions import ORDER, Action, removes_capacity
+from overlane.planner.actions import Action, in_order, removes_capacity
 from overlane.planner.kinds import NoDataError, Problem, Result, cdn, design, is_solved, placement
 from overlane.planner.kinds.leases import LeaseSizing
 from overlane.planner.snapshot import Snapshot
@@ -39,7 +39,7 @@ def decide(snapshot: Snapshot, solve: Solve) -> tuple[dict[str, Any], dict[str, 
         "thin": snapshot.history_s < snapshot.config.hour_s or 0 < arrivals < MIN_ARRIVALS,
         "history_s": round(snapshot.history_s, 1),
         **_comparison(snapshot, leases, actions),
-        "actions": sorted(actions, key=lambda action: ORDER.index(action["action"])),
+        "actions": in_order(actions),
         "notes": notes,
         "skipped": solver.skipped,
         "results": solver.results,
@@ -70,7 +70,7 @@ def build_plan(snapshot: Snapshot, solve: Solve) -> tuple[dict[str, Any], dict[s
         plan[key] += studies[key]
     for key in ("skipped", "results"):
         plan[key] |= studies[key]
-    plan["actions"].sort(key=lambda action: ORDER.index(action["action"]))
+    plan["actions"] = in_order(plan["actions"])
     return plan, problems | more
 
 
