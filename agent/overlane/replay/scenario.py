@@ -32,6 +32,7 @@ class Scenario:
     traces: list[Trace]  # an ingress and a service may have several, which add up
     warm_up_s: float = 0.0
     start_s: float = 0.0  # of the earliest row, since 1970; it only labels plots
+    seed: int = 0  # the file's; `--seed` overrides it
 
     @property
     def duration_s(self) -> float:
