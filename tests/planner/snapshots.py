@@ -18,7 +18,7 @@ from overlane.solvers import solve
 
 
 def node(per_hour=0, state="awake", **profile):
-    profile = Profile(cost={"per_hour": per_hour}, drivers=["process"], **profile)
+    profile = Profile(cost={"per_hour": per_hour}, drivers=["process"], **{"revision": 7} | profile)
     return NodeInfo(profile, state=state)
 
 
@@ -43,8 +43,10 @@ def snapshot(nodes, services, rtt_ms=None, config=None, **fields):
     """Links take 10 ms unless `rtt_ms` says otherwise, and usage follows from the lanes."""
     ms = {frozenset(pair): value for pair, value in (rtt_ms or {}).items()}
     graph = {a: {b: Link(ms.get(frozenset((a, b)), 10)) for b in nodes if b != a} for a in nodes}
-    by_name = {each.name: each for each in services}
+    by_name, past = {each.name: each for each in services}, fields.pop("past", None)
     found = Snapshot(PlanConfig(**config or {}), dict(nodes), graph, by_name, **fields)
+    if past:
+        found.past = past
     for name in nodes:
         hosted = Counter(each.service for each in found.lanes if each.path[-1] == name)
         reserved = Resources()

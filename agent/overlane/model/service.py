@@ -36,10 +36,14 @@ class LaneCost(Model):
 
     @model_validator(mode="after")
     def _ceiling_is_above_the_floor(self) -> Self:
-        reserved_mbps = max(self.request_mbps, self.reply_mbps)
-        if self.limit_mbps is not None and self.limit_mbps < reserved_mbps:
-            raise ValueError(f"limit_mbps: expected at least the reserved {reserved_mbps:g}")
+        if self.limit_mbps is not None and self.limit_mbps < self.widest_mbps:
+            raise ValueError(f"limit_mbps: expected at least the reserved {self.widest_mbps:g}")
         return self
+
+    @property
+    def widest_mbps(self) -> float:
+        """In its busier direction."""
+        return max(self.request_mbps, self.reply_mbps)
 
 
 class ServiceTerms(Model):

@@ -1,77 +1,121 @@
-"""Solves each kind in turn for a snapshot. Each type of action comes from only one kind."""
+"""A plan from a snapshot: one decision on all that costs money, and then studies of the rest."""
 
 import json
 import time
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from overlane.planner.actions import Action, in_order, removes_capacity
+from overlane.planner.actions import Action, in_order
+from overlane.planner.decision.changes import Changes, mean_blocking
+from overlane.planner.decision.outlook import expected_streams
+from overlane.planner.decision.paths import CandidatePaths
+from overlane.planner.decision.problem import SteeringProblem
+from overlane.planner.decision.target import Target
 from overlane.planner.kinds import NoDataError, Problem, Result, cdn, design, is_solved, placement
-from overlane.planner.kinds.leases import LeaseSizing
+from overlane.planner.kinds.leases import LeaseStudy
 from overlane.planner.snapshot import Snapshot
 
 MIN_ARRIVALS = 100  # below this a rate's standard error is over 10%, so the plan is marked `thin`
+DECISION_SHARE = 0.3  # of the time limit
 MIN_TIME_SHARE = 0.1  # of the time limit, for a kind that comes after others have overrun
 # A kind's time is capped by its problem's size: a small one would spend the rest on proofs.
 BASE_TIME_S, BYTES_PER_S = 5.0, 4000
-
+MIN_HEADROOM = 0.5  # of `min_gain`; a node sleeps only if the rest could take so much more
 
 Solve = Callable[[Problem, float], Result]
+Part = tuple[dict[str, Any], dict[str, Problem]]  # fields of a plan, and the problems behind them
 
 
-def decide(snapshot: Snapshot, solve: Solve) -> tuple[dict[str, Any], dict[str, Problem]]:
-    """The quick part of a plan: all of its fields, with the actions that cost or save money."""
-    limit_s = snapshot.config.time_limit_s / 3
-    solver = _Solver(solve, limit_s)
-    leases, notes = LeaseSizing(snapshot), []
-    solver.solve("dimensioning", partial(leases.problem, "dimensioning"), 1 / 3)
-    solver.solve("adaptation", partial(leases.problem, "adaptation"), 1 / 2)
-    actions = leases.actions(solver.results)
-    solver.solve("design", partial(design.problem, snapshot), 1)
-    if "design" in solver.results:
-        actions += design.actions(snapshot, solver.problems["design"], solver.results["design"])
-    if not snapshot.complete:
-        actions = [action for action in actions if not removes_capacity(action)]
-        notes.append("Nothing is given up while some nodes' demand is unknown.")
-    arrivals = sum(demand.arrivals for demand in snapshot.demands)
-    return {
-        "thin": snapshot.history_s < snapshot.config.hour_s or 0 < arrivals < MIN_ARRIVALS,
-        "history_s": round(snapshot.history_s, 1),
-        **_comparison(snapshot, leases, actions),
-        "actions": in_order(actions),
-        "notes": notes,
-        "skipped": solver.skipped,
-        "results": solver.results,
-    }, solver.problems
-
-
-def study(
-    snapshot: Snapshot, decided: list[Action], solve: Solve, limit_s: float
-) -> tuple[dict[str, Any], dict[str, Problem]]:
-    """The slow part: `actions`, `notes`, `skipped` and `results`, to add to those of `decide`."""
-    solver, notes, actions = _Solver(solve, limit_s), [], []
-    if solver.solve("cdn", partial(cdn.problem, snapshot), 1 / 4):
-        notes.append(cdn.advice(solver.problems["cdn"], solver.results["cdn"]))
-    awake = snapshot.in_state("awake") - {a["node"] for a in decided if a["action"] == "standby"}
-    if solver.solve("placement", partial(placement.problem, snapshot, awake), 1):
-        resized = {"/".join(a["between"]) for a in decided if a["action"] == "resize-lease"}
-        actions = placement.actions(snapshot, awake, resized, solver.results["placement"])
-    fields = {"actions": actions, "notes": notes, "skipped": solver.skipped}
-    return fields | {"results": solver.results}, solver.problems
-
-
-def build_plan(snapshot: Snapshot, solve: Solve) -> tuple[dict[str, Any], dict[str, Problem]]:
-    """Returns the plan's fields, and the problems that were solved."""
+def build_plan(snapshot: Snapshot, solve: Solve) -> Part:
     deadline = time.monotonic() + snapshot.config.time_limit_s
     plan, problems = decide(snapshot, solve)
     studies, more = study(snapshot, plan["actions"], solve, deadline - time.monotonic())
-    for key in ("actions", "notes"):
-        plan[key] += studies[key]
-    for key in ("skipped", "results"):
-        plan[key] |= studies[key]
-    plan["actions"] = in_order(plan["actions"])
-    return plan, problems | more
+    plan["actions"] = in_order(plan["actions"] + studies["actions"])
+    plan["notes"] += studies["notes"]
+    plan["proposed"]["servers"] = _servers_after(snapshot, plan["actions"])
+    return plan | {key: plan[key] | studies[key] for key in ("skipped", "results")}, problems | more
+
+
+def decide(snapshot: Snapshot, solve: Solve, paths: CandidatePaths | None = None) -> Part:
+    """The quick part of a plan: all of its fields, with the actions that cost or save money."""
+    arrivals, today = sum(demand.arrivals for demand in snapshot.demands), _today(snapshot)
+    plan: dict[str, Any] = {
+        "thin": snapshot.history_s < snapshot.config.hour_s or 0 < arrivals < MIN_ARRIVALS,
+        "history_s": round(snapshot.history_s, 1),
+        "today": today,
+        "proposed": dict(today),
+        "actions": [],
+        "notes": [],
+        "skipped": {},
+        "results": {},
+    }
+    streams = expected_streams(snapshot)
+    steering = SteeringProblem(snapshot, streams, paths or CandidatePaths(snapshot))
+    try:
+        problem, result = _solve_with_hysteresis(snapshot, steering, solve)
+    except NoDataError as error:
+        return plan | {"skipped": {"steering": str(error)}}, {}
+    plan["results"]["steering"] = result
+    if is_solved(result):
+        target = Target.of(snapshot, steering, result)
+        changes = Changes(target, steering.options)
+        plan["actions"] = in_order(changes.actions)
+        cost = target.cost_per_hour(changes.awake, changes.sizes, changes.blocking)
+        plan["proposed"] = {
+            "cost_per_hour": round(cost, 6),
+            "blocking": round(mean_blocking(changes.blocking, streams), 6),
+            "servers": _servers_after(snapshot, changes.actions),
+        }
+        if changes.leaving:
+            names = ", ".join(changes.leaving)
+            plan["notes"].append(f"A later plan puts these on standby, as lanes leave: {names}.")
+    if not snapshot.complete:
+        plan["notes"].append("Nothing is given up while some nodes' demand is unknown.")
+    return plan, {"steering": problem}
+
+
+def _solve_with_hysteresis(
+    snapshot: Snapshot, steering: SteeringProblem, solve: Solve
+) -> tuple[Problem, Result]:
+    """A node that a little more demand would need stays awake, or the next plan might wake it."""
+    config, streams = snapshot.config, steering.options
+    deadline = time.monotonic() + DECISION_SHARE * config.time_limit_s
+    result = solve(problem := steering.as_file(), (deadline - time.monotonic()) * 0.6)
+    if not (is_solved(result) and (dropped := snapshot.in_state("awake") - set(result["awake"]))):
+        return problem, result
+    tolerance = max([MIN_HEADROOM * config.min_gain, *(stream.tolerance for stream in streams)])
+    share_s = max((deadline - time.monotonic()) / 2, 1)
+    higher = solve(steering.as_file(headroom=1 + tolerance), share_s)
+    if not is_solved(higher) or len(higher["awake"]) <= len(result["awake"]):
+        return problem, result
+    if kept := sorted(dropped & set(higher["awake"]), key=snapshot.cost_per_hour):
+        del kept[len(higher["awake"]) - len(result["awake"]) :]
+        if is_solved(again := solve(revised := steering.as_file(set(kept)), share_s)):
+            return revised, again
+    return problem, result
+
+
+def study(snapshot: Snapshot, decided: list[Action], solve: Solve, limit_s: float) -> Part:
+    """The slow part: `actions`, `notes`, `skipped` and `results`, to add to those of `decide`."""
+    solver, leases = _Solver(solve, limit_s), LeaseStudy(snapshot)
+    notes: list[str] = []
+    actions: list[Action] = []
+    resized = {"/".join(a["between"]) for a in decided if a["action"] == "resize-lease"}
+    if solver.solve("dimensioning", partial(leases.problem, "dimensioning"), 1 / 8):
+        notes += leases.advice(solver.results["dimensioning"])
+    if solver.solve("adaptation", partial(leases.problem, "adaptation"), 1 / 7):
+        actions += leases.rewards(solver.results["adaptation"], bool(resized))
+    if solver.solve("cdn", partial(cdn.problem, snapshot), 1 / 6):
+        notes.append(cdn.advice(solver.problems["cdn"], solver.results["cdn"]))
+    if solver.solve("design", partial(design.problem, snapshot), 1 / 2):
+        notes += design.advice(snapshot, solver.results["design"])
+    awake = snapshot.in_state("awake") - {a["node"] for a in decided if a["action"] == "standby"}
+    if solver.solve("placement", partial(placement.problem, snapshot, awake), 1):
+        actions += placement.actions(snapshot, awake, decided, solver.results["placement"])
+    fields = {"actions": actions, "notes": notes, "skipped": solver.skipped}
+    return fields | {"results": solver.results}, solver.problems
 
 
 class _Solver:
@@ -82,7 +126,7 @@ class _Solver:
         self.results: dict[str, Result] = {}
         self.skipped: dict[str, str] = {}
         self._solve = solve
-        self._limit_s = max(limit_s, 1.0)
+        self._least_s = MIN_TIME_SHARE * max(limit_s, 1.0)
         self._deadline = time.monotonic() + limit_s
 
     def solve(self, kind: str, make_problem: Callable[[], Problem], share: float) -> bool:
@@ -92,45 +136,30 @@ class _Solver:
             self.skipped[kind] = str(error)
             return False
         cap_s = BASE_TIME_S + len(json.dumps(problem)) / BYTES_PER_S
-        share_s = max(MIN_TIME_SHARE * self._limit_s, share * (self._deadline - time.monotonic()))
+        share_s = max(self._least_s, share * (self._deadline - time.monotonic()))
         self.results[kind] = self._solve(problem, min(cap_s, share_s))
         return is_solved(self.results[kind])
 
 
-def _comparison(snapshot: Snapshot, leases: LeaseSizing, actions: list[Action]) -> dict[str, Any]:
-    """`today` and `proposed`. Today's blocking is measured; the proposed counts only new sizes."""
-
-    def of_type(name: str) -> list[Action]:
-        return [action for action in actions if action["action"] == name]
-
-    sizes = {"/".join(action["between"]): action["to_mbps"] for action in of_type("resize-lease")}
-    moved = {action["lane"]: action["to"] for action in of_type("move-lane")}
-    paid = snapshot.in_state("awake", "draining")
-    then = (paid | {a["node"] for a in of_type("wake")}) - {a["node"] for a in of_type("standby")}
+def _today(snapshot: Snapshot) -> dict[str, float]:
+    """Its blocking is measured."""
     offered = sum(demand.rate_per_s for demand in snapshot.demands)
     refused = sum(demand.refused / demand.seconds for demand in snapshot.demands)
-    saved = leases.refusals_saved(sizes) / snapshot.config.hour_s
-    hosts = {moved.get(lane.id, lane.path[-1]) for lane in snapshot.lanes}
-    servers_today = len({lane.path[-1] for lane in snapshot.lanes})
-    servers_then = len(hosts & then) or min(len(hosts), 1)
-
-    def figures(cost: float, refusals: float, servers: int) -> dict[str, float]:
-        blocking = round(min(1.0, max(0.0, refusals) / offered), 6) if offered else 0.0
-        return {"cost_per_hour": cost, "blocking": blocking, "servers": servers}
-
+    cost = sum(map(snapshot.cost_per_hour, sorted(snapshot.in_state("awake", "draining"))))
+    cost += sum((x.capacity_mbps or 0) * x.cost_per_mbps_hour for x in snapshot.leases.values())
+    lanes = Counter((lane.service, lane.path) for lane in snapshot.lanes)
+    for (name, path), count in lanes.items():
+        cost += count * snapshot.lane_cost_per_hour(snapshot.services[name], path)
     return {
-        "today": figures(_cost_per_hour(snapshot, paid, {}), refused, servers_today),
-        "proposed": figures(_cost_per_hour(snapshot, then, sizes), refused - saved, servers_then),
+        "cost_per_hour": round(cost, 6),
+        "blocking": round(refused / offered, 6) if offered else 0.0,
+        "servers": len({path[-1] for _, path in lanes}),
     }
 
 
-def _cost_per_hour(snapshot: Snapshot, nodes: set[str], sizes: dict[str, float]) -> float:
-    cost = sum(map(snapshot.cost_per_hour, nodes))
-    for lane in snapshot.lanes:
-        if host := snapshot.nodes.get(lane.path[-1]):
-            mbps = snapshot.services[lane.service].relay_need.in_mbps
-            cost += mbps * host.profile.cost.per_mbps_hour
-    for name, lease in snapshot.leases.items():
-        paid_mbps = snapshot.used_mbps(name) if lease.capacity_mbps is None else lease.capacity_mbps
-        cost += sizes.get(name, paid_mbps) * lease.cost_per_mbps_hour
-    return round(cost, 6)
+def _servers_after(snapshot: Snapshot, actions: list[Action]) -> int:
+    """How many would have lanes."""
+    moved = {action["lane"]: action["to"] for action in actions if action["action"] == "move-lane"}
+    hosts = {moved.get(lane.id, lane.path[-1]) for lane in snapshot.lanes}
+    asleep = {action["node"] for action in actions if action["action"] == "standby"}
+    return len(hosts - asleep) or min(len(hosts), 1)

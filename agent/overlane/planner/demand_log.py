@@ -32,6 +32,7 @@ class DemandLog:
         self._services = services
         self._current, self._began_at = Interval(), now
         self._open: Counter[DemandKey] = Counter()
+        self._now_h = 0.0
         self._packed: dict[int, bytes] = {}  # a past hour is packed once, not for each plan
 
     def admitted(self, key: DemandKey, now: float, opening_s: float = 0.0) -> None:
@@ -54,7 +55,8 @@ class DemandLog:
         self._current, self._began_at, self._open = Interval(), now, +self._open
         async for key, lanes in in_slices(list(self._open.items())):
             interval.counts_for(key).held_s += lanes * interval.seconds
-        number = math.ceil(wall_s / hour_s - 1e-9) - 1
+        self._now_h = wall_s / hour_s
+        number = math.ceil(self._now_h - 1e-9) - 1
         if is_new := number not in self.hours:
             self._begin_hour(number)
         hour, arrivals = self.hours[number], Counter[str]()
@@ -65,7 +67,7 @@ class DemandLog:
             hour.counts_for((name, ())).add(count)
             arrivals[name] += count.arrivals
         hour.seconds += interval.seconds
-        end = wall_s / hour_s - number
+        end = self._now_h - number
         hour.spread(interval.seconds, +arrivals, end - interval.seconds / hour_s, end)
         if interval.counts or is_new:
             self.changed.add(number)
@@ -98,5 +100,6 @@ class DemandLog:
         return {
             "steady": [interval.to_plain() async for interval in in_slices(steady)],
             "hour_s": self._config.hour_s,
+            "now_h": self._now_h,
             "hours": list(self._packed.items()),
         }

@@ -1,35 +1,46 @@
 """All that a plan is made from. The agent packs it, and the child process unpacks it."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from itertools import dropwhile, pairwise
+from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter
 
 from overlane.config import PlanConfig
+from overlane.lanes.steering import STEERING_REVISION
+from overlane.mesh.node import Node
 from overlane.mesh.view import View
 from overlane.model.base import compact
 from overlane.model.catalog import Lease, Service
 from overlane.model.records import Profile, Usage
+from overlane.model.resources import Resources
 from overlane.planner.demand import Interval, Totals
-from overlane.policy.routing import Graph
+from overlane.planner.hours import Hour
+from overlane.policy.routing import Graph, Link
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol import codec
 
-MIN_GROWTH = 1.15  # less is taken for noise
+HOURS_CACHED = 16_384  # unpacked, for a process that makes many plans: 75 ingresses' worth
 MIN_AWAKE_PERIODS = 5  # after a node is woken, so that it does not flap
+
+StreamKey = tuple[str, str]  # an ingress and a service
 
 
 class NodeInfo(NamedTuple):
-    """Holds what the planner knows of one present member."""
+    """Holds what the planner knows of one member that is present or on standby."""
 
     profile: Profile
     usage: Usage = Usage()
     state: str = "awake"  # or "standby", or "draining"
     keep_awake: bool = False  # it may not go on standby now
+
+    @property
+    def limits(self) -> Resources:
+        return self.profile.capacity.limits
 
 
 class OpenLane(NamedTuple):
@@ -40,7 +51,7 @@ class OpenLane(NamedTuple):
     path: tuple[str, ...]
     max_path_ms: float | None = None
     pinned: bool = False  # to its host: it is one TCP connection, or in a room
-    connected: bool = False
+    connected: bool = False  # it has a TCP connection or a UDP flow
     age_s: float = 0.0
 
 
@@ -72,11 +83,43 @@ class Snapshot:
     rewards: dict[str, float] = field(default_factory=dict)
     lanes: list[OpenLane] = field(default_factory=list)
     demands: list[PathDemand] = field(default_factory=list)
-    past: dict[int, dict[tuple[str, str], float]] = field(default_factory=dict)
-    """By hour, the erlangs of each ingress and service."""
+    preferences: dict[StreamKey, tuple[tuple[str, ...], ...]] = field(default_factory=dict)
+    in_rooms: set[StreamKey] = field(default_factory=set)
+    histories: dict[str, tuple[float, dict[int, bytes]]] = field(default_factory=dict)
+    """By ingress: its clock in hours since 1970, and its packed hours."""
     hour: int = 0
     history_s: float = 0.0  # the longest history that has any demand
     complete: bool = True  # whether every present member answered
+
+    def add_report(self, ingress: str, report: Mapping[str, Any]) -> None:
+        """Takes in what `DemandHistory.report` sends, or what that of an older release does."""
+        known = self.services
+        lanes = (OpenLane(*fields[: len(OpenLane._fields)]) for fields in report["lanes"])
+        self.lanes += [lane for lane in lanes if lane.service in known]
+        for plain in report["steady"]:
+            demands = demands_of(ingress, Interval.from_plain(plain))
+            self.demands += [demand for demand in demands if demand.service in known]
+        for name, paths in report.get("preferences", {}).items():
+            self.preferences[ingress, name] = tuple(map(tuple, paths))
+        self.in_rooms.update((ingress, name) for name in report.get("in_rooms", ()))
+        hours = list(dropwhile(lambda x: not unpack_hour(x[1]).counts, sorted(report["hours"])))
+        self.history_s = max(self.history_s, sum(unpack_hour(x).seconds for _, x in hours))
+        if hours and report["hour_s"] == self.config.hour_s:
+            # Release 1.0 spreads its present hour evenly, however little of it has passed.
+            self.histories[ingress] = report.get("now_h", hours[-1][0] + 1), dict(hours)
+
+    @cached_property
+    def past(self) -> dict[int, dict[StreamKey, float]]:
+        """By hour of the last week, the erlangs of each stream."""
+        past: dict[int, dict[StreamKey, float]] = {}
+        for ingress, (_, hours) in self.histories.items():
+            for number in (n for n in hours if n > self.hour - 7 * 24):
+                hour, erlangs = unpack_hour(hours[number]), past.setdefault(number, {})
+                for key, count in hour.counts.items():
+                    for demand in demands_of(ingress, Interval(hour.seconds, {key: count})):
+                        if demand.service in self.services:
+                            erlangs[ingress, demand.service] = demand.erlangs
+        return past
 
     def cost_per_hour(self, node: str) -> float:
         return self.nodes[node].profile.cost.per_hour
@@ -84,14 +127,18 @@ class Snapshot:
     def in_state(self, *states: str) -> set[str]:
         return {name for name, node in self.nodes.items() if node.state in states}
 
-    def growth(self, service: str) -> float:
-        """By what factor a service's demand has risen in each of the last two hours, or 1."""
-        if self.hour - 3 not in self.past:  # the first hour of a history is only a part of one
-            return 1
-        earlier = self.past.get(self.hour - 2, {})
-        then = sum(erlangs for (_, name), erlangs in earlier.items() if name == service)
-        now = sum(demand.erlangs for demand in self.demands if demand.service == service)
-        return (now / then) ** (1 / 1.5) if 0 < MIN_GROWTH * then < now else 1
+    def steers(self, ingress: str, service: str) -> bool:
+        """Whether preferences decide where those lanes go. A shared host is chosen otherwise."""
+        shared = (ingress, service) in self.in_rooms or self.services[service].max_instances
+        return self.nodes[ingress].profile.revision >= STEERING_REVISION and not shared
+
+    def lane_cost_per_hour(self, service: Service, path: Sequence[str]) -> float:
+        """What is paid by use: at its host and relays, and on leases with no capacity."""
+        nodes = (self.nodes[name] for name in path[1:] or path if name in self.nodes)
+        cost = sum(node.profile.cost.per_mbps_hour for node in nodes) * service.relay_need.in_mbps
+        leases = (self.leases[name] for name, _ in self.leases_on(path))
+        price = sum(lease.cost_per_mbps_hour for lease in leases if lease.capacity_mbps is None)
+        return cost + price * service.lane.widest_mbps
 
     def used_mbps(self, lease: str) -> float:
         owner, peer = lease.split("/")
@@ -112,7 +159,14 @@ async def pack(
     graph = {name: dict(row) for name, row in view.graph.items()}
     services, leases = sorted(catalog.services.items()), sorted(catalog.leases.items())
     rewards = {name: reward.factor for name, reward in catalog.rewards.items()}
-    async for node in in_slices(sorted(view.present(), key=lambda node: node.name)):
+    present = {node.name: node for node in view.present()}
+    asleep = (view.nodes.get(name) for name, state in catalog.nodes.items() if not state.draining)
+    stopped = {node.name: node for node in asleep if node and node.name not in present}
+    for name, node in stopped.items():
+        graph[name] = _stopped_links(view, node)
+        for peer, link in graph[name].items():
+            graph.setdefault(peer, {})[name] = link
+    async for _, node in in_slices(sorted((present | stopped).items())):
         if node.profile:
             out_of_service = catalog.nodes.get(node.name)
             state = (
@@ -124,7 +178,8 @@ async def pack(
             # A hook may stop the machine, and this one has the rest of the plan to carry out.
             needed = node.name == view.name and config.hook is not None
             keep_awake = needed or awake_s < MIN_AWAKE_PERIODS * config.every_s
-            nodes[node.name] = compact(node.profile), compact(node.usage), state, keep_awake
+            usage = compact(node.usage) if node.name in present else {}
+            nodes[node.name] = compact(node.profile), usage, state, keep_awake
     fields = {
         "config": config.model_dump(exclude={"hook"}),
         "nodes": nodes,
@@ -133,7 +188,7 @@ async def pack(
         "leases": {name: compact(lease) async for name, lease in in_slices(leases)},
         "rewards": rewards,
         "hour": int(now // config.hour_s),
-        "complete": nodes.keys() <= reports.keys(),
+        "complete": nodes.keys() - stopped.keys() <= reports.keys(),
     }
     return codec.pack((fields, reports))
 
@@ -143,7 +198,7 @@ def unpack(packed: bytes) -> Snapshot:
     snapshot = TypeAdapter(Snapshot).validate_python(fields)
     for ingress, report in sorted(reports.items()):
         if ingress in snapshot.nodes:
-            _add_report(snapshot, ingress, report)
+            snapshot.add_report(ingress, codec.unpack(report))
     return snapshot
 
 
@@ -163,21 +218,12 @@ def demands_of(ingress: str, interval: Interval) -> list[PathDemand]:
     ]
 
 
-def _add_report(snapshot: Snapshot, ingress: str, packed: bytes) -> None:
-    report, known = codec.unpack(packed), snapshot.services
-    lanes = (OpenLane(*fields[: len(OpenLane._fields)]) for fields in report["lanes"])
-    snapshot.lanes += [lane for lane in lanes if lane.service in known]
-    for plain in report["steady"]:
-        demands = demands_of(ingress, Interval.from_plain(plain))
-        snapshot.demands += [demand for demand in demands if demand.service in known]
-    history_s = 0.0
-    for number, hour in sorted(report["hours"]):
-        interval = Interval.from_plain(codec.unpack(hour))
-        history_s += interval.seconds if history_s or interval.counts else 0
-        if history_s and report["hour_s"] == snapshot.config.hour_s:
-            erlangs = snapshot.past.setdefault(number, {})
-            for key, count in interval.counts.items():
-                for demand in demands_of(ingress, Interval(interval.seconds, {key: count})):
-                    if demand.service in known:
-                        erlangs[ingress, demand.service] = demand.erlangs
-    snapshot.history_s = max(snapshot.history_s, history_s)
+@lru_cache(maxsize=HOURS_CACHED)
+def unpack_hour(packed: bytes) -> Hour:
+    return Hour.from_plain(codec.unpack(packed))
+
+
+def _stopped_links(view: View, node: Node) -> dict[str, Link]:
+    """As a stopped machine last measured them, so that a plan can wake it ahead of time."""
+    measured = ((peer, link) for peer, link in node.links.items() if view.is_present(peer))
+    return {peer: Link(link.rtt_ms, link.loss) for peer, link in measured if link}

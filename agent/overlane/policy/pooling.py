@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import gammaincc, gammaln
 
 from overlane.policy.forecast import Floats
@@ -68,13 +69,13 @@ class Pool:
             high = int(tried[first]) if first < len(tried) else high
         return low * self.unit
 
-    def _is_enough(self, sizes: Floats, price: float) -> Floats:
+    def _is_enough(self, sizes: Floats, price: float) -> NDArray[np.bool_]:
         blocking = self.blocking(sizes)
-        enough: Floats = (blocking <= self._limits[:, None]).all(axis=0)
+        enough = np.asarray((blocking <= self._limits[:, None]).all(axis=0))
         if revenue := self._revenues.sum():
             gain = self._revenues @ (blocking - self.blocking(sizes + self.widest))
             least = price * self.widest or NEGLIGIBLE * revenue
-            enough = np.logical_and(enough, gain <= least)
+            enough &= gain <= least
         return enough
 
 

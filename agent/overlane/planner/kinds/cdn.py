@@ -1,4 +1,4 @@
-"""`cdn` advises which fixed-price nodes to keep for the long run. It takes no action."""
+"""`cdn` advises which fixed-price nodes to keep for the long run, where they cannot sleep."""
 
 import math
 from collections import Counter, defaultdict

@@ -1,4 +1,4 @@
-"""`design` decides which nodes go on standby or are woken, and advises on unneeded leases."""
+"""`design` advises on the leases that traffic could go round."""
 
 import math
 from collections import Counter, defaultdict
@@ -7,18 +7,14 @@ from itertools import islice, pairwise
 
 from overlane.model.catalog import Service
 from overlane.model.resources import Resources
-from overlane.planner.actions import Action, action
-from overlane.planner.kinds import NoDataError, Problem, Result, is_solved
-from overlane.planner.kinds.what_if import Reachability, ResidualCapacity
+from overlane.planner.kinds import NoDataError, Problem, Result
+from overlane.planner.kinds.what_if import Reachability
 from overlane.planner.snapshot import Snapshot
 from overlane.policy.selection import NEAREST
 
 MIN_DEMAND = 0.01  # of a lane or a Mb/s, so that what has none still needs a site
 MAX_PARTS = 16  # that one user is split into; more would pack better, in a larger model
 WAKE_PENALTY = 1e-3  # so that of two equal nodes the one that is awake is kept
-MAX_STANDBYS = 5  # in one plan, which bounds the harm of a wrong one
-MAX_TRIED = 20  # candidates for standby, as each is checked by routing all the demand again
-LANE_TOLERANCE = 1e-6  # for rounding in sums of fractional lanes
 
 
 def mbps_of(service: Service) -> float:
@@ -128,108 +124,3 @@ def _lanes_in(snapshot: Snapshot, name: str, mix: dict[str, int]) -> float:
         need = need.plus(Resources(*(amount * lanes / total for amount in service.host_need)))
     shares = (max(has, 0) / each for has, each in zip(free, need, strict=True) if each)
     return min(shares, default=math.inf)
-
-
-def actions(snapshot: Snapshot, problem_file: Problem, result: Result) -> list[Action]:
-    """The model knows neither round trips nor single lanes, so its answer is checked first."""
-    check, awake, cost = _StandbyCheck(snapshot), snapshot.in_state("awake"), snapshot.cost_per_hour
-    if is_solved(result):
-        used = {site for sites in result["assignment"].values() for site in sites}
-        used |= {arc["to"] for arc in result["flows"]}
-    elif result["status"] == "infeasible":  # every node that might help
-        used = awake | {site for user in problem_file["users"] for site in user["access"]}
-    else:
-        return []
-    to_wake, why = snapshot.in_state("standby") & used, None
-    if to_wake and check.unserved(awake | to_wake) < check.unserved(awake) - LANE_TOLERANCE:
-        why = "the nodes in service cannot hold the demand's peaks"
-    elif to_wake and result["status"] == "optimal":
-        saved = sum(map(cost, check.spare(awake | to_wake, used)))
-        if saved > (1 + snapshot.config.min_gain) * sum(map(cost, to_wake)):
-            why = "it can stand in for dearer nodes"
-    if why:  # and nothing is given up until they are in service
-        return [
-            action("wake", why, f"more capacity, for {cost(n):g} an hour", -cost(n), node=n)
-            for n in sorted(to_wake)
-        ]
-    why = "the other nodes can serve the demand within every SLA"
-    return [
-        action("standby", why, f"saves {cost(name):g} an hour", cost(name), node=name)
-        for name in check.spare(awake, used)
-    ]
-
-
-class _StandbyCheck:
-    """Checks whether a set of awake nodes could serve the peak demand and every open lane."""
-
-    def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot
-        self._peaks = peak_lanes(snapshot)
-        edges = {name for name, node in snapshot.nodes.items() if node.profile.role == "edge"}
-        self._ingresses = edges | {ingress for ingress, _ in self._peaks}
-        # Leases are sized for the traffic that they have, so their ends must go on having it.
-        leased = {name for x in snapshot.demands for name, _ in snapshot.leases_on(x.path)}
-        self._fixed = self._ingresses.union(*(snapshot.leases[name].between for name in leased))
-
-    def spare(self, awake: Set[str], used: Set[str]) -> list[str]:
-        """Nodes that can go, dearest first. The rest keep a margin, or a plan might wake them."""
-        snapshot, cost = self._snapshot, self._snapshot.cost_per_hour
-        capacity, found = ResidualCapacity.current(snapshot), list[str]()
-        idle = [n for n in awake - used - self._fixed if not snapshot.nodes[n].keep_awake]
-        idle = sorted(filter(cost, idle), key=lambda name: (-cost(name), name))
-        margin = 1 + 2 * snapshot.config.min_gain
-        allowed = self.unserved(awake, margin) + LANE_TOLERANCE if idle else 0
-        for name in idle[:MAX_TRIED]:
-            before, after = Reachability(snapshot, awake), Reachability(snapshot, awake - {name})
-            trial = capacity.copy()
-            if (
-                len(found) < MAX_STANDBYS
-                and self._keeps_services(name, before, after)
-                and self._lanes_can_leave(name, after, trial)
-                and self.unserved(awake - {name}, margin) <= allowed
-            ):
-                awake, capacity = awake - {name}, trial
-                found.append(name)
-        return found
-
-    def unserved(self, awake: Set[str], scale: float = 1) -> float:
-        """The lanes of the peak that do not fit, if the most constrained services go first."""
-        snapshot, unserved = self._snapshot, 0.0
-        reach, capacity = Reachability(snapshot, awake), ResidualCapacity.empty(snapshot)
-
-        def choices(key: tuple[str, str]) -> tuple[int, float]:
-            service = snapshot.services[key[1]]
-            return len(reach.hosts(service)), service.max_rtt_ms or math.inf
-
-        for ingress, name in sorted(self._peaks, key=choices):
-            service, left = snapshot.services[name], self._peaks[ingress, name] * scale
-            for route in reach.routes(ingress, service, service.max_rtt_ms):
-                if (left := left - capacity.fill(service, route.path[-1], left)) <= 0:
-                    break
-            unserved += left
-        return unserved
-
-    def _keeps_services(self, node: str, before: Reachability, after: Reachability) -> bool:
-        for service in self._snapshot.services.values():
-            hosts = before.hosts(service)
-            if node in hosts and len(hosts) <= max(1, service.min_instances):
-                return False
-            for ingress in self._ingresses:
-                query = ingress, service, service.max_rtt_ms
-                if not any(after.routes(*query)) and any(before.routes(*query)):
-                    return False
-        return True
-
-    def _lanes_can_leave(self, node: str, after: Reachability, capacity: ResidualCapacity) -> bool:
-        snapshot = self._snapshot
-        for lane in (lane for lane in snapshot.lanes if node in lane.path):
-            service, fixed = snapshot.services[lane.service], lane.pinned or lane.connected
-            crossed = set(snapshot.leases_on(lane.path))
-            if not any(
-                (route.path[-1] == lane.path[-1] or not fixed)
-                and crossed.issuperset(snapshot.leases_on(route.path))
-                and capacity.take(service, route.path, lane.path)
-                for route in after.routes(lane.path[0], service, lane.max_path_ms)
-            ):
-                return False
-        return True

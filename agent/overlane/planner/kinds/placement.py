@@ -44,10 +44,15 @@ def problem(snapshot: Snapshot, awake: Set[str]) -> Problem:
     }
 
 
-def actions(snapshot: Snapshot, awake: Set[str], resized: Set[str], result: Result) -> list[Action]:
+def actions(
+    snapshot: Snapshot, awake: Set[str], decided: list[Action], result: Result
+) -> list[Action]:
     """The moves that empty a server. Others would disturb clients and free nothing."""
     target = {lane["client"]: lane["node"] for lane in result["lanes"]}
     kept = set(target.values())
+    resized = {"/".join(x["between"]) for x in decided if x["action"] == "resize-lease"}
+    steered = {(x["ingress"], x["service"]): x["paths"] for x in decided if x["action"] == "steer"}
+    preferences = snapshot.preferences | steered
     hosted: dict[str, list[OpenLane]] = defaultdict(list)
     for lane in snapshot.lanes:
         if lane.path[-1] in awake:
@@ -57,8 +62,12 @@ def actions(snapshot: Snapshot, awake: Set[str], resized: Set[str], result: Resu
     reach, capacity = Reachability(snapshot, awake), ResidualCapacity.current(snapshot)
 
     def try_move(lane: OpenLane, trial: ResidualCapacity) -> bool:
-        """Checks what the model does not know: fixed lanes, last miles, and leases."""
-        if lane.pinned or lane.id not in target:
+        """Checks what the model does not know: fixed lanes, preferences, last miles and leases."""
+        has_flows = lane.connected and "udp" in snapshot.services[lane.service].transports
+        if lane.pinned or has_flows or lane.id not in target:
+            return False
+        preferred = preferences.get((lane.path[0], lane.service))
+        if preferred and all(path[-1] != target[lane.id] for path in preferred):
             return False
         route = reach.router(lane.path[0]).route(target[lane.id], lane.max_path_ms)
         crossed = set(snapshot.leases_on(lane.path))

@@ -47,36 +47,19 @@ class Reachability:
 
 @dataclass
 class ResidualCapacity:
-    """Tracks what nodes would have free as lanes are placed on them or moved between them."""
+    """Tracks what nodes would have free as lanes are moved between them."""
 
     free: dict[str, Resources]
     running: set[tuple[str, str]]  # a node and a service
 
     @classmethod
-    def empty(cls, snapshot: Snapshot) -> Self:
-        return cls({n: node.profile.capacity.limits for n, node in snapshot.nodes.items()}, set())
-
-    @classmethod
     def current(cls, snapshot: Snapshot) -> Self:
-        capacity = cls.empty(snapshot)
+        capacity = cls({}, set())
         for name, node in snapshot.nodes.items():
-            capacity.free[name] = capacity.free[name].minus(Resources(*node.usage.reserved))
+            capacity.free[name] = node.limits.minus(Resources(*node.usage.reserved))
             instances = node.usage.instances
             capacity.running |= {(name, s) for s in instances if instances[s].status != "failed"}
         return capacity
-
-    def fill(self, service: Service, host: str, lanes: float) -> float:
-        """Puts as many of the lanes on the host as fit, fractions too, and says how many."""
-        free, need = self.free[host], service.host_need
-        if (host, service.name) not in self.running:
-            free = free.minus(service.instance_need)
-        if not fits(Resources(), free):
-            return 0
-        lanes = min([lanes, *(has / each for has, each in zip(free, need, strict=True) if each)])
-        if lanes > 0:
-            self.free[host] = free.minus(need.times(lanes))
-            self.running.add((host, service.name))
-        return max(lanes, 0)
 
     def copy(self) -> Self:
         return type(self)(dict(self.free), set(self.running))

@@ -1,0 +1,143 @@
+"""From each ingress's history to the streams that the next period is expected to bring."""
+
+import math
+from collections import defaultdict
+from functools import lru_cache
+
+import numpy as np
+
+from overlane.planner.decision.stream import Stream, blocking_limit
+from overlane.planner.hours import SLOTS
+from overlane.planner.snapshot import HOURS_CACHED, PathDemand, Snapshot, unpack_hour
+from overlane.policy import forecast
+from overlane.policy.error_budget import blocking_target
+from overlane.policy.forecast import NORMAL, PROBABILITIES, Count, Floats, Series
+
+MIN_SLOTS = SLOTS  # of history; with less, the present rate is simply measured
+MIN_LANES = 30  # admitted, before the history's mean holding time is trusted
+MAX_AHEAD = 12 * SLOTS  # the shape of a day says nothing of a period that is longer
+# Shares of `min_gain`. Moving demand is followed closely, or leases would lag behind every fall.
+STEADY_TOLERANCE, MOVING_TOLERANCE = 0.5, 0.1
+_FOR_WANT_OF_CAPACITY = ("lease", "capacity", "standby", "unprofitable")
+
+_ADMITTED, _SHORT, _HELD_S = range(SLOTS, SLOTS + 3)  # the columns after an hour's slots
+_NOTHING = np.zeros(SLOTS + 3)
+
+
+def expected_streams(snapshot: Snapshot) -> list[Stream]:
+    """One for each ingress and service that has had any demand."""
+    present = defaultdict[str, dict[str, list[PathDemand]]](dict)
+    for demand in snapshot.demands:
+        present[demand.ingress].setdefault(demand.service, []).append(demand)
+    open_lanes = defaultdict[str, dict[str, int]](lambda: defaultdict(int))
+    for lane in snapshot.lanes:
+        open_lanes[lane.path[0]][lane.service] += 1
+    streams = []
+    for ingress in sorted({*present, *open_lanes, *snapshot.histories} & snapshot.nodes.keys()):
+        history = _History(snapshot, ingress)
+        names = {*history.services, *present[ingress], *open_lanes[ingress]}
+        for name in sorted(names & snapshot.services.keys()):
+            stream = history.stream(name, present[ingress].get(name, []))
+            # Lanes may have outlasted their arrivals. So many are no chance peak of a lower load.
+            lanes = open_lanes[ingress][name]
+            least = lanes - 3 * math.sqrt(lanes) if stream.erlangs.any() else lanes
+            stream.erlangs = np.maximum(stream.erlangs, least)
+            streams.append(stream)
+    return streams
+
+
+@lru_cache(maxsize=HOURS_CACHED)
+def _rows(packed: bytes) -> tuple[Floats, dict[str, Floats]]:
+    """An hour's seconds by slot, and each service's arrivals by slot, followed by its totals."""
+    hour, rows = unpack_hour(packed), {}
+    for (name, _), count in hour.counts.items():
+        short = sum(count.refused[cause] for cause in _FOR_WANT_OF_CAPACITY)
+        slots = hour.arrivals.get(name, [0.0] * SLOTS)
+        rows[name] = np.array([*slots, count.admitted, short, count.held_s])
+    return np.array(hour.slot_s), rows
+
+
+class _History:
+    """Holds one ingress's hours as arrays, and forecasts each of its services from them."""
+
+    def __init__(self, snapshot: Snapshot, ingress: str) -> None:
+        self._snapshot, self._config, self._ingress = snapshot, snapshot.config, ingress
+        now_h, packed = snapshot.histories.get(ingress, (0.0, {}))
+        self._slot_s = self._config.hour_s / SLOTS
+        number, into_hour = divmod(now_h * SLOTS + 1e-6, SLOTS)
+        self._slots_left, into_slot = SLOTS - 1 - int(into_hour), into_hour % 1
+        spanned = round(into_slot + self._config.every_s / self._slot_s)
+        self._ahead = min(max(1, spanned), MAX_AHEAD)
+        numbers = range(min(packed, default=int(number)), int(number) + 1)
+        unseen: tuple[Floats, dict[str, Floats]] = np.zeros(SLOTS), {}
+        hours = [_rows(packed[n]) if n in packed else unseen for n in numbers] or [unseen]
+        self._seconds = np.concatenate([seconds for seconds, _ in hours])
+        self._hours = [rows for _, rows in hours]
+        self.services = set().union(*self._hours)
+
+    def stream(self, name: str, present: list[PathDemand]) -> Stream:
+        service, config = self._snapshot.services[name], self._config
+        hours = np.array([rows.get(name, _NOTHING) for rows in self._hours])
+        latest = None
+        if present:
+            latest = Count(sum(demand.arrivals for demand in present), present[0].seconds)
+        limit = blocking_limit(service, config)
+        series, holding_s = self._series(hours), _holding_s(hours)
+        if series is None or holding_s is None:
+            # Lanes that are still open count too, as they may outlast so short a history.
+            erlangs = sum(demand.erlangs for demand in present)
+            arrivals, seconds = latest or (0, config.hour_s)
+            if holding_s and 5 * holding_s < self._seconds.sum() and arrivals >= MIN_LANES:
+                erlangs = arrivals / seconds * holding_s
+            holding_s = erlangs * seconds / max(arrivals, 1) or config.every_s
+            error = forecast.measured_error(arrivals)
+            loads, rise, tolerance = erlangs * (1 + error * NORMAL), 1.0, config.min_gain + error
+        else:
+            found = forecast.forecast(series, self._ahead, latest)
+            loads, rise = found.rate * (1 + found.errors) * holding_s, found.rise
+            if not found.steady:
+                loads = _mean_load(series, loads, holding_s, config.every_s)
+            tolerance = config.min_gain * (STEADY_TOLERANCE if found.steady else MOVING_TOLERANCE)
+            if limit is not None:
+                offered = hours[:, _ADMITTED] + hours[:, _SHORT]
+                observed_h = float(series.seconds.sum()) / config.hour_s
+                limit = blocking_target(limit, offered, hours[:, _SHORT], observed_h)
+        holding_h = holding_s / config.hour_s
+        return Stream(
+            self._ingress, service, loads, PROBABILITIES, holding_h, limit, rise, tolerance
+        )
+
+    def _series(self, hours: Floats) -> Series | None:
+        """From the service's first arrival to the present slot, unless that is too short."""
+        end = len(self._seconds) - self._slots_left
+        arrivals = hours[:, :SLOTS].ravel()[:end]
+        first = int((arrivals > 0).argmax())
+        seconds = self._seconds[first:end]
+        if not arrivals[first] or seconds.sum() < (MIN_SLOTS - 0.5) * self._slot_s:
+            return None
+        return Series(arrivals[first:], seconds, self._slot_s, 24 * SLOTS)
+
+
+def _holding_s(hours: Floats) -> float | None:
+    """The mean of the last day with lanes, unless the last hours' is clearly another."""
+    used = hours[hours[:, _HELD_S] > 0]
+    for day in (used[-24:], used):
+        lanes, held_s = day[:, _ADMITTED].sum(), day[:, _HELD_S].sum()
+        if lanes >= MIN_LANES:
+            break
+    else:
+        return None
+    usual_s, (lanes, _, held_s) = float(held_s / lanes), used[-2:, SLOTS:].sum(axis=0)
+    if lanes >= MIN_LANES and abs(held_s / lanes / usual_s - 1) > 0.05 + 4 / math.sqrt(lanes):
+        return float(held_s / lanes)
+    return usual_s
+
+
+def _mean_load(series: Series, loads: Floats, holding_s: float, period_s: float) -> Floats:
+    """Over the period. The load follows the rate with a lag, as earlier lanes are still there."""
+    seconds = series.seconds[-2 * 24 * SLOTS :]
+    ages = (seconds.sum() - np.concatenate(([0], np.cumsum(seconds)))) / holding_s
+    surviving = np.diff(np.exp(-ages)) * holding_s / np.maximum(seconds, 1e-9)
+    now = float(series.arrivals[-len(seconds) :] @ surviving)
+    lag = -math.expm1(-period_s / holding_s) * holding_s / period_s
+    return lag * now + (1 - lag) * loads

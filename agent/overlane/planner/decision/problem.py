@@ -1,0 +1,214 @@
+"""Streams and their candidate paths as a `steering` problem, and its answer as their splits."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence, Set
+
+from overlane.model.catalog import Service
+from overlane.planner.decision.paths import Candidate, CandidatePaths, Path
+from overlane.planner.decision.pools import Split
+from overlane.planner.decision.room import lanes_on_leases, lanes_on_nodes
+from overlane.planner.decision.stream import Stream
+from overlane.planner.kinds import NoDataError, Problem, Result
+from overlane.planner.snapshot import Snapshot
+
+MIN_ERLANGS = 1e-6  # a stream with less needs only a path, and no room on it
+PAYBACK_H = 6.0  # a change must pay within about one stretch of a day's rise or fall
+MIN_CHANGE_COST = 0.005  # as a share, so that equal options are not swapped on noise
+REFUSAL_FACTOR = 1000  # times the dearest way to serve a stream, so that none with a limit is left
+TIE_BREAK = 1e-4  # of the dearest node's cost, for paths that differ in nothing else
+
+
+class SteeringProblem:
+    """Owns the problem, and which stream each of its demands is a part of."""
+
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        streams: Sequence[Stream],
+        paths: CandidatePaths,
+        *,
+        from_scratch: bool = False,
+    ) -> None:
+        """`from_scratch` ignores what is in place, and what it would cost to change."""
+        self._snapshot = snapshot
+        self._paths = paths
+        self._from_scratch = from_scratch
+        self._seen = defaultdict[tuple[str, str], Counter[Path]](Counter)
+        for demand in (x for x in snapshot.demands if x.path):
+            self._seen[demand.ingress, demand.service][demand.path] += math.ceil(
+                demand.erlangs * 100
+            )
+        self.options = {
+            stream: found
+            for stream in streams
+            if stream.mean > MIN_ERLANGS and (found := self._options_of(stream))
+        }
+        self.ingresses = {n for n, node in snapshot.nodes.items() if node.profile.role == "edge"}
+        self.ingresses |= {x.ingress for x in streams} | {x.path[0] for x in snapshot.lanes}
+        self._parts: list[tuple[Stream | None, float, Sequence[Candidate]]] = []
+        self._demands: list[Problem] = []
+        self._tie_break = TIE_BREAK * max(map(snapshot.cost_per_hour, snapshot.nodes), default=0)
+        on_leases, on_nodes = lanes_on_leases(self.options), lanes_on_nodes(snapshot, self.options)
+        for stream, candidates in self.options.items():
+            room = on_leases.get(stream) or on_nodes[stream], on_nodes.get(stream, 0)
+            for share, some in self._parts_of(stream, candidates):
+                self._parts.append((stream, share, some))
+                self._demands.append(self._demand(stream, share, some, *room))
+        self._add_reserves()
+
+    def as_file(self, keep_awake: Set[str] = frozenset(), headroom: float = 1.0) -> Problem:
+        """With `headroom`, for so many times the demand."""
+        snapshot = self._snapshot
+        if not snapshot.services or not self._demands + self._replicas():
+            raise NoDataError("It needs a service that some server could host.")
+        fixed = self.ingresses | keep_awake | (set() if self._from_scratch else self._held())
+        names = sorted({x for *_, some in self._parts for c in some for x, _ in c.leases})
+        demanded = sorted({demand["service"] for demand in self._demands})
+        demands = self._demands if headroom == 1 else [_scaled(x, headroom) for x in self._demands]
+        nodes = snapshot.in_state("awake", "standby") | self.ingresses
+        return {
+            "kind": "steering",
+            "nodes": [self._node(name, name in fixed) for name in sorted(nodes)],
+            "services": [_terms(snapshot.services[name]) for name in demanded],
+            "leases": list(map(self._lease, names)),
+            "demands": demands,
+            "replicas": self._replicas(),
+        }
+
+    def splits(self, result: Result) -> tuple[dict[Stream, Split], list[tuple[Service, Candidate]]]:
+        """Each stream's shares, and the paths that are kept for services with no demand."""
+        shares = {stream: defaultdict[Candidate, float](float) for stream in self.options}
+        reserves = []
+        for each in result["shares"]:
+            stream, part, candidates = self._parts[each["demand"]]
+            candidate = next(x for x in candidates if x.path == tuple(each["path"]))
+            if stream:
+                shares[stream][candidate] += part * each["share"]
+            else:
+                reserves.append((self._snapshot.services[each["service"]], candidate))
+        return {stream: list(split.items()) for stream, split in shares.items()}, reserves
+
+    def _options_of(self, stream: Stream) -> list[Candidate]:
+        key, service = (stream.ingress, stream.service.name), stream.service
+        found = self._paths.of(stream.ingress, service)
+        known = {candidate.path for candidate in found}
+        steers = self._snapshot.steers(*key)
+        in_place = self._snapshot.preferences.get(key, ()) if steers else self._seen[key]
+        others = (self._paths.if_usable(path, service) for path in in_place if path not in known)
+        return [*found, *filter(None, others)]
+
+    def _parts_of(
+        self, stream: Stream, candidates: list[Candidate]
+    ) -> list[tuple[float, Sequence[Candidate]]]:
+        """Lanes that cannot be steered go where they have gone, and leases must follow them."""
+        key = stream.ingress, stream.service.name
+        if self._snapshot.steers(*key) or not any(each.leases for each in candidates):
+            return [(1.0, candidates)]
+        seen = {x: weight for x in candidates if (weight := self._seen[key][x.path])}
+        total = sum(seen.values())
+        return [(weight / total, [x]) for x, weight in seen.items()] or [(1.0, candidates[:1])]
+
+    def _demand(
+        self, stream: Stream, share: float, some: Sequence[Candidate], leased: float, free: float
+    ) -> Problem:
+        key, mean = (stream.ingress, stream.service.name), share * stream.mean
+        in_place = self._snapshot.preferences.get(key) or [
+            x for x, _ in self._seen[key].most_common()
+        ]
+        change = self._change_cost(stream.holding_h)
+        paths, dearest = [], 0.0
+        for candidate in some:
+            lease_cost = candidate.lease_price * stream.service.lane.widest_mbps * share * leased
+            cost = candidate.metered_price * mean
+            nodes = [self._snapshot.nodes[name].profile.cost for name in candidate.path]
+            by_use = sum(x.per_mbps_hour for x in nodes) * stream.service.relay_need.in_mbps * mean
+            dearest = max(dearest, lease_cost + cost + by_use + sum(x.per_hour for x in nodes))
+            if in_place and candidate.path != in_place[0] and not self._from_scratch:
+                in_use = candidate.path in in_place
+                cost += self._tie_break if in_use else 2 * self._tie_break
+                cost += 0 if in_use else change * (lease_cost + cost + by_use)
+            lanes = share * stream.rise * (leased if candidate.leases else free)
+            paths.append({"nodes": candidate.path, "cost": cost, "lanes": lanes})
+        refusal_cost = share * stream.revenue_per_hour
+        if stream.limit is not None:
+            refusal_cost += REFUSAL_FACTOR * (dearest or 1) * max(1, stream.service.priority)
+        room = {"lanes": share * leased, "mean_lanes": mean, "refusal_cost": refusal_cost}
+        return {"service": key[1], "ingress": key[0], **room, "paths": paths}
+
+    def _add_reserves(self) -> None:
+        """An ingress that can reach a service now must still, though nobody asks for it."""
+        snapshot, awake = self._snapshot, self._snapshot.in_state("awake")
+        served = {(x.ingress, x.service.name) for x in self.options if x.limit is not None}
+        stated = set()
+        for ingress in sorted(self.ingresses):
+            for name, service in snapshot.services.items():
+                some = () if (ingress, name) in served else (*self._paths.of(ingress, service),)
+                if some not in stated and any(awake.issuperset(x.path[1:]) for x in some):
+                    stated.add(some)
+                    width = service.lane.widest_mbps
+                    paths = [{"nodes": x.path, "cost": x.lease_price * width} for x in some]
+                    demand = {"service": name, "ingress": ingress, "lanes": 0, "paths": paths}
+                    self._parts.append((None, 0, some))
+                    self._demands.append(demand)
+
+    def _replicas(self) -> list[Problem]:
+        """No service loses its last host, or one that `min_instances` needs."""
+        awake, least = self._snapshot.in_state("awake"), Counter[tuple[str, ...]]()
+        for service in self._snapshot.services.values():
+            hosts = tuple(self._paths.hosts(service))
+            wanted = min(max(1, service.min_instances), len(awake.intersection(hosts)))
+            least[hosts] = max(least[hosts], wanted)
+        return [{"of": hosts, "at_least": count} for hosts, count in least.items() if count]
+
+    def _held(self) -> set[str]:
+        """Nodes that will be paid for whatever is decided, as their lanes will not leave soon."""
+        snapshot = self._snapshot
+        held = {name for name, node in snapshot.nodes.items() if node.keep_awake}
+        holding_h = {(x.ingress, x.service.name): x.holding_h for x in self.options}
+        for lane in (x for x in snapshot.lanes if x.pinned or x.connected):
+            key = lane.path[0], lane.service
+            lasts_h = max(holding_h.get(key, 0), lane.age_s / snapshot.config.hour_s)
+            if lasts_h > PAYBACK_H or (lane.pinned and not snapshot.steers(*key)):
+                held.add(lane.path[-1])
+        return held & snapshot.in_state("awake")
+
+    def _change_cost(self, holding_h: float) -> float:
+        """As a share of the new: the old is paid for too, until its lanes have gone."""
+        config = self._snapshot.config
+        overlap_h = holding_h + config.every_s / config.hour_s / 2
+        return max(MIN_CHANGE_COST, min(config.min_gain, overlap_h / PAYBACK_H))
+
+    def _node(self, name: str, always_awake: bool) -> Problem:
+        node = self._snapshot.nodes[name]
+        cost = node.profile.cost.per_hour
+        if node.state == "standby" and not self._from_scratch:
+            # Its stand-in sleeps only when its last lane has gone, which takes some holding times.
+            longest_h = max((stream.holding_h for stream in self.options), default=0)
+            cost *= 1 + self._change_cost(4 * longest_h)
+            cost += self._tie_break or TIE_BREAK
+        prices = {"cost": cost, "cost_per_mbps": node.profile.cost.per_mbps_hour}
+        limits = {key: limit for key, limit in node.profile.capacity if limit is not None}
+        return {"name": name, **prices, "always_awake": always_awake, **limits}
+
+    def _lease(self, name: str) -> Problem:
+        lease = self._snapshot.leases[name]
+        bounds = {"min_mbps": lease.min_mbps or 0, "max_mbps": lease.max_mbps}
+        return {"between": name.split("/"), "cost_per_mbps": lease.cost_per_mbps_hour, **bounds}
+
+
+def _terms(service: Service) -> Problem:
+    """Further instances, where each holds only so many lanes, are a cost of those lanes."""
+    lane = service.lane.model_dump(exclude_defaults=True, exclude={"limit_mbps"})
+    instance = {"cpu": service.instance.cpu, "memory_mib": service.instance.memory_mib}
+    if most := service.instance.max_lanes:
+        lane |= {key: lane.get(key, 0) + amount / most for key, amount in instance.items()}
+    return {"name": service.name, "lane": lane, "instance": instance}
+
+
+def _scaled(demand: Problem, factor: float) -> Problem:
+    def scale(fields: Problem) -> Problem:
+        amounts = fields.keys() & {"lanes", "mean_lanes", "refusal_cost", "cost"}
+        return fields | {key: fields[key] * factor for key in amounts}
+
+    return scale(demand) | {"paths": list(map(scale, demand["paths"]))}

@@ -1,0 +1,49 @@
+"""The demand that a decision is made for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from overlane.config import PlanConfig
+from overlane.model.catalog import Service
+from overlane.policy.forecast import Floats
+from overlane.policy.pooling import Offer
+
+LEAST_LIMIT = 1e-6  # stands for `max_blocking: 0`, which no capacity meets
+
+
+def blocking_limit(service: Service, config: PlanConfig) -> float | None:
+    """None if it has a charge and no limit, so that profit alone decides."""
+    if service.max_blocking is not None:
+        return max(service.max_blocking, LEAST_LIMIT)
+    return None if service.charge else config.max_blocking
+
+
+@dataclass(eq=False)
+class Stream:
+    """One service's lanes at one ingress, in each of several scenarios that all streams share."""
+
+    ingress: str
+    service: Service
+    erlangs: Floats  # the lanes that would be open on average, if none were refused
+    probabilities: Floats
+    holding_h: float
+    limit: float | None  # the blocking to size for
+    rise: float = 1.0  # nodes are woken for so much more, as they take time to start
+    tolerance: float = 0.0  # the share by which it may seem to fall, and be only noise
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.erlangs @ self.probabilities)
+
+    @property
+    def rate_per_hour(self) -> float:
+        return self.mean / self.holding_h
+
+    @property
+    def revenue_per_hour(self) -> float:
+        return self.rate_per_hour * (self.service.charge or 0)
+
+    def offer(self, width: float, share: float = 1.0, in_series: int = 1) -> Offer:
+        """To one of so many pools in series, each of which gets a part of its limit and revenue."""
+        limit = 1.0 if self.limit is None else self.limit / in_series
+        return Offer(self.erlangs * share, width, limit, self.revenue_per_hour * share / in_series)
