@@ -96,18 +96,17 @@ def _leased_paths(prices):
             graph[a][b] = Link(10 + way)
             leases[f"{a}/{b}"] = Lease(between=(a, b), capacity_mbps=4000)
             used[a][b] = 3800 - 100 * way, 0
-    nodes = {
-        name: SimpleNamespace(usage=SimpleNamespace(leases=row), free=Capacity().limits)
-        for name, row in used.items()
-    }
-    router = cache(lambda avoid: Router(without(graph, avoid), "a", bool))  # as the view does
-    view = SimpleNamespace(nodes=nodes, router=router, updated=Topic(), links_changed=Topic())
+    nodes = {name: SimpleNamespace(free=Capacity().limits) for name in used}
+    router = cache(lambda avoid, protocol: Router(without(graph, avoid), "a", bool))
+    view = SimpleNamespace(nodes=nodes, router=router, links_changed=Topic())
+    view.unaware_of = lambda service: frozenset()
+    view.lease_use_mbps = lambda owner, peer: used[owner][peer]
     catalog = SimpleNamespace(leases=leases, changed=Topic(), reward=lambda service: service.charge)
-    lease_prices = LeasePriceCache(view, catalog, None, None)
+    lease_prices = LeasePriceCache(view, catalog)
     quote = LeaseReport(outward=True), PriceCurve(1, ShadowPrices.from_compact(prices.compact()))
     lease_prices.quote = lambda owner, peer: quote
     paths = PathSelector(view, lease_prices, catalog)
-    assert len(paths._options("z", 100, frozenset())) == 4
+    assert len(paths._options("z", 100, frozenset(), "tcp")) == 4
     return paths
 
 

@@ -19,12 +19,11 @@ def paths_at(**prices):
         nodes={},
         router=lambda avoid, protocol: Router(without(GRAPH, avoid), "a", bool, protocol),
         unaware_of=lambda service: frozenset(),
-        updated=Topic(),
         links_changed=Topic(),
     )
     leases = {"/".join(ends): Lease(between=tuple(ends)) for ends in prices}
     catalog = SimpleNamespace(leases=leases, changed=Topic(), reward=lambda s: s.charge or 0)
-    fixed = LeasePriceCache(view, catalog, None, None)
+    fixed = LeasePriceCache(view, catalog)
     fixed.price = lambda hop, service: prices[hop.owner + hop.peer]
     return PathSelector(view, fixed, catalog)
 

@@ -45,7 +45,7 @@ class Agent:
     def capacity_mbps(self, peer):
         return LEASE_MBPS if self.name < peer else float("inf")
 
-    def count_lane(self, grant, peer, begins):
+    def count_lane(self, service, peer, outward, begins):
         """Prices are not simulated."""
 
     def serve(self, call, handler):

@@ -5,15 +5,12 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 
-from overlane.hosting.ledger import Grant
 from overlane.model.catalog import Service
 from overlane.model.records import LeaseReport, LeaseReports
 from overlane.policy.demand import DemandMeter
 from overlane.policy.shadow_prices import LaneClass, price_lease
-from overlane.runtime.slices import in_slices
-from overlane.state.catalog import LiveCatalog
-from overlane.transport.rpc import Rpc
-from overlane_protocol import calls
+from overlane.runtime.slices import Slicer, in_slices
+from overlane.state.catalog_tables import CatalogTables
 from overlane_protocol.calls import LeaseDemand
 
 MEMORY_S = 60.0  # of the demand estimates; a longer one steadies prices, but they lag behind demand
@@ -23,8 +20,8 @@ MIN_RATE_PER_S = 1e-4  # a class with no lanes and fewer arrivals than this is d
 class _ClassDemand:
     """The measured demand of one traffic class: a service that crosses a lease in one direction."""
 
-    def __init__(self) -> None:
-        self.since = now = time.monotonic()
+    def __init__(self, now: float) -> None:
+        self.since = now
         self.offered = DemandMeter(MEMORY_S, now)
         self.refused = DemandMeter(MEMORY_S, now)
         self.carried = DemandMeter(MEMORY_S, now)
@@ -42,17 +39,25 @@ class LeasePricer:
     """
 
     def __init__(
-        self, name: str, catalog: LiveCatalog, rpc: Rpc, publish: Callable[[LeaseReports], None]
+        self,
+        name: str,
+        catalog: CatalogTables,
+        publish: Callable[[LeaseReports], None],
+        clock: Callable[[], float] = time.monotonic,
+        slices: Slicer = in_slices,
     ) -> None:
         self.offers: Counter[tuple[str, str]] = Counter()  # by peer, and "admitted" or "refused"
         self.revenue: defaultdict[str, float] = defaultdict(float)  # by peer
         self._name = name
         self._catalog = catalog
         self._publish = publish
+        self._clock = clock
+        self._slices = slices
         # By peer, service, and whether the lanes' requests travel away from this node.
-        self._classes = defaultdict[tuple[str, str, bool], _ClassDemand](_ClassDemand)
+        self._classes = defaultdict[tuple[str, str, bool], _ClassDemand](
+            lambda: _ClassDemand(clock())
+        )
         self._published = LeaseReports()
-        rpc.serve(calls.REPORT_LEASE_DEMAND, self._count_demand)
 
     def owns(self, peer: str) -> bool:
         return f"{self._name}/{peer}" in self._catalog.leases
@@ -61,17 +66,17 @@ class LeasePricer:
         lease = self._catalog.leases.get(f"{self._name}/{peer}")
         return math.inf if lease is None else lease.limit_mbps
 
-    def count_lane(self, grant: Grant, peer: str, begins: bool) -> None:
+    def count_lane(self, service: str, peer: str, outward: bool, begins: bool) -> None:
         if self.owns(peer):
-            meter = self._classes[peer, grant.request.service, peer == grant.after].carried
+            meter = self._classes[peer, service, outward].carried
             if begins:
-                meter.arrive(time.monotonic(), admitted=True)
+                meter.arrive(self._clock(), admitted=True)
             elif meter.active:
-                meter.depart(time.monotonic())
+                meter.depart(self._clock())
 
-    def _count_demand(self, ingress: str, reports: Iterable[LeaseDemand]) -> None:
+    def count_demand(self, ingress: str, reports: Iterable[LeaseDemand]) -> None:
         """Ingresses report their arrivals, because those refused on price never get here."""
-        now = time.monotonic()
+        now = self._clock()
         for peer, name, outward, admitted, share, count in reports:
             service = self._catalog.services.get(name)
             if service is None or not self.owns(peer) or not (0 <= share <= 1 and 0 < count < 1e6):
@@ -89,15 +94,15 @@ class LeasePricer:
     async def update_prices(self) -> None:
         """Prices each lease that has demand, and gossips the reports if any has changed."""
         by_peer = defaultdict[str, list[tuple[Service, bool, _ClassDemand]]](list)
-        async for (peer, name, outward), demand in in_slices(list(self._classes.items())):
+        async for (peer, name, outward), demand in self._slices(list(self._classes.items())):
             service = self._catalog.services.get(name)
-            if service and self.owns(peer) and demand.is_active(time.monotonic()):
+            if service and self.owns(peer) and demand.is_active(self._clock()):
                 by_peer[peer].append((service, outward, demand))
             else:
                 del self._classes[peer, name, outward]
         for peer in [peer for peer in self.revenue if not self.owns(peer)]:
             del self.revenue[peer], self.offers[peer, "admitted"], self.offers[peer, "refused"]
-        peers = in_slices(sorted(by_peer))
+        peers = self._slices(sorted(by_peer))
         reports = LeaseReports(by_peer={p: self._price_lease(p, by_peer[p]) async for p in peers})
         if reports != self._published:
             self._published = reports
@@ -109,7 +114,7 @@ class LeasePricer:
         """Both directions have the same capacity, so the busier one sets the prices."""
         lanes: dict[bool, list[LaneClass]] = {True: [], False: []}
         offered = refused = revenue = 0.0
-        now = time.monotonic()
+        now = self._clock()
         longest_s = max(demand.carried.holding_s(now) for _, _, demand in classes)
         for service, outward, demand in classes:
             rate, lost = _rounded(demand.offered.rate(now)), _rounded(demand.refused.rate(now))

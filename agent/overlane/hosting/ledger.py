@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from overlane.errors import RefusedError
+from overlane.hosting.accounts import Accounts, Footprint, links_between, neighbours_on
 from overlane.model.resources import Resources
 from overlane.model.service import LaneCost
-from overlane.policy.selection import fits, shortfall
 from overlane.runtime.expiring import ExpiringDict
 from overlane.runtime.topic import Topic
 from overlane_protocol.calls import ReservationRequest
@@ -18,7 +18,7 @@ MAX_GRANTS = 100_000  # bounds memory when lanes cost nothing, and so are never 
 MAX_SERVICE_SHARE = 0.9  # of the grants that other services leave, so that none is shut out
 RELEASE_KEPT_S = 30.0  # longer than a call is delayed; a still later one's grant would only lapse
 MAX_RELEASES = 10_000  # in that time; a higher one would let a flood of lanes take more memory
-_NOTHING = Resources()
+_NOTHING = Footprint(Resources(), {}, carried=False)
 
 
 @dataclass(slots=True)
@@ -37,24 +37,18 @@ class Grant:
         return self.request.lane or self.request.id
 
 
-class _Footprint(NamedTuple):
-    """What one lane takes of this node, over all of its grants."""
-
-    need: Resources
-    links: Mapping[str, Resources]
-    carried: bool  # hosted or relayed, rather than only entering
-
-
-def _footprint(grants: Mapping[str, Grant]) -> _Footprint:
+def _footprint(grants: Mapping[str, Grant]) -> Footprint:
     """A lane that changes hosts has two grants for a while, but it is one client and costs once."""
-    need, carried = _NOTHING, False
+    if not grants:
+        return _NOTHING
+    need, carried = Resources(), False
     links: dict[str, Resources] = {}
     for number, grant in enumerate(grants.values()):
         need = Resources(*map(max, need, grant.need)) if number else grant.need
         carried |= bool(grant.before or not grant.after)
         for peer, link in grant.links.items():
             links[peer] = Resources(*map(max, links[peer], link)) if peer in links else link
-    return _Footprint(need, links, carried)
+    return Footprint(need, links, carried)
 
 
 class LeaseAccounts(Protocol):
@@ -62,48 +56,26 @@ class LeaseAccounts(Protocol):
 
     def capacity_mbps(self, peer: str) -> float: ...
 
-    def count_lane(self, grant: Grant, peer: str, begins: bool) -> None: ...
+    def count_lane(self, service: str, peer: str, outward: bool, begins: bool) -> None: ...
 
 
-class Ledger:
-    """Owns the grants and their totals. It has no clock or I/O, so the simulator runs it too."""
+class Ledger(Accounts):
+    """Owns the grants behind the totals. It has no clock or I/O, so the simulator runs it too."""
 
     def __init__(self, name: str, capacity: Resources, leases: LeaseAccounts) -> None:
+        super().__init__(capacity, leases.capacity_mbps)
         self.grants: dict[str, Grant] = {}
-        self.reserved = Resources()
-        self.lanes = 0  # hosted or relayed here
-        self.links: dict[str, Resources] = {}  # the bandwidth granted to and from each neighbour
         self.granted: Topic[Grant] = Topic()
         self.changed: Topic[()] = Topic()  # by a grant or a release
-        self.neighbours: Counter[str] = Counter()  # next to this node on the grants' paths
         self._lanes: dict[str, dict[str, Grant]] = {}
         self._by_service: Counter[str] = Counter()  # grants
         self._name = name
-        self._capacity = capacity
         self._leases = leases
         # Versions by id, so that a request overtaken by its release fails.
         self._released = ExpiringDict[str, int](RELEASE_KEPT_S, MAX_RELEASES)
 
-    @property
-    def free(self) -> Resources:
-        return self._capacity.minus(self.reserved)
-
-    def require(self, need: Resources) -> None:
-        if not fits(need, self.free):
-            raise RefusedError(shortfall(need, self.free), cause="capacity")
-
-    def free_on(self, peer: str) -> Resources:
-        limit, used = self._leases.capacity_mbps(peer), self.links.get(peer, _NOTHING)
-        return Resources(0, 0, max(0, limit - used.in_mbps), max(0, limit - used.out_mbps))
-
     def links_of(self, request: ReservationRequest, lane: LaneCost) -> dict[str, Resources]:
-        before, after = self._neighbours_on(request)
-        links = {}
-        if before:
-            links[before] = Resources(in_mbps=lane.request_mbps, out_mbps=lane.reply_mbps)
-        if after:
-            links[after] = Resources(in_mbps=lane.reply_mbps, out_mbps=lane.request_mbps)
-        return links
+        return links_between(*neighbours_on(request.path, self._name), lane)
 
     def grant(
         self, request: ReservationRequest, need: Resources, lane: LaneCost, now: float
@@ -122,15 +94,11 @@ class Ledger:
             if held >= MAX_SERVICE_SHARE * (MAX_GRANTS - len(self.grants) + held):
                 why = f"the service has its share of the limit of {MAX_GRANTS} reservations"
                 raise RefusedError(why, cause="capacity")
-        links = self.links_of(request, lane)
-        grant = Grant(request, need, now + GRANT_TTL_S, *self._neighbours_on(request), links)
+        ends = neighbours_on(request.path, self._name)
+        grant = Grant(request, need, now + GRANT_TTL_S, *ends, links_between(*ends, lane))
         siblings = self._lanes.get(grant.lane, {})
         old, new = _footprint(siblings), _footprint(siblings | {request.id: grant})
-        self.require(new.need.minus(old.need))
-        for peer, link in new.links.items():
-            if not fits(more := link.minus(old.links.get(peer, _NOTHING)), self.free_on(peer)):
-                why = shortfall(more, self.free_on(peer))
-                raise RefusedError(f"its lease to {peer} has {why}", {peer: why}, cause="lease")
+        self.require_room(new.beyond(old) if siblings else new)
         self.grants[request.id] = self._lanes.setdefault(grant.lane, {})[request.id] = grant
         self._by_service[request.service] += existing is None
         self._apply_change(grant, old, new)
@@ -169,29 +137,11 @@ class Ledger:
     def expired(self, now: float) -> list[ReservationRequest]:
         return [grant.request for grant in self.grants.values() if grant.expires_at <= now]
 
-    def reserve_instance(self, need: Resources) -> None:
-        """Reserves what an instance needs for itself, apart from its lanes."""
-        self.require(need)
-        self.reserved = self.reserved.plus(need).rounded()
-
-    def release_instance(self, need: Resources) -> None:
-        self.reserved = self.reserved.minus(need).rounded()
-
-    def _neighbours_on(self, request: ReservationRequest) -> tuple[str | None, str | None]:
-        padded = (None, *request.path, None)
-        here = padded.index(self._name)
-        return padded[here - 1], padded[here + 1]
-
-    def _apply_change(self, grant: Grant, before: _Footprint, after: _Footprint) -> None:
-        if before.need != after.need:
-            self.reserved = self.reserved.plus(after.need).minus(before.need).rounded()
-        self.lanes += after.carried - before.carried
+    def _apply_change(self, grant: Grant, before: Footprint, after: Footprint) -> None:
+        self.add(after)
+        self.remove(before)
+        service = grant.request.service
         for peer in {**before.links, **after.links}:
-            used = self.links.get(peer, _NOTHING).plus(after.links.get(peer, _NOTHING))
-            self.links[peer] = used.minus(before.links.get(peer, _NOTHING)).rounded()
             if change := (peer in after.links) - (peer in before.links):
-                self.neighbours[peer] += change
-                self._leases.count_lane(grant, peer, change > 0)
-            if not self.neighbours[peer]:
-                del self.neighbours[peer], self.links[peer]
+                self._leases.count_lane(service, peer, peer == grant.after, change > 0)
         self.changed.publish()

@@ -16,6 +16,7 @@ from typing import NamedTuple
 from overlane.errors import OverlaneError, RefusedError
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
+from overlane.mesh.base_view import BaseView
 from overlane.mesh.coverage import Coverage
 from overlane.mesh.node import Node
 from overlane.mesh.view import View
@@ -254,7 +255,7 @@ class ReplicaController:
         return None
 
 
-def surplus_hosts(view: View, service: Service) -> list[str]:
+def surplus_hosts(view: BaseView, service: Service) -> list[str]:
     """Those beyond `max_instances`. A host that no longer fits is leaving, and does not count."""
     hosts, limit = view.hosts_of(service.name), service.max_instances
     if limit is None or view.instances.total(service.name) <= limit:

@@ -69,11 +69,7 @@ class UsageReporter:
             cpu_share=round(self._load.latest.cpu_share, 2),
             memory_share=round(self._load.latest.memory_share, 2),
             exhausted=self._load.exhausted(),
-            leases={
-                peer: (used.out_mbps, used.in_mbps)
-                for peer, used in self._ledger.links.items()
-                if self._leases.owns(peer)
-            },
+            leases=self._ledger.use_of_leases(self._leases.owns),
             instances=self._instances.reports(),
         )
         if usage != self._published:

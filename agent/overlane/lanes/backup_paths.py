@@ -1,18 +1,17 @@
 """Keeps a second, disjoint path for each lane of a service with `recovery: dual`."""
 
-import secrets
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
 
 from overlane.errors import RefusedError
 from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.lane import Lane
 from overlane.lanes.placement import PlacementRequest
+from overlane.lanes.preferred_paths import parts_of
 from overlane.lanes.reservations import Reservation, Reservations
-from overlane.mesh.view import Exclusion, View
+from overlane.mesh.view import View
 from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 
@@ -81,18 +80,18 @@ class BackupPaths:
         if lane.backup is None:
             return False
         draining = self._view.out_of_service.keys() & lane.backup.path[1:-1]
-        return not draining and not _parts(lane.path) & _parts(lane.backup.path)
+        return not draining and not parts_of(lane.path) & parts_of(lane.backup.path)
 
     async def _reserve(self, lane: Lane) -> None:
         primary = lane.reservation
         legacy = filter(self._view.is_legacy, self._view.nodes)
-        avoid = frozenset({*_parts(primary.path), *legacy})
+        avoid = frozenset({*parts_of(primary.path), *legacy})
         found = None
         try:
             # One that is over the SLA still loses nothing.
             for bound_ms in dict.fromkeys((lane.max_path_ms, None)):
                 reservation = Reservation(
-                    secrets.token_hex(8), primary.first_id or primary.id, primary.id
+                    self._reservations.new_id(), primary.first_id or primary.id, primary.id
                 )
                 with suppress(RefusedError):
                     request = PlacementRequest(lane.service, bound_ms, avoid=avoid)
@@ -110,8 +109,3 @@ class BackupPaths:
         if lane.backup:
             self._reservations.release(lane.backup)
         lane.backup = backup
-
-
-def _parts(path: tuple[str, ...]) -> set[Exclusion]:
-    """Its relays and its links."""
-    return {*path[1:-1], *map(frozenset, pairwise(path))}

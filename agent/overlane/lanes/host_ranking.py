@@ -9,9 +9,9 @@ from typing import NamedTuple
 from overlane.hosting.replicas import surplus_hosts
 from overlane.hosting.rooms.arbiters import ROOMS_REVISION
 from overlane.lanes.placement import HostRefusals, PlacementRequest
+from overlane.mesh.base_view import BaseView
 from overlane.mesh.coverage import Coverage
 from overlane.mesh.node import Node
-from overlane.mesh.view import View
 from overlane.model.records import Profile
 from overlane.model.resources import Resources
 from overlane.policy import selection
@@ -33,7 +33,7 @@ class _InReach(NamedTuple):
 class HostRanker:
     """Ranks servers by the gossiped view alone, for `HostSelector`."""
 
-    def __init__(self, view: View, coverage: Coverage, nearest: int) -> None:
+    def __init__(self, view: BaseView, coverage: Coverage, nearest: int) -> None:
         self._view = view
         self._coverage = coverage
         self._nearest = nearest
@@ -43,7 +43,7 @@ class HostRanker:
         service, name = request.service, request.service.name
         found = self._in_reach(request, refusals)
         shared: dict[str, tuple[int, float]] = {}
-        if len(found) > 1 and self._is_shared(request):
+        if len(found) > 1 and request.shares_host:
             shared = await self._coverage.rank(service, [x.node.name for x in found], request.near)
         at_limit = self._view.instances.at_limit(service)
 
@@ -77,10 +77,6 @@ class HostRanker:
         )
         return list(islice(lacking, FULL_HOSTS_TRIED))
 
-    def _is_shared(self, request: PlacementRequest) -> bool:
-        in_room = request.room is not None and not request.room.id.of_client
-        return in_room or request.service.max_instances == 1
-
     def _in_reach(self, request: PlacementRequest, refusals: HostRefusals) -> list[_InReach]:
         view, router = self._view, self._view.router(protocol=request.service.protocol)
         bound_ms = request.max_rtt_ms if request.fastest else admissible_ms(request.max_rtt_ms)
@@ -92,7 +88,7 @@ class HostRanker:
                 continue
             if name == request.exclude_host or only not in (None, name):
                 continue
-            if why := _why_ineligible(request, name, node.profile):
+            if why := why_ineligible(request, name, node.profile):
                 refusals.note(name, why, "ineligible")
             elif name in surplus:  # after a partition; it stops when its last lane has gone
                 limit = request.service.max_instances
@@ -136,7 +132,7 @@ def _need(request: PlacementRequest, node: Node) -> Resources:
     return selection.need_at_host(service, running).plus(service.host_need.times(request.lanes - 1))
 
 
-def _why_ineligible(request: PlacementRequest, name: str, profile: Profile) -> str | None:
+def why_ineligible(request: PlacementRequest, name: str, profile: Profile) -> str | None:
     """A room's host keeps it, even where it could not open it today."""
     if request.room_host:
         return None

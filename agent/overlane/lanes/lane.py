@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from overlane.lanes.reservations import JoinedRoom, Reservation
-from overlane.mesh.view import Exclusion
+from overlane.mesh.base_view import Exclusion
 from overlane.model.catalog import Service
 from overlane.policy.rerouting import SlaCompliance
 from overlane_protocol.calls import RoomId

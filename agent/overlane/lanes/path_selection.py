@@ -6,12 +6,12 @@ from itertools import pairwise
 
 from overlane.errors import RefusedError
 from overlane.lanes.lease_price_cache import LeasedHop, LeasePriceCache
-from overlane.mesh.view import Exclusion, View
+from overlane.mesh.base_view import BaseView, Exclusion
 from overlane.model.catalog import Service
 from overlane.policy.routing import Route
 from overlane.policy.selection import fits
 from overlane.policy.shadow_prices import best_path
-from overlane.state.catalog import LiveCatalog
+from overlane.state.catalog_tables import CatalogTables
 
 MAX_SEARCHES = 48  # for one host; the subsets of leases to avoid grow exponentially
 MAX_REMEMBERED = 1024  # hosts and bounds; when it is full the cache starts again
@@ -21,15 +21,15 @@ Options = list[tuple[Route, list[LeasedHop]]]
 
 
 class PathSelector:
-    """Chooses among a cache of candidate paths, which lasts until links or leases change."""
+    """Chooses among cached paths, which last until links change or a lease comes or goes."""
 
-    def __init__(self, view: View, prices: LeasePriceCache, catalog: LiveCatalog) -> None:
+    def __init__(self, view: BaseView, prices: LeasePriceCache, catalog: CatalogTables) -> None:
         self._view = view
         self._prices = prices
         self._catalog = catalog
         self._remembered: dict[object, Options] = {}
         view.links_changed.subscribe(self._remembered.clear)
-        catalog.changed.subscribe(self._remembered.clear)
+        prices.leases_changed.subscribe(self._remembered.clear)
 
     def choose(
         self,
@@ -47,10 +47,14 @@ class PathSelector:
         with `require_profit` raises RefusedError where even that does not pay.
         """
         avoid = avoid | self._view.unaware_of(service)
-        first = self._view.router(avoid, service.protocol).route(host, max_rtt_ms)
-        if first is None or first.path == current_path:
-            return first
+        if current_path:
+            best = self._view.router(avoid, service.protocol).route(host, max_rtt_ms)
+            if best is None or best.path == current_path:
+                return best
         options = self._options(host, max_rtt_ms, frozenset(avoid), service.protocol)
+        if not options:
+            return None
+        first = options[0][0]
         if full := self._full_relays(service, options, current_path):
             options = self._options(host, max_rtt_ms, frozenset(avoid | full), service.protocol)
         held = set(map(frozenset, pairwise(current_path)))
@@ -72,11 +76,17 @@ class PathSelector:
         if place is None and not require_profit:
             return options[prices.index(min(prices))][0]
         if place is None:
-            why = (
-                f"unprofitable: it earns {reward:.4g}, and the lowest shadow price of a path there"
-            )
-            raise RefusedError(f"{why} is {reward - gain:.4g}", cause="unprofitable")
+            raise RefusedError(_unprofitable(reward, reward - gain), cause="unprofitable")
         return options[place][0]
+
+    def why_unprofitable(self, service: Service, path: tuple[str, ...]) -> str | None:
+        """As in `choose`, a path that looks full has no price, and its owners decide."""
+        if not service.charge:
+            return None
+        reward = self._catalog.reward(service)
+        price = sum(self._prices.price(hop, service) for hop in self._prices.leased_hops(path))
+        pays = price == math.inf or best_path(reward, [price])[0] is not None
+        return None if pays else _unprofitable(reward, price)
 
     def _full_relays(
         self, service: Service, options: Options, current_path: tuple[str, ...]
@@ -114,3 +124,8 @@ class PathSelector:
                     ]
             self._remembered[key] = list(found.items())
         return self._remembered[key]
+
+
+def _unprofitable(reward: float, price: float) -> str:
+    why = f"unprofitable: it earns {reward:.4g}, and the lowest shadow price of a path there"
+    return f"{why} is {price:.4g}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from overlane.errors import RefusedError
 from overlane.lanes.reservations import JoinedRoom, RoomTerms
-from overlane.mesh.view import Exclusion
+from overlane.mesh.base_view import BaseView, Exclusion
 from overlane.model.catalog import Service
 from overlane_protocol.calls import RoomClaim
 
@@ -45,6 +45,12 @@ class PlacementRequest:
         return max(1, expected, self.room.lanes if self.first_id else 0)
 
     @property
+    def shares_host(self) -> bool:
+        """Whether other ingresses must use the same instance."""
+        in_room = self.room is not None and not self.room.id.of_client
+        return in_room or self.service.max_instances == 1
+
+    @property
     def room_terms(self) -> RoomTerms | None:
         if self.room is None:
             return None
@@ -77,3 +83,10 @@ class HostRefusals:
         error = NoHostError(f"{message} {service}{tail}.", reasons, cause=cause)
         error.causes = self.causes
         return error
+
+
+def refused_path(view: BaseView, service: Service, causes: Mapping[str, str]) -> tuple[str, ...]:
+    """The path that a refused lane would have taken, if a lease's room or price stopped it."""
+    host = next((n for n, cause in causes.items() if cause in ("lease", "unprofitable")), None)
+    route = view.router(protocol=service.protocol).route(host, service.max_rtt_ms) if host else None
+    return route.path if route else ()

@@ -23,8 +23,10 @@ from overlane.lanes.lane import Lane
 from overlane.lanes.mover import LaneMover
 from overlane.lanes.path_selection import PathSelector
 from overlane.lanes.placement import PlacementRequest
+from overlane.lanes.preferred_paths import PreferredPaths
 from overlane.lanes.reservations import Reservation
-from overlane.mesh.view import Exclusion, View
+from overlane.mesh.base_view import Exclusion
+from overlane.mesh.view import View
 from overlane.policy import rerouting
 from overlane.policy.rerouting import RerouteReason
 from overlane.policy.routing import Route
@@ -50,14 +52,21 @@ _MOVES_A_ROOM = (HOST_LOST, DRAINING_HOST, HOST_UNREADY)
 class Remedies:
     """Tries the remedies for one fault in turn, when the SLA monitor says that it is time."""
 
-    def __init__(self, view: View, paths: PathSelector, mover: LaneMover) -> None:
+    def __init__(
+        self, view: View, paths: PathSelector, preferred: PreferredPaths, mover: LaneMover
+    ) -> None:
         self._view = view
         self._paths = paths
+        self._preferred = preferred
         self._mover = mover
 
     def best_path(
         self, lane: Lane, reservation: Reservation, avoid: frozenset[Exclusion]
     ) -> Route | None:
+        """A path that the plan prefers is the best, for as long as it holds the SLA."""
+        for route in self._preferred.within(lane.service, lane.max_path_ms, avoid):
+            if route.path == reservation.path:
+                return route
         bound_ms = rerouting.admissible_ms(lane.max_path_ms)
         host = reservation.path[-1]
         return self._paths.choose(

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import secrets
 from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterable, Mapping
 from contextlib import suppress
@@ -122,6 +123,9 @@ class Reservations:
         self._by_node: defaultdict[str, dict[str, Reservation]] = defaultdict(dict)
         self._renewing: set[str] = set()
         rpc.serve(calls.REVOKE, lambda owner, revocation: self._revoked(owner, revocation.ids))
+
+    def new_id(self) -> str:
+        return secrets.token_hex(8)
 
     async def reserve(
         self,

@@ -3,15 +3,15 @@
 import heapq
 import math
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 
-from overlane.mesh.view import View
+from overlane.mesh.base_view import BaseView
 from overlane.model.catalog import Service
 from overlane.policy.rerouting import admissible_ms
 from overlane.policy.routing import Router
 from overlane.policy.selection import coverage_rank, rendezvous_rank
-from overlane.runtime.slices import in_slices
+from overlane.runtime.slices import Slicer, in_slices
 
 MAX_INGRESSES = 64  # each costs a search of the graph; beyond so many, a sample stands for all
 STALE_S_PER_NODE = 0.02  # a large overlay always has a link changing, and its searches are long
@@ -21,8 +21,15 @@ SMALL_OVERLAY = 50  # nodes, up to which every change is followed at once
 class Coverage:
     """Ranks hosts by their round trips from other ingresses, which it caches."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(
+        self,
+        view: BaseView,
+        clock: Callable[[], float] = time.monotonic,
+        slices: Slicer = in_slices,
+    ) -> None:
         self._view = view
+        self._clock = clock
+        self._slices = slices
         self._rtt_ms: dict[tuple[str, str], dict[str, float]] = {}  # by ingress and protocol
         self._cleared_at = -math.inf
         self._links_changed = False
@@ -36,11 +43,11 @@ class Coverage:
         sample = heapq.nsmallest(
             MAX_INGRESSES, ingresses or self._all_ingresses(), partial(rendezvous_rank, "ingress")
         )
-        rows = [self._from(name, service.protocol) async for name in in_slices(sample)]
+        rows = [self._from(name, service.protocol) async for name in self._slices(sample)]
         bound_ms = admissible_ms(service.max_rtt_ms)
         return {
             host: coverage_rank((row[host] for row in rows if host in row), bound_ms)
-            async for host in in_slices(hosts)
+            async for host in self._slices(hosts)
         }
 
     def _all_ingresses(self) -> list[str]:
@@ -58,7 +65,7 @@ class Coverage:
         self._links_changed = True
 
     def _drop_stale(self) -> None:
-        now, nodes = time.monotonic(), len(self._view.nodes)
+        now, nodes = self._clock(), len(self._view.nodes)
         kept_s = STALE_S_PER_NODE * nodes if nodes > SMALL_OVERLAY else 0
         if self._links_changed and now - self._cleared_at >= kept_s:
             self._rtt_ms, self._cleared_at, self._links_changed = {}, now, False

@@ -2,17 +2,16 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
-from overlane.errors import NotFoundError, suggest
-from overlane.mesh.instance_index import InstanceIndex
+from overlane.mesh.base_view import BaseView
 from overlane.mesh.link_graph import LinkGraph
 from overlane.mesh.node import Node
 from overlane.model.base import M, from_peer
-from overlane.model.catalog import NodeState, Service
+from overlane.model.catalog import NodeState
 from overlane.model.records import Profile, Usage
-from overlane.policy.routing import Graph, Router, without
+from overlane.policy.routing import Graph, Router
 from overlane.runtime.events import EventLog
 from overlane.runtime.topic import Topic
 from overlane.state.catalog import LiveCatalog
@@ -22,58 +21,26 @@ from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Item, Member, Record, Status
 from overlane_protocol.reach import Way
 
-MAX_ROUTERS = 64  # one for each set of exclusions; each keeps a search of the graph
 
-Exclusion = str | frozenset[str]  # a relay, or the two ends of a link
-
-
-class View:
-    """Owns the nodes, the graph of their links, and cached routers over it."""
+class View(BaseView):
+    """Keeps the nodes and the graph of their links as gossip has them."""
 
     def __init__(
         self, gossip: Gossip, changes: Topic[Item], catalog: LiveCatalog, events: EventLog
     ) -> None:
-        self.name = gossip.replica.name
-        self.nodes: dict[str, Node] = {}  # the departed too
-        self.out_of_service: dict[str, NodeState] = {}  # draining, or on standby
-        self.links_changed: Topic[()] = Topic()  # the graph may be another now
+        super().__init__(gossip.replica.name)
         self.updated: Topic[Member | Record] = Topic()  # after the view has taken it in
-        self.instances = InstanceIndex()
         self._gossip = gossip
         self._credentials = gossip.credentials
         self._events = events
         self._graph = LinkGraph()
         self._own_links_stale = True
-        self._routers: dict[tuple[frozenset[Exclusion], str], Router] = {}
         self._deadlines: dict[str, float] = {}
         changes.subscribe(self._apply)
         catalog.changed.subscribe(lambda: self._set_out_of_service(catalog.nodes))
 
-    def present(self) -> Iterator[Node]:
-        return (node for node in self.nodes.values() if node.member.present)
-
-    def present_names(self) -> list[str]:
-        return [node.name for node in self.present()]
-
     def member(self, name: str) -> Member | None:
         return node.member if (node := self.nodes.get(name)) else None
-
-    def is_present(self, name: str) -> bool:
-        return name in self.nodes and self.nodes[name].member.present
-
-    def node(self, name: str) -> Node:
-        if name not in self.nodes:
-            raise NotFoundError(f"There is no node {name!r}{suggest(name, self.nodes) or '.'}")
-        return self.nodes[name]
-
-    def is_legacy(self, name: str) -> bool:
-        """Whether it speaks only what release 1.0 did, or has not yet said otherwise."""
-        node = self.nodes.get(name)
-        return node is None or not node.speaks(2)
-
-    def unaware_of(self, service: Service) -> frozenset[str]:
-        """The nodes that cannot read its entry, and so can neither admit nor relay its lanes."""
-        return frozenset(filter(self.is_legacy, self.nodes if service.protocol == "both" else ()))
 
     @property
     def locked(self) -> bool:
@@ -82,18 +49,6 @@ class View:
     def may_plan(self, name: str) -> bool:
         certificate = self._credentials.certificate_of(name)
         return certificate.plans if certificate else not self.locked
-
-    def can_forward(self, name: str) -> bool:
-        profile = self.nodes[name].profile
-        return profile is not None and profile.role != "edge"
-
-    def accepts_transit(self, name: str) -> bool:
-        """Whether new lanes may pass through it."""
-        return self.can_forward(name) and name not in self.out_of_service
-
-    def hosts_of(self, service: str) -> Sequence[str]:
-        """The nodes in service that have an instance, in an order that all nodes agree on."""
-        return self.instances.hosts(service)
 
     def _set_out_of_service(self, states: Mapping[str, NodeState]) -> None:
         """Deadlines run on this node's own clock, from when it hears of them."""
@@ -142,18 +97,6 @@ class View:
         """How the link between two members works, if there is one."""
         ends = (self.nodes[x].reach.ways.get(y, Way.DIRECT) for x, y in ((a, b), (b, a)))
         return max(ends) if a in self.nodes and b in self.nodes else Way.DIRECT
-
-    def router(self, avoid: Set[Exclusion] = frozenset(), protocol: str = "tcp") -> Router:
-        """Routes from this node that use none of `avoid`."""
-        avoid = frozenset(avoid)
-        if (avoid, protocol) not in self._routers:
-            if len(self._routers) >= MAX_ROUTERS:
-                self._routers.clear()
-            graph = without(self.graph, [link for link in avoid if isinstance(link, frozenset)])
-            self._routers[avoid, protocol] = Router(
-                graph, self.name, lambda n: n not in avoid and self.accepts_transit(n), protocol
-            )
-        return self._routers[avoid, protocol]
 
     def control_path(self, target: str, preferred: tuple[str, ...] = ()) -> tuple[str, ...]:
         """The path for a call. It may use a draining relay, as lanes that cannot leave need it."""
@@ -223,8 +166,7 @@ class View:
 
     def _invalidate(self) -> None:
         self._own_links_stale = True
-        self._routers.clear()
-        self.links_changed.publish()
+        self.forget_routes()
 
     def _member_changed(self, member: Member) -> None:
         node = self.nodes.get(member.name)

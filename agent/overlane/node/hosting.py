@@ -33,6 +33,7 @@ from overlane.model.records import Profile
 from overlane.node.api_address import advertised_api
 from overlane.node.base import SWEEP_S, Base
 from overlane.node.mesh import Mesh
+from overlane_protocol import calls
 from overlane_protocol.envelope import REVISION
 
 
@@ -58,7 +59,8 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     profile = _profile(config, machine, api_url, api_hosts)
     publish_profile = ProfilePublisher(profile, catalog, partial(publish, "profile")).publish
 
-    leases = LeasePricer(name, catalog, rpc, partial(publish, "leases"))
+    leases = LeasePricer(name, catalog, partial(publish, "leases"))
+    rpc.serve(calls.REPORT_LEASE_DEMAND, leases.count_demand)
     ledger = Ledger(name, profile.capacity.limits, leases)
     # Gossip is built first, yet it must ping the neighbours on granted paths more often.
     mesh.gossip.pinger.watched = ledger.neighbours.keys()

@@ -11,6 +11,7 @@ from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane_listeners import LaneListeners
 from overlane.lanes.lease_price_cache import LeasePriceCache
+from overlane.lanes.lease_price_feed import LeasePriceFeed
 from overlane.lanes.listen_claims import ListenClaims
 from overlane.lanes.listen_lanes import ListenLanes
 from overlane.lanes.listen_port import WAITING_BYTES, ListenContext
@@ -18,6 +19,7 @@ from overlane.lanes.listeners import ServiceListeners
 from overlane.lanes.mover import LaneMover
 from overlane.lanes.path_selection import PathSelector
 from overlane.lanes.port_map import SECTION, PortMap, own_ports
+from overlane.lanes.preferred_paths import PreferredPaths
 from overlane.lanes.quality import QualityMeter
 from overlane.lanes.remedies import Remedies
 from overlane.lanes.reservations import RENEW_EVERY_S, Reservations
@@ -103,16 +105,19 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
 
     # Opening a lane, and keeping it within its SLA.
     reservations = Reservations(rpc, catalog.stamp_ms, PathKeys(view).for_host, tasks)
-    prices = LeasePriceCache(view, catalog, rpc, tasks)
+    prices = LeasePriceCache(view, catalog)
+    price_feed = LeasePriceFeed(view, prices, rpc, tasks)
     preferences = Preferences()
+    preferred = PreferredPaths(view, preferences)
     paths = PathSelector(view, prices, catalog)
     ranker = HostRanker(view, hosting.coverage, config.nearest)
-    selector = HostSelector(view, catalog.services, paths, reservations, ranker)
+    selector = HostSelector(view, catalog.services, preferred, paths, reservations, ranker)
     entry = RoomEntry(view, hosting.arbiters, selector, reservations, mesh.seeds.is_joining, rpc)
     ingress = Ingress(view, catalog, entry, reservations, prices, ends, events)
     mover = LaneMover(ingress.lanes, selector, entry, reservations, events)
     meter = QualityMeter(ingress.lanes, ends)
-    sla = SlaMonitor(view, ingress, Remedies(view, paths, mover), mover, traffic.exits, tasks)
+    remedies = Remedies(view, paths, preferred, mover)
+    sla = SlaMonitor(view, ingress, remedies, mover, traffic.exits, tasks)
     backups = BackupPaths(view, ingress.lanes, selector, reservations, tasks)
     DirectLinks(ingress, view, mesh.gossip.pinger)
 
@@ -143,7 +148,7 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     tasks.every(RENEW_EVERY_S, reservations.renew)
     for part in (meter, backups, ingress, lanes, flows, tcp_ingress, tcp_host):
         tasks.every(SWEEP_S, part.sweep)
-    for step in (sla.check, prices.report_demand):
+    for step in (sla.check, price_feed.report_demand):
         tasks.every(SWEEP_S, step)
     return Lanes(
         ingress,

@@ -3,11 +3,22 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Iterable
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 SLICE_S = 0.005  # each long job adds this to a lane's delay; a shorter one costs more switches
 
 T = TypeVar("T")
+
+
+class Slicer(Protocol):
+    """`in_slices`, or `unsliced` where nothing else waits for the event loop."""
+
+    def __call__(self, items: Iterable[T]) -> AsyncIterator[T]: ...
+
+
+async def unsliced(items: Iterable[T]) -> AsyncIterator[T]:
+    for item in items:
+        yield item
 
 
 async def in_slices(items: Iterable[T]) -> AsyncIterator[T]:

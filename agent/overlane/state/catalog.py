@@ -57,8 +57,7 @@ class LiveCatalog(CatalogTables):
     ) -> None:
         """`operator_key` raises ForbiddenError if this agent has none."""
         super().__init__(gossip.replica.catalog, gossip.rejected)
-        self.changed: Topic[()] = Topic()  # once for each batch
-        self.service_changed: Topic[str] = Topic()  # after that, for each write or outcome
+        self.service_changed: Topic[str] = Topic()  # after `changed`, for each write or outcome
         self._gossip = gossip
         self._entries = gossip.replica.entries
         self._flush = flush

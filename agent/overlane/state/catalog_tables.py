@@ -12,6 +12,7 @@ from overlane.model.catalog import Lease, NodeState, Reward, Service
 from overlane.model.ports import ListenClaim
 from overlane.model.revision_label import without_revision_label
 from overlane.model.versions import History, Versions
+from overlane.runtime.topic import Topic
 from overlane.state.port_index import PortIndex
 from overlane_protocol import codec
 from overlane_protocol.entries import FAILED, OUTCOMES, PASSED, subject_of
@@ -46,6 +47,7 @@ class CatalogTables:
         self.rewards: dict[str, Reward] = {}  # by service
         self.claims: dict[str, ListenClaim] = {}  # by service
         self.by_listen, self.by_run_port = PortIndex(self.services), PortIndex(self.services)
+        self.changed: Topic[()] = Topic()  # once for each batch
         self._held = held
         self._rejected = rejected
         self._stamps: dict[str, int] = {}  # of what the tables hold, by key
