@@ -45,6 +45,7 @@ class Formulation:
         self.coefficients: Floats = np.empty(0)
         self.instances: Indices = np.empty(0, np.intp)
         self._find_optional_nodes()
+        self.tightest_row: Indices = np.full(len(self.optional), -1)
         self._add_leases()
         self._add_node_limits()
         self._scale_costs(scale)
@@ -126,11 +127,14 @@ class Formulation:
         visit, resource = (binds[node] & (need > 0)).nonzero()
         at = (node[visit], resource)
         self._add(rows[at], route[visit], need[visit, resource] / limits[at])
+        # The row that each node is likeliest to fill.
+        filled = np.divide(peak, limits, out=np.zeros(peak.shape), where=binds)[self.optional]
+        self.tightest_row = rows[self.optional, filled.argmax(axis=1)]
         undecided = runs & ~alone[:, None] & (binds @ (instance_need > 0).T)
         if undecided.any():
-            self._add_instances(undecided, rows, route[hosting], host)
+            self._add_instances(undecided, rows)
 
-    def _add_instances(self, undecided: Mask, rows: Indices, route: Indices, host: Indices) -> None:
+    def _add_instances(self, undecided: Mask, rows: Indices) -> None:
         network = self.network
         node, service = undecided.nonzero()
         count = len(node)
@@ -138,15 +142,25 @@ class Formulation:
         need = network.instance_need[service]
         which, resource = ((rows[node] >= 0) & (need > 0)).nonzero()
         at = (node[which], resource)
-        self._add(rows[at], self.instances[which], need[which, resource] / network.limits[at])
+        size = need[which, resource] / network.limits[at]
+        self._add(rows[at], self.instances[which], size)
         number = np.full(undecided.shape, -1)
         number[undecided] = np.arange(count)
-        instance = number[host, network.service_of[route]]
-        route, instance = route[instance >= 0], instance[instance >= 0]
+        instance = number[network.visit_node, network.service_of[network.visit_route]]
+        hosted = (instance >= 0) & (network.visit_role == HOST)
+        route, instance = network.visit_route[hosted], instance[hosted]
+        lanes_need = network.visit_need[hosted]
         pairs, pair_of = np.unique(network.demand_of[route] * count + instance, return_inverse=True)
         links = self._add_rows(np.zeros(len(pairs)), self.option_of[node[pairs % count]])
         self._add(links[pair_of], route, np.ones(len(route)))
         self._add(links, self.instances[pairs % count], np.full(len(pairs), -1.0))
+        # An instance that runs in part has only that part of the room for lanes.
+        rooms = np.full(need.shape, -1)
+        rooms[which, resource] = self._add_rows(np.zeros(len(which)), self.option_of[at[0]])
+        self._add(rooms[which, resource], self.instances[which], np.minimum(size - 1, 0))
+        visit, resource = ((rooms[instance] >= 0) & (lanes_need > 0)).nonzero()
+        sizes = lanes_need[visit, resource] / network.limits[node[instance[visit]], resource]
+        self._add(rooms[instance[visit], resource], route[visit], sizes)
 
     def _scale_costs(self, scale: float | None) -> None:
         network = self.network

@@ -4,27 +4,37 @@ import math
 from collections.abc import Callable
 
 from overlane.solvers.kind import SolverRun
+from overlane.solvers.steering.enumeration import Enumeration, is_small
 from overlane.solvers.steering.formulation import Answer, Formulation
 from overlane.solvers.steering.infeasibility import evident_reason, shortage
 from overlane.solvers.steering.milp import solve_milp
 from overlane.solvers.steering.network import Network
 from overlane.solvers.steering.problem import Steering, SteeringResult
 from overlane.solvers.steering.result import result_of
+from overlane.solvers.steering.search import Search
 
 MAX_RESCALINGS = 2  # one nearly always gives the proof
 
-Search = Callable[[Formulation, SolverRun], Answer]
-
 
 def auto(problem: Steering, run: SolverRun) -> SteeringResult:
-    return _solve(problem, run, solve_milp)
+    return _solve(problem, run, _search)
 
 
 def milp(problem: Steering, run: SolverRun) -> SteeringResult:
     return _solve(problem, run, solve_milp)
 
 
-def _solve(problem: Steering, run: SolverRun, search: Search) -> SteeringResult:
+def _search(formulation: Formulation, run: SolverRun) -> Answer:
+    if is_small(formulation):
+        answer, proved = Enumeration(formulation, run).search()
+        if proved:
+            return answer
+    return Search(formulation, run).search()
+
+
+def _solve(
+    problem: Steering, run: SolverRun, search: Callable[[Formulation, SolverRun], Answer]
+) -> SteeringResult:
     if reason := evident_reason(problem):
         return SteeringResult(status="infeasible", reason=reason)
     network = Network(problem)
