@@ -9,7 +9,7 @@ from statistics import fmean, quantiles
 from types import SimpleNamespace
 
 from overlane.planner.demand import Interval, Totals
-from overlane.planner.launcher import run_worker
+from overlane.planner.launcher import Job, run_worker
 from overlane.planner.snapshot import pack
 from overlane.policy.erlang import erlang_b
 from overlane.testbed.echo import echo_service
@@ -125,7 +125,7 @@ async def bench_plan_100_nodes(board):
     started = time.perf_counter()
     packed = await pack(config, view, catalog, reports)
     board.figure("the agent's own part", (time.perf_counter() - started) * 1000, "ms")
-    plan, _ = await run_worker(packed, config.time_limit_s)
+    plan, _ = await run_worker(Job("plan", packed), config.time_limit_s)
     board.figure("the whole plan", time.perf_counter() - started, "s", at_most=60)
     rows = [
         (k, x["status"], x["gap"], x["seconds"], x["reason"]) for k, x in plan["results"].items()

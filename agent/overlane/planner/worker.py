@@ -1,8 +1,9 @@
-"""The planner's child process: a snapshot on standard input, a plan on standard output.
+"""The planner's child process: jobs on standard input, and their answers on standard output.
 
 The agent keeps standard input open, so its end means that the agent is gone.
 """
 
+import gc
 import json
 import multiprocessing
 import os
@@ -12,6 +13,7 @@ import time
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
@@ -20,15 +22,16 @@ from typing import Any
 import psutil
 
 from overlane.errors import OverlaneError
-from overlane.planner.builder import build_plan
+from overlane.planner.builder import build_plan, decide, study
 from overlane.planner.kinds import Problem, Result
-from overlane.planner.launcher import failed_result
+from overlane.planner.launcher import DECIDING_KIND, Job, failed_result
 from overlane.planner.memory_guard import WATCH_EVERY_S, MemoryGuard, kill_with_descendants
 from overlane.planner.snapshot import unpack
 from overlane.solvers import runner
 from overlane_protocol import codec
 
 OVERRUN_S = 10.0  # past its time limit, before a solver is killed and its answer lost
+_SOLVING_PACKAGES = ("overlane.", "ortools.", "scipy.", "numpy.")
 
 
 def main() -> None:
@@ -37,26 +40,51 @@ def main() -> None:
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # native solvers write there
     os.register_at_fork(after_in_child=answer.close)
-    snapshot = unpack(sys.stdin.buffer.read(int.from_bytes(sys.stdin.buffer.read(8))))
+    while size := int.from_bytes(sys.stdin.buffer.read(8)):
+        imported: list[str] = []
+        fields, problems = _run(Job(*codec.unpack(sys.stdin.buffer.read(size))), imported)
+        packed = codec.pack((json.dumps(fields), zlib.compress(json.dumps(problems).encode())))
+        answer.write(len(packed).to_bytes(8) + packed)
+        answer.flush()
+        for name in imported:  # or every later fork would load them again
+            with suppress(ImportError):
+                import_module(name)
 
-    def solve(problem: Problem, limit_s: float) -> Result:
-        # Loaded before the fork: once for all kinds, and not in any solver's time.
-        runner.kind_named(problem["kind"])
-        if problem.get("clients"):
-            import_module("overlane.solvers.placement.ilp_model")
 
-        def work() -> Any:
-            result = runner.solve(problem, time_limit_s=limit_s)
-            return json.loads(result.model_dump_json(by_alias=True))
+def _run(job: Job, imported: list[str]) -> tuple[dict[str, Any], dict[str, Problem]]:
+    snapshot = unpack(job.snapshot)
+    solve = partial(_solve, snapshot.config.memory_mib, imported)
+    if job.verb == "plan":
+        return build_plan(snapshot, solve)
+    if job.verb == "study":
+        return study(snapshot, json.loads(job.decided), solve, snapshot.config.time_limit_s)
+    fields, problems = decide(snapshot, solve)
+    studied = json.loads(zlib.decompress(job.studied))
+    studied.pop(DECIDING_KIND, None)
+    return fields, studied | problems
 
-        try:
-            return isolated(work, limit_s + OVERRUN_S, snapshot.config.memory_mib)
-        except OverlaneError as error:
-            return failed_result(problem["kind"], str(error))
 
-    plan, problems = build_plan(snapshot, solve)
-    answer.write(codec.pack((json.dumps(plan), zlib.compress(json.dumps(problems).encode()))))
-    answer.close()
+def _solve(memory_mib: float, imported: list[str], problem: Problem, limit_s: float) -> Result:
+    """Adds to `imported` the modules that the solver had to load for itself."""
+    # Loaded before the fork: once for all kinds, and not in any solver's time.
+    runner.kind_named(problem["kind"])
+    if problem.get("clients"):
+        import_module("overlane.solvers.placement.ilp_model")
+
+    def work() -> Result:
+        gc.freeze()  # a collection would touch, and so copy, every page that the fork shares
+        loaded = set(sys.modules)
+        result = runner.solve(problem, time_limit_s=limit_s).model_dump_json(by_alias=True)
+        new = [x for x in sys.modules if x not in loaded and x.startswith(_SOLVING_PACKAGES)]
+        return {"result": result, "imported": new}
+
+    try:
+        outcome = isolated(work, limit_s + OVERRUN_S, memory_mib)
+    except OverlaneError as error:
+        return failed_result(problem["kind"], str(error))
+    imported += outcome["imported"]
+    result: Result = json.loads(outcome["result"])
+    return result
 
 
 def isolated(work: Callable[[], Result], within_s: float, memory_mib: float) -> Result:
