@@ -404,6 +404,26 @@ class Wake(NamedTuple):
     reason: str
 
 
+class Replan(NamedTuple):
+    """Asks for a plan now, as the caller is refusing lanes that the last one did not foresee."""
+
+    service: str
+
+
+class Replanned(NamedTuple):
+    """What that plan did."""
+
+    stamps: Stamps  # of its writes, which the caller should wait to see
+    woken: tuple[str, ...]
+
+
+class Steer(TypedDict):
+    """The keys of a plan's `steer` action that its ingress reads."""
+
+    service: str
+    paths: list[list[str]]
+
+
 class Prestart(TypedDict):
     """The key of a plan's `prestart` action that its node reads."""
 
@@ -456,8 +476,11 @@ GET_PLAN = Call("plan.get", NOTHING, PackedPlan)
 # To the planner.
 COMMAND_PLANNER = Call("plan.ask", PlanCommand, PlanOutcome)
 WAKE_NODE = Call("plan.wake", Wake, NOTHING)
+REPLAN = Call("plan.replan", Replan, Replanned)
 
 # From the planner. The demand stays packed, as only the planner's child process reads it.
 REPORT_DEMAND = Call("plan.demand", NOTHING, bytes)
 MOVE_LANE = Call("plan.move-lane", MoveLane, NOTHING)
 PRESTART = Call("plan.prestart", Prestart, NOTHING)
+STEER = Call("plan.steer", Steer, NOTHING)
+AWAIT_WRITES = Call("plan.await", Stamps, NOTHING)
