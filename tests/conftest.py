@@ -3,10 +3,12 @@ import logging
 
 import pytest
 
+from overlane.planner.launcher import Worker
 from overlane.runtime import cgroup
 from overlane.runtime.sockets import address_of, bind_both
 from overlane.testbed.echo import echo_datagrams, echo_stream
 from overlane.testbed.local import LocalOverlay
+from tests.planner.scripted import Script
 from tests.support import AgentInThisProcess
 
 
@@ -37,6 +39,14 @@ async def echo():
     yield address_of(tcp)
     server.close()
     datagrams.close()
+
+
+@pytest.fixture
+def script(monkeypatch):
+    """Has the agents in this process take their plans from the test, and not from a solver."""
+    script = Script()
+    monkeypatch.setattr(Worker, "run", script.run)
+    return script
 
 
 @pytest.fixture

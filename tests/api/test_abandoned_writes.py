@@ -4,10 +4,9 @@ import asyncio
 import json
 import threading
 
-from overlane.planner import planner
 from overlane.planner.actions import action
 from overlane.planner.executor import ActionExecutor
-from overlane.planner.plans import NO_PROBLEMS
+from overlane.planner.launcher import NO_PROBLEMS, Worker
 from overlane.state.store import Store
 from overlane_protocol.keyring import Key
 from tests.support import connect, declare, eventually
@@ -93,11 +92,12 @@ async def test_a_plan_whose_hook_has_been_called_is_carried_out(overlay, monkeyp
         terms = {"between": ["a", "b"], "from_mbps": 3, "to_mbps": 9}
         return {
             "results": {},
+            "skipped": {},
             "actions": [action("resize-lease", "full", "", **terms)],
         }, NO_PROBLEMS
 
     monkeypatch.setattr(ActionExecutor, "_call_hook", hook)
-    monkeypatch.setattr(planner, "run_worker", worker)
+    monkeypatch.setattr(Worker, "run", worker)
     a = await overlay.start("a")
     await a.api.request("PUT", "/v1/leases/a/b", {"capacity_mbps": 3})
     await a.api.request("POST", "/v1/plan")

@@ -125,8 +125,7 @@ async def test_a_dear_node_goes_on_standby_and_a_refusal_wakes_it(overlay, echo,
     assert (standby["action"], standby["node"], standby["status"]) == ("standby", "dear", "done")
     assert [lane["node"] for lane in await ingress.api.get("/v1/lanes")] == ["cheap"]
     assert [lane["node"] for lane in await offer(ingress, "s", 4)] == ["cheap"] * 4
-    (lane,) = await eventually(lambda: offer(ingress, "s", 1))
-    assert lane["node"] == "dear"
+    assert (await open_lane(ingress, "s"))["node"] == "dear"
     await apply(ingress)
     assert [call["action"] for call in calls(tmp_path)] == ["standby", "wake"]
 

@@ -8,7 +8,7 @@ from aiohttp.test_utils import TestServer
 from overlane.config import HookConfig
 from overlane.errors import InputError, OverlaneError
 from overlane.files.validation import parse
-from overlane.planner.executor import call_hook
+from overlane.planner.hook import call_hook
 
 WAKE = {"action": "wake", "node": "n", "key": "k1"}
 

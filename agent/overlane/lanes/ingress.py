@@ -6,7 +6,7 @@ import secrets
 import time
 from collections import Counter
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 from weakref import WeakValueDictionary
 from zlib import crc32
 
@@ -31,6 +31,7 @@ MAX_LANES = 57_000  # bounds memory and every sweep; one client's share of it is
 OPENS_PER_TURN = 32  # of the event loop, for a service: all who wait for it are ready at once
 CLOSES_PER_TURN = 100  # when a service goes; each is a call to every owner
 REFUSAL_EVENT_EVERY_S = 5.0  # for a service, so that an overload does not flood the log
+MAX_WAIT_S = 60.0  # for capacity: a machine may have to boot, and a client will not wait for ever
 
 
 def lane_prefix(ingress: str) -> str:
@@ -39,12 +40,24 @@ def lane_prefix(ingress: str) -> str:
 
 
 class Refusal(NamedTuple):
-    """A lane that was refused, as the planner's history and the standby check need it."""
+    """A lane that was refused, as the planner's history needs it."""
 
     service: Service
     cause: str
     causes: Mapping[str, str]  # by server
     path: tuple[str, ...]  # that it would have taken, if a lease's room or price stopped it
+
+
+class Waker(Protocol):
+    """Gets more capacity for lanes that no server takes. The planner's layer provides it."""
+
+    def admitted(self, service: str) -> None:
+        """Of a lane that did not wait."""
+
+    def request_capacity(
+        self, request: PlacementRequest, error: NoHostError, waits: int
+    ) -> asyncio.Future[bool] | None:
+        """None refuses the lane. Lanes share the future, which says whether to try again."""
 
 
 class Ingress:
@@ -63,7 +76,9 @@ class Ingress:
         self.lanes: dict[str, Lane] = {}
         self.opened: Counter[str] = Counter()  # by service
         self.refused: Counter[tuple[str, str]] = Counter()  # by service and cause
-        self.lane_opened: Topic[Lane, float] = Topic()  # with the seconds that it took
+        self.lane_opened: Topic[Lane, float] = Topic()  # with the seconds that it took to reserve
+        self.lane_waited: Topic[float] = Topic()  # seconds, for capacity, whatever came of it
+        self.waiting: Counter[str] = Counter()  # for capacity, by service; not yet counted above
         self.lane_refused: Topic[Refusal] = Topic()
         self.lane_closed: Topic[Lane] = Topic()
         self._view = view
@@ -77,7 +92,12 @@ class Ingress:
         self._by_service: dict[str, dict[str, Lane]] = {}
         self._turns: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
         self._quiet_until: dict[str, float] = {}
+        self._waker: Waker | None = None
         catalog.changed.subscribe(self._follow_catalog)
+
+    def use_waker(self, waker: Waker) -> None:
+        """It is built after the ingress, as the planner that it calls is."""
+        self._waker = waker
 
     def lane(self, id: str) -> Lane:
         if id not in self.lanes:
@@ -92,13 +112,12 @@ class Ingress:
         last_mile_ms: float = 0.0,
         room: RoomRequest = NO_ROOM,
     ) -> Lane:
-        started_at = time.monotonic()
         service = self._catalog.service(name)
         client = min(clients, default="")
         try:
             self._shares.take(name, client)
             try:
-                reservation = await self._reserve(service, last_mile_ms, room)
+                reservation, started_at = await self._reserve(service, last_mile_ms, room)
             except BaseException:
                 self._shares.release(name, client)
                 raise
@@ -126,10 +145,11 @@ class Ingress:
 
     async def _reserve(
         self, service: Service, last_mile_ms: float, room: RoomRequest
-    ) -> Reservation:
+    ) -> tuple[Reservation, float]:
+        """Also returns when the try that succeeded began."""
         limit_ms = None if service.max_rtt_ms is None else service.max_rtt_ms - last_mile_ms
         request = PlacementRequest(service, limit_ms, require_profit=True, may_preempt=True)
-        reservation = await self._entry.select_host(request, room)
+        reservation, started_at = await self._select_host(request, room)
         try:
             await self._take_turn(service.name)
             current = self._catalog.services.get(service.name)
@@ -139,7 +159,36 @@ class Ingress:
         except BaseException:
             self._reservations.release(reservation)
             raise
-        return reservation
+        return reservation, started_at
+
+    async def _select_host(
+        self, request: PlacementRequest, room: RoomRequest
+    ) -> tuple[Reservation, float]:
+        name, waker, waits = request.service.name, self._waker, 0
+        deadline = time.monotonic() + MAX_WAIT_S
+        while True:
+            started_at = time.monotonic()
+            try:
+                reservation = await self._entry.select_host(request, room)
+            except NoHostError as error:
+                coming = waker.request_capacity(request, error, waits) if waker else None
+                if coming is None or not await self._wait_for(coming, name, deadline):
+                    raise
+                waits += 1
+            else:
+                if waker and not waits:
+                    waker.admitted(name)
+                return reservation, started_at
+
+    async def _wait_for(self, coming: asyncio.Future[bool], service: str, deadline: float) -> bool:
+        began_at = time.monotonic()
+        self.waiting[service] += 1
+        try:
+            await asyncio.wait([coming], timeout=deadline - began_at)
+        finally:
+            self.waiting -= Counter([service])
+        self.lane_waited.publish(time.monotonic() - began_at)
+        return coming.done() and not coming.cancelled() and coming.result()
 
     async def _take_turn(self, service: str) -> None:
         turns = self._turns.setdefault(service, asyncio.Semaphore(OPENS_PER_TURN))

@@ -21,6 +21,7 @@ from overlane.api.rollout_status import RolloutStatus
 from overlane.api.rooms import RoomRoutes
 from overlane.api.server import HttpServer, Tokens
 from overlane.api.status import HealthRoutes, StatusRoutes
+from overlane.api.steering import SteeringRoutes
 from overlane.config import TlsConfig
 from overlane.doctor.reachability import ReachabilityCheck
 from overlane.doctor.running import Doctor
@@ -30,14 +31,14 @@ from overlane.node.base import Base
 from overlane.node.hosting import Hosting
 from overlane.node.lanes import Lanes, Traffic
 from overlane.node.mesh import Mesh
-from overlane.planner.planner import Planner
+from overlane.node.planner import Planning
 from overlane.planner.plans import Plans
 
 log = logging.getLogger(__name__)
 
 
 def wire_routes(
-    base: Base, mesh: Mesh, hosting: Hosting, lanes: Lanes, plans: Plans, planner: Planner
+    base: Base, mesh: Mesh, hosting: Hosting, lanes: Lanes, planning: Planning
 ) -> list[object]:
     """Objects whose methods are marked with `api.routes.route`."""
     view, catalog, ingress = mesh.view, mesh.catalog, lanes.ingress
@@ -70,9 +71,10 @@ def wire_routes(
         LogRoutes(hosting.instances.logs, hosting.log_store, catalog, view, mesh.rpc),
         LaneRoutes(lanes.dispatcher, ingress.lanes),
         RoomRoutes(hosting.arbiters, mesh.rpc),
-        PlanRoutes(plans, planner),
+        PlanRoutes(planning.plans, planning.planner),
+        SteeringRoutes(planning.steering),
         HealthRoutes(why_not_ready, base.events),
-        StatusRoutes(view, services, ingress.lanes, plans, why_not_ready, doctor),
+        StatusRoutes(view, services, ingress.lanes, planning.plans, why_not_ready, doctor),
         PageRoutes(),
         OverviewRoutes(view, mesh.rpc, ingress, lanes.sla.times, base.events),
     ]
@@ -98,6 +100,8 @@ def wire_metrics(
     mesh.gossip_loop.lags.subscribe(lag.observe)
     opening = exposition.histogram("lane_open_seconds", "Time to open a lane.")
     ingress.lane_opened.subscribe(lambda lane, seconds: opening.observe(seconds))
+    waiting = exposition.histogram("lane_wait_seconds", "Time waited for a wake or a replan.")
+    ingress.lane_waited.subscribe(waiting.observe)
     return exposition
 
 

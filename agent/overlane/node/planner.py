@@ -1,5 +1,6 @@
 """Wires the planner."""
 
+from dataclasses import dataclass
 from functools import partial
 
 from overlane.node.base import Base
@@ -9,36 +10,51 @@ from overlane.node.mesh import Mesh
 from overlane.planner.applier import PlanApplier
 from overlane.planner.executor import ActionExecutor, move_lane, prestart
 from overlane.planner.history import DemandHistory
+from overlane.planner.maker import PlanMaker
+from overlane.planner.plan_events import PlanEvents
 from overlane.planner.planner import Planner, Quorum
 from overlane.planner.plans import Plans
+from overlane.planner.steering_table import SteeringTable
 from overlane.planner.waker import StandbyWaker
 from overlane_protocol import calls
 
-STEP_S = 0.5  # the shortest interval of demand history, and the most that a plan starts late
+STEP_S = 0.5  # the shortest interval of demand history, and how often the election is checked
 SAVE_EVERY_S = 2  # a crash loses this much demand history; each save syncs the disk
 
 
-async def wire_planner(
-    base: Base, mesh: Mesh, hosting: Hosting, lanes: Lanes
-) -> tuple[Plans, Planner]:
+@dataclass(frozen=True)
+class Planning:
+    """The parts of this layer that the API is given."""
+
+    plans: Plans
+    planner: Planner
+    steering: SteeringTable
+
+
+async def wire_planner(base: Base, mesh: Mesh, hosting: Hosting, lanes: Lanes) -> Planning:
     config, store, tasks, events = base.config.plan, base.store, base.tasks, base.events
     view, catalog, rpc, ingress = mesh.view, mesh.catalog, mesh.rpc, lanes.ingress
 
     history = DemandHistory(config, ingress, catalog, store, rpc)
     plans = Plans(view, rpc, store, mesh.gossip_loop.publish)
     quorum = Quorum(view, store, config.forget_s)
-    for part in (history, plans, quorum):
+    steering = SteeringTable(lanes.preferences, view, catalog, store, rpc, events, tasks)
+    for part in (history, plans, quorum, steering):
         await part.load()
-    base.stack.push_async_callback(history.close)
-    applier = PlanApplier(
-        view, catalog, plans, ActionExecutor(config.hook, view, catalog, rpc), events
-    )
-    planner = Planner(config, view, catalog, plans, applier, quorum, rpc, events)
-    waker = StandbyWaker(view, ingress, planner, tasks)
+    plan_events = PlanEvents(events)
+    executor = ActionExecutor(config.hook, view, catalog, rpc)
+    applier = PlanApplier(config, view, catalog, plans, executor, plan_events, tasks)
+    maker = PlanMaker(config, view, catalog, plans, rpc, tasks)
+    planner = Planner(config, view, catalog, plans, maker, applier, quorum, rpc, plan_events)
+    waker = StandbyWaker(config, view, catalog, ingress, lanes.preferences, plans, planner, tasks)
+    ingress.use_waker(waker)
+    for close in (history.close, plans.save):
+        base.stack.push_async_callback(close)
 
     rpc.serve(calls.MOVE_LANE, partial(move_lane, view, ingress, lanes.mover))
     rpc.serve(calls.PRESTART, partial(prestart, view, catalog, hosting.instances))
-    for step in (history.tick, plans.refresh, quorum.update, waker.check, planner.step):
+    for step in (history.tick, plans.follow, quorum.update, waker.check, planner.step):
         tasks.every(STEP_S, step)
     tasks.every(SAVE_EVERY_S, history.save)
-    return plans, planner
+    tasks.every(SAVE_EVERY_S, plans.save)
+    return Planning(plans, planner, steering)

@@ -132,6 +132,10 @@ def confirmed(actions: list[Action], earlier: list[Action]) -> list[Action]:
     return list(filter(is_confirmed, actions))
 
 
+def describe_paths(paths: Iterable[Iterable[str]]) -> str:
+    return ", then ".join(" > ".join(path) for path in paths) or "no preference"
+
+
 def subject_of(action: Action) -> str:
     match action["action"]:
         case "resize-lease":
@@ -142,8 +146,7 @@ def subject_of(action: Action) -> str:
         case "prestart":
             return f"{action['service']} on {action['node']}"
         case "steer":
-            paths = ", then ".join(" > ".join(path) for path in action["paths"])
-            return f"{action['service']} at {action['ingress']}: {paths or 'no preference'}"
+            return f"{action['service']} at {action['ingress']}: {describe_paths(action['paths'])}"
         case "move-lane":
             return f"{action['service']} from {action['from']} to {action['to']}"
     return str(action.get("node", ""))

@@ -1,16 +1,10 @@
 """Carrying out one action: by the operator's hook and a catalog write, or by a call to a node."""
 
 import asyncio
-import json
-import os
-import signal
-import tempfile
 import time
 from contextlib import suppress
 from typing import cast
 from weakref import WeakValueDictionary
-
-import aiohttp
 
 from overlane.config import HookConfig
 from overlane.errors import OverlaneError, RefusedError
@@ -18,18 +12,34 @@ from overlane.hosting.instances import Instances
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.mover import LaneMover
 from overlane.lanes.placement import PlacementRequest
+from overlane.lanes.steering import STEERING_REVISION
 from overlane.mesh.view import View
 from overlane.model.catalog import STANDBY, Lease
-from overlane.planner.actions import COSTS_MONEY, Action, entries, entry_of, outcome_of
-from overlane.planner.launcher import without_secrets
+from overlane.planner.actions import (
+    COSTS_MONEY,
+    Action,
+    adds_capacity,
+    entries,
+    entry_of,
+    idempotency_key,
+    outcome_of,
+    removes_capacity,
+    shrink_target,
+)
+from overlane.planner.hook import call_hook
 from overlane.policy.selection import why_not_host
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import MoveLane, Prestart
+from overlane_protocol.calls import MoveLane, Prestart, Steer
 
-EMPTY_WITHIN_S = 10.0  # for lanes to leave a standby node; the next apply waits that long too
 GOSSIP_S = 1.0  # for ingresses to hear of a standby, and the planner of their last lanes
+CONFIRM_WITHIN_S = 1.5  # for a node to say that it has seen a write; a plan goes on without that
+POLL_S = 0.05  # of a standby node's lanes; it reports them no more often
+
+
+class InUseError(RefusedError):
+    """A lease has nothing to give up for now, which is no failure."""
 
 
 class ActionExecutor:
@@ -43,28 +53,61 @@ class ActionExecutor:
         # So that a machine is never started while it is being stopped.
         self._locks = WeakValueDictionary[str, asyncio.Lock]()  # each lasts while it is in use
 
-    async def carry_out(self, action: Action) -> None:
+    async def carry_out(self, action: Action, empty_within_s: float) -> None:
         """Raises OverlaneError if it was not done. What is so already is left alone."""
         if (entry := entry_of(action)) is None:
-            timeout_s = self._catalog.service(action["service"]).start_timeout_s + 5
-            if action["action"] == "move-lane":
-                move = cast(MoveLane, action)
-                await self._rpc.call(action["ingress"], calls.MOVE_LANE, move, timeout_s=timeout_s)
-            else:
-                start = cast(Prestart, action)
-                await self._rpc.call(action["node"], calls.PRESTART, start, timeout_s=timeout_s)
-            return
-        if action["action"] == "standby":
+            await self._call_node(action)
+        elif action["action"] == "standby":
             if self._is_due(action, entry):
-                await self._stand_by(action, entry)
-            return
-        async with self._locks.setdefault(entry, asyncio.Lock()):
-            if self._is_due(action, entry):
-                stamp_ms = self._catalog.stamp_ms(entry)
-                await self._call_hook(action)
-                if self._catalog.stamp_ms(entry) != stamp_ms:
-                    raise RefusedError("it was changed while the hook ran, and that change stands")
-                await self._catalog.adjust(entry, outcome_of(action, self._catalog))
+                await self._stand_by(action, entry, empty_within_s)
+        else:
+            async with self._locks.setdefault(entry, asyncio.Lock()):
+                if self._is_due(action, entry):
+                    await self._write(action, entry)
+
+    async def _call_node(self, action: Action) -> None:
+        timeout_s = self._catalog.service(action["service"]).start_timeout_s + 5
+        if action["action"] == "steer":
+            steer = Steer(service=action["service"], paths=action["paths"])
+            await self._rpc.call(action["ingress"], calls.STEER, steer)
+        elif action["action"] == "move-lane":
+            move = cast(MoveLane, action)
+            await self._rpc.call(action["ingress"], calls.MOVE_LANE, move, timeout_s=timeout_s)
+        else:
+            start = cast(Prestart, action)
+            await self._rpc.call(action["node"], calls.PRESTART, start, timeout_s=timeout_s)
+
+    async def _write(self, action: Action, entry: str) -> None:
+        if removes_capacity(action):
+            self._cover_use(action)
+        stamp_ms = self._catalog.stamp_ms(entry)
+        await self._call_hook(action)
+        if self._catalog.stamp_ms(entry) != stamp_ms:
+            raise RefusedError("it was changed while the hook ran, and that change stands")
+        await self._catalog.adjust(entry, outcome_of(action, self._catalog))
+        if adds_capacity(action):
+            await self._confirm(action.get("node") or min(action["between"]), entry)
+
+    def _cover_use(self, action: Action) -> None:
+        """Lanes have come since the plan was made, or have yet to leave."""
+        owner, peer = action["between"]
+        usage = self._view.nodes[owner].usage.leases if self._view.is_present(owner) else {}
+        used_mbps, lease = max(usage.get(peer, (0.0,))), self._catalog.leases[f"{owner}/{peer}"]
+        to_mbps = shrink_target(action, lease, used_mbps)
+        if to_mbps >= action["from_mbps"]:
+            raise InUseError(f"{used_mbps:g} Mb/s of it is in use")
+        if to_mbps != action["to_mbps"]:
+            saving = round((action["from_mbps"] - to_mbps) * lease.cost_per_mbps_hour, 6)
+            gain = f"saves {saving:g} an hour, as {used_mbps:g} Mb/s is still in use"
+            action |= {"to_mbps": to_mbps, "gain": gain, "gain_per_hour": saving}
+            action["key"] = idempotency_key(action, self._catalog)
+
+    async def _confirm(self, name: str, entry: str) -> None:
+        """Only a resource's owner grants it, so a write counts once that node has seen it."""
+        if self._view.is_present(name) and self._view.nodes[name].speaks(STEERING_REVISION):
+            stamps = {entry: self._catalog.stamp_ms(entry)}
+            with suppress(OverlaneError):  # gossip brings it in the end
+                await self._rpc.call(name, calls.AWAIT_WRITES, stamps, timeout_s=CONFIRM_WITHIN_S)
 
     def _is_due(self, action: Action, entry: str) -> bool:
         found = entries(self._catalog).get(entry)
@@ -78,23 +121,35 @@ class ActionExecutor:
             raise RefusedError("an operator is draining it")
         return found != outcome_of(action, self._catalog)
 
-    async def _stand_by(self, action: Action, entry: str) -> None:
+    async def _stand_by(self, action: Action, entry: str, empty_within_s: float) -> None:
         """The hook may stop the machine, so lanes leave first. If anything fails, it is undone."""
-        name = action["node"]
+        name, deadline = action["node"], time.monotonic() + empty_within_s
         await self._catalog.adjust(entry, STANDBY)
+        stamp_ms = self._catalog.stamp_ms(entry)
+
+        def is_unchanged() -> bool:
+            """A later plan may have woken it, and a still later one have put it back."""
+            state = self._catalog.nodes.get(name)
+            return state == STANDBY and self._catalog.stamp_ms(entry) == stamp_ms
+
+        def require_unchanged() -> None:
+            if not is_unchanged():
+                raise RefusedError("it was woken or drained meanwhile")
+
         try:
-            deadline = time.monotonic() + EMPTY_WITHIN_S
-            await asyncio.sleep(GOSSIP_S)
+            await self._confirm(name, entry)
+            if self._hook:  # a lane that the planner has yet to hear of would be cut
+                await asyncio.sleep(GOSSIP_S)
             while lanes := self._view.node(name).usage.lanes:
+                require_unchanged()
                 if time.monotonic() > deadline:
                     raise RefusedError(f"{lanes} lanes could not leave it")
-                await asyncio.sleep(0.1)
+                await asyncio.sleep(POLL_S)
             async with self._locks.setdefault(entry, asyncio.Lock()):
-                if self._catalog.nodes.get(name) != STANDBY:
-                    raise RefusedError("it was woken or drained meanwhile")
+                require_unchanged()
                 await self._call_hook(action)
         except BaseException:
-            if self._catalog.nodes.get(name) == STANDBY:
+            if is_unchanged():
                 await self._catalog.adjust(entry, None)
             raise
 
@@ -103,61 +158,11 @@ class ActionExecutor:
             await call_hook(self._hook, action)
 
 
-async def call_hook(hook: HookConfig, action: Action) -> None:
-    """Runs the operator's command or posts to the URL. Raises OverlaneError unless it succeeds."""
-    body = json.dumps({k: v for k, v in action.items() if k not in ("status", "error")}).encode()
-    try:
-        async with asyncio.timeout(hook.timeout_s):
-            if hook.url:
-                await _post_hook(hook.url, body, action["key"])
-            else:
-                await _run_hook(hook.command, body, action["key"])
-    except TimeoutError:
-        raise OverlaneError(f"the hook did not finish in {hook.timeout_s:g} s") from None
-    except (OSError, ValueError, aiohttp.ClientError) as error:
-        # Not the error's own text, which may quote a URL with a secret in it.
-        why = getattr(error, "strerror", None) or type(error).__name__
-        raise OverlaneError(f"the hook could not be called: {why}") from None
-
-
-async def _post_hook(url: str, body: bytes, key: str) -> None:
-    headers = {"Content-Type": "application/json", "Idempotency-Key": key}
-    request = aiohttp.request("POST", url, data=body, headers=headers, allow_redirects=False)
-    async with request as response:
-        if not 200 <= response.status < 300:
-            raise OverlaneError(f"the hook answered with status {response.status}")
-
-
-async def _run_hook(command: tuple[str, ...], body: bytes, key: str) -> None:
-    # A file and not a pipe, which something that the hook leaves running would hold open.
-    with tempfile.TemporaryFile() as output:
-        process = await asyncio.create_subprocess_exec(
-            *command,
-            stdin=asyncio.subprocess.PIPE,
-            stdout=output,
-            stderr=output,
-            env=without_secrets() | {"IDEMPOTENCY_KEY": key},
-            process_group=0,
-        )
-        try:
-            await process.communicate(body + b"\n")
-        except asyncio.CancelledError:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-            await process.wait()
-            raise
-        if process.returncode:
-            output.seek(max(0, output.seek(0, os.SEEK_END) - 300))
-            last_line = output.read().decode(errors="replace").strip().rpartition("\n")[2]
-            message = f"the hook ended with status {process.returncode}: {last_line}"
-            raise OverlaneError(message.strip(": "))
-
-
 async def move_lane(
     view: View, ingress: Ingress, mover: LaneMover, caller: str, action: MoveLane
 ) -> None:
     """Serves the executor's call at the lane's ingress."""
-    _require_planner(view, caller)
+    require_planner(view, caller)
     lane = ingress.lanes.get(action["lane"])
     if lane is None or lane.path[-1] != action["from"]:
         return  # it has left that host already
@@ -176,7 +181,7 @@ async def prestart(
     view: View, catalog: LiveCatalog, instances: Instances, caller: str, action: Prestart
 ) -> None:
     """Serves the executor's call at the node that is to host the instance."""
-    _require_planner(view, caller)
+    require_planner(view, caller)
     service, profile = catalog.service(action["service"]), view.nodes[view.name].profile
     if service.name in instances.running:
         return
@@ -190,6 +195,6 @@ async def prestart(
     instances.start(service)
 
 
-def _require_planner(view: View, caller: str) -> None:
+def require_planner(view: View, caller: str) -> None:
     if not view.may_plan(caller):
         raise RefusedError(f"{caller} has no right to plan")

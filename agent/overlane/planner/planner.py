@@ -2,33 +2,46 @@
 
 import asyncio
 import json
-import logging
-import secrets
+import math
 import time
 from contextlib import suppress
-from typing import Any, Literal
+from typing import Literal
 
 from overlane.config import PlanConfig
 from overlane.errors import OverlaneError, RefusedError
 from overlane.mesh.view import View
-from overlane.planner import snapshot
-from overlane.planner.actions import COSTS_MONEY, entries, idempotency_key
+from overlane.planner.actions import Action, entries, entry_of
 from overlane.planner.applier import PlanApplier
-from overlane.planner.launcher import GRACE_S, failed_result, run_worker
-from overlane.planner.plans import NO_PROBLEMS, Plan, Plans, basis_of
-from overlane.runtime.events import EventLog
+from overlane.planner.launcher import GRACE_S
+from overlane.planner.maker import PlanMaker, Trigger
+from overlane.planner.plan_events import PlanEvents
+from overlane.planner.plans import Plan, Plans
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.state.store import Store, StoreError
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import PackedPlan, PlanCommand, PlanOutcome, Stamps, Wake
+from overlane_protocol.calls import (
+    PackedPlan,
+    PlanCommand,
+    PlanOutcome,
+    Replan,
+    Replanned,
+    Stamps,
+    Wake,
+)
 from overlane_protocol.messages import Status
 
 TAKE_OVER_S = 3.0  # for the view to settle, after which a new planner plans
-MIN_VALIDITY_S = 120.0  # so that a person can read and apply a plan, however short the period
 CATCH_UP_S = 1.0  # for gossip to bring a catalog write; a command goes on without it after that
 APPLY_WITHIN_S = 600.0  # long, as it spans hooks and instance starts, one after another
+LOOK_AHEAD_S = 1.0  # a plan that is due sooner gets a timer of its own; it must exceed the step
+STUDY_WAITS_S = 2.0  # a study that ends so shortly before a regular plan gets no plan of its own
+
+
+def until_next_period_s(wall_s: float, every_s: float) -> float:
+    """To the first multiple of the period that is at least half a period away."""
+    return math.ceil(wall_s / every_s + 0.5) * every_s - wall_s
 
 
 class Quorum:
@@ -79,24 +92,29 @@ class Planner:
         view: View,
         catalog: LiveCatalog,
         plans: Plans,
+        maker: PlanMaker,
         applier: PlanApplier,
         quorum: Quorum,
         rpc: Rpc,
-        events: EventLog,
+        events: PlanEvents,
     ) -> None:
         self._config = config
         self._view = view
         self._catalog = catalog
         self._plans = plans
+        self._maker = maker
         self._applier = applier
         self.quorum = quorum
         self._rpc = rpc
         self._events = events
         self._planning = asyncio.Lock()
         self._due_at = time.monotonic() + config.every_s
-        self._follower_at = self._began_at = time.monotonic()
+        self._follower_at = time.monotonic()
+        self._began_at: dict[Trigger, float] = {}
         rpc.serve(calls.COMMAND_PLANNER, self._serve_command)
         rpc.serve(calls.WAKE_NODE, self._serve_wake)
+        rpc.serve(calls.REPLAN, self._serve_replan)
+        rpc.serve(calls.AWAIT_WRITES, lambda caller, stamps: self._catch_up(stamps))
 
     def elected(self) -> str:
         """Empty if no node is eligible. One out of service comes last, as it may be stopped."""
@@ -108,15 +126,25 @@ class Planner:
         return min(eligible)[-1] if eligible else ""
 
     async def step(self) -> None:
-        now, latest = time.monotonic(), self._plans.latest
-        if self.elected() != self._view.name:
-            self._follower_at = now
-            self._due_at = max(self._due_at, now + min(TAKE_OVER_S, self._config.every_s))
-            return
-        inherited = latest and latest["planner"] != self._view.name
-        due = now >= self._due_at or (inherited and now >= self._follower_at + TAKE_OVER_S)
-        if due and not self._planning.locked():
-            await self._plan()
+        """Makes the plans that are due, and returns when the next is over `LOOK_AHEAD_S` away."""
+        while self.elected() == self._view.name:
+            now, latest = time.monotonic(), self._plans.latest
+            inherited = latest and latest["planner"] != self._view.name
+            if self._planning.locked():
+                async with self._planning:
+                    continue
+            if now >= self._due_at or (inherited and now >= self._follower_at + TAKE_OVER_S):
+                await self._plan("period")
+            elif self._maker.studies.unpublished and self._due_at - now > STUDY_WAITS_S:
+                await self._plan("study")
+            elif self._due_at - now > LOOK_AHEAD_S:
+                return
+            else:
+                await asyncio.sleep(self._due_at - now)
+        self._follower_at = now = time.monotonic()
+        self._due_at = max(self._due_at, now + min(TAKE_OVER_S, self._config.every_s))
+        if not self._planning.locked():
+            await self._maker.close()
 
     async def plan_now(self) -> Plan:
         return await self._send("run", None, 2 * (self._config.time_limit_s + GRACE_S))
@@ -127,6 +155,13 @@ class Planner:
     async def wake(self, name: str, reason: str) -> None:
         planner = self.elected() or self._view.name
         await self._rpc.call(planner, calls.WAKE_NODE, Wake(name, reason), timeout_s=APPLY_WITHIN_S)
+
+    async def replan(self, service: str) -> tuple[str, ...]:
+        """Returns the nodes that the new plan woke, once this node has seen its writes."""
+        planner, asked = self.elected() or self._view.name, Replan(service)
+        outcome = await self._rpc.call(planner, calls.REPLAN, asked, timeout_s=APPLY_WITHIN_S)
+        await self._catch_up(outcome.stamps)
+        return outcome.woken
 
     async def _send(self, verb: Literal["run", "apply"], id: str | None, timeout_s: float) -> Plan:
         """Each side waits for the writes that the other has seen, so users see their own."""
@@ -144,8 +179,19 @@ class Planner:
 
     async def _serve_command(self, caller: str, command: PlanCommand) -> PlanOutcome:
         await self._catch_up(command.stamps)
-        work = self._plan() if command.verb == "run" else self._applier.apply(command.plan_id)
-        return PlanOutcome(await work, self._stamps())
+        run = command.verb == "run"
+        packed = await (self._plan("request") if run else self._applier.apply(command.plan_id))
+        await self._plans.save()
+        return PlanOutcome(packed, self._stamps())
+
+    async def _serve_replan(self, caller: str, replan: Replan) -> Replanned:
+        if self._config.apply != "auto" or self.elected() != self._view.name:
+            raise RefusedError(f"{self._view.name} applies no plan on its own.")
+        self._events.surprised(caller, self._catalog.service(replan.service).name)
+        actions = json.loads((await self._plan("surprise")).plan)["actions"]
+        done = [action for action in actions if action["status"] == "done"]
+        stamps = {key: self._catalog.stamp_ms(key) for key in filter(None, map(entry_of, done))}
+        return Replanned(stamps, tuple(x["node"] for x in done if x["action"] == "wake"))
 
     async def _serve_wake(self, caller: str, wake: Wake) -> None:
         if not self.quorum.is_majority():
@@ -165,64 +211,34 @@ class Planner:
             ):
                 await self._catalog.catch_up(key, stamp_ms, left_s)
 
-    async def _plan(self) -> PackedPlan:
+    async def _plan(self, trigger: Trigger) -> PackedPlan:
         requested_at = time.monotonic()
         async with self._planning:
-            if self._began_at > requested_at and self._plans.latest:  # queued requests share a plan
+            # Queued requests share a plan that began after them. A user's must have every study.
+            began = (at for by, at in self._began_at.items() if trigger in (by, "surprise"))
+            if self._plans.latest and max(began, default=requested_at) > requested_at:
                 return self._plans.packed
-            self._began_at = time.monotonic()
-            self._due_at = self._began_at + self._config.every_s
-            reports, failures = await self._rpc.call_all(calls.REPORT_DEMAND, None)
-            basis = await basis_of(self._view, self._catalog)
-            content, problems = await self._solve(reports)
-            previous = await self._plans.refresh()
-            for action in content["actions"]:
-                if action["action"] in COSTS_MONEY:
-                    action["key"] = idempotency_key(action, self._catalog)
-            plan = {
-                "id": secrets.token_hex(6),
-                "serial": previous["serial"] + 1 if previous else 1,
-                "revision": 0,
-                "planner": self._view.name,
-                "time": time.time(),
-                "expires": time.time() + max(MIN_VALIDITY_S, 3 * self._config.every_s),
-                "silent": sorted({*failures, *self.quorum.missing()}),
-                **content,
-                "basis": basis,
-            }
-            await self._plans.save_if_newer(packed := PackedPlan(json.dumps(plan), problems))
-            self._emit_events(plan)
-            if self._config.apply == "auto" and plan["actions"]:
-                return await self._auto_apply(plan, previous, len(reports)) or packed
-            return packed
+            self._began_at[trigger] = now = time.monotonic()
+            if self._config.apply == "manual":
+                self._due_at = now + self._config.every_s
+            elif trigger == "period":
+                self._due_at = now + until_next_period_s(time.time(), self._config.every_s)
+            made = await self._maker.make(trigger, self.quorum.missing)
+            self._events.made(made.plan)
+            if self._config.apply == "auto" and made.plan["actions"]:
+                applied = await self._auto_apply(made.plan["id"], made.earlier, made.answered)
+                return applied or made.packed
+            return made.packed
 
-    async def _solve(self, reports: dict[str, bytes]) -> tuple[dict[str, Any], bytes]:
-        packed = await snapshot.pack(self._config, self._view, self._catalog, reports)
-        try:
-            return await run_worker(packed, self._config.time_limit_s)
-        except OverlaneError as error:
-            nothing = {"thin": True, "history_s": 0, "today": None, "proposed": None}
-            results = {"placement": failed_result("placement", str(error))}
-            rest = {"actions": [], "notes": [], "skipped": {}, "results": results}
-            return nothing | rest, NO_PROBLEMS
-
-    def _emit_events(self, plan: Plan) -> None:
-        for kind, result in plan["results"].items():
-            if result["status"] == "unknown":
-                self._events.emit("plan", f"{kind}: {result['reason']}", logging.WARNING)
-        count = len(plan["actions"])
-        message = f"plan {plan['id']} is ready, with {count} action{'' if count == 1 else 's'}"
-        self._events.emit("plan", message, plan=plan["id"])
-
-    async def _auto_apply(self, plan: Plan, last: Plan | None, answered: int) -> PackedPlan | None:
+    async def _auto_apply(self, id: str, earlier: list[Action], answered: int) -> PackedPlan | None:
         if not (self.quorum.is_majority(answered) and self.quorum.is_majority()):
             why = f"{self._view.name} is cut off from most members."
         elif self.elected() != self._view.name:
             why = f"{self._view.name} is no longer the planner."
         else:
             try:
-                return await self._applier.apply(plan["id"], last["actions"] if last else [])
+                return await self._applier.apply(id, earlier)
             except OverlaneError as error:
                 why = str(error)
-        self._events.emit("plan", f"plan {plan['id']} was not applied: {why}", logging.WARNING)
+        self._events.not_applied(id, why)
         return None

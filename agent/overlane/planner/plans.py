@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import time
 import zlib
 from collections.abc import Callable
@@ -11,8 +12,9 @@ from typing import Any
 
 from overlane.errors import OverlaneError
 from overlane.mesh.view import View
-from overlane.model.base import Model, Whole
+from overlane.model.base import Model, Positive, Share, Whole, from_peer
 from overlane.planner.actions import entries, entry_of, outcome_of
+from overlane.planner.launcher import NO_PROBLEMS
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.state.store import Store, StoreError
@@ -22,7 +24,7 @@ from overlane_protocol.calls import PackedPlan
 from overlane_protocol.messages import Member, Record
 
 MAX_FETCHES = 2  # in one refresh, as each node that does not answer costs a timeout
-NO_PROBLEMS = zlib.compress(b"{}")
+FOLLOW_EVERY_S = 5.0  # between background fetches of unattended plans, which may come each second
 
 Plan = dict[str, Any]
 
@@ -39,6 +41,14 @@ class Announcement(Model):
         return self.serial, self.id, self.revision
 
 
+class Settings(Model):
+    """A plan's `settings`: those of the planner's that ingresses must know."""
+
+    apply: str = "manual"
+    every_s: Positive = 300
+    max_blocking: Share = 0.01
+
+
 class Plans:
     """Owns this node's copy of the latest plan. Gossip announces a plan, and a call fetches it."""
 
@@ -47,7 +57,10 @@ class Plans:
     ) -> None:
         self.latest: Plan | None = None
         self.packed = PackedPlan("null", NO_PROBLEMS)
+        self.settings: Settings | None = None  # of the latest plan, unless an older agent made it
         self._own = Announcement()
+        self._unsaved = False
+        self._followed_at = -math.inf
         self._peer_ranks: dict[str, tuple[int, str, int]] = {}
         self._view = view
         self._rpc = rpc
@@ -58,13 +71,26 @@ class Plans:
 
     async def load(self) -> None:
         if packed := (await self._store.documents("plan")).get("parcel"):
-            self._adopt(PackedPlan(*packed))
+            self.adopt(PackedPlan(*packed))
+            self._unsaved = False
+
+    def next_serial(self) -> int:
+        """Above that of a plan that was announced but never fetched, too."""
+        ranks = (rank for name, rank in self._peer_ranks.items() if self._view.may_plan(name))
+        return max([self._own.rank, *ranks])[0] + 1
 
     def _note_announcement(self, item: Member | Record) -> None:
         if isinstance(item, Record) and item.section == "plan":
             announced = self._view.section(item.name, "plan", Announcement) or Announcement()
             newer = {name: rank for name, rank in self._peer_ranks.items() if rank > self._own.rank}
             self._peer_ranks = newer | {item.name: announced.rank}
+
+    async def follow(self) -> None:
+        """Keeps up in the background. Whoever needs the very latest plan calls `refresh`."""
+        before, unattended = self.latest, self.settings and self.settings.apply == "auto"
+        due = not unattended or time.monotonic() >= self._followed_at + FOLLOW_EVERY_S
+        if due and await self.refresh() is not before:
+            self._followed_at = time.monotonic()
 
     async def refresh(self) -> Plan | None:
         """Fetches a newer plan, if one is announced by a node that answers."""
@@ -80,20 +106,29 @@ class Plans:
         return self.latest
 
     async def save_if_newer(self, packed: PackedPlan) -> None:
-        if self._adopt(packed):
+        if self.adopt(packed):
+            await self.save()
+
+    async def save(self) -> None:
+        if self._unsaved:
+            self._unsaved = False
             with suppress(StoreError):  # the other nodes have it too
-                await self._store.put("plan", "parcel", packed)
+                await self._store.put("plan", "parcel", self.packed)
 
     async def problems(self) -> bytes:
         """Those of the latest plan, by kind, as JSON."""
         return await asyncio.to_thread(zlib.decompress, self.packed.problems)
 
-    def _adopt(self, packed: PackedPlan) -> bool:
+    def adopt(self, packed: PackedPlan) -> bool:
+        """Takes and announces it if it is newer, and leaves the disk to the next `save`."""
         plan = json.loads(packed.plan)
         offered = Announcement(**{key: plan[key] for key in Announcement.model_fields if plan})
         if offered.rank <= self._own.rank:
             return False
         self.latest, self.packed, self._own = plan, packed, offered
+        self.settings, self._unsaved = None, True
+        with suppress(KeyError, ValueError):
+            self.settings = from_peer(Settings, plan["settings"])
         self._publish("plan", offered)
         return True
 

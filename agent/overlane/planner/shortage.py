@@ -1,8 +1,9 @@
 """What an ingress does for a lane that no server took: wake nodes, replan or refuse. No I/O."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import pairwise, permutations
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from overlane.mesh.node import Node
 from overlane.model.catalog import Lease, NodeState, Service
@@ -10,7 +11,7 @@ from overlane.policy.rerouting import admissible_ms
 from overlane.policy.routing import Graph, Router
 from overlane.policy.selection import TOLERANCE, fits, need_at_host, why_not_host
 
-_INCURABLE = ("busy", "catalog", "max_instances", "room", "unprofitable")  # by more capacity
+INCURABLE = ("busy", "catalog", "max_instances", "room", "unprofitable")  # by more capacity
 _FULL = frozenset(("capacity", "exhausted", "lease"))
 
 
@@ -32,7 +33,8 @@ class Overlay(Protocol):
     def present(self) -> Iterable[Node]: ...
 
 
-class Response(NamedTuple):
+@dataclass(frozen=True)
+class Response:
     """At most one field is set. With none, the lane is refused."""
 
     wake: tuple[str, ...] = ()  # wake these, and try again
@@ -51,7 +53,7 @@ def respond(
     replans: bool,
 ) -> Response:
     """`cause` and `causes` are the refusal's. `replans` says that plans are applied unattended."""
-    if cause in _INCURABLE:
+    if cause in INCURABLE:
         return Response()
     if replans and any(_is_merely_full(view, path, causes) for path in preferred):
         return Response(count=True)  # the plan means to refuse some

@@ -1,89 +1,200 @@
-"""Waking standby nodes on demand, between plans."""
+"""Getting capacity between plans, for this ingress's lanes: by a wake, or by a plan at once."""
 
+import asyncio
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Coroutine, Mapping
+from typing import Any
 
+from overlane.config import PlanConfig
 from overlane.errors import OverlaneError
-from overlane.lanes.ingress import Ingress, Refusal
+from overlane.lanes.ingress import Ingress
+from overlane.lanes.lane import Lane
+from overlane.lanes.placement import NoHostError, PlacementRequest
+from overlane.lanes.steering import STEERING_REVISION, Preferences
 from overlane.mesh.view import View
-from overlane.model.catalog import Service
+from overlane.planner.applier import BOOT_S, has_joined
 from overlane.planner.planner import Planner
-from overlane.policy.routing import Router
-from overlane.policy.selection import fits, need_at_host, why_not_host
+from overlane.planner.plans import Plans, Settings
+from overlane.planner.shortage import INCURABLE, Response, nodes_to_wake, respond
+from overlane.planner.surprise import SurpriseDetector
 from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
+from overlane.state.catalog import LiveCatalog
 
-PAUSE_S = 1.0  # between wakes for one service, so that one burst of refusals wakes one node
-BOOT_S = 60.0  # the same pause, if the machine has to start
-_IGNORED_CAUSES = ("busy", "max_instances", "room", "unprofitable")  # one more node would not help
+MAX_WAITS = 4  # of one lane: those that shared its wait may have filled the node that was woken
+REPLAN_WAIT_S = 10.0  # enough to start a worker and call a quick hook
+RETRY_S = 5.0  # after a wake has failed, during which lanes are refused at once
+REPAIR_S = 1.0  # between wakes for open lanes, which need that long to move to the first
+POLL_S = 0.02  # of the view, while lanes wait
+SETTLE_S = 0.2  # for a node that others know to be awake to hear of it too
+MAX_REMEMBERED = 256  # responses; an overload refuses many lanes for the same causes
 
 
 class StandbyWaker:
-    """Watches this ingress's refused and broken lanes, and has the planner wake a node for them."""
+    """Carries out what `shortage` decides. The lanes of a service share one wait."""
 
-    def __init__(self, view: View, ingress: Ingress, planner: Planner, tasks: Tasks) -> None:
+    def __init__(
+        self,
+        config: PlanConfig,
+        view: View,
+        catalog: LiveCatalog,
+        ingress: Ingress,
+        preferences: Preferences,
+        plans: Plans,
+        planner: Planner,
+        tasks: Tasks,
+    ) -> None:
+        self._own_settings = Settings(**config.model_dump(include=set(Settings.model_fields)))
         self._view = view
+        self._catalog = catalog
         self._lanes = ingress.lanes
+        self._preferences = preferences
+        self._plans = plans
         self._planner = planner
         self._tasks = tasks
-        self._paused_until: dict[str, float] = {}
-        ingress.lane_refused.subscribe(self._refused)
+        self._detector = SurpriseDetector(config.every_s)
+        self._coming: dict[str, asyncio.Task[bool]] = {}  # these three by service
+        self._failed_until: dict[str, float] = {}
+        self._repairing_until: dict[str, float] = {}
+        self._responses: dict[object, Response] = {}
+        view.updated.subscribe(lambda _: self._responses.clear())
+        view.links_changed.subscribe(self._responses.clear)
+        catalog.changed.subscribe(self._follow_catalog)
 
-    def _refused(self, refusal: Refusal) -> None:
-        if self._view.out_of_service and refusal.cause not in _IGNORED_CAUSES:
-            self._wake_for(refusal.service, refusal.causes, "was refused")
+    def admitted(self, service: str) -> None:
+        self._detector.admitted(service, time.monotonic())
+
+    def request_capacity(
+        self, request: PlacementRequest, error: NoHostError, waits: int
+    ) -> asyncio.Future[bool] | None:
+        name, now = request.service.name, time.monotonic()
+        if error.cause in INCURABLE or waits >= MAX_WAITS or name not in self._catalog.services:
+            return None
+        if coming := self._coming.get(name):
+            return coming
+        if self._has_just_woken(error.causes):
+            return self._tasks.spawn(asyncio.sleep(SETTLE_S, True))
+        response = self._respond(request, error)
+        if response.wake and now >= self._failed_until.get(name, now):
+            return self._share(name, self._wake(name, response.wake, "has no server with room"))
+        if waits:  # the detector hears of each lane once
+            return None
+        settings, limit = self._settings(), request.service.max_blocking
+        limit = settings.max_blocking if limit is None else limit
+        if (response.replan and self._detector.may_replan(name, now)) or (
+            response.count and self._detector.refused(name, limit, now)
+        ):
+            return self._share(name, self._replan(name))
+        return None
 
     async def check(self) -> None:
+        """Does the same for open lanes that have lost their way. They repair themselves."""
         if self._view.out_of_service:
             async for lane in in_slices([x for x in self._lanes.values() if x.unrepaired]):
-                self._wake_for(lane.service, None, "has no way that meets its SLA")
+                self._help_repair(lane, time.monotonic())
 
-    def _wake_for(self, service: Service, causes: Mapping[str, str] | None, what: str) -> None:
-        now = time.monotonic()
-        if now < self._paused_until.get(service.name, 0):
+    def _help_repair(self, lane: Lane, now: float) -> None:
+        name, pauses = lane.service.name, (self._failed_until, self._repairing_until)
+        if name in self._coming or any(now < until.get(name, now) for until in pauses):
             return
-        self._paused_until = {name: at for name, at in self._paused_until.items() if at > now}
-        names = self._needed(service, causes)
-        self._paused_until[service.name] = now + (BOOT_S if names else PAUSE_S)
-        if names:
-            self._tasks.spawn(self._wake(service.name, names, f"a lane of {service.name} {what}"))
+        self._repairing_until[name] = now + REPAIR_S
+        need = lane.service, lane.max_path_ms, None
+        if names := nodes_to_wake(self._view, self._catalog.leases, *need):
+            self._share(name, self._wake(name, names, "has no way that meets its SLA"))
+        elif (
+            self._replans()
+            and nodes_to_wake(self._view, {}, *need)
+            and self._detector.may_replan(name, now)
+        ):
+            self._share(name, self._replan(name))
 
-    async def _wake(self, service: str, names: list[str], reason: str) -> None:
-        pause_s = 5 * PAUSE_S
-        with suppress(OverlaneError):  # the planner reports it, and a later refusal tries again
+    def _settings(self) -> Settings:
+        """Those that count are the planner's, and an ingress's own config may say nothing."""
+        settings = self._plans.settings or self._own_settings
+        self._detector.every_s = settings.every_s
+        return settings
+
+    def _replans(self) -> bool:
+        if self._settings().apply != "auto":
+            return False
+        planner = self._view.nodes.get(self._planner.elected())
+        return planner is not None and planner.speaks(STEERING_REVISION)
+
+    def _has_just_woken(self, causes: Mapping[str, str]) -> bool:
+        asleep = self._view.out_of_service
+        return any(cause == "standby" and name not in asleep for name, cause in causes.items())
+
+    def _respond(self, request: PlacementRequest, error: NoHostError) -> Response:
+        service, replans = request.service, self._replans()
+        preferred = self._preferences.paths.get(service.name, ())
+        key = service.name, request.max_rtt_ms, tuple(error.causes.items()), preferred, replans
+        if key not in self._responses:
+            if len(self._responses) >= MAX_REMEMBERED:
+                self._responses.clear()
+            refusal = request.max_rtt_ms, error.cause, error.causes
+            self._responses[key] = respond(
+                self._view, self._catalog.leases, service, *refusal, preferred, replans
+            )
+        return self._responses[key]
+
+    def _share(self, service: str, work: Coroutine[Any, Any, bool]) -> asyncio.Task[bool]:
+        def ended(task: asyncio.Task[bool]) -> None:
+            del self._coming[service]
+            self._repairing_until[service] = time.monotonic() + REPAIR_S
+
+        task = self._coming[service] = self._tasks.spawn(work)
+        task.add_done_callback(ended)
+        return task
+
+    async def _wake(self, service: str, names: tuple[str, ...], what: str) -> bool:
+        try:
             for name in names:
-                await self._planner.wake(name, reason)
-            pause_s = PAUSE_S if all(map(self._view.is_present, names)) else BOOT_S
-        self._paused_until[service] = time.monotonic() + pause_s
+                await self._planner.wake(name, f"a lane of {service} {what}")
+        except OverlaneError:  # the planner reports it
+            woken = False
+        else:
+            woken = await self._await_joining(names)
+        if not woken:
+            self._failed_until[service] = time.monotonic() + RETRY_S
+        return woken
 
-    def _needed(self, service: Service, causes: Mapping[str, str] | None) -> list[str]:
-        """The cheapest set of standby hosts and relays that gives a route within the SLA."""
+    async def _replan(self, service: str) -> bool:
+        async def ask() -> tuple[str, ...] | None:
+            try:
+                return await self._planner.replan(service)
+            except OverlaneError:  # the back-off decides when it is asked again
+                return None
+
+        # Not cancelled when time is up: if this node is the planner, that would stop the plan.
+        asking = self._tasks.spawn(ask())
+        await asyncio.wait([asking], timeout=REPLAN_WAIT_S)
+        woken = asking.result() if asking.done() else None
+        return woken is not None and await self._await_joining(woken)
+
+    async def _await_joining(self, names: tuple[str, ...]) -> bool:
         view = self._view
-        standby = {name for name, state in view.out_of_service.items() if not state.draining}
-        router = Router(
-            view.graph, view.name, lambda name: name in standby or view.accepts_transit(name)
-        )
-        need, options = need_at_host(service, running=False), []
-        for node in view.present():
-            if not node.profile or why_not_host(service, node.name, node.profile):
-                continue
-            if node.name in standby:
-                able = fits(need, node.profile.capacity.limits)
-            else:
-                too_far = causes is None or causes.get(node.name) in ("sla", "unreachable")
-                able = too_far and node.name not in view.out_of_service
-            if able and (route := router.route(node.name, service.max_rtt_ms)):
-                options.append(sorted(standby & {*route.path[1:], node.name}))
-        # A machine that was stopped has no links to judge it by, so it comes last.
-        stopped = [[name] for name in sorted(standby) if self._might_host(service, name)]
-        return min(list(filter(None, options)) or stopped, key=self._cost, default=[])
 
-    def _might_host(self, service: Service, name: str) -> bool:
-        node = self._view.nodes.get(name)
-        unfit = node and node.profile and why_not_host(service, name, node.profile)
-        return not (unfit or self._view.is_present(name))
+        def in_service() -> bool:
+            return view.out_of_service.keys().isdisjoint(names)
 
-    def _cost(self, names: list[str]) -> float:
-        nodes = (self._view.nodes.get(name) for name in names)
-        return sum(node.profile.cost.per_hour for node in nodes if node and node.profile)
+        def settled() -> bool:
+            """A node that is drained, or put back on standby, ends the wait too."""
+            reachable = (has_joined(view, x) and view.router().fastest(x) for x in names)
+            return not in_service() or all(reachable)
+
+        return await _until(in_service, RETRY_S) and await _until(settled, BOOT_S)
+
+    def _follow_catalog(self) -> None:
+        self._responses.clear()
+        for table in (self._detector.services, self._failed_until, self._repairing_until):
+            for name in table.keys() - self._catalog.services.keys():
+                del table[name]
+
+
+async def _until(condition: Callable[[], bool], within_s: float) -> bool:
+    deadline = time.monotonic() + within_s
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        await asyncio.sleep(POLL_S)
+    return True

@@ -13,7 +13,8 @@ from overlane.model.adjustment import Adjustment
 from overlane.model.catalog import STANDBY
 from overlane.model.records import InstanceReport, Profile, Usage
 from overlane.node import agent as agent_module
-from overlane.planner.plans import NO_PROBLEMS, Announcement
+from overlane.planner.launcher import NO_PROBLEMS
+from overlane.planner.plans import Announcement
 from overlane.state.store import FILE_NAME
 from overlane.transport.certificates import Tls
 from overlane_protocol import calls, codec
