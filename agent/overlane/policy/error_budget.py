@@ -9,21 +9,24 @@ import math
 from overlane.policy.forecast import Floats
 
 REPAY_H = 4.0  # a shorter time chases single bursts of refusals, and makes leases swing
+STEADY_REPAY_H = 24.0  # the models are right for steady demand, so an excess is mostly chance
 MAX_DEBT_H = 48.0  # of the budget, so that an old shortage is not paid for without end
 MAX_CREDIT = 0.15  # above the aim; rounding up to whole lanes uses about so much less of it
 LEAST_SHARE = 0.1  # of the limit; each halving below it costs as much, and saves ever fewer lanes
 MIN_RESERVE, MAX_RESERVE = 0.05, 0.25  # of the limit, which the aim leaves for chance
 
 
-def blocking_target(limit: float, arrivals: Floats, refused: Floats, observed_h: float) -> float:
+def blocking_target(
+    limit: float, arrivals: Floats, refused: Floats, observed_h: float, *, steady: bool
+) -> float:
     """`arrivals` and `refused` are by the hour, oldest first."""
     per_hour = float(arrivals.sum()) / observed_h
     if per_hour <= 0:
         return limit
     reserve = 1.5 / math.sqrt(24 * per_hour * limit)  # refusals come in bursts
     aim = limit * (1 - min(max(reserve, MIN_RESERVE), MAX_RESERVE))
-    budget = aim * per_hour
+    budget, repay_h = aim * per_hour, STEADY_REPAY_H if steady else REPAY_H
     least, most, debt = -math.log1p(MAX_CREDIT) * REPAY_H * budget, MAX_DEBT_H * budget, 0.0
     for excess in (refused - aim * arrivals).tolist():
         debt = min(max(debt + excess, least), most)
-    return max(aim * math.exp(-debt / (REPAY_H * budget)), LEAST_SHARE * limit)
+    return max(aim * math.exp(-debt / (repay_h * budget)), LEAST_SHARE * limit)

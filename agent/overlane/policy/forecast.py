@@ -24,7 +24,9 @@ MIN_ERRORS = 6  # to judge by; with fewer, the error is taken to be `PRIOR_ERROR
 PRIOR_ERROR, MIN_ERROR = 0.1, 0.01
 MAX_MEASURED_ERROR = 0.2  # so that an estimate from very few arrivals inflates nothing
 BREAK_SIGMAS = 3.5  # a level this far from the forecast is a change, and not noise
-STEADY_SLOTS = 72  # for which a rate must have held; with fewer, each afternoon would be steady
+STEADY_SLOTS = (144, 72, 36)  # for which a rate has held; with fewer, any pause would be steady
+MAX_DEVIANCE = 20.5  # of six counts from their mean, which chance exceeds once in 1,000
+STEADY_WITHIN = 0.03  # of that mean, beyond which the forecast says that it is about to change
 # Errors are summed up as the means of these quantile ranges. Refusals come from the last few.
 QUANTILES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997, 1])
 PROBABILITIES = np.diff(QUANTILES)
@@ -80,7 +82,8 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
 
     # Each is judged by one of its slots, as the rate also varies within a long period.
     judged = first + np.arange(len(came)) + np.arange(len(came)) % ahead
-    spread, errors = _errors(arrivals[judged], rates[: len(came)] * seconds[judged], leverage)
+    usual, lately, shape = _errors(arrivals[judged], rates[: len(came)] * seconds[judged], leverage)
+    spread = math.sqrt((usual**2 + lately**2) / 2)
     present = simple[:, -1].reshape(len(shapes), -1)
     rate = float(rates[-1])
     for window in (2, 1, 0):
@@ -88,10 +91,13 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
         rate = _unless_broken(rate, level, counts[window], spread)
     if latest and 0 < latest.seconds < 2 * series.slot_s:
         # Past errors are between slots, and do not excuse a change within one.
-        usual = spread if latest.seconds > 0.9 * series.slot_s else 0
-        rate = _unless_broken(rate, latest.arrivals / latest.seconds, latest.arrivals, usual)
+        excused = spread if latest.seconds > 0.9 * series.slot_s else 0
+        rate = _unless_broken(rate, latest.arrivals / latest.seconds, latest.arrivals, excused)
     rise = (coming[1:, -1] / coming[1:, now]).mean() if len(shapes) > 1 else 1
-    return Forecast(rate, errors, max(1.0, float(rise)), _is_steady(arrivals, seconds, rate))
+    if (mean := _steady_rate(arrivals, seconds, rate)) is not None:
+        rate, spread = mean, min(usual, spread)  # the mix follows noise a little
+    errors = np.maximum(-1, spread * shape)
+    return Forecast(rate, errors, max(1.0, float(rise)), steady=mean is not None)
 
 
 def _shapes(series: Series, start: int, end: int) -> Floats:
@@ -159,22 +165,22 @@ def _mix(past: Floats, came: Floats) -> tuple[Floats, Floats]:
     return prior * (1 - change.sum()) + change, (offsets * influence).sum(axis=0)
 
 
-def _errors(came: Floats, expected: Floats, leverage: Floats) -> tuple[float, Floats]:
-    """The standard error of the rate, and the errors to expect, as shares of the forecast.
+def _errors(came: Floats, expected: Floats, leverage: Floats) -> tuple[float, float, Floats]:
+    """The rate's standard error as a share, in all and lately, and its errors in units of that.
 
     A count also varies about a known rate. Erlang's formula covers that, so it is taken out.
     """
     if (seen := expected + came > 1e-3).sum() < MIN_ERRORS:
-        return PRIOR_ERROR, PRIOR_ERROR * NORMAL
+        return PRIOR_ERROR, PRIOR_ERROR, NORMAL
     missed = ((came - expected) / np.maximum(1 - leverage, 0.5))[seen]  # as if it were not fitted
     size = np.maximum(expected[seen], 1)
     excess = missed**2 / size - 1
     usual = max(float(excess.sum() / size.sum()), MIN_ERROR**2)
     recency = np.exp2(np.arange(-len(size), 0) / ERROR_HALF_LIFE)
-    spread = math.sqrt((usual + max(float(recency @ excess / (recency @ size)), 0)) / 2)
+    lately = max(float(recency @ excess / (recency @ size)), 0)
     totals = _running_totals(np.sort(missed / np.sqrt(size + usual * size**2))) / len(size)
     typical = np.diff(np.interp(QUANTILES * len(size), np.arange(len(totals)), totals))
-    return spread, np.maximum(-1, spread * typical / PROBABILITIES)
+    return math.sqrt(usual), math.sqrt(lately), typical / PROBABILITIES
 
 
 def _unless_broken(rate: float, level: float, arrivals: float, spread: float) -> float:
@@ -184,9 +190,14 @@ def _unless_broken(rate: float, level: float, arrivals: float, spread: float) ->
     return float(level) if abs(rate - level) > tolerance * rate else rate
 
 
-def _is_steady(arrivals: Floats, seconds: Floats, rate: float) -> bool:
-    """Whether each of the last hours had the forecast rate, as far as its count can tell."""
-    edges = np.linspace(max(0, len(arrivals) - STEADY_SLOTS), len(arrivals), 7).astype(int)
-    came, lasted = (np.diff(_running_totals(x)[edges]) for x in (arrivals, seconds))
-    expected = rate * lasted
-    return bool((np.abs(came - expected) <= 4 * np.sqrt(expected + 1) + 0.03 * expected).all())
+def _steady_rate(arrivals: Floats, seconds: Floats, expected: float) -> float | None:
+    """The mean of the last hours, if each had that rate and the forecast has it too."""
+    for slots in STEADY_SLOTS:
+        edges = np.linspace(max(0, len(arrivals) - 1 - slots), len(arrivals), 7).astype(int)
+        came, lasted = (np.diff(_running_totals(x)[edges]) for x in (arrivals, seconds))
+        mean = float(came.sum() / max(lasted.sum(), 1e-9))
+        deviance = ((came - mean * lasted) ** 2 / (mean * lasted + 1)).sum()
+        noise = math.sqrt(mean * lasted.max() + 1) / max(lasted.max(), 1e-9)
+        if deviance < MAX_DEVIANCE and abs(expected - mean) <= STEADY_WITHIN * mean + 2 * noise:
+            return mean
+    return None

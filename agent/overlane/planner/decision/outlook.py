@@ -14,7 +14,7 @@ from overlane.policy.error_budget import blocking_target
 from overlane.policy.forecast import NORMAL, PROBABILITIES, Count, Floats, Series
 
 MIN_SLOTS = SLOTS  # of history; with less, the present rate is simply measured
-MIN_LANES = 30  # admitted, before the history's mean holding time is trusted
+MIN_LANES = 30  # that have ended, before the history's mean holding time is trusted
 MAX_AHEAD = 12 * SLOTS  # the shape of a day says nothing of a period that is longer
 # Shares of `min_gain`. Moving demand is followed closely, or leases would lag behind every fall.
 STEADY_TOLERANCE, MOVING_TOLERANCE = 0.5, 0.1
@@ -37,9 +37,9 @@ def expected_streams(snapshot: Snapshot) -> list[Stream]:
         history = _History(snapshot, ingress)
         names = {*history.services, *present[ingress], *open_lanes[ingress]}
         for name in sorted(names & snapshot.services.keys()):
-            stream = history.stream(name, present[ingress].get(name, []))
-            # Lanes may have outlasted their arrivals. So many are no chance peak of a lower load.
             lanes = open_lanes[ingress][name]
+            stream = history.stream(name, present[ingress].get(name, []), lanes)
+            # Lanes may have outlasted their arrivals. So many are no chance peak of a lower load.
             least = lanes - 3 * math.sqrt(lanes) if stream.erlangs.any() else lanes
             stream.erlangs = np.maximum(stream.erlangs, least)
             streams.append(stream)
@@ -75,19 +75,19 @@ class _History:
         self._hours = [rows for _, rows in hours]
         self.services = set().union(*self._hours)
 
-    def stream(self, name: str, present: list[PathDemand]) -> Stream:
+    def stream(self, name: str, present: list[PathDemand], open_lanes: int) -> Stream:
         service, config = self._snapshot.services[name], self._config
         hours = np.array([rows.get(name, _NOTHING) for rows in self._hours])
         latest = None
         if present:
             latest = Count(sum(demand.arrivals for demand in present), present[0].seconds)
         limit = blocking_limit(service, config)
-        series, holding_s = self._series(hours), _holding_s(hours)
+        series, holding_s = self._series(hours), _holding_s(hours, open_lanes)
         if series is None or holding_s is None:
             # Lanes that are still open count too, as they may outlast so short a history.
             erlangs = sum(demand.erlangs for demand in present)
             arrivals, seconds = latest or (0, config.hour_s)
-            if holding_s and 5 * holding_s < self._seconds.sum() and arrivals >= MIN_LANES:
+            if holding_s and 2 * holding_s < self._seconds.sum() and arrivals >= MIN_LANES:
                 erlangs = arrivals / seconds * holding_s
             holding_s = erlangs * seconds / max(arrivals, 1) or config.every_s
             error = forecast.measured_error(arrivals)
@@ -101,7 +101,9 @@ class _History:
             if limit is not None:
                 offered = hours[:, _ADMITTED] + hours[:, _SHORT]
                 observed_h = float(series.seconds.sum()) / config.hour_s
-                limit = blocking_target(limit, offered, hours[:, _SHORT], observed_h)
+                limit = blocking_target(
+                    limit, offered, hours[:, _SHORT], observed_h, steady=found.steady
+                )
         holding_h = holding_s / config.hour_s
         return Stream(
             self._ingress, service, loads, PROBABILITIES, holding_h, limit, rise, tolerance
@@ -118,19 +120,22 @@ class _History:
         return Series(arrivals[first:], seconds, self._slot_s, 24 * SLOTS)
 
 
-def _holding_s(hours: Floats) -> float | None:
+def _holding_s(hours: Floats, open_lanes: int) -> float | None:
     """The mean of the last day with lanes, unless the last hours' is clearly another."""
     used = hours[hours[:, _HELD_S] > 0]
-    for day in (used[-24:], used):
-        lanes, held_s = day[:, _ADMITTED].sum(), day[:, _HELD_S].sum()
-        if lanes >= MIN_LANES:
-            break
-    else:
+
+    def ended(count: int) -> tuple[float, float]:
+        """Of so many hours. Unless they are the first, as many were open before them as now."""
+        admitted, _, held_s = used[-count:, SLOTS:].sum(axis=0).tolist()
+        lanes = admitted - (open_lanes if count >= len(used) else 0)
+        return lanes, held_s / max(lanes, 1)
+
+    lanes, usual_s = day if (day := ended(24))[0] >= MIN_LANES else ended(len(used))
+    if lanes < MIN_LANES:
         return None
-    usual_s, (lanes, _, held_s) = float(held_s / lanes), used[-2:, SLOTS:].sum(axis=0)
-    if lanes >= MIN_LANES and abs(held_s / lanes / usual_s - 1) > 0.05 + 4 / math.sqrt(lanes):
-        return float(held_s / lanes)
-    return usual_s
+    lanes, lately_s = ended(2)
+    has_changed = lanes >= MIN_LANES and abs(lately_s / usual_s - 1) > 0.05 + 4 / math.sqrt(lanes)
+    return lately_s if has_changed else usual_s
 
 
 def _mean_load(series: Series, loads: Floats, holding_s: float, period_s: float) -> Floats:
