@@ -25,7 +25,7 @@ def test_a_seed_replays_in_another_process():
 
 
 @pytest.mark.parametrize(
-    ("method", "broken"), [("require", lambda *_: None), ("expired", lambda *_: [])]
+    ("method", "broken"), [("require_room", lambda *_: None), ("expired", lambda *_: [])]
 )
 def test_a_broken_ledger_is_caught(monkeypatch, method, broken):
     monkeypatch.setattr(Ledger, method, broken)

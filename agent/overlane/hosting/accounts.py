@@ -1,6 +1,7 @@
 """A node's totals against its limits: its own capacity, and each lease that it owns."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 
 from overlane.errors import RefusedError
 from overlane.model.resources import Resources
@@ -8,6 +9,8 @@ from overlane.model.service import LaneCost
 from overlane.policy.selection import TOLERANCE, shortfall
 
 UNITS = 10**9  # in a core, a MiB or a Mb/s; totals are whole, so no rounding error builds up
+
+_shortfall = lru_cache(256)(shortfall)  # each lane that overflows a full lease is told the same
 
 
 def neighbours_on(path: Sequence[str], node: str) -> tuple[str | None, str | None]:
@@ -107,7 +110,7 @@ class Accounts:
             if (inward > 0 and used_in + inward > limit) or (
                 outward > 0 and used_out + outward > limit
             ):
-                why = shortfall(more.links[peer], self.free_on(peer))
+                why = _shortfall(more.links[peer], self.free_on(peer))
                 raise RefusedError(f"its lease to {peer} has {why}", {peer: why}, cause="lease")
 
     def add(self, footprint: Footprint, sign: int = 1) -> None:

@@ -129,7 +129,8 @@ def _need(request: PlacementRequest, node: Node) -> Resources:
     service, room = request.service, request.room
     own_instance = room is not None and not room.id.of_client and service.instance.max_rooms == 1
     running = bool(request.room_host) or (node.has_place(service.name) and not own_instance)
-    return selection.need_at_host(service, running).plus(service.host_need.times(request.lanes - 1))
+    need, others = selection.need_at_host(service, running), request.lanes - 1
+    return need.plus(service.host_need.times(others)) if others else need
 
 
 def why_ineligible(request: PlacementRequest, name: str, profile: Profile) -> str | None:

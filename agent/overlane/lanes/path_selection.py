@@ -57,21 +57,19 @@ class PathSelector:
         first = options[0][0]
         if full := self._full_relays(service, options, current_path):
             options = self._options(host, max_rtt_ms, frozenset(avoid | full), service.protocol)
-        held = set(map(frozenset, pairwise(current_path)))
-        prices = [
-            sum(
-                self._prices.price(x, service)
-                for x in leased_hops
-                if not held or x.link not in held
-            )
-            for _, leased_hops in options
-        ]
-        with_room = [
-            route for (route, _), price in zip(options, prices, strict=True) if price < math.inf
-        ]
         reward = self._catalog.reward(service)
-        if not (with_room and reward):
-            return with_room[0] if with_room else first
+        held = set(map(frozenset, pairwise(current_path)))
+        prices = []
+        for route, leased_hops in options:
+            price = 0.0
+            for hop in leased_hops:
+                if not held or hop.link not in held:
+                    price += self._prices.price(hop, service)
+            if price < math.inf and not reward:
+                return route
+            prices.append(price)
+        if min(prices, default=math.inf) == math.inf:
+            return first
         place, gain = best_path(reward, [p if p > NEGLIGIBLE * reward else 0 for p in prices])
         if place is None and not require_profit:
             return options[prices.index(min(prices))][0]

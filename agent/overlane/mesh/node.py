@@ -20,6 +20,10 @@ class Node:
     usage: Usage = field(default_factory=Usage)
     links: Links = field(default_factory=dict)
     reach: Reach = field(default_factory=Reach)  # an older member is taken to be open
+    # With the two sections that it was worked out from, as every search for a path reads it.
+    _free: tuple[Profile | None, Usage, Resources] | None = field(
+        default=None, init=False, repr=False, compare=False
+    )
 
     @property
     def name(self) -> str:
@@ -27,8 +31,11 @@ class Node:
 
     @property
     def free(self) -> Resources:
-        limits = self.profile.capacity.limits if self.profile else Resources()
-        return limits.minus(Resources(*self.usage.reserved))
+        profile, usage, known = self.profile, self.usage, self._free
+        if known is None or known[0] is not profile or known[1] is not usage:
+            limits = profile.capacity.limits if profile else Resources()
+            known = self._free = profile, usage, limits.minus(Resources(*usage.reserved))
+        return known[2]
 
     @property
     def hidden(self) -> bool:

@@ -40,7 +40,7 @@ class VirtualNode(Node):
 
     @cached_property
     def usage(self) -> Usage:  # type: ignore[override]
-        return Usage.model_construct(
+        return Usage(
             reserved=self.accounts.reserved,
             lanes=self.accounts.lanes,
             leases=self.accounts.use_of_leases(self.pricer.owns),
@@ -49,7 +49,7 @@ class VirtualNode(Node):
 
 
 def _report(instances: list[VirtualInstance]) -> InstanceReport:
-    return InstanceReport.model_construct(
+    return InstanceReport(
         status="ready",
         lanes=sum(each.lanes for each in instances),
         count=len(instances),

@@ -33,9 +33,13 @@ from overlane.replay.scenario import Scenario
 from overlane.runtime.slices import unsliced
 from overlane.state.catalog_tables import CatalogTables
 from overlane.transport.peers import Path
+from overlane_protocol.calls import LeaseDemand
 from overlane_protocol.envelope import REVISION
 
-PRICE_EVERY_S = 30.0  # half of the pricer's memory; an agent's 1 s would take most of a replay
+# At the start leases are priced every second, as by an agent. The interval then doubles up to half
+# of the pricer's memory, or pricing would take most of a replay's time.
+FIRST_PRICES_S = 1.0
+PRICE_EVERY_S = 30.0
 
 
 class VirtualLane(NamedTuple):
@@ -76,6 +80,7 @@ class VirtualOverlay:
         # With no charge to weigh them against, prices would decide nothing.
         self._priced = any(service.charge for service in catalog.services.values())
         self._prices_due_s = 0.0 if self._priced else math.inf
+        self._reports: dict[tuple[str, Path, bool], dict[str, list[LeaseDemand]]] = {}  # by owner
         self._instances.sweep()
 
     def advance(self, now_s: float) -> None:
@@ -84,7 +89,7 @@ class VirtualOverlay:
         if now_s >= self._instances.due_s:
             self._instances.sweep()
         if now_s >= self._prices_due_s:
-            self._prices_due_s = now_s + PRICE_EVERY_S
+            self._prices_due_s = now_s + min(max(now_s, FIRST_PRICES_S), PRICE_EVERY_S)
             for node in self._nodes.values():
                 run_at_once(node.pricer.update_prices())
 
@@ -176,7 +181,10 @@ class VirtualOverlay:
             self._nodes[owner].pricer.count_lane(lane.service.name, peer, outward, begins)
 
     def _count_demand(self, service: Service, path: Path, *, admitted: bool) -> None:
+        """Each lane is reported at once, and those on one path are all reported alike."""
         if self._priced:
-            self._prices.count_demand(service, path, admitted=admitted)
-            for owner, reports in self._prices.take_demand().items():
-                self._nodes[owner].pricer.count_demand("", reports)
+            if (key := (service.name, path, admitted)) not in self._reports:
+                self._prices.count_demand(service, path, admitted=admitted)
+                self._reports[key] = self._prices.take_demand()
+            for owner, reports in self._reports[key].items():
+                self._nodes[owner].pricer.count_demand(path[0], reports)
