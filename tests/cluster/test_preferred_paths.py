@@ -87,6 +87,7 @@ async def test_a_lane_keeps_a_preferred_detour_and_returns_to_one(
 
     preferences.set("dropped", [])
     await comes_to("dropped", "a", "b")  # so the monitor has judged both
+    assert lanes_of["a"].ingress.lane(ids["kept"]).reservation.version == 1
     await overlay["r1"].stop()
     lane = await comes_to("kept", "a", "r2", "b")
     assert await exchange(lane["address"], b"steered") == b"steered"
