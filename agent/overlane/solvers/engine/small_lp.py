@@ -18,7 +18,7 @@ PARAMETERS = """
 
 
 class SmallLp:
-    """Minimises. `entries` are the rows, columns and coefficients of the matrix, with no repeats."""
+    """Minimises. `entries` are the rows, columns and values of the matrix, with no repeats."""
 
     def __init__(
         self,

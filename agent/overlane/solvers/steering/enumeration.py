@@ -18,7 +18,9 @@ from overlane.solvers.steering.network import totals
 MAX_CELLS = 400_000  # sets × routes: one round of bounds then takes about a millisecond
 MAX_ROUTES = 600  # a linear program of this size takes a few milliseconds
 INSTANCE_GAP = OPTIMAL_GAP / 2  # ways to place instances are many, and often cost nearly the same
-MAX_PROGRAMS = 500  # beyond this a mixed-integer solver, with its cuts, is quicker
+# Work is the columns of all linear programs solved, at about 2 µs each.
+UNTIMED_WORK = 150_000  # done even if time is up, so that the clock does not decide a tiny answer
+MAX_WORK = 1_000_000  # beyond this a mixed-integer solver, with its cuts, is quicker
 
 
 class _UnfinishedError(Exception):
@@ -36,9 +38,9 @@ class Enumeration:
     def __init__(self, formulation: Formulation, run: SolverRun) -> None:
         self._formulation = f = formulation
         self._run = run
-        self._programs = 0
+        self._work = 0
         self._best = f.no_answer(math.inf)
-        self._best_cost = self._least_skipped = math.inf
+        self._least_skipped = math.inf
         self._margin = f.tie_step / 4  # a smaller gain is a rounding error
         # A set is a row of booleans. Its last is always true, and is what a node of -1 selects.
         self._sets = _subsets(len(f.optional))
@@ -64,12 +66,12 @@ class Enumeration:
 
     @property
     def _cutoff(self) -> float:
-        return self._best_cost - self._margin
+        return self._best.cost - self._margin
 
     def _raise_bounds(self, prices: Floats) -> None:
         f = self._formulation
         left = (self._bounds < self._cutoff).nonzero()[0]
-        cost = f.cost + totals(f.columns, f.coefficients * prices[f.rows], len(f.cost))
+        cost = f.priced_cost(prices)
         route_costs = np.where(self._usable[left], cost[: f.routes], math.inf)
         routing = np.minimum.reduceat(route_costs, f.network.first_route, axis=1).sum(axis=1)
         # What a node's limits and other columns are worth counts only while it is awake.
@@ -82,7 +84,7 @@ class Enumeration:
 
     def _route(self, chosen: int) -> None:
         f = self._formulation
-        if not self._programs and self._cheapest_routes_fit(chosen):
+        if not self._work and self._cheapest_routes_fit(chosen):
             return
         upper = f.upper * self._sets[chosen, f.column_node]
         upper[: f.routes] = self._usable[chosen]
@@ -93,8 +95,8 @@ class Enumeration:
             if bound >= self._cutoff * (1 - INSTANCE_GAP):
                 self._least_skipped = min(self._least_skipped, bound)
                 continue
-            self._programs += 1
-            if self._programs > MAX_PROGRAMS or self._run.over:
+            self._work += len(upper)
+            if self._work > (UNTIMED_WORK if self._run.over else MAX_WORK):
                 raise _UnfinishedError
             solution = self._program.solve(lower, upper)
             if solution.status == "unknown":
@@ -122,11 +124,13 @@ class Enumeration:
         # The program cannot price a sleeping node's room. It is worth the most that a route gains.
         rows = f.tightest_row[~self._sets[chosen, :-1] & (f.tightest_row >= 0)]
         if len(rows):
-            cost = f.cost + totals(f.columns, f.coefficients * prices[f.rows], len(f.cost))
+            cost = f.priced_cost(prices)
             gain = np.zeros(len(cost))
             gain[: f.routes] = duals[len(prices) + f.network.demand_of] - cost[: f.routes]
             worth = np.zeros(len(prices))
-            np.maximum.at(worth, f.rows, (gain * f.upper)[f.columns] / abs(f.coefficients))
+            taking = f.coefficients > 0
+            gains = (gain * f.upper)[f.columns[taking]] / f.coefficients[taking]
+            np.maximum.at(worth, f.rows[taking], gains)
             prices[rows] += worth[rows]
             self._raise_bounds(prices)
 
@@ -137,8 +141,7 @@ class Enumeration:
         routes = np.lexsort((cost, f.network.demand_of))[f.network.first_route]
         values = np.zeros(len(f.cost))
         values[routes] = 1
-        if len(f.instances):
-            values[f.instances] = 1
+        values[f.instances] = 1
         if (f.usage(values) > f.row_limit + ROUNDING).any():
             return False
         self._accept(chosen, values, self._fixed_cost[chosen] + cost[routes].sum())
@@ -156,8 +159,7 @@ class Enumeration:
         return int(f.columns[excess.argmax()]) if excess.max() > ROUNDING else None
 
     def _accept(self, chosen: int, values: Floats, cost: float) -> None:
-        self._best = Answer(values[: self._formulation.routes], self._sets[chosen, :-1], 0.0)
-        self._best_cost = cost
+        self._best = Answer(values[: self._formulation.routes], self._sets[chosen, :-1], cost, 0.0)
 
     @cached_property
     def _program(self) -> SmallLp:

@@ -21,10 +21,11 @@ ROUNDING = 1e-9  # of a limit
 
 
 class Answer(NamedTuple):
-    """What a search found, with its bound in the formulation's scaled costs."""
+    """What a search found, with its cost and bound as the formulation scales them."""
 
     shares: Floats | None  # of each route
     awake: Mask  # of each optional node
+    cost: float
     bound: float  # infinite if there is proved to be no answer
 
 
@@ -207,11 +208,17 @@ class Formulation:
         """The left side of each row."""
         return totals(self.rows, self.coefficients * values[self.columns], len(self.row_limit))
 
-    def bound_in_money(self, bound: float) -> float:
+    def priced_cost(self, prices: Floats) -> Floats:
+        """The cost of each column, if it also pays these prices for what it takes of the rows."""
+        return self.cost + totals(
+            self.columns, self.coefficients * prices[self.rows], len(self.cost)
+        )
+
+    def in_money(self, cost: float) -> float:
         """Adds what is paid whatever is chosen, and takes off what breaking ties can have added."""
         network = self.network
         fixed = network.node_cost @ network.stays_awake + network.lease_price @ network.min_mbps
-        return float(fixed + max(0.0, bound - TIE_BREAK) * self.unit)
+        return float(fixed + max(0.0, cost - TIE_BREAK) * self.unit)
 
     def no_answer(self, bound: float) -> Answer:
-        return Answer(None, np.zeros(len(self.optional), bool), bound)
+        return Answer(None, np.zeros(len(self.optional), bool), np.inf, bound)

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from overlane.solvers.engine.arrays import Solution
 from overlane.solvers.engine.linear import Program
-from overlane.solvers.kind import Floats, SolverRun
+from overlane.solvers.kind import SolverRun
 from overlane.solvers.steering.formulation import Answer, Formulation
 
 POLISH_S = 0.5  # for the last linear program, which may run past the time limit
@@ -40,14 +41,15 @@ class Milp:
         replicas = program.rows(len(f.replicas_lacking), lower=f.replicas_lacking)
         program.add_matrix(replicas, self.awake, f.replica_members)
 
-    def answer(self, values: Floats, bound: float, seed: int) -> Answer:
+    def answer(self, solution: Solution, bound: float, seed: int) -> Answer:
         """Routes again with the binaries fixed, which gives a vertex and breaks ties in order."""
-        program = self.program
+        program, values = self.program, solution.values
         program.lower[self.binaries] = program.upper[self.binaries] = values[self.binaries].round()
         polished = program.solve(SolverRun(POLISH_S, seed), relax=True)
         if polished.status == "optimal":
-            values = polished.values
-        return Answer(values[: self.formulation.routes], values[self.awake] > 0.5, bound)
+            solution = polished
+        shares = solution.values[: self.formulation.routes]
+        return Answer(shares, values[self.awake] > 0.5, solution.objective, bound)
 
 
 def solve_milp(formulation: Formulation, run: SolverRun) -> Answer:
@@ -55,4 +57,4 @@ def solve_milp(formulation: Formulation, run: SolverRun) -> Answer:
     solution = milp.program.solve(run)
     if not solution.found:
         return formulation.no_answer(math.inf if solution.status == "infeasible" else 0.0)
-    return milp.answer(solution.values, solution.bound, run.seed)
+    return milp.answer(solution, solution.bound, run.seed)

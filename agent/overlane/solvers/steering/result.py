@@ -29,7 +29,7 @@ def result_of(formulation: Formulation, answer: Answer) -> SteeringResult:
         refusals=refusals,
     )
     objective = cost.nodes + cost.leases + cost.paths + cost.refusals
-    bound = min(objective, formulation.bound_in_money(answer.bound))
+    bound = min(objective, formulation.in_money(answer.bound))
     used = []
     for route in np.flatnonzero(shares).tolist():
         demand = problem.demands[index := int(network.demand_of[route])]
