@@ -6,6 +6,7 @@ import pytest
 
 from overlane.errors import RefusedError
 from overlane.lanes import ingress as ingress_module
+from overlane.planner.launcher import Worker
 from tests.planner.scripted import Hook, capacity, carry_out, metric, resize, standby, steer, wake
 from tests.support import declare, eventually, exchange, free_port, member, open_lane
 
@@ -101,6 +102,22 @@ async def test_a_full_preferred_path_wakes_nothing_until_it_is_a_surprise(overla
     plan = await ingress.api.get("/v1/plan")
     assert (plan["trigger"], len(plan["actions"])) == ("surprise", 2)
     assert await capacity(ingress, "in", "main") == 10
+
+
+async def test_a_replan_that_goes_stale_is_made_again(overlay, script, echo, monkeypatch):
+    ingress = await start(overlay, script, echo, AUTO, spare_mbps=0)
+    await declare(ingress, "t", run={"endpoints": {"spare": echo}}, lane={"reply_mbps": 1})
+    await eventually(lambda: overlay["main"].api.get("/v1/services"), lambda x: len(x) == 2)
+
+    async def run(worker, job, time_limit_s):
+        if script.verbs == ["plan"]:
+            await overlay["main"].api.request("DELETE", "/v1/services/s")
+        script.actions = [wake("spare"), resize("in", "spare", 0, 1)]
+        return await script.run(job, time_limit_s)
+
+    monkeypatch.setattr(Worker, "run", run)
+    assert (await open_lane(ingress, "t"))["node"] == "spare"
+    assert script.verbs == ["plan", "decide", "decide"]
 
 
 async def test_with_no_host_awake_and_no_lease_the_first_lane_has_a_plan_made(

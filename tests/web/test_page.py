@@ -12,6 +12,7 @@ from overlane.errors import RefusedError
 from overlane.testbed.echo import echo_service
 from overlane.testbed.local import LocalOverlay
 from tests.cluster.locked import start_locked
+from tests.planner.scripted import steer
 from tests.support import AgentInThisProcess, declare, eventually, free_port, open_lane
 from tests.web.browser import watched_page
 from tests.web.standin import StandIn, serving
@@ -79,7 +80,7 @@ async def test_the_link_shows_the_whole_overlay_with_text_as_text(browser, clust
         await expect(page.locator("#map .lanes.relayed")).to_have_count(1)
         await expect(page.locator("#map .down")).to_have_count(1)
         assert page.url == cluster["c"].api.url + "/"
-        await expect(page.locator("#detours")).to_contain_text(f"a › {MARKUP} › c")
+        await expect(page.locator("#detours")).to_contain_text(f"a > {MARKUP} > c")
         await expect(page.locator("#nodes")).to_contain_text(f"via {MARKUP}")
         await expect(page.locator("#nodes")).to_contain_text("Not direct: the direct link is down")
         await page.get_by_role("img", name=MARKUP).focus()
@@ -141,6 +142,14 @@ async def test_a_plan_is_applied_once_confirmed_unless_stale(browser, cluster):
         left_mbps = (await api.get("/v1/leases/a/c"))["capacity_mbps"]
         assert left_mbps < 400
         await expect(page.locator("#leases")).to_contain_text(f"0 / {left_mbps:g}")
+
+
+async def test_a_steer_is_shown_with_its_paths(browser, cluster, script):
+    script.actions = [steer("a", "c", MARKUP, service="voice"), steer("c", service="voice")]
+    await cluster["a"].api.request("POST", "/v1/plan")
+    async with watched_page(browser, link_to(cluster, "a")) as page:
+        await expect(page.locator("#plan")).to_contain_text(f"voice at a: a > c, then a > {MARKUP}")
+        await expect(page.locator("#plan")).to_contain_text("voice at c: no preference")
 
 
 async def test_a_failed_rollout_is_shown_with_its_cause(browser, tmp_path):

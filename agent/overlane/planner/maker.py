@@ -79,7 +79,7 @@ class PlanMaker:
         for action in fields["actions"]:
             if action["action"] in COSTS_MONEY:
                 action["key"] = idempotency_key(action, self._catalog)
-            elif action["action"] == "steer":  # release 1.0 shows this node, and calls it to apply
+            elif action["action"] == "steer":  # release 1.0 expects a node, and shows it
                 action["node"] = action["ingress"]
         plan = {
             "id": secrets.token_hex(6),

@@ -188,8 +188,10 @@ class Planner:
         if self._config.apply != "auto" or self.elected() != self._view.name:
             raise RefusedError(f"{self._view.name} applies no plan on its own.")
         self._events.surprised(caller, self._catalog.service(replan.service).name)
-        actions = json.loads((await self._plan("surprise")).plan)["actions"]
-        done = [action for action in actions if action["status"] == "done"]
+        plan = json.loads((await self._plan("surprise")).plan)
+        if plan["actions"] and not plan["revision"]:  # what caused the surprise made it stale too
+            plan = json.loads((await self._plan("surprise")).plan)
+        done = [action for action in plan["actions"] if action["status"] == "done"]
         stamps = {key: self._catalog.stamp_ms(key) for key in filter(None, map(entry_of, done))}
         return Replanned(stamps, tuple(x["node"] for x in done if x["action"] == "wake"))
 

@@ -154,6 +154,8 @@ async def test_an_edge_cannot_take_another_role_or_plan(overlay, echo, meshes):
         await op.api.get("/v1/plan")
     with pytest.raises(RefusedError, match="no right to plan"):
         await thief.rpc.call("op", calls.PRESTART, {"service": "s"})
+    with pytest.raises(RefusedError, match="no right to plan"):
+        await thief.rpc.call("op", calls.STEER, {"service": "s", "paths": [["op", "a"]]})
 
 
 async def test_a_server_plans_only_within_what_the_operator_wrote(overlay, meshes):

@@ -10,7 +10,7 @@ const SUBJECTS = {
   "resize-lease": (x) => `${x.between.join(" – ")}: ${number(x.from_mbps)} to ${number(x.to_mbps)} Mb/s`,
   "set-reward": (x) => `${x.service} × ${number(x.factor)}`,
   prestart: (x) => `${x.service} on ${x.node}`,
-  steer: (x) => `${x.service} at ${x.ingress}: ${x.paths.map((path) => path.join(" › ")).join(", then ") || "no preference"}`,
+  steer: (x) => `${x.service} at ${x.ingress}: ${x.paths.map((path) => path.join(" > ")).join(", then ") || "no preference"}`,
   "move-lane": (x) => `${x.service} from ${x.from} to ${x.to}`,
 };
 const OUTLOOK = [
