@@ -111,6 +111,8 @@ def test_a_spreadsheets_unicode_text(read):
         table("n,hour", lambda n, t, c: f"{c},{3 * n}"),
         table("Time (min),n", lambda n, t, c: f"{180 * n},{c}"),
         table("elapsedMs,n", lambda n, t, c: f"{10_800_000 * n},{c}"),
+        table("time,n\n[min],-", lambda n, t, c: f"{180 * n},{c}"),
+        table("time,n\n,-", lambda n, t, c: f"{10_800 * n},{c}"),
         table("day,n", lambda n, t, c: f"{n / 8},{c}"),
         table("time,n", lambda n, t, c: f"{3 * n} h,{c}"),
         table("time,n", lambda n, t, c: f"{3 * n}:00:00,{c}"),
@@ -186,6 +188,7 @@ def test_rates_and_counters_draw_a_warning(read):
     [
         ("time,n\n", "it has no rows"),
         ("time,n\n0,5\n", "at least two times"),
+        ("time,min,max\n0,1,2\n60,1,3\n", "choose one of 'min', 'max'"),
         ("n\n5\n6\n", "lacks a time or a count"),
         ("time\n2030-01-01\n2030-01-02\n", "no column holds counts"),
         ("time,n\n0,5\n60,-1\n", "line 3: expected a count of 0 or more"),

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 from overlane.errors import InputError, suggest
 from overlane.files.dates import DAY_S, parse_stamp
@@ -87,6 +87,7 @@ def _kind(cell: str) -> str:
 def split_columns(sheet: Sheet) -> tuple[list[int], list[Column]]:
     """The line of each row of data, and the columns."""
     rows = [_rejoined(row) for row in sheet.rows] if sheet.delimiter == " " else sheet.rows
+    rows = [row for row in rows if not all(map(is_blank, row.cells))]
     kinds = [[_kind(c) for c in row.cells if not is_blank(c)] for row in rows[: 5 * MAX_TITLE_ROWS]]
     data = (
         n for n, row in enumerate(kinds) if "number" in row and len(row) - row.count("text") > 1
@@ -94,6 +95,8 @@ def split_columns(sheet: Sheet) -> tuple[list[int], list[Column]]:
     first = next(data, min(1, len(rows)))
     above = next((n for n in reversed(range(first)) if set(kinds[n]) == {"text"}), None)
     header = [] if above is None else rows[above].cells
+    if above and set(kinds[above - 1]) == {"text"}:
+        header = _with_units(rows[above - 1].cells, header) or header
     rows = rows if above is None else rows[above + 1 :]
     rows = [row for row in rows if row.cells != header and not _is_total(row)]
     if not rows:
@@ -110,6 +113,16 @@ def split_columns(sheet: Sheet) -> tuple[list[int], list[Column]]:
         Column(name, [row.cells[n] if n < len(row.cells) else "" for row in rows])
         for n, name in enumerate(names)
     ]
+
+
+def _with_units(names: list[str], below: list[str]) -> list[str] | None:
+    """The names with their units of time, if the row below them holds only units."""
+    if len(below) > len(names) or not all(
+        is_blank(cell) or cell[0] in "([" or cell.lower() in _UNITS for cell in below
+    ):
+        return None
+    pairs = zip_longest(names, (cell.strip("()[]").lower() for cell in below), fillvalue="")
+    return [f"{name} ({unit})" if unit in _UNITS else name for name, unit in pairs]
 
 
 def _is_row_numbers(rows: list[Row]) -> bool:
@@ -145,9 +158,8 @@ def choose_columns(
         return times, count
     rest = [column for column in others if not any(column is each for each in times)]
     found = [column for column in rest if column.holds == "number"]
-    found = [c for c in found if not (c.is_index or c.names_a_time or _is_calendar(c))] or [
-        c for c in found if len(rest) == 1
-    ]
+    if len(rest) > 1:
+        found = [column for column in found if not (column.is_index or _is_calendar(column))]
     # A column of counts that are mostly mistyped is read, so that the error names a line.
     found = found or [c for c in rest if c.holds in ("text", "nothing") and c.name][-1:]
     if not found:
@@ -173,7 +185,9 @@ def _named(sheet: Sheet, columns: list[Column], wanted: str) -> Column:
 
 
 def _is_calendar(column: Column) -> bool:
-    return column.name.lower() in _CALENDAR_WORDS
+    """A `min` that is no part of the time is a minimum."""
+    name = column.name.lower()
+    return name in _CALENDAR_WORDS or (column.names_a_time and name != "min")
 
 
 def _time_columns(sheet: Sheet, columns: list[Column], spare: bool) -> list[Column]:
