@@ -3,7 +3,8 @@
 import argparse
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn, get_args, get_origin
 
@@ -12,8 +13,11 @@ from pydantic.fields import FieldInfo
 
 from overlane.errors import InputError, suggest
 from overlane.files.yaml_loader import NUMBER
+from overlane.model.base import Model
+from overlane.replay import generator as replays
 from overlane.solvers.runner import KINDS, generate, kind_named
 
+GENERATED = (*KINDS, "replay")
 LARGEST_YAML_BYTES = 1_000_000  # nobody edits more by hand, and JSON is read far faster
 
 
@@ -35,7 +39,7 @@ _Dumper.add_implicit_resolver(
 
 def generate_from(arguments: Sequence[str]) -> None:
     kind = _parser(add_help=False, nargs="?").parse_known_args(arguments)[0].kind
-    fields = kind_named(kind).options.model_fields if kind else {}
+    fields = _generator(kind)[0].model_fields if kind else {}
     parser = _parser(add_help=True, nargs=None)
     flags = {f"--{name.replace('_', '-')}": name for name in fields}
     for flag, name in flags.items():
@@ -46,7 +50,7 @@ def generate_from(arguments: Sequence[str]) -> None:
         hint = suggest(unknown[0], known) or f"; expected one of {', '.join(known)}"
         parser.error(f"unknown flag {unknown[0]!r}{hint}")
     options = {name: value for name, value in vars(given).items() if name in fields}
-    problem = generate(kind, given.seed, **options)
+    problem = _generator(kind)[1](given.seed, **options)
     if given.output is None:
         print(_as_text(problem, given.json), end="", flush=True)
         return
@@ -58,14 +62,24 @@ def generate_from(arguments: Sequence[str]) -> None:
         print(json.dumps({"file": str(given.output)}))
 
 
+def _generator(kind: str) -> tuple[type[Model], Callable[..., dict[str, Any]]]:
+    """The kind's options, and what makes a file's content from a seed and their values."""
+    if kind not in GENERATED:
+        known = ", ".join(GENERATED)
+        raise InputError(f"unknown kind {kind!r} (there are {known}){suggest(kind, GENERATED)}")
+    if kind in KINDS:
+        return kind_named(kind).options, partial(generate, kind)
+    return replays.Options, replays.generate
+
+
 def _parser(*, add_help: bool, nargs: Any) -> _Parser:
     parser = _Parser(
         prog="overlane generate",
-        description="Write a random problem. `overlane generate KIND --help` lists its flags.",
+        description="Write a random problem or replay. `KIND --help` lists its flags.",
         add_help=add_help,
         allow_abbrev=False,
     )
-    parser.add_argument("kind", metavar="KIND", nargs=nargs, help=", ".join(KINDS))
+    parser.add_argument("kind", metavar="KIND", nargs=nargs, help=", ".join(GENERATED))
     parser.add_argument("--seed", type=int, default=0, help="The same seed gives the same file.")
     parser.add_argument("--json", action="store_true", help="Print JSON instead of YAML.")
     parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="Write to this file.")

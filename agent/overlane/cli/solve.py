@@ -37,7 +37,7 @@ def solve(
     context_settings={"allow_extra_args": True, "ignore_unknown_options": True},
 )
 def generate(context: typer.Context) -> None:
-    """Write a random problem of a kind, as its paper generates them."""
+    """Write a random problem of a kind, as its paper generates them, or a replay."""
     from overlane.cli.generate import generate_from
 
     generate_from(context.args)
@@ -45,7 +45,9 @@ def generate(context: typer.Context) -> None:
 
 @app.command()
 def schema(
-    name: Annotated[str, typer.Argument(help="A kind of problem, `catalog` or `config`.")],
+    name: Annotated[
+        str, typer.Argument(help="A kind of problem, `replay`, `catalog` or `config`.")
+    ],
     _: Annotated[bool, typer.Option("--json", hidden=True)] = False,
 ) -> None:
     """Print the JSON Schema of a kind of file, for an editor."""
@@ -53,9 +55,10 @@ def schema(
     from overlane.files.validation import json_schema
     from overlane.model.base import Model
     from overlane.model.catalog import Catalog
+    from overlane.replay.keys import ReplayFile
     from overlane.solvers.runner import KINDS, kind_named
 
-    models: dict[str, type[Model]] = {"catalog": Catalog, "config": Config}
+    models: dict[str, type[Model]] = {"replay": ReplayFile, "catalog": Catalog, "config": Config}
     if name in models:
         print_json(json_schema(models[name]))
     elif name in KINDS:

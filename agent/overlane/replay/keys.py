@@ -122,7 +122,7 @@ class ReplayFile(Model):
         names = [node.name for node in self.nodes]
         if self.latency:
             for node in self.nodes if len(names) > 1 else ():
-                _require(node.place, self.latency.rtt_ms, f"node {node.name!r} is at", "latency")
+                _require(node.place, self.latency.rtt_ms, "a node is at", "latency")
         elif len(names) > 1:
             raise ValueError("latency: this key is required when there are several nodes")
         for end in (end for lease in self.leases for end in lease.between):

@@ -44,7 +44,7 @@ def solve(
 
 def generate(kind: str, seed: int = 0, **options: object) -> dict[str, Any]:
     """The content of a problem file. The same seed and options give the same problem."""
-    _check_seed(seed)
+    check_seed(seed)
     found = kind_named(kind)
     return {"kind": kind} | found.generate(parse(found.options, options, f"generate {kind}"), seed)
 
@@ -55,7 +55,7 @@ def start_run(time_limit_s: float, seed: int, progress: Progress) -> SolverRun:
             f"The time limit must be above 0 and at most {MAX_TIME_LIMIT_S:,.0f} seconds, "
             f"got {time_limit_s:g}."
         )
-    _check_seed(seed)
+    check_seed(seed)
     return SolverRun(time_limit_s, seed, progress)
 
 
@@ -125,7 +125,7 @@ def _status_faults(result: Result) -> list[str]:
     return []
 
 
-def _check_seed(seed: int) -> None:
+def check_seed(seed: int) -> None:
     if not 0 <= seed <= MAX_SEED:
         raise InputError(f"The seed must be from 0 to {MAX_SEED}, got {seed}.")
 
