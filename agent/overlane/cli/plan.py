@@ -1,5 +1,6 @@
 """Commands about the capacity plan."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,7 @@ import typer
 from overlane.cli.options import Agent, Json, with_agent
 from overlane.cli.output import print_answer, print_json
 from overlane.cli.plan_text import print_actions, print_plan
-from overlane.errors import InputError, OverlaneError
+from overlane.errors import InputError, NotFoundError, OverlaneError
 
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write it as a page.")]
 
@@ -53,16 +54,31 @@ async def apply(
 async def export(
     agent: Agent, folder: Annotated[Path, typer.Argument(metavar="DIR")], as_json: Json = False
 ) -> None:
-    """Write the latest plan's problems as files for `overlane solve`."""
-    import yaml
+    """Write the latest plan's problems for `overlane solve`, and the history for `replay`."""
+    from overlane.cli.plan_export import REPLAY, as_yaml, replay_files
 
-    problems = await agent.get("/v1/plan/problems")
-    if not problems:
-        raise OverlaneError("The latest plan has no problems; `overlane plan show` says why.")
-    files = {kind: folder / f"{kind}.yaml" for kind in problems}
-    for kind, file in files.items():
-        _write(file, yaml.safe_dump(problems[kind], sort_keys=False, default_flow_style=None))
-    names = {kind: str(file) for kind, file in files.items()}
+    problems, notes = {}, []
+    try:
+        if not (problems := await agent.get("/v1/plan/problems")):
+            notes.append("The latest plan has no problems; `overlane plan show` says why.")
+    except NotFoundError as error:
+        notes.append(str(error))
+    try:
+        history = await agent.get("/v1/plan/replay")
+    except NotFoundError:
+        history = {"demand": [], "warnings": ["No replay: this agent's release exports none."]}
+    notes += history["warnings"]
+    if not problems and not history["demand"]:
+        raise OverlaneError("\n".join(notes))
+    names = {kind: str(folder / f"{kind}.yaml") for kind in problems}
+    for kind, name in names.items():
+        _write(Path(name), as_yaml(problems[kind]))
+    if history["demand"]:
+        for name, text in replay_files(history):
+            _write(folder / name, text)
+        names["replay"] = str(folder / REPLAY)
+    for note in notes:
+        print(note, file=sys.stderr)
     print_answer(names, "\n".join(names.values()), as_json)
 
 

@@ -17,6 +17,7 @@ from overlane.api.overlay import OverlayRoutes
 from overlane.api.page import OverviewRoutes, PageRoutes
 from overlane.api.plan import PlanRoutes
 from overlane.api.port_checks import PortChecks
+from overlane.api.replay import ReplayRoutes
 from overlane.api.rollout_status import RolloutStatus
 from overlane.api.rooms import RoomRoutes
 from overlane.api.server import HttpServer, Tokens
@@ -71,6 +72,7 @@ def wire_routes(
         LaneRoutes(lanes.dispatcher, ingress.lanes),
         RoomRoutes(hosting.arbiters, mesh.rpc),
         PlanRoutes(plans, planner),
+        ReplayRoutes(base.config.plan, view, catalog, mesh.rpc),
         HealthRoutes(why_not_ready, base.events),
         StatusRoutes(view, services, ingress.lanes, plans, why_not_ready, doctor),
         PageRoutes(),
