@@ -178,6 +178,15 @@ def test_what_is_assumed_draws_a_warning(read, rows, times_s, arrivals, warning)
     assert len(trace.warnings) == 1 and warning in trace.warnings[0]
 
 
+def test_a_space_between_thousands_parts_no_columns(read):
+    assert read("time,n\n0,1 200\n300,2 000\n") == ([0, 300, 600], [1200, 2000], ())
+
+
+def test_a_time_of_day_that_is_given_twice_counts_once(read):
+    trace = read("when,time,n\n2030-01-01 00:00,00:00,1\n2030-01-01 00:30,00:30,2\n")
+    assert trace.times_s[1] - trace.times_s[0] == 1800
+
+
 def test_rates_and_counters_draw_a_warning(read):
     assert "`scale` converts" in read("time,req/s\n0,5\n60,4").warnings[0]
     assert "never falls" in read("time,lanes_total\n0,5\n60,9").warnings[0]
@@ -189,6 +198,7 @@ def test_rates_and_counters_draw_a_warning(read):
         ("time,n\n", "it has no rows"),
         ("time,n\n0,5\n", "at least two times"),
         ("time,min,max\n0,1,2\n60,1,3\n", "choose one of 'min', 'max'"),
+        ("date,time,n\n2030-01-01,0030,1\n2030-01-01,0100,2\n", "'time' names no unit"),
         ("n\n5\n6\n", "lacks a time or a count"),
         ("time\n2030-01-01\n2030-01-02\n", "no column holds counts"),
         ("time,n\n0,5\n60,-1\n", "line 3: expected a count of 0 or more"),

@@ -159,7 +159,10 @@ def _delimiter(text: str) -> str:
     counts = {d: sum(d in line for line in sample) for d in "\t;|,"}
     counts["\t"] -= len(padded)
     most = max(counts.values())
-    if not most or sum(map(_is_spaced, sample)) * 2 > len(sample):
+    # Under the header `time,count`, the row `0,1 200` has a space only between its thousands.
+    commas = sample[0].count(",") if sample and re.search(r"[^\W\d],\S", sample[0]) else 0
+    headed = commas and all(line.count(",") == commas for line in sample)
+    if not most or (not headed and sum(map(_is_spaced, sample)) * 2 > len(sample)):
         return " "
     return next(d for d, count in counts.items() if count >= 0.6 * most)
 

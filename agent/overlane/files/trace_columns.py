@@ -200,13 +200,18 @@ def _time_columns(sheet: Sheet, columns: list[Column], spare: bool) -> list[Colu
     if candidates := dates or [c for c in named if clocks and c.repeats] or clocks or named:
         candidates.sort(key=lambda c: (c.repeats, "end" in c.words, -UNIT_S[c.unit or "ns"]))
         first = candidates[0]
-        stamp = parse_stamp(first.cells[0])
-        if first.holds == "clock" or (stamp and stamp.clock_s and not clocks):
+        stamps = map(parse_stamp, first.cells[:CELLS_SAMPLED])
+        if first.holds == "clock" or any(stamp and stamp.clock_s for stamp in stamps):
             return [first]
         if clocks:
-            return [first] if stamp and stamp.clock_s else [first, clocks[0]]
+            return [first, clocks[0]]
         above_s = UNIT_S[first.unit or "d"] if first.holds == "number" else DAY_S
         finer = [c for c in units if UNIT_S[c.unit or "s"] < above_s and c is not first]
+        if first.repeats and not finer and (vague := [c for c in named if c is not first]):
+            raise InputError(
+                f"{sheet.source}: the column {vague[0].name!r} names no unit; write times of day "
+                "as 14:30, or head it `hour` or `minute`"
+            )
         return [first, *finer] if first.repeats else [first]
     if mistyped := [c for c in columns if c.names_a_time]:
         return mistyped[:1]
