@@ -5,7 +5,6 @@ import sys
 import time
 from concurrent.futures import wait
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from overlane.cli.long_run import (
@@ -24,7 +23,6 @@ from overlane.files.traces import duration_text
 from overlane.replay.file import load_with_warnings
 from overlane.replay.report import report_page, summary
 from overlane.replay.result import ReplayResult
-from overlane.replay.run import replay
 from overlane.replay.scenario import Scenario
 from overlane.solvers.runner import check_seed
 
@@ -81,7 +79,13 @@ def replay_file(file: Path, seed: int | None, report: Path | None, as_json: bool
 def _replayed(scenario: Scenario) -> ReplayResult | None:
     """None after Ctrl-C."""
     bar = _ProgressBar()
-    with in_thread(partial(replay, scenario, scenario.seed, bar.update)) as outcome:
+
+    def work() -> ReplayResult:
+        from overlane.replay.run import replay  # slow, so bad input does not wait for it
+
+        return replay(scenario, scenario.seed, bar.update)
+
+    with in_thread(work) as outcome:
         while not wait([outcome], POLL_S).done:
             if ctrl_c_pressed():
                 return None
