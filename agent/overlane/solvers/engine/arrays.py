@@ -58,3 +58,4 @@ class SolveOptions:
     run: SolverRun
     gap: float
     hint: Floats | None
+    few_cuts: bool = False

@@ -28,7 +28,7 @@ def solve_in_child(solver: Solver, arrays: Arrays, options: SolveOptions) -> Sol
     allowed_s = options.run.remaining_s
     end_at = time.monotonic() + allowed_s
     deadline = end_at - (1 - SEARCH_SHARE) * allowed_s
-    job = (solver, arrays, deadline, options.gap, options.hint, options.run.seed)
+    job = (solver, arrays, deadline, options.gap, options.hint, options.few_cuts, options.run.seed)
     with tempfile.TemporaryFile() as request, tempfile.TemporaryFile() as response:
         pickle.dump(job, request)
         request.seek(0)
@@ -63,7 +63,7 @@ def solve_in_child(solver: Solver, arrays: Arrays, options: SolveOptions) -> Sol
 
 def _serve(request: int, response: int) -> None:
     with os.fdopen(request, "rb") as file:
-        solver, arrays, deadline, gap, hint, seed = pickle.load(file)
+        solver, arrays, deadline, gap, hint, few_cuts, seed = pickle.load(file)
     run = SolverRun(deadline - time.monotonic(), seed)
 
     def watch_parent() -> None:
@@ -74,7 +74,7 @@ def _serve(request: int, response: int) -> None:
 
     threading.Thread(target=watch_parent, daemon=True).start()
     with os.fdopen(response, "wb") as out:
-        pickle.dump(solver(arrays, SolveOptions(run, gap, hint)), out)
+        pickle.dump(solver(arrays, SolveOptions(run, gap, hint, few_cuts)), out)
 
 
 if __name__ == "__main__":

@@ -111,12 +111,14 @@ class Program:
         hint: ArrayLike | None = None,
         relax: bool = False,
         in_child: bool = False,
+        few_cuts: bool = False,
     ) -> Solution:
         """Solves with GLOP, or with SCIP if some variable is integer, unless told otherwise.
 
         `hint` has a value for each variable, or NaN. `relax` ignores integrality.
         `in_child` solves in a child process, which costs most of a second. Without it HiGHS ignores
         interrupts, and a model of over 100,000 variables may overrun the limit by seconds.
+        `few_cuts` makes SCIP branch early, which is quicker where there are few integer variables.
         """
         arrays = Arrays(
             maximize=self.maximize,
@@ -129,7 +131,7 @@ class Program:
             matrix=self._build_matrix(),
         )
         start = None if hint is None else np.asarray(hint, float)
-        options = SolveOptions(run.within(LONGEST_S), gap, start)
+        options = SolveOptions(run.within(LONGEST_S), gap, start, few_cuts)
         if (self.lower > self.upper).any() or (self.row_lower > self.row_upper).any():
             return Solution("infeasible")
         if not self.cost.size:

@@ -13,6 +13,7 @@ from overlane.solvers.engine.arrays import Arrays, Solution, SolveOptions
 from overlane.solvers.engine.watchdog import watchdog
 
 SCIP_INFINITY = 1e20
+FEW_CUTS = "presolving/maxrestarts = 0\nseparating/maxroundsroot = 5\nseparating/maxrounds = 0\n"
 
 
 def solve_scip(arrays: Arrays, options: SolveOptions) -> Solution:
@@ -30,6 +31,7 @@ def solve_scip(arrays: Arrays, options: SolveOptions) -> Solution:
     solver.SetSolverSpecificParametersAsString(
         f"randomization/randomseedshift = {options.run.seed % 2**30}\n"
         "misc/catchctrlc = FALSE\n"  # Ctrl-C belongs to the caller
+        + (FEW_CUTS if options.few_cuts else "")
     )
     with watchdog(options.run, solver.InterruptSolve):
         status = solver.Solve(parameters)
