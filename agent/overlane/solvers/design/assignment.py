@@ -48,12 +48,17 @@ def compact_assignment(network: Network, option_cost: Floats) -> AssignmentModel
     assignment = AssignmentModel(network, option_cost)
     program = assignment.program
     program.lower[assignment.opened[network.always_open]] = 1
-    offered_mbps = np.bincount(network.option_site, network.option_mbps, network.sites)
-    for site in np.flatnonzero(offered_mbps > network.access_mbps):
+    for site in limited_sites(network):
         here = network.option_site == site
         row = program.constrain((assignment.opened[site], -network.access_mbps[site]), upper=0)
         program.add(row, assignment.homed[here], network.option_mbps[here])
     return assignment
+
+
+def limited_sites(network: Network) -> Indices:
+    """The sites that cannot take all the users that reach them."""
+    offered_mbps = totals(network.option_site, network.option_mbps, network.sites)
+    return np.flatnonzero(offered_mbps > network.access_mbps)
 
 
 def cheapest_homes(network: Network, costs: Floats) -> Mask:

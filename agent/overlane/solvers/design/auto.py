@@ -1,4 +1,4 @@
-"""The `auto` method: four stages, each of which runs only if the last left a gap."""
+"""The `auto` method: five stages, each of which runs only if the last left a gap."""
 
 import math
 from collections.abc import Iterator
@@ -6,27 +6,37 @@ from functools import cached_property
 
 import numpy as np
 
-from overlane.solvers.design.assignment import compact_assignment, greedy_homes
+from overlane.solvers.design.assignment import compact_assignment, greedy_homes, limited_sites
 from overlane.solvers.design.branch_and_price import BranchAndPrice
 from overlane.solvers.design.column_generation import ColumnGeneration
 from overlane.solvers.design.lagrangian import LagrangianBound
 from overlane.solvers.design.network import Network
 from overlane.solvers.design.paths import Commodities, option_costs
+from overlane.solvers.design.rounding import round_homes
 from overlane.solvers.design.routing import route
 from overlane.solvers.design.solution import SEARCH_GAP, Incumbent
+from overlane.solvers.design.split_relaxation import solve_split
 from overlane.solvers.engine.arrays import Solution
 from overlane.solvers.engine.linear import Program
 from overlane.solvers.kind import Floats, Mask, SolverRun
 
 RESTARTS = 2  # of the local search in a row with no gain; more would take time from branching
 ROUNDING_THRESHOLDS = (0.5, 0.3, 0.1, 0.01, 0.0)  # the last opens every site, as a fallback
+# Kept free at each site, in mean users, until whole users fit the sites of a split design.
+MARGINS = (0.0, 0.15, 0.3, 0.6, 1.2)
 
 Score = tuple[int, float]  # users that must be served and are not, then the net cost
 
 
 def auto(network: Network, run: SolverRun) -> Incumbent:
     stages = _Stages(network, run)
-    for stage in (stages.assign, stages.local_search, stages.lagrangian_bound, stages.branch):
+    for stage in (
+        stages.assign,
+        stages.split_users,
+        stages.local_search,
+        stages.lagrangian_bound,
+        stages.branch,
+    ):
         if not stages.incumbent.proved and not run.over:
             stage()
     return stages.incumbent
@@ -39,6 +49,7 @@ class _Stages:
         self._network, self._run = network, run
         self.incumbent = Incumbent(network, run)
         self._open_share = np.ones(network.sites)
+        self._assignment_solved = False
         self._tried: set[bytes] = set()
         self._costs = option_costs(network, network.all_sites)
         self._try_sites(network.all_sites)  # an answer for even the shortest time limit
@@ -73,12 +84,34 @@ class _Stages:
         program.add(has_egress[head - network.sites], assignment.opened[tail])
 
         solution = self._solve_relaxed(program, 0.7 if network.always_open.all() else 0.1)
+        self._assignment_solved = solution.status == "optimal"
         if solution.found:
-            homed = solution.values[assignment.homed] > 0.5
             self._open_share = solution.values[assignment.opened]
-            self._try(homed, self._open_share > 0.5)
-            if not self.incumbent.proved and not network.always_open.all():
-                self._try(homed, network.all_sites)
+            self._try_with_transit(solution.values[assignment.homed] > 0.5, self._open_share > 0.5)
+
+    def split_users(self) -> None:
+        """Where access limits made the assignment too hard, relaxes it further and rounds that."""
+        network, incumbent, run = self._network, self.incumbent, self._run.share(0.9)
+        if self._assignment_solved or not len(limited_sites(network)):
+            return
+        rounded = math.inf  # the least net cost of whole users, still with free transit
+        for margin in MARGINS:
+            margin_mbps = margin * float(network.user_mbps.mean())
+            bound, split = solve_split(network, self._costs, run.share(0.6), margin_mbps)
+            if not margin:
+                incumbent.raise_bound(bound)
+            if split is None or split.net_cost >= min(rounded, incumbent.cutoff):
+                return
+            self._open_share = split.opened.astype(float)
+            if network.homes > 1:
+                self._try_sites(split.opened)
+            elif (homed := round_homes(network, self._costs, split, run.share(0.4))) is not None:
+                self._try_with_transit(homed, split.opened)
+                cost = network.install_cost[split.opened].sum() + self._costs[homed].sum()
+                net_cost = cost - network.revenue_of(homed) * network.for_profit
+                rounded = min(rounded, net_cost - SEARCH_GAP * abs(net_cost))
+            if split.net_cost >= min(rounded, incumbent.cutoff):
+                return  # a wider margin can only cost more
 
     def local_search(self) -> None:
         """Starts from the assignment's sites, and if need be the transit sites that join them."""
@@ -131,6 +164,12 @@ class _Stages:
         homed = greedy_homes(network, option_costs(network, usable), usable)
         if network.for_profit or homed.sum() == network.users * network.homes:
             self._try(homed, usable)
+
+    def _try_with_transit(self, homed: Mask, opened: Mask) -> None:
+        """A relaxation's sites may lack the transit sites that join them, so all are tried too."""
+        self._try(homed, opened)
+        if not self.incumbent.proved and not self._network.always_open.all():
+            self._try(homed, self._network.all_sites)
 
     def _try(self, homed: Mask, usable: Mask) -> None:
         if (key := np.packbits(np.append(homed, usable)).tobytes()) not in self._tried:
