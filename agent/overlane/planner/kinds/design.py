@@ -15,6 +15,7 @@ from overlane.policy.selection import NEAREST
 
 MIN_DEMAND = 0.01  # of a lane or a Mb/s, so that what has none still needs a site
 MAX_PARTS = 16  # that one user is split into; more would pack better, in a larger model
+PARTS_PER_HOST = 16  # at least; lanes go singly, so larger parts waste room that is really there
 WAKE_PENALTY = 1e-3  # so that of two equal nodes the one that is awake is kept
 MAX_STANDBYS = 5  # in one plan, which bounds the harm of a wrong one
 MAX_TRIED = 20  # candidates for standby, as each is checked by routing all the demand again
@@ -62,7 +63,7 @@ def problem(snapshot: Snapshot) -> Problem:
             near[site][name] += math.ceil(lanes)
         if routes:  # a user is assigned to one site, so a large one is split
             least = min(_lanes_in(snapshot, route.path[-1], {name: 1}) for route in routes)
-            parts = min(MAX_PARTS, math.ceil(lanes / max(least / 4, 1))) or 1
+            parts = min(MAX_PARTS, math.ceil(lanes / max(least / PARTS_PER_HOST, 1))) or 1
             demand = {name: round(lanes * mbps_of(service) / parts, 9)}
             users += [
                 {"name": f"{name}@{ingress}#{part}", "demand_mbps": demand, "access": access}
