@@ -1,10 +1,12 @@
 """The default method: greedy starts, linear relaxations, then local search and the ILP in turn."""
 
 from overlane.solvers.kind import SolverRun
+from overlane.solvers.placement.consolidation import consolidate
 from overlane.solvers.placement.heuristics import place_by_gsp, place_by_osp
 from overlane.solvers.placement.ilp import ilp_fits, solve_ilp
 from overlane.solvers.placement.problem import Placement, PlacementResult
 from overlane.solvers.placement.search import Search
+from overlane.solvers.placement.solution import Solution
 
 SMALL_ILP_VARIABLES = 300  # up to here the ILP alone is quickest
 # A step gets at most this much work for each second that is left, so that it can finish.
@@ -16,7 +18,14 @@ REPLAN_VARIABLES_PER_S = 1500  # today's lanes are a good start, and max_moves p
 
 def auto(problem: Placement, run: SolverRun) -> PlacementResult:
     search = Search(problem, run)
-    for step in (_run_gsp_and_osp, _run_ilp_if_small, _run_relaxations, _alternate_lns_and_ilp):
+    for step in (
+        _run_gsp_and_osp,
+        _consolidate_kept_lanes,
+        _run_ilp_if_small,
+        _run_relaxations,
+        _run_ilp_if_replanning,
+        _alternate_lns_and_ilp,
+    ):
         if not search.done:
             step(search)
     return search.result()
@@ -31,9 +40,18 @@ def _run_gsp_and_osp(search: Search) -> None:
         search.offer(solution)
 
 
+def _consolidate_kept_lanes(search: Search, solution: Solution | None = None) -> None:
+    if search.start.kept:
+        search.offer(consolidate(solution or search.best, search.run.share(1 / 4)))
+
+
 def _run_ilp_if_small(search: Search) -> None:
-    replanning = REPLAN_VARIABLES_PER_S * search.run.remaining_s if search.start.kept else 0
-    if ilp_fits(search, max(SMALL_ILP_VARIABLES, replanning)):
+    if ilp_fits(search, SMALL_ILP_VARIABLES):
+        solve_ilp(search, search.run.remaining_s / 2)
+
+
+def _run_ilp_if_replanning(search: Search) -> None:
+    if search.start.kept and ilp_fits(search, REPLAN_VARIABLES_PER_S * search.run.remaining_s):
         solve_ilp(search, search.run.remaining_s / 2)
 
 
@@ -55,9 +73,10 @@ def _run_relaxations(search: Search) -> None:
         bound, use = linear_bound(search, coverage, edges, search.run.remaining_s / 5)
         search.tighten(bound)
         if use is not None and use.min() < 1 and not search.done:
-            solution = search.start.copy()
+            solution = consolidate(search.start, search.run.share(1 / 4), use)
             search.packer.pack(solution, search.run, lp_use=use)
             search.offer(solution)
+            _consolidate_kept_lanes(search, solution)
 
 
 def _alternate_lns_and_ilp(search: Search) -> None:

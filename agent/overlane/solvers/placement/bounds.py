@@ -1,13 +1,15 @@
 """Upper bounds on the objective that need no solver."""
 
+import math
 from functools import cache
 
 import numpy as np
 
 from overlane.policy.selection import TOLERANCE
-from overlane.solvers.kind import Floats, SolverRun
+from overlane.solvers.kind import Floats, Indices, SolverRun
 from overlane.solvers.placement.data import ProblemData
 from overlane.solvers.placement.scaling import integer_objective
+from overlane.solvers.placement.solution import Solution
 
 
 def servable(data: ProblemData, run: SolverRun) -> list[int]:
@@ -38,11 +40,33 @@ def count_by_service(data: ProblemData, requests: list[int]) -> Floats:
     return np.bincount(services, minlength=len(data.services)).astype(float)
 
 
-def pooled_bound(data: ProblemData, requests: list[int]) -> float:
+def moves_to_empty(start: Solution) -> Indices:
+    """Item k is the fewest moves that empty k hosts, since a kept lane is never dropped."""
+    hosted = np.array(start.hosted, np.intp)
+    return np.append(0, np.sort(hosted[hosted > 0]).cumsum())
+
+
+def fewest_hosts(start: Solution) -> int:
+    """How many of the kept lanes' hosts stay in use, however `max_moves` is spent."""
+    return int(np.count_nonzero(moves_to_empty(start) > start.data.max_moves))
+
+
+def fewest_moves(start: Solution, most_earned: float, objective: float) -> int:
+    """What any placement this good must move, given the most that lanes can earn."""
+    if not (server_cost := start.data.server_cost):
+        return 0
+    moves = moves_to_empty(start)
+    most_servers = math.floor((most_earned - objective) / server_cost + 1e-6)
+    return int(moves[np.clip(len(moves) - 1 - most_servers, 0, len(moves) - 1)])
+
+
+def pooled_bound(start: Solution, requests: list[int]) -> float:
     """The best over m of what the m largest hosts could earn as one machine, less their cost.
 
     For each resource alone that is a fractional knapsack, and the scarcest resource decides.
+    `start` holds only the kept lanes, whose hosts set the least m.
     """
+    data = start.data
     hosts = data.can_host.any(axis=0)
     if not hosts.any():
         return 0.0
@@ -57,4 +81,5 @@ def pooled_bound(data: ProblemData, requests: list[int]) -> float:
         pooled = np.minimum(np.cumsum(np.sort(limits)[::-1] + TOLERANCE), spent[-1])
         earned = np.minimum(earned, np.interp(pooled, spent, value))
     earned = integer_objective(data).round_down(earned)
-    return max(0.0, float((earned - data.server_cost * np.arange(1, len(earned) + 1)).max()))
+    values = np.append(0, earned) - data.server_cost * np.arange(len(earned) + 1)
+    return float(values[fewest_hosts(start) :].max())

@@ -96,8 +96,8 @@ def _result_by(
     problem: Placement, run: SolverRun, place: Callable[[Solution, SolverRun], None], reason: str
 ) -> PlacementResult:
     """Runs GSP or OSP, and gives its solution the pooled bound."""
-    solution = Solution(data := ProblemData(problem))
-    place(solution, searching := search_run(run, data))
+    start = Solution(data := ProblemData(problem))
+    place(solution := start.copy(), searching := search_run(run, data))
     reason = OUT_OF_TIME if searching.over else reason
-    bound = pooled_bound(data, servable(data, searching))
+    bound = pooled_bound(start, servable(data, searching))
     return result_of(solution, bound, final_step(run, 0.6), reason)

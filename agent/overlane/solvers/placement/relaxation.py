@@ -8,6 +8,7 @@ import numpy as np
 from overlane.policy.selection import TOLERANCE
 from overlane.solvers.engine.linear import Program
 from overlane.solvers.kind import Floats, Indices, Mask
+from overlane.solvers.placement.bounds import count_by_service, fewest_hosts
 from overlane.solvers.placement.data import ProblemData
 from overlane.solvers.placement.search import Search
 
@@ -66,7 +67,8 @@ def linear_bound(
     """
     data = search.data
     service, count, reach = _merged_groups(coverage, edges)
-    classes = server_classes(data.limits, coverage.most_lanes.T, reach.T)
+    at_home = _at_home(search)
+    classes = server_classes(data.limits, coverage.most_lanes.T, reach.T, at_home.T)
     first = np.array([members[0] for members in classes])
     scale = data.gain.max()
     program = Program(maximize=True)
@@ -77,6 +79,10 @@ def linear_bound(
     runs = program.variables(len(s))
     _add_capacity_rows(program, data, coverage, s, first[c], lanes, runs, used[c])
     program.add(program.rows(len(data.services), upper=data.max_instances)[s], runs)
+    if at_home.any():
+        _add_replanning_rows(program, search, s, at_home[s, first[c]], lanes, runs)
+        hosts_today = used[at_home[:, first].any(axis=0)]
+        program.add(program.rows((), lower=fewest_hosts(search.start)), hosts_today)
 
     pair = np.zeros((len(data.services), len(classes)), np.intp)
     pair[s, c] = np.arange(len(s))
@@ -95,7 +101,7 @@ def linear_bound(
     use = np.zeros(len(data.servers))
     for members, total in zip(classes, solved.values[used], strict=True):
         use[members] = np.clip(total - np.arange(len(members)), 0, 1)
-    return float((solved.objective + SAFETY * (1 + solved.objective)) * scale), use
+    return float((solved.objective + SAFETY * (1 + abs(solved.objective))) * scale), use
 
 
 def best_pattern(
@@ -137,6 +143,35 @@ def _add_capacity_rows(
     for need, variables in ((data.lane_need, lanes), (data.instance_need, runs)):
         share = need[s] / (data.limits[server] + TOLERANCE)
         program.add(rows[which], variables[:, None], np.where(share > 1e-8, share, 0))
+
+
+def _at_home(search: Search) -> Floats:
+    """By service and server, the requests that it could serve with no move."""
+    data = search.data
+    at_home = np.zeros(data.may_host.shape)
+    requests = (data.requests[r] for r in search.requests)
+    for (s, place, now), count in Counter(request[1:] for request in requests).items():
+        if now is not None and data.in_reach(place, s)[now]:
+            at_home[s, now] += count
+    return at_home
+
+
+def _add_replanning_rows(
+    program: Program, search: Search, s: Indices, at_home: Floats, lanes: Indices, runs: Indices
+) -> None:
+    """Kept lanes are served, and each lane is new, stays on its host, or is one of `max_moves`."""
+    data = search.data
+    program.add(program.rows(len(data.services), lower=search.start.lanes.sum(axis=1))[s], lanes)
+    if data.max_moves < np.inf:
+        stay = program.variables(len(s))
+        program.constrain((stay, 1), (lanes, -1), upper=0)
+        program.constrain((stay, 1), (runs, -at_home), upper=0)
+        new = count_by_service(data, [r for r in search.requests if data.requests[r].now is None])
+        moved = program.variables(len(data.services))
+        arrivals = program.constrain((moved, -1), upper=new)
+        program.add(arrivals[s], lanes)
+        program.add(arrivals[s], stay, -1)
+        program.add(program.rows((), upper=data.max_moves), moved)
 
 
 def _merged_groups(coverage: Coverage, edges: int) -> tuple[Indices, Floats, Mask]:

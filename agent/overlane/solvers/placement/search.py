@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from overlane.solvers.kind import SolverRun, status_of
-from overlane.solvers.placement.bounds import pooled_bound, servable
+from overlane.solvers.placement.bounds import count_by_service, fewest_moves, pooled_bound, servable
 from overlane.solvers.placement.data import ProblemData
 from overlane.solvers.placement.packing import Packer
 from overlane.solvers.placement.problem import Placement, PlacementResult
@@ -31,7 +31,8 @@ class Search:
         self.scaled = integer_objective(data)
         self.start = self.best = Solution(data)
         self.requests = servable(data, self.run)
-        self.bound = pooled_bound(data, self.requests)
+        self.bound = pooled_bound(self.start, self.requests)
+        self._most_earned = float(data.gain @ count_by_service(data, self.requests))
         self.solved_exactly = False  # the whole ILP is solved, so no step can improve on it
         self.packer = Packer(data, self.requests)
         packed = self.start.copy()
@@ -45,7 +46,12 @@ class Search:
 
     @property
     def done(self) -> bool:
-        return self.solved_exactly or self.run.over or (self.proved and not self.best.moves)
+        if self.solved_exactly or self.run.over:
+            return True
+        best = self.best
+        return self.proved and best.moves <= fewest_moves(
+            self.start, self._most_earned, best.objective
+        )
 
     def offer(self, solution: Solution | None, *, on_ties: bool = False) -> bool:
         """Keeps a solution if it is better, and says whether it was."""
