@@ -86,14 +86,15 @@ def _solve_with_hysteresis(
     if not (is_solved(result) and (dropped := snapshot.in_state("awake") - set(result["awake"]))):
         return problem, result
     tolerance = max([MIN_HEADROOM * config.min_gain, *(stream.tolerance for stream in streams)])
-    share_s = max((deadline - time.monotonic()) / 2, 1)
+    share_s, awake = max((deadline - time.monotonic()) / 2, 1), set(result["awake"])
     higher = solve(steering.as_file(headroom=1 + tolerance), share_s)
-    if not is_solved(higher) or len(higher["awake"]) <= len(result["awake"]):
-        return problem, result
-    if kept := sorted(dropped & set(higher["awake"]), key=snapshot.cost_per_hour):
-        del kept[len(higher["awake"]) - len(result["awake"]) :]
-        if is_solved(again := solve(revised := steering.as_file(set(kept)), share_s)):
-            return revised, again
+    needed = set(higher["awake"]) if is_solved(higher) else awake
+    # Only for as many more nodes as it takes, since an equal one may have been swapped in.
+    kept = sorted(dropped & needed, key=lambda name: (snapshot.cost_per_hour(name), name))
+    del kept[max(0, len(needed) - len(awake)) :]
+    kept += [name for name in dropped if snapshot.nodes[name].just_woken]
+    if kept and is_solved(again := solve(revised := steering.as_file(awake.union(kept)), share_s)):
+        return revised, again
     return problem, result
 
 

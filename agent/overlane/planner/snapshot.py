@@ -36,7 +36,8 @@ class NodeInfo(NamedTuple):
     profile: Profile
     usage: Usage = Usage()
     state: str = "awake"  # or "standby", or "draining"
-    keep_awake: bool = False  # it may not go on standby now
+    keep_awake: bool = False  # it may never go on standby
+    just_woken: bool = False  # nor may it for now
 
     @property
     def limits(self) -> Resources:
@@ -177,9 +178,9 @@ async def pack(
             awake_s = now - catalog.stamp_ms(f"node/{node.name}") / 1000
             # A hook may stop the machine, and this one has the rest of the plan to carry out.
             needed = node.name == view.name and config.hook is not None
-            keep_awake = needed or awake_s < MIN_AWAKE_PERIODS * config.every_s
+            just_woken = awake_s < MIN_AWAKE_PERIODS * config.every_s
             usage = compact(node.usage) if node.name in present else {}
-            nodes[node.name] = compact(node.profile), usage, state, keep_awake
+            nodes[node.name] = compact(node.profile), usage, state, needed, just_woken
     fields = {
         "config": config.model_dump(exclude={"hook"}),
         "nodes": nodes,

@@ -11,9 +11,9 @@ from overlane.policy.forecast import Floats
 REPAY_H = 4.0  # a shorter time chases single bursts of refusals, and makes leases swing
 STEADY_REPAY_H = 24.0  # the models are right for steady demand, so an excess is mostly chance
 MAX_DEBT_H = 48.0  # of the budget, so that an old shortage is not paid for without end
-MAX_CREDIT = 0.15  # above the aim; rounding up to whole lanes uses about so much less of it
+MAX_CREDIT = 0.4  # above the aim; whole steps and whole servers may leave that much of it unused
 LEAST_SHARE = 0.1  # of the limit; each halving below it costs as much, and saves ever fewer lanes
-MIN_RESERVE, MAX_RESERVE = 0.05, 0.25  # of the limit, which the aim leaves for chance
+MIN_RESERVE, MAX_RESERVE = 0.07, 0.25  # of the limit, which the aim leaves for chance
 
 
 def blocking_target(
@@ -29,4 +29,5 @@ def blocking_target(
     least, most, debt = -math.log1p(MAX_CREDIT) * REPAY_H * budget, MAX_DEBT_H * budget, 0.0
     for excess in (refused - aim * arrivals).tolist():
         debt = min(max(debt + excess, least), most)
-    return max(aim * math.exp(-debt / (repay_h * budget)), LEAST_SHARE * limit)
+    target = max(aim * math.exp(-debt / (repay_h * budget)), LEAST_SHARE * limit)
+    return min(target, limit) if steady else target

@@ -58,8 +58,8 @@ class VirtualPlanner:
         awake_since_s = now_s - MIN_AWAKE_PERIODS * first.config.every_s
         for name, node in first.nodes.items():
             state = "standby" if name in self.standby else "awake"
-            keep_awake = self._woken_at.get(name, -math.inf) > awake_since_s
-            nodes[name] = NodeInfo(node.profile, overlay.usage(name), state, keep_awake)
+            just_woken = self._woken_at.get(name, -math.inf) > awake_since_s
+            nodes[name] = NodeInfo(node.profile, overlay.usage(name), state, just_woken=just_woken)
         snapshot = Snapshot(first.config, nodes, first.graph, first.services, dict(overlay.leases))
         snapshot.lanes = [
             OpenLane(id, service.name, path, None, True, True, now_s - began_s)

@@ -16,6 +16,7 @@ from overlane.policy.forecast import NORMAL, PROBABILITIES, Count, Floats, Serie
 MIN_SLOTS = SLOTS  # of history; with less, the present rate is simply measured
 MIN_LANES = 30  # that have ended, before the history's mean holding time is trusted
 MAX_AHEAD = 12 * SLOTS  # the shape of a day says nothing of a period that is longer
+BOOT_H = 2 / 60  # a node is woken so long before the period that needs it
 # Shares of `min_gain`. Moving demand is followed closely, or leases would lag behind every fall.
 STEADY_TOLERANCE, MOVING_TOLERANCE = 0.5, 0.1
 _FOR_WANT_OF_CAPACITY = ("lease", "capacity", "standby", "unprofitable")
@@ -94,7 +95,8 @@ class _History:
             loads, rise, tolerance = erlangs * (1 + error * NORMAL), 1.0, config.min_gain + error
         else:
             found = forecast.forecast(series, self._ahead, latest)
-            loads, rise = found.rate * (1 + found.errors) * holding_s, found.rise
+            loads = found.rate * (1 + found.errors) * holding_s
+            rise = found.rise ** min(1, BOOT_H * config.hour_s / config.every_s)
             if not found.steady:
                 loads = _mean_load(series, loads, holding_s, config.every_s)
             tolerance = config.min_gain * (STEADY_TOLERANCE if found.steady else MOVING_TOLERANCE)

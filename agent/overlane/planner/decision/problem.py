@@ -113,9 +113,7 @@ class SteeringProblem:
         self, stream: Stream, share: float, some: Sequence[Candidate], leased: float, free: float
     ) -> Problem:
         key, mean = (stream.ingress, stream.service.name), share * stream.mean
-        in_place = self._snapshot.preferences.get(key) or [
-            x for x, _ in self._seen[key].most_common()
-        ]
+        in_use = self._seen[key] or Counter(self._snapshot.preferences.get(key, ())[:1])
         change = self._change_cost(stream.holding_h)
         paths, dearest = [], 0.0
         for candidate in some:
@@ -124,10 +122,9 @@ class SteeringProblem:
             nodes = [self._snapshot.nodes[name].profile.cost for name in candidate.path]
             by_use = sum(x.per_mbps_hour for x in nodes) * stream.service.relay_need.in_mbps * mean
             dearest = max(dearest, lease_cost + cost + by_use + sum(x.per_hour for x in nodes))
-            if in_place and candidate.path != in_place[0] and not self._from_scratch:
-                in_use = candidate.path in in_place
-                cost += self._tie_break if in_use else 2 * self._tie_break
-                cost += 0 if in_use else change * (lease_cost + cost + by_use)
+            if in_use and not self._from_scratch:
+                moved = 1 - in_use[candidate.path] / in_use.total()
+                cost += moved * (change * (lease_cost + cost + by_use) + self._tie_break)
             lanes = share * stream.rise * (leased if candidate.leases else free)
             paths.append({"nodes": candidate.path, "cost": cost, "lanes": lanes})
         refusal_cost = share * stream.revenue_per_hour
