@@ -81,3 +81,11 @@ def test_a_hundred_nodes_are_solved_to_a_proof():
 
 def test_a_large_problem_without_time_is_unknown():
     assert solve(generate("steering", 1), time_limit_s=1e-9).status == "unknown"
+
+
+@pytest.mark.parametrize(("seed", "size"), [(1202, 8), (1278, 3)])
+def test_dear_refusals_do_not_spoil_the_relaxation(seed, size, as_if_large):
+    """GLOP's presolve calls these imprecise, which would leave no first answer and no bound."""
+    reports = []
+    solve(random_problem(seed, size), progress=lambda *report: reports.append(report))
+    assert len(reports) == 2  # the rounded answer, and the last

@@ -34,7 +34,8 @@ LONGEST_S = 1e8  # the solvers take no infinite time limit
 class Program:
     """Holds a program that may be changed and solved again. GLOP then reuses its last basis."""
 
-    def __init__(self, *, maximize: bool = False) -> None:
+    def __init__(self, *, maximize: bool = False, presolve: bool = True) -> None:
+        """`presolve` is GLOP's. It loses small differences in cost that stand beside huge costs."""
         self.maximize = maximize
         # These may be assigned to between solves: `program.upper[columns] = 0`.
         self.cost: Floats = np.empty(0)
@@ -45,7 +46,7 @@ class Program:
         self.row_upper: Floats = np.empty(0)
         self._terms: list[tuple[Indices, Indices, Floats]] = []
         self._matrix = sparse.csr_array((0, 0))
-        self._glop = Glop()
+        self._glop = Glop(presolve)
 
     def variables(
         self,

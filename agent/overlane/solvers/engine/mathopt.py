@@ -40,13 +40,16 @@ _OUTCOMES: dict[int, Outcome] = {
 class Glop:
     """Solves with GLOP, and keeps the simplex basis from one solve to the next."""
 
-    def __init__(self) -> None:
+    def __init__(self, presolve: bool = True) -> None:
+        self._presolve = presolve
         self._basis: tuple[Indices, Indices] | None = None
 
     def solve(self, arrays: Arrays, options: SolveOptions) -> Solution:
         parameters = parameters_pb2.SolveParametersProto()
         parameters.lp_algorithm = parameters_pb2.LP_ALGORITHM_DUAL_SIMPLEX
         start = model_parameters_pb2.ModelSolveParametersProto()
+        if not self._presolve:
+            parameters.presolve = parameters_pb2.EMPHASIS_OFF
         if warm := self._basis is not None:
             self._restore_basis(start.initial_basis, arrays)
             parameters.presolve = parameters_pb2.EMPHASIS_OFF  # it would discard the basis

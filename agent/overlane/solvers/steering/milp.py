@@ -17,7 +17,7 @@ class Milp:
 
     def __init__(self, formulation: Formulation) -> None:
         self.formulation = f = formulation
-        self.program = program = Program()
+        self.program = program = Program(presolve=False)
         demand_of = f.network.demand_of
         program.variables(len(f.cost), cost=f.cost, upper=f.upper)
         program.integer[f.instances] = True

@@ -24,9 +24,10 @@ def search(formulation: Formulation, run: SolverRun) -> Answer:
         program.add(row, milp.awake, cut.awake)
         program.add(row, formulation.network.refusal, cut.refused)
     relaxed = program.solve(run, relax=True)
-    if relaxed.status != "optimal":
-        return formulation.no_answer(math.inf if relaxed.status == "infeasible" else 0.0)
-    best, bound = _round_up(milp, relaxed, run), relaxed.objective
+    if relaxed.status == "infeasible":
+        return formulation.no_answer(math.inf)
+    bound = relaxed.objective if relaxed.status == "optimal" else 0.0
+    best = _round_up(milp, relaxed, run)
     if best.found:
         run.progress(formulation.in_money(best.objective), formulation.in_money(bound))
         if bound >= best.objective * (1 - OPTIMAL_GAP / 2):
