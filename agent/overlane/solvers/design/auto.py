@@ -97,7 +97,7 @@ class _Stages:
         rounded = math.inf  # the least net cost of whole users, still with free transit
         for margin in MARGINS:
             margin_mbps = margin * float(network.user_mbps.mean())
-            bound, split = solve_split(network, self._costs, run.share(0.6), margin_mbps)
+            bound, split = solve_split(network, self._costs, run.share(0.8), margin_mbps)
             if not margin:
                 incumbent.raise_bound(bound)
             if split is None or split.net_cost >= min(rounded, incumbent.cutoff):

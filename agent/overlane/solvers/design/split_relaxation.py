@@ -17,6 +17,7 @@ from overlane.solvers.engine.arrays import Solution
 from overlane.solvers.kind import Floats, Indices, Mask, SolverRun
 
 COST_DIGITS = 10  # significant, in which two users must agree to merge: far below any gap
+FIRST_GAP = 0.015  # proved before the rest, since SCIP gives no bound if it stops with no design
 MIN_LIMIT_SHARE = 0.5  # of an access limit, that a margin leaves
 
 
@@ -53,6 +54,8 @@ def solve_split(
     # Branching on one site moves the fraction to a site like it, so branch on their number first.
     count = program.rows(())
     program.add(count, model.opened)
+    objective = program.rows(())
+    program.add(objective, model.columns, program.cost)
 
     def solve(side: tuple[float, float], part: SolverRun, *, relax: bool) -> Solution:
         program.row_lower[count], program.row_upper[count] = side
@@ -62,15 +65,21 @@ def solve_split(
     if root.status != "optimal":
         return _bound_of(root), None
     fewer = math.floor(root.values[model.opened].sum() + 1e-6)
-    sides = ((0, fewer), (fewer + 1, math.inf))
-    bounds = {side: max(root.bound, _bound_of(solve(side, run, relax=True))) for side in sides}
+    few, many = (0, fewer), (fewer + 1, math.inf)
+    bounds = {
+        side: max(root.bound, _bound_of(solve(side, run, relax=True))) for side in (few, many)
+    }
     best: Solution | None = None
-    for side, share in zip(sorted(sides, key=bounds.__getitem__), (0.6, 1), strict=True):
-        if bounds[side] < (best.objective if best else math.inf):
-            found = solve(side, run.share(share), relax=False)
-            bounds[side] = max(bounds[side], _bound_of(found))
-            if found.found and (best is None or found.objective < best.objective):
-                best = found
+    # More sites come first: a design is easy to find there, and its cost prunes the other side.
+    for side, gap, share in ((many, 0, 0.5), (few, FIRST_GAP, 1), (few, 0, 1)):
+        cutoff = best.objective - gap * abs(best.objective) if best else math.inf
+        if bounds[side] >= cutoff - SEARCH_GAP * abs(best.objective if best else 0):
+            continue
+        program.row_upper[objective] = cutoff
+        found = solve(side, run.share(share), relax=False)
+        bounds[side] = max(bounds[side], min(_bound_of(found), cutoff))
+        if found.found and found.objective < cutoff:
+            best = found
     if best is None:
         return min(bounds.values()), None
     mbps = np.zeros((classes.users, network.sites))
