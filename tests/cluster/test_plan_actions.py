@@ -16,7 +16,7 @@ from tests.planner.scripted import (
     steer,
     wake,
 )
-from tests.support import connect, declare, eventually, member, open_lane, overlane
+from tests.support import connect, declare, eventually, holds_nothing, member, open_lane, overlane
 
 
 async def start(overlay, echo, **plan):
@@ -120,7 +120,8 @@ async def test_a_shrink_leaves_what_is_in_use(overlay, script, echo, tmp_path):
     assert (left["status"], left["error"]) == ("proposed", "3 Mb/s of it is in use")
     for lane in lanes:
         await ingress.api.request("DELETE", f"/v1/lanes/{lane['id']}")
-    await eventually(lambda: apply(ingress), lambda actions: actions[0]["status"] == "done")
+    await holds_nothing(ingress)
+    assert statuses(await apply(ingress)) == [("resize-lease", "done")]
     assert await capacity(ingress, "in", "old") == 0 and len(hook.calls) == 2
 
 

@@ -7,7 +7,7 @@ from tests.runtime.test_cgroup import version_2
 SOLVER_WITH_A_CHILD = """
 import pathlib, subprocess, sys, time
 from overlane.errors import OverlaneError
-from overlane.planner.worker import isolated
+from overlane.planner.isolation import isolated
 from overlane.runtime import cgroup
 cgroup.ROOT, cgroup.MEMBERSHIP = map(pathlib.Path, sys.argv[1:])
 
