@@ -121,7 +121,8 @@ async def test_a_dear_node_goes_on_standby_and_a_refusal_wakes_it(overlay, echo,
     await declare(ingress, "s", run={"endpoints": {"dear": echo, "cheap": echo}}, lane={"cpu": 1})
     made = await ingress.api.request("POST", "/v1/plan")
     assert (made["today"]["cost_per_hour"], made["proposed"]["cost_per_hour"]) == (10, 1)
-    (standby,) = (await apply(ingress))["actions"]
+    steer, standby = (await apply(ingress))["actions"]
+    assert (steer["paths"], steer["status"]) == ([["in", "cheap"]], "done")
     assert (standby["action"], standby["node"], standby["status"]) == ("standby", "dear", "done")
     assert [lane["node"] for lane in await ingress.api.get("/v1/lanes")] == ["cheap"]
     assert [lane["node"] for lane in await offer(ingress, "s", 4)] == ["cheap"] * 4

@@ -1,10 +1,12 @@
 """Applying hand-made plans: steering, and make before break."""
 
 import asyncio
+from contextlib import closing
 
 import pytest
 
 from overlane.errors import NotFoundError
+from overlane.state.store import Store
 from tests.planner.scripted import (
     Hook,
     apply,
@@ -143,3 +145,16 @@ async def test_unattended_a_node_empties_in_the_background_and_no_connection_is_
     assert "standby" not in [call["action"] for call in hook.calls]
     writer.close()
     await eventually(lambda: asyncio.sleep(0, hook.calls[-1]), lambda x: x["action"] == "standby")
+
+
+async def test_a_planner_that_misses_most_members_applies_nothing_on_its_own(overlay, script):
+    a = await overlay.start("a", plan={"apply": "auto"})
+    await a.api.request("PUT", "/v1/leases/a/b", {"capacity_mbps": 1})
+    await a.stop()
+    with closing(Store(a.folder / "data")) as store:
+        await store.put("roll", "names", ["a", "b", "c"])
+    await a.start()
+    script.actions = [resize("a", "b", 1, 5)]
+    plan = await a.api.request("POST", "/v1/plan")
+    assert statuses(plan["actions"]) == [("resize-lease", "proposed")]
+    assert await capacity(a, "a", "b") == 1

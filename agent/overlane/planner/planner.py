@@ -10,10 +10,10 @@ from typing import Literal
 from overlane.config import PlanConfig
 from overlane.errors import OverlaneError, RefusedError
 from overlane.mesh.view import View
-from overlane.planner.actions import Action, entries, entry_of
+from overlane.planner.actions import entries, entry_of
 from overlane.planner.applier import PlanApplier
 from overlane.planner.launcher import GRACE_S
-from overlane.planner.maker import PlanMaker, Trigger
+from overlane.planner.maker import Made, PlanMaker, Trigger
 from overlane.planner.plan_events import PlanEvents
 from overlane.planner.plans import Plan, Plans
 from overlane.runtime.slices import in_slices
@@ -227,20 +227,20 @@ class Planner:
                 self._due_at = now + until_next_period_s(time.time(), self._config.every_s)
             made = await self._maker.make(trigger, self.quorum.missing)
             self._events.made(made.plan)
-            if self._config.apply == "auto" and made.plan["actions"]:
-                applied = await self._auto_apply(made.plan["id"], made.earlier, made.answered)
-                return applied or made.packed
-            return made.packed
+            return await self._auto_apply(made) if self._config.apply == "auto" else made.packed
 
-    async def _auto_apply(self, id: str, earlier: list[Action], answered: int) -> PackedPlan | None:
-        if not (self.quorum.is_majority(answered) and self.quorum.is_majority()):
+    async def _auto_apply(self, made: Made) -> PackedPlan:
+        """A node that is cut off says so even of an empty plan, as it may see no host at all."""
+        if not (self.quorum.is_majority(made.answered) and self.quorum.is_majority()):
             why = f"{self._view.name} is cut off from most members."
+        elif not made.plan["actions"]:
+            return made.packed
         elif self.elected() != self._view.name:
             why = f"{self._view.name} is no longer the planner."
         else:
             try:
-                return await self._applier.apply(id, earlier)
+                return await self._applier.apply(made.plan["id"], made.earlier)
             except OverlaneError as error:
                 why = str(error)
-        self._events.not_applied(id, why)
-        return None
+        self._events.not_applied(made.plan["id"], why)
+        return made.packed
