@@ -1,10 +1,12 @@
 """Applying hand-made plans: steering, and make before break."""
 
 import asyncio
+from contextlib import closing
 
 import pytest
 
 from overlane.errors import NotFoundError
+from overlane.state.store import Store
 from tests.planner.scripted import (
     Hook,
     apply,
@@ -16,7 +18,7 @@ from tests.planner.scripted import (
     steer,
     wake,
 )
-from tests.support import connect, declare, eventually, member, open_lane, overlane
+from tests.support import connect, declare, eventually, holds_nothing, member, open_lane, overlane
 
 
 async def start(overlay, echo, **plan):
@@ -120,7 +122,8 @@ async def test_a_shrink_leaves_what_is_in_use(overlay, script, echo, tmp_path):
     assert (left["status"], left["error"]) == ("proposed", "3 Mb/s of it is in use")
     for lane in lanes:
         await ingress.api.request("DELETE", f"/v1/lanes/{lane['id']}")
-    await eventually(lambda: apply(ingress), lambda actions: actions[0]["status"] == "done")
+    await holds_nothing(ingress)
+    assert statuses(await apply(ingress)) == [("resize-lease", "done")]
     assert await capacity(ingress, "in", "old") == 0 and len(hook.calls) == 2
 
 
@@ -142,3 +145,16 @@ async def test_unattended_a_node_empties_in_the_background_and_no_connection_is_
     assert "standby" not in [call["action"] for call in hook.calls]
     writer.close()
     await eventually(lambda: asyncio.sleep(0, hook.calls[-1]), lambda x: x["action"] == "standby")
+
+
+async def test_a_planner_that_misses_most_members_applies_nothing_on_its_own(overlay, script):
+    a = await overlay.start("a", plan={"apply": "auto"})
+    await a.api.request("PUT", "/v1/leases/a/b", {"capacity_mbps": 1})
+    await a.stop()
+    with closing(Store(a.folder / "data")) as store:
+        await store.put("roll", "names", ["a", "b", "c"])
+    await a.start()
+    script.actions = [resize("a", "b", 1, 5)]
+    plan = await a.api.request("POST", "/v1/plan")
+    assert statuses(plan["actions"]) == [("resize-lease", "proposed")]
+    assert await capacity(a, "a", "b") == 1
