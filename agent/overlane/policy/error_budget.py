@@ -17,7 +17,7 @@ MIN_RESERVE, MAX_RESERVE = 0.07, 0.25  # of the limit, which the aim leaves for 
 
 
 def blocking_target(
-    limit: float, arrivals: Floats, refused: Floats, observed_h: float, *, steady: bool
+    limit: float, arrivals: Floats, refused: Floats, observed_h: float, steady: bool
 ) -> float:
     """`arrivals` and `refused` are by the hour, oldest first."""
     per_hour = float(arrivals.sum()) / observed_h

@@ -17,6 +17,9 @@ WINDOWS = np.array([1, 2, 4, 8, 24, 288])  # slots over which a level is measure
 PRIOR = np.array([1, 1, 1, 0.5, 0.1, 0.05])  # their weights, until there are errors to judge by
 RIDGE = 10.0  # slots' worth of belief in that prior
 JUDGED_DAYS = 2  # more would fit the mix better, and follow a change of habit later
+# The ages of the days in each shape, and whether it keeps to the half-hours at which meetings and
+# matches begin, rather than being smooth.
+SHAPES = (((1,), False), (range(1, 8), False), (range(1, 8), True), ((7,), False))
 SHAPE_ARRIVALS = 600  # that a shape's value rests on, if it can: an error of 4%
 MAX_SMOOTHING = 6  # slots to each side; more would flatten a rush hour
 ERROR_HALF_LIFE = 12  # slots; errors come in runs, so the latest count for half of the margin
@@ -34,7 +37,7 @@ NORMAL = np.array([-1.755, -0.861, -0.256, 0.256, 0.764, 1.236, 1.656, 2.069, 2.
 
 
 class Series(NamedTuple):
-    """Arrivals in equal slots of time, oldest first. The last slot is the present, unfinished."""
+    """Arrivals in equal slots from the start of an hour. The last is the present, unfinished."""
 
     arrivals: Floats
     seconds: Floats  # for which each slot was observed
@@ -101,20 +104,23 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
 
 
 def _shapes(series: Series, start: int, end: int) -> Floats:
-    """Rates for those slots, in rows: flat, yesterday, past days together, and last week."""
-    day, known = series.per_day, len(series.arrivals)
+    """Rates for those slots, in rows: flat, and then from past days, if there are any."""
+    day, known, slots = series.per_day, len(series.arrivals), np.arange(start, end)
     totals = _running_totals(series.arrivals), _running_totals(series.seconds)
     mean = (totals[0][-1] + 1e-3) / totals[1][-1]
     rows = [np.full(end - start, mean)]
-    for ages in ((1,), (1, 2, 3, 4, 5, 6, 7), (7,)):
-        lags = [age * day for age in ages if age * day < known - 1]
-        if len(lags) < min(len(ages), 2):
+    for ages, by_the_clock in SHAPES:
+        lags = np.array([age * day for age in ages if age * day < known - 1])[:, None]
+        if not len(lags):
             continue
-        width = SHAPE_ARRIVALS / (mean * series.slot_s * len(lags))
-        reach = min(MAX_SMOOTHING, round(width / 2))
-        edges = np.arange(start - reach, end + reach + 1) - np.array(lags)[:, None]
+        if by_the_clock:
+            low, width = slots - slots % (day // 48), day // 48
+        else:
+            reach = round(SHAPE_ARRIVALS / (2 * mean * series.slot_s * len(lags)))
+            low, width = slots - min(reach, MAX_SMOOTHING), 2 * min(reach, MAX_SMOOTHING) + 1
+        edges = np.arange(low[0], low[-1] + width + 1) - lags
         summed = (x.take(edges, mode="clip").sum(axis=0) for x in totals)
-        arrivals, seconds = (x[2 * reach + 1 :] - x[: end - start] for x in summed)
+        arrivals, seconds = ((x[width:] - x[:-width])[low - low[0]] for x in summed)
         # Where little was seen, it is drawn toward the mean by the weight of one arrival.
         rows.append((arrivals + 1) / (seconds + 1 / mean))
     return np.array(rows)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -79,36 +79,37 @@ class _History:
     def stream(self, name: str, present: list[PathDemand], open_lanes: int) -> Stream:
         service, config = self._snapshot.services[name], self._config
         hours = np.array([rows.get(name, _NOTHING) for rows in self._hours])
-        latest = None
-        if present:
-            latest = Count(sum(demand.arrivals for demand in present), present[0].seconds)
-        limit = blocking_limit(service, config)
+        seconds = present[0].seconds if present else config.hour_s
+        latest = Count(sum(demand.arrivals for demand in present), seconds)
         series, holding_s = self._series(hours), _holding_s(hours, open_lanes)
+        limit = blocking_limit(service, config)
+        stream = partial(Stream, self._ingress, service, probabilities=PROBABILITIES)
+
         if series is None or holding_s is None:
-            # Lanes that are still open count too, as they may outlast so short a history.
-            erlangs = sum(demand.erlangs for demand in present)
-            arrivals, seconds = latest or (0, config.hour_s)
-            if holding_s and 2 * holding_s < self._seconds.sum() and arrivals >= MIN_LANES:
-                erlangs = arrivals / seconds * holding_s
-            holding_s = erlangs * seconds / max(arrivals, 1) or config.every_s
-            error = forecast.measured_error(arrivals)
-            loads, rise, tolerance = erlangs * (1 + error * NORMAL), 1.0, config.min_gain + error
-        else:
-            found = forecast.forecast(series, self._ahead, latest)
-            loads = found.rate * (1 + found.errors) * holding_s
-            rise = found.rise ** min(1, BOOT_H * config.hour_s / config.every_s)
-            if not found.steady:
-                loads = _mean_load(series, loads, holding_s, config.every_s)
-            tolerance = config.min_gain * (STEADY_TOLERANCE if found.steady else MOVING_TOLERANCE)
-            if limit is not None:
-                offered = hours[:, _ADMITTED] + hours[:, _SHORT]
-                observed_h = float(series.seconds.sum()) / config.hour_s
-                limit = blocking_target(
-                    limit, offered, hours[:, _SHORT], observed_h, steady=found.steady
-                )
-        holding_h = holding_s / config.hour_s
-        return Stream(
-            self._ingress, service, loads, PROBABILITIES, holding_h, limit, rise, tolerance
+            erlangs = sum(demand.erlangs for demand in present)  # low while they are building up
+            if holding_s and 2 * holding_s < self._seconds.sum() and latest.arrivals >= MIN_LANES:
+                erlangs = latest.arrivals / seconds * holding_s
+            holding_s = erlangs * seconds / max(latest.arrivals, 1) or config.every_s
+            error = forecast.measured_error(latest.arrivals)
+            return stream(
+                erlangs * (1 + error * NORMAL),
+                holding_h=holding_s / config.hour_s,
+                limit=limit,
+                tolerance=config.min_gain + error,
+            )
+
+        found = forecast.forecast(series, self._ahead, latest if present else None)
+        loads = found.rate * (1 + found.errors) * holding_s
+        if limit is not None:
+            offered = hours[:, _ADMITTED] + hours[:, _SHORT]
+            observed_h = float(series.seconds.sum()) / config.hour_s
+            limit = blocking_target(limit, offered, hours[:, _SHORT], observed_h, found.steady)
+        return stream(
+            loads if found.steady else _mean_load(series, loads, holding_s, config.every_s),
+            holding_h=holding_s / config.hour_s,
+            limit=limit,
+            rise=found.rise ** min(1, BOOT_H * config.hour_s / config.every_s),
+            tolerance=config.min_gain * (STEADY_TOLERANCE if found.steady else MOVING_TOLERANCE),
         )
 
     def _series(self, hours: Floats) -> Series | None:
@@ -116,10 +117,11 @@ class _History:
         end = len(self._seconds) - self._slots_left
         arrivals = hours[:, :SLOTS].ravel()[:end]
         first = int((arrivals > 0).argmax())
-        seconds = self._seconds[first:end]
+        seconds = np.where(np.arange(end) >= first, self._seconds[:end], 0)
         if not arrivals[first] or seconds.sum() < (MIN_SLOTS - 0.5) * self._slot_s:
             return None
-        return Series(arrivals[first:], seconds, self._slot_s, 24 * SLOTS)
+        first -= first % SLOTS
+        return Series(arrivals[first:], seconds[first:], self._slot_s, 24 * SLOTS)
 
 
 def _holding_s(hours: Floats, open_lanes: int) -> float | None:

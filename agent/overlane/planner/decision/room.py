@@ -54,7 +54,10 @@ def lanes_on_nodes(snapshot: Snapshot, options: Options) -> dict[Stream, float]:
     found = {}
     for stream, hosts in fit.items():
         pooled = [min(hosts_full[h], POOLED_HOSTS) * n for h, n in hosts.items() if n < math.inf]
-        load = max([stream.mean, *pooled])
+        if not pooled:  # no host has a limit
+            found[stream] = stream.mean
+            continue
+        load = max(stream.mean, *pooled)
         limit = snapshot.config.max_blocking if stream.limit is None else stream.limit
         offer = Offer(stream.erlangs * load / stream.mean, 1, limit)
         found[stream] = Pool([offer], stream.probabilities).size() * stream.mean / load
