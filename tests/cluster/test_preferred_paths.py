@@ -29,7 +29,7 @@ def lanes_of(monkeypatch):
 async def test_agents_and_a_virtual_overlay_fill_the_same_paths_in_turn(overlay, echo, lanes_of):
     cores = {"dear": 8, "mid": 2, "cheap": 8}
     nodes = {"in": EDGE} | {name: {"capacity": {"cpu": cpu}} for name, cpu in cores.items()}
-    links = {"in": {"dear": 4, "mid": 20, "cheap": 40}, "dear": {"cheap": 50}}
+    links = {"in": {"dear": 4, "mid": 70, "cheap": 80}, "dear": {"cheap": 90}}
     leases = {"cheap/in": 2, "in/mid": 3, "dear/in": 2}
     service = {"lane": {"reply_mbps": 1, "cpu": 1}, "max_rtt_ms": 2000}
     overlay.emulate(links)
