@@ -89,7 +89,9 @@ def bench_spiky(board):
         result, seconds = on_three_servers(trace, days=7, every_s=300)
         board.table(COLUMNS, [row(name, result, seconds)])
         judge(board, name, result)
-        board.figure(f"{name}: cost over the fixed plan", result.cost / result.fixed.cost, at_most=1)
+        board.figure(
+            f"{name}: cost over the fixed plan", result.cost / result.fixed.cost, at_most=1
+        )
 
 
 async def bench_live(board):

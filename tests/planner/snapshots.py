@@ -62,7 +62,10 @@ def snapshot(nodes, services, rtt_ms=None, config=None, **fields):
 def history_of(services, store):
     """A history, and the stand-in for the ingress whose events it counts."""
     topics = {name: Topic() for name in ("lane_opened", "lane_refused", "lane_closed")}
-    ingress, rpc = SimpleNamespace(lanes={}, **topics), SimpleNamespace(serve=lambda *_: None)
+    ingress, rpc = (
+        SimpleNamespace(lanes={}, waiting={}, **topics),
+        SimpleNamespace(serve=lambda *_: None),
+    )
     catalog = SimpleNamespace(services=services)
     return DemandHistory(PlanConfig(), ingress, Preferences(), catalog, store, rpc), ingress
 

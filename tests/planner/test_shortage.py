@@ -18,7 +18,18 @@ WAKE_CHEAP, WAKE_DEAR = Response(wake=("cheap",)), Response(wake=("dear",))
 
 
 def answer(
-    causes, *, cheap=1, dear=1, preferred=(), replans=True, stopped=(), used=(0, 0), cpu=4, **states
+    causes,
+    *,
+    cheap=1,
+    dear=1,
+    preferred=(),
+    replans=True,
+    allowed=True,
+    stopped=(),
+    used=(0, 0),
+    cpu=4,
+    relays=(),
+    **states,
 ):
     """The edge `a` leases a link to each server. `cheap` and `dear` are on standby."""
     profiles = {
@@ -33,14 +44,17 @@ def answer(
     view = SimpleNamespace(
         name="a",
         nodes=nodes,
-        graph={"a": {name: Link(5) for name in present[1:]}},
+        graph={
+            "a": {name: Link(5) for name in present[1:]},
+            "awake": dict.fromkeys(relays, Link(5)),
+        },
         out_of_service={"cheap": STANDBY, "dear": STANDBY} | states,
         present=lambda: map(nodes.get, present),
     )
     sizes = {"cheap": cheap, "dear": dear}
     leases = {f"a/{x}": Lease(between=("a", x), capacity_mbps=n) for x, n in sizes.items()}
     cause = next(iter(causes.values()), "standby")
-    return respond(view, leases, SERVICE, 50, cause, causes, preferred, replans)
+    return respond(view, leases, SERVICE, 50, cause, causes, preferred, replans, allowed)
 
 
 @pytest.mark.parametrize(
@@ -57,6 +71,8 @@ def answer(
         ({"cheap": 0, "dear": 0}, Response(count=True)),
         ({"cheap": 0, "dear": 0, "replans": False}, Response()),
         ({"preferred": STEERED}, Response(count=True)),
+        ({"preferred": STEERED, "allowed": False}, WAKE_CHEAP),
+        ({"preferred": STEERED, "allowed": False, "cheap": 0, "dear": 0}, Response(count=True)),
         ({"preferred": STEERED, "replans": False}, WAKE_CHEAP),
     ],
 )
@@ -70,6 +86,13 @@ def test_with_no_host_awake_a_node_is_woken_if_its_lease_has_room_or_else_it_is_
     assert answer({"awake": "draining"}, **lost) == WAKE_CHEAP
     assert answer({"awake": "draining"}, cheap=0, dear=0, **lost) == Response(replan=True)
     assert answer({"awake": "draining"}, cheap=0, dear=0, replans=False, **lost) == Response()
+
+
+@pytest.mark.parametrize("setting", [{}, {"preferred": STEERED, "allowed": False}])
+def test_no_node_is_woken_behind_a_lease_that_has_just_refused(setting):
+    assert answer({"awake": "lease"}, cheap=0, dear=0, relays=["cheap"], **setting) == Response(
+        count=True
+    )
 
 
 def test_a_lost_preferred_host_is_replanned_for_at_once_if_the_others_are_full():

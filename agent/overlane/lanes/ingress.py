@@ -13,7 +13,7 @@ from zlib import crc32
 from overlane.errors import NotFoundError, RefusedError
 from overlane.lanes.lane import NO_ROOM, Connection, Lane, RoomRequest
 from overlane.lanes.lease_price_cache import LeasePriceCache
-from overlane.lanes.placement import NoHostError, PlacementRequest
+from overlane.lanes.placement import NoHostError, PlacementRequest, refused_path
 from overlane.lanes.reservations import Reservation, Reservations
 from overlane.lanes.room_entry import RoomEntry
 from overlane.lanes.traffic.lane_ends import LaneEnds
@@ -256,10 +256,7 @@ class Ingress:
             return
         self.refused[service.name, error.cause] += 1
         causes = error.causes if isinstance(error, NoHostError) else {}
-        host = next((n for n, cause in causes.items() if cause in ("lease", "unprofitable")), None)
-        router = self._view.router(protocol=service.protocol)
-        route = router.route(host, service.max_rtt_ms) if host else None
-        path = route.path if route else ()
+        path = refused_path(self._view, service, causes)
         self._prices.count_demand(service, path, admitted=False)
         self.lane_refused.publish(Refusal(service, error.cause, causes, path))
         if (now := time.monotonic()) >= self._quiet_until.get(service.name, 0):

@@ -106,7 +106,7 @@ def study(snapshot: Snapshot, decided: list[Action], solve: Solve, limit_s: floa
     resized = {"/".join(a["between"]) for a in decided if a["action"] == "resize-lease"}
     if solver.solve("dimensioning", partial(leases.problem, "dimensioning"), 1 / 8):
         notes += leases.advice(solver.results["dimensioning"])
-    if solver.solve("adaptation", partial(leases.problem, "adaptation"), 1 / 7):
+    if solver.solve("adaptation", partial(leases.problem, "adaptation"), 1 / 12):
         actions += leases.rewards(solver.results["adaptation"], bool(resized))
     if solver.solve("cdn", partial(cdn.problem, snapshot), 1 / 6):
         notes.append(cdn.advice(solver.problems["cdn"], solver.results["cdn"]))

@@ -40,7 +40,7 @@ class DemandHistory:
     ) -> None:
         self.log = DemandLog(config, catalog.services, time.monotonic())
         self._config = config
-        self._lanes = ingress.lanes
+        self._ingress = ingress
         self._preferences = preferences
         self._services = catalog.services
         self._store = store
@@ -115,12 +115,14 @@ class DemandHistory:
 
     async def report(self) -> bytes:
         """Packed, as only the planner's child process looks inside; see `snapshot.unpack`."""
-        lanes = [self._describe(lane) async for lane in in_slices(list(self._lanes.values()))]
+        open_lanes = list(self._ingress.lanes.values())
+        lanes = [self._describe(lane) async for lane in in_slices(open_lanes)]
         async with self._updating:
             await self.log.end_interval(time.monotonic(), time.time())
             report = await self.log.report()
         steering = {"preferences": self._preferences.paths, "in_rooms": list(self._in_room_at)}
-        packed: bytes = msgpack.packb(report | steering | {"lanes": lanes})
+        waiting = dict(self._ingress.waiting)
+        packed: bytes = msgpack.packb(report | steering | {"lanes": lanes, "waiting": waiting})
         return packed
 
     def _describe(self, lane: Lane) -> OpenLane:

@@ -51,18 +51,25 @@ def respond(
     causes: Mapping[str, str],
     preferred: Sequence[Sequence[str]],
     replans: bool,
+    allowed: bool,
 ) -> Response:
-    """`cause` and `causes` are the refusal's. `replans` says that plans are applied unattended."""
+    """`cause` and `causes` are the refusal's.
+
+    `replans` says that plans are applied unattended, and `allowed` that one more refusal would
+    keep the service within its blocking limit.
+    """
     if cause in INCURABLE:
         return Response()
-    if replans and any(_is_merely_full(view, path, causes) for path in preferred):
-        return Response(count=True)  # the plan means to refuse some
+    planned = replans and any(_is_merely_full(view, path, causes) for path in preferred)
+    # The plan means to refuse some. Beyond that a full host is cured by a wake, and a lease is not.
+    if planned and (allowed or all(causes.get(path[-1]) == "lease" for path in preferred)):
+        return Response(count=True)
     if names := nodes_to_wake(view, leases, service, max_rtt_ms, causes):
         return Response(wake=names)
     if not replans:
         return Response()
     if not _FULL.isdisjoint(causes.values()):
-        return Response(replan=True) if preferred else Response(count=True)
+        return Response(replan=True) if preferred and not planned else Response(count=True)
     return Response(replan=bool(nodes_to_wake(view, {}, service, max_rtt_ms, causes)))
 
 
@@ -92,6 +99,8 @@ def nodes_to_wake(
     if causes is not None and not fits(service.client_need, present[view.name].free):
         return ()
     full = _full_hops(view, leases, service)
+    if leases:  # an owner's refusal is newer than its gossip
+        full |= {(view.name, name) for name, cause in (causes or {}).items() if cause == "lease"}
 
     def can_relay(name: str) -> bool:
         node = present.get(name)

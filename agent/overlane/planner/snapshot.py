@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import dropwhile, pairwise
 from typing import Any, NamedTuple
 
@@ -86,6 +86,7 @@ class Snapshot:
     demands: list[PathDemand] = field(default_factory=list)
     preferences: dict[StreamKey, tuple[tuple[str, ...], ...]] = field(default_factory=dict)
     in_rooms: set[StreamKey] = field(default_factory=set)
+    waiting: dict[StreamKey, int] = field(default_factory=dict)  # lanes, for this very plan
     histories: dict[str, tuple[float, dict[int, bytes]]] = field(default_factory=dict)
     """By ingress: its clock in hours since 1970, and its packed hours."""
     hour: int = 0
@@ -103,6 +104,7 @@ class Snapshot:
         for name, paths in report.get("preferences", {}).items():
             self.preferences[ingress, name] = tuple(map(tuple, paths))
         self.in_rooms.update((ingress, name) for name in report.get("in_rooms", ()))
+        self.waiting |= {(ingress, name): n for name, n in report.get("waiting", {}).items()}
         hours = list(dropwhile(lambda x: not unpack_hour(x[1]).counts, sorted(report["hours"])))
         self.history_s = max(self.history_s, sum(unpack_hour(x).seconds for _, x in hours))
         if hours and report["hour_s"] == self.config.hour_s:
@@ -194,9 +196,14 @@ async def pack(
     return codec.pack((fields, reports))
 
 
+@cache
+def _adapter() -> TypeAdapter[Snapshot]:
+    return TypeAdapter(Snapshot)
+
+
 def unpack(packed: bytes) -> Snapshot:
     fields, reports = codec.unpack(packed)
-    snapshot = TypeAdapter(Snapshot).validate_python(fields)
+    snapshot = _adapter().validate_python(fields)
     for ingress, report in sorted(reports.items()):
         if ingress in snapshot.nodes:
             snapshot.add_report(ingress, codec.unpack(report))

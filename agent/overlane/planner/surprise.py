@@ -14,6 +14,7 @@ MILD, SEVERE = 0.1, 0.5  # shares of the lanes within the limit that are refused
 MIN_EXCESS = 3.0  # refusals over the mild share, without which faster arrivals do no harm
 RATE_MEMORY = 500  # arrivals; a shorter one is noisier, and takes a rise for the usual rate sooner
 MIN_RATE_SAMPLE = 50  # arrivals, before which the usual rate is not known
+MAX_CREDIT = 20_000  # arrivals whose share of refusals is saved up, to cover the longest bursts
 FIRST_PAUSE = 0.1  # of the period; it doubles, up to one period, while replanning does not help
 
 
@@ -30,6 +31,7 @@ class _Evidence:
     mild: float = 0.0  # refusals beyond the limit and that share
     severe: float = 0.0
     faster: float = 0.0  # the log-likelihood ratio of twice the usual rate
+    credit: float = 0.0  # arrivals, less those that past refusals have used up
     arrivals: int = 0
     arrived_at: float = 0.0
     mean_gap_s: float = 0.0
@@ -40,6 +42,8 @@ class _Evidence:
         excess, rest = refused - self.limit, 1 - self.limit
         self.mild = min(max(0.0, self.mild + excess - MILD * rest), _bound(MILD))
         self.severe = min(max(0.0, self.severe + excess - SEVERE * rest), _bound(SEVERE))
+        spent = 1 / max(self.limit, 1 / MAX_CREDIT) if refused else 0
+        self.credit = min(max(0.0, self.credit + 1 - spent), MAX_CREDIT)
         gap_s, self.arrived_at = now - self.arrived_at, now
         if self.arrivals >= MIN_RATE_SAMPLE and self.mean_gap_s > 0:
             self.faster = max(0.0, self.faster + math.log(2) - gap_s / self.mean_gap_s)
@@ -68,6 +72,10 @@ class SurpriseDetector:
         evidence.count(False, now)
         if not evidence.mild and now >= evidence.paused_until:  # the last replan has helped
             evidence.pause_s = 0.0
+
+    def allows_refusal(self, service: str, limit: float) -> bool:
+        """Whether enough lanes have been admitted for one more refusal to be within the limit."""
+        return self.services[service].credit * limit >= 1
 
     def refused(self, service: str, limit: float, now: float) -> bool:
         """Whether to replan now. `limit` is the share of lanes that may be refused."""

@@ -74,13 +74,13 @@ class StandbyWaker:
             return coming
         if self._has_just_woken(error.causes):
             return self._tasks.spawn(asyncio.sleep(SETTLE_S, True))
-        response = self._respond(request, error)
+        limit = request.service.max_blocking
+        limit = self._settings().max_blocking if limit is None else limit
+        response = self._respond(request, error, self._detector.allows_refusal(name, limit))
         if response.wake and now >= self._failed_until.get(name, now):
             return self._share(name, self._wake(name, response.wake, "has no server with room"))
         if waits:  # the detector hears of each lane once
             return None
-        settings, limit = self._settings(), request.service.max_blocking
-        limit = settings.max_blocking if limit is None else limit
         if (response.replan and self._detector.may_replan(name, now)) or (
             response.count and self._detector.refused(name, limit, now)
         ):
@@ -124,16 +124,17 @@ class StandbyWaker:
         asleep = self._view.out_of_service
         return any(cause == "standby" and name not in asleep for name, cause in causes.items())
 
-    def _respond(self, request: PlacementRequest, error: NoHostError) -> Response:
+    def _respond(self, request: PlacementRequest, error: NoHostError, allowed: bool) -> Response:
         service, replans = request.service, self._replans()
         preferred = self._preferences.paths.get(service.name, ())
-        key = service.name, request.max_rtt_ms, tuple(error.causes.items()), preferred, replans
+        plan = preferred, replans, allowed
+        key = service.name, request.max_rtt_ms, tuple(error.causes.items()), plan
         if key not in self._responses:
             if len(self._responses) >= MAX_REMEMBERED:
                 self._responses.clear()
             refusal = request.max_rtt_ms, error.cause, error.causes
             self._responses[key] = respond(
-                self._view, self._catalog.leases, service, *refusal, preferred, replans
+                self._view, self._catalog.leases, service, *refusal, *plan
             )
         return self._responses[key]
 

@@ -19,7 +19,7 @@ RIDGE = 10.0  # slots' worth of belief in that prior
 JUDGED_DAYS = 2  # more would fit the mix better, and follow a change of habit later
 # The ages of the days in each shape, and whether it keeps to the half-hours at which meetings and
 # matches begin, rather than being smooth.
-SHAPES = (((1,), False), (range(1, 8), False), (range(1, 8), True), ((7,), False))
+SHAPES = (((1,), False), (range(1, 8), False), (range(1, 8), True), ((7,), True))
 SHAPE_ARRIVALS = 600  # that a shape's value rests on, if it can: an error of 4%
 MAX_SMOOTHING = 6  # slots to each side; more would flatten a rush hour
 ERROR_HALF_LIFE = 12  # slots; errors come in runs, so the latest count for half of the margin
@@ -74,7 +74,7 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
     shapes = _shapes(series, start, now + 2 * ahead)
     arrivals, seconds = series.arrivals[start:], series.seconds[start:]
     now, first = now - start, first - start
-    levels, counts = _levels(arrivals, seconds, shapes, first)
+    levels = _levels(arrivals, seconds, shapes, first)
     coming = _sums_ahead(shapes, ahead) / ahead
     # Each column is a moment, and each row a simple forecast made then. The last column is now.
     simple = (levels * coming[:, None, first : now + 1]).reshape(-1, now + 1 - first)
@@ -91,11 +91,11 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
     rate = float(rates[-1])
     for window in (2, 1, 0):
         level = min(max(rate, present[:, window].min()), present[:, window].max())
-        rate = _unless_broken(rate, level, counts[window], spread)
+        rate = _unless_broken(rate, level, seconds[-1 - WINDOWS[window] :].sum(), usual)
     if latest and 0 < latest.seconds < 2 * series.slot_s:
         # Past errors are between slots, and do not excuse a change within one.
-        excused = spread if latest.seconds > 0.9 * series.slot_s else 0
-        rate = _unless_broken(rate, latest.arrivals / latest.seconds, latest.arrivals, excused)
+        excused = usual if latest.seconds > 0.9 * series.slot_s else 0
+        rate = _unless_broken(rate, latest.arrivals / latest.seconds, latest.seconds, excused)
     rise = (coming[1:, -1] / coming[1:, now]).mean() if len(shapes) > 1 else 1
     if (mean := _steady_rate(arrivals, seconds, rate)) is not None:
         rate, spread = mean, min(usual, spread)  # the mix follows noise a little
@@ -126,8 +126,8 @@ def _shapes(series: Series, start: int, end: int) -> Floats:
     return np.array(rows)
 
 
-def _levels(arrivals: Floats, seconds: Floats, shapes: Floats, first: int) -> tuple[Floats, Floats]:
-    """By shape, window and moment: arrivals over what the shape expected. And the latest counts."""
+def _levels(arrivals: Floats, seconds: Floats, shapes: Floats, first: int) -> Floats:
+    """By shape, window and moment: arrivals over what the shape expected."""
     came = _running_totals(arrivals)
     expected = _running_totals(shapes[:, : len(seconds)] * seconds)
     ends = np.arange(first, len(arrivals))
@@ -136,7 +136,7 @@ def _levels(arrivals: Floats, seconds: Floats, shapes: Floats, first: int) -> tu
     counts = came[ends] - came[starts]
     shaped = expected.take(ends, axis=1)[:, None] - expected.take(starts, axis=1)
     # A window in which nothing was observed takes the shape as it is.
-    return (counts + 1e-6) / (shaped + 1e-6), counts[:, -1]
+    return (counts + 1e-6) / (shaped + 1e-6)
 
 
 def _running_totals(values: Floats) -> Floats:
@@ -161,12 +161,8 @@ def _mix(past: Floats, came: Floats) -> tuple[Floats, Floats]:
     mean = prior @ past
     scale = np.sqrt(mean + (PRIOR_ERROR * mean) ** 2 + 1)
     offsets, wanted = (past - mean) / scale, (came - mean) / scale
-    # Outliers count for less, so that one spike does not set the mix for two days.
-    sizes = np.maximum(np.abs(wanted), np.abs(offsets).max(axis=0) / 2) + 1e-9
-    trust = np.minimum(1, 2 * np.sort(sizes)[len(sizes) // 2] / sizes) ** 2
-    noise = float(trust @ wanted**2) / len(came) + 1e-6
-    trusted = offsets * trust
-    influence = np.linalg.inv(trusted @ offsets.T + RIDGE * noise * np.eye(len(past))) @ trusted
+    ridge = RIDGE * (float(np.mean(wanted**2)) + 1e-6) * np.eye(len(past))
+    influence = np.linalg.inv(offsets @ offsets.T + ridge) @ offsets
     change = influence @ wanted
     return prior * (1 - change.sum()) + change, (offsets * influence).sum(axis=0)
 
@@ -189,10 +185,9 @@ def _errors(came: Floats, expected: Floats, leverage: Floats) -> tuple[float, fl
     return math.sqrt(usual), math.sqrt(lately), typical / PROBABILITIES
 
 
-def _unless_broken(rate: float, level: float, arrivals: float, spread: float) -> float:
+def _unless_broken(rate: float, level: float, seconds: float, spread: float) -> float:
     """The mix has learnt from the past, so a level that it cannot explain overrules it."""
-    expected = arrivals * rate / level if level > 0 else 0
-    tolerance = BREAK_SIGMAS * math.sqrt(1 / max(expected, arrivals, 1) + spread**2)
+    tolerance = BREAK_SIGMAS * math.sqrt(1 / max(seconds * max(rate, level), 1) + spread**2)
     return float(level) if abs(rate - level) > tolerance * rate else rate
 
 

@@ -8,7 +8,7 @@ from overlane.planner.builder import decide
 from overlane.planner.decision.paths import CandidatePaths
 from overlane.planner.demand_log import DemandLog
 from overlane.planner.kinds import Problem, Result
-from overlane.planner.snapshot import MIN_AWAKE_PERIODS, NodeInfo, OpenLane, Snapshot
+from overlane.planner.snapshot import MIN_AWAKE_PERIODS, NodeInfo, OpenLane, Snapshot, StreamKey
 from overlane.replay.overlay import VirtualLane, VirtualOverlay
 from overlane.replay.scenario import Scenario
 from overlane.solvers import runner
@@ -42,12 +42,17 @@ class VirtualPlanner:
         self._woken_at: dict[str, float] = {}
 
     async def plan(
-        self, now_s: float, lanes: Iterable[tuple[VirtualLane, float]], *, only_adding: bool = False
+        self,
+        now_s: float,
+        lanes: Iterable[tuple[VirtualLane, float]],
+        waiting: StreamKey | None = None,
     ) -> None:
-        """`lanes` are the open ones, with when each began."""
-        plan, _ = decide(await self._snapshot(now_s, lanes), solve, self._paths)
+        """`lanes` are the open ones, with when each began. A plan for one that waits only adds."""
+        snapshot = await self._snapshot(now_s, lanes)
+        snapshot.waiting = {waiting: 1} if waiting else {}
+        plan, _ = decide(snapshot, solve, self._paths)
         for action in plan["actions"]:
-            if not (only_adding and removes_capacity(action)):
+            if not (waiting and removes_capacity(action)):
                 self._carry_out(action, now_s)
 
     def wake(self, name: str, now_s: float) -> None:

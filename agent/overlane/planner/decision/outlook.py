@@ -1,14 +1,14 @@
 """From each ingress's history to the streams that the next period is expected to bring."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import lru_cache, partial
 
 import numpy as np
 
 from overlane.planner.decision.stream import Stream, blocking_limit
 from overlane.planner.hours import SLOTS
-from overlane.planner.snapshot import HOURS_CACHED, PathDemand, Snapshot, unpack_hour
+from overlane.planner.snapshot import HOURS_CACHED, PathDemand, Snapshot, StreamKey, unpack_hour
 from overlane.policy import forecast
 from overlane.policy.error_budget import blocking_target
 from overlane.policy.forecast import NORMAL, PROBABILITIES, Count, Floats, Series
@@ -27,21 +27,21 @@ _NOTHING = np.zeros(SLOTS + 3)
 
 def expected_streams(snapshot: Snapshot) -> list[Stream]:
     """One for each ingress and service that has had any demand."""
-    present = defaultdict[str, dict[str, list[PathDemand]]](dict)
+    present = defaultdict[StreamKey, list[PathDemand]](list)
     for demand in snapshot.demands:
-        present[demand.ingress].setdefault(demand.service, []).append(demand)
-    open_lanes = defaultdict[str, dict[str, int]](lambda: defaultdict(int))
-    for lane in snapshot.lanes:
-        open_lanes[lane.path[0]][lane.service] += 1
+        present[demand.ingress, demand.service].append(demand)
+    open_lanes = Counter((lane.path[0], lane.service) for lane in snapshot.lanes)
+    histories = {ingress: _History(snapshot, ingress) for ingress in snapshot.histories}
+    keys = {(ingress, name) for ingress, each in histories.items() for name in each.services}
     streams = []
-    for ingress in sorted({*present, *open_lanes, *snapshot.histories} & snapshot.nodes.keys()):
-        history = _History(snapshot, ingress)
-        names = {*history.services, *present[ingress], *open_lanes[ingress]}
-        for name in sorted(names & snapshot.services.keys()):
-            lanes = open_lanes[ingress][name]
-            stream = history.stream(name, present[ingress].get(name, []), lanes)
+    for ingress, name in sorted(keys.union(present, open_lanes, snapshot.waiting)):
+        if ingress in snapshot.nodes and name in snapshot.services:
+            history, lanes = histories.get(ingress), open_lanes[ingress, name]
+            history = history or _History(snapshot, ingress)
+            stream = history.stream(name, present[ingress, name], lanes)
             # Lanes may have outlasted their arrivals. So many are no chance peak of a lower load.
             least = lanes - 3 * math.sqrt(lanes) if stream.erlangs.any() else lanes
+            least = max(least, snapshot.waiting.get((ingress, name), 0))
             stream.erlangs = np.maximum(stream.erlangs, least)
             streams.append(stream)
     return streams

@@ -5,17 +5,20 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence, Set
 
 from overlane.model.catalog import Service
+from overlane.model.resources import Resources
 from overlane.planner.decision.paths import Candidate, CandidatePaths, Path
 from overlane.planner.decision.pools import Split
 from overlane.planner.decision.room import lanes_on_leases, lanes_on_nodes
 from overlane.planner.decision.stream import Stream
 from overlane.planner.kinds import NoDataError, Problem, Result
 from overlane.planner.snapshot import Snapshot
+from overlane.policy.selection import fits
 
 MIN_ERLANGS = 1e-6  # a stream with less needs only a path, and no room on it
 PAYBACK_H = 6.0  # a change must pay within about one stretch of a day's rise or fall
 MIN_CHANGE_COST = 0.005  # as a share, so that equal options are not swapped on noise
 REFUSAL_FACTOR = 1000  # times the dearest way to serve a stream, so that none with a limit is left
+SMALL_INSTANCES = 0.15  # of a host; room for so much is set aside, which spares a binary for each
 TIE_BREAK = 1e-4  # of the dearest node's cost, for paths that differ in nothing else
 
 
@@ -67,10 +70,11 @@ class SteeringProblem:
         demanded = sorted({demand["service"] for demand in self._demands})
         demands = self._demands if headroom == 1 else [_scaled(x, headroom) for x in self._demands]
         nodes = snapshot.in_state("awake", "standby") | self.ingresses
+        aside = self._instances_aside()
         return {
             "kind": "steering",
-            "nodes": [self._node(name, name in fixed) for name in sorted(nodes)],
-            "services": [_terms(snapshot.services[name]) for name in demanded],
+            "nodes": [self._node(name, name in fixed, aside) for name in sorted(nodes)],
+            "services": [_terms(snapshot.services[name], not aside) for name in demanded],
             "leases": list(map(self._lease, names)),
             "demands": demands,
             "replicas": self._replicas(),
@@ -176,7 +180,16 @@ class SteeringProblem:
         overlap_h = holding_h + config.every_s / config.hour_s / 2
         return max(MIN_CHANGE_COST, min(config.min_gain, overlap_h / PAYBACK_H))
 
-    def _node(self, name: str, always_awake: bool) -> Problem:
+    def _instances_aside(self) -> dict[str, Resources]:
+        """By host, one instance of each service that might come there. Empty if any is large."""
+        aside = defaultdict[str, Resources](Resources)
+        hosted = {(x.path[-1], s.service.name) for s, some in self.options.items() for x in some}
+        for host, name in sorted(hosted):
+            aside[host] = aside[host].plus(self._snapshot.services[name].instance_need)
+        limits = (self._snapshot.nodes[host].limits.times(SMALL_INSTANCES) for host in aside)
+        return aside if all(map(fits, aside.values(), limits)) else {}
+
+    def _node(self, name: str, always_awake: bool, aside: dict[str, Resources]) -> Problem:
         node = self._snapshot.nodes[name]
         cost = node.profile.cost.per_hour
         if node.state == "standby" and not self._from_scratch:
@@ -185,7 +198,8 @@ class SteeringProblem:
             cost *= 1 + self._change_cost(4 * longest_h)
             cost += self._tie_break or TIE_BREAK
         prices = {"cost": cost, "cost_per_mbps": node.profile.cost.per_mbps_hour}
-        limits = {key: limit for key, limit in node.profile.capacity if limit is not None}
+        free = node.limits.minus(aside.get(name, Resources()))._asdict()
+        limits = {key: limit for key, limit in free.items() if limit < math.inf}
         return {"name": name, **prices, "always_awake": always_awake, **limits}
 
     def _lease(self, name: str) -> Problem:
@@ -194,13 +208,13 @@ class SteeringProblem:
         return {"between": name.split("/"), "cost_per_mbps": lease.cost_per_mbps_hour, **bounds}
 
 
-def _terms(service: Service) -> Problem:
+def _terms(service: Service, with_instance: bool) -> Problem:
     """Further instances, where each holds only so many lanes, are a cost of those lanes."""
     lane = service.lane.model_dump(exclude_defaults=True, exclude={"limit_mbps"})
     instance = {"cpu": service.instance.cpu, "memory_mib": service.instance.memory_mib}
     if most := service.instance.max_lanes:
         lane |= {key: lane.get(key, 0) + amount / most for key, amount in instance.items()}
-    return {"name": service.name, "lane": lane, "instance": instance}
+    return {"name": service.name, "lane": lane} | ({"instance": instance} if with_instance else {})
 
 
 def _scaled(demand: Problem, factor: float) -> Problem:
