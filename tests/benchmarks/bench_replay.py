@@ -50,7 +50,8 @@ def judge(board, title, result, at_most=None):
 def bench_taxi(board):
     """taxi.csv at two edges five hours apart, 100 erlangs at each one's peak, on three servers."""
     if (trace := public_data("demand/taxi.csv")) is None:
-        return board.note("skipped: it needs demand/taxi.csv under DATA")
+        board.note("skipped: it needs demand/taxi.csv under DATA")
+        return
     runs = {
         "first four days": on_three_servers(trace, days=4, every_s=600),
         "a week in September": on_three_servers(trace, days=7, every_s=300, from_day=70),
@@ -66,7 +67,8 @@ def bench_regions(board):
     """A week of taxi.csv and five-minute plans: two services, on ten regions of aws.csv."""
     trace, latency = public_data("demand/taxi.csv"), public_data("latency/aws.csv")
     if trace is None or latency is None:
-        return board.note("skipped: it needs demand/taxi.csv and latency/aws.csv under DATA")
+        board.note("skipped: it needs demand/taxi.csv and latency/aws.csv under DATA")
+        return
     ahead_h = {"us-west-2": 0, "us-east-1": 3, "eu-west-1": 8, "eu-central-1": 9}
     sources = [
         (service, edge, hours, peak)

@@ -88,9 +88,23 @@ async def test_unattended_an_unsteered_lane_wakes_a_node_too(overlay, script, ec
     assert script.verbs == ["plan"]
 
 
-async def test_a_full_preferred_path_wakes_nothing_until_it_is_a_surprise(overlay, script, echo):
-    ingress = await start(overlay, script, echo, AUTO, steer("in", "main"), spare_mbps=1)
-    script.actions = [wake("spare"), resize("in", "spare", 1, 5), resize("in", "main", 10, 2)]
+async def test_a_full_preferred_host_wakes_a_node_once_the_limit_allows_no_refusal(
+    overlay, script, echo
+):
+    ingress = await start(overlay, script, echo, AUTO, steer("in", "main"), max_blocking=0.3)
+    (first,) = await ingress.api.get("/v1/lanes")
+    for _ in range(3):
+        await ingress.api.request("DELETE", f"/v1/lanes/{first['id']}")
+        first = await open_lane(ingress, "s", ttl_s=600)
+    with pytest.raises(RefusedError):
+        await open_lane(ingress, "s")
+    assert (await open_lane(ingress, "s"))["node"] == "spare"
+    assert await counts(ingress) == [5, 1]
+
+
+async def test_where_no_wake_would_help_a_surprise_has_a_plan_made(overlay, script, echo):
+    ingress = await start(overlay, script, echo, AUTO, steer("in", "main"), spare_mbps=0)
+    script.actions = [wake("spare"), resize("in", "spare", 0, 5), resize("in", "main", 10, 2)]
     refused, lane = 0, None
     while lane is None and refused < 40:
         try:

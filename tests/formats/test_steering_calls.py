@@ -2,11 +2,14 @@
 
 import json
 import sqlite3
+from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+from overlane.planner.demand import Totals
+from overlane.planner.hours import Hour
 from overlane_protocol import calls, codec
 from tests.planner.scripted import steer
 from tests.protocol.test_calls import TABLE
@@ -42,6 +45,14 @@ async def test_stored_preferences(overlay, echo):
         db.execute("INSERT INTO documents VALUES (?, ?, ?)", (namespace, key, bytes.fromhex(value)))
     await oslo.start()
     assert await oslo.api.get("/v1/steering") == [{"service": "voice", "paths": PATHS}]
+
+
+def test_a_stored_hour():
+    packed = bytes.fromhex(json.loads((Path(__file__).parent / "7/hour.json").read_text()))
+    hour = Hour.from_plain(codec.unpack(packed))
+    assert (hour.seconds, hour.slot_s[:3]) == (450, [300, 150, 0])
+    assert hour.arrivals["voice"][:3] == [8, 4, 0]
+    assert hour.counts == {("voice", ()): Totals(10, Counter(lease=2), 600, 750)}
 
 
 async def test_release_1_0_shows_a_plan_that_steers(overlay, processes, script, echo, monkeypatch):

@@ -15,10 +15,12 @@ from overlane.planner.snapshot import NodeInfo, OpenLane, PathDemand, Snapshot
 from overlane.policy.routing import Link
 from overlane.runtime.topic import Topic
 from overlane.solvers import solve
+from overlane_protocol.envelope import REVISION
 
 
-def node(per_hour=0, state="awake", **profile):
-    profile = Profile(cost={"per_hour": per_hour}, drivers=["process"], **{"revision": 7} | profile)
+def node(per_hour=0, state="awake", per_mbps_hour=0, revision=REVISION, **profile):
+    cost = {"per_hour": per_hour, "per_mbps_hour": per_mbps_hour}
+    profile = Profile(cost=cost, drivers=["process"], revision=revision, **profile)
     return NodeInfo(profile, state=state)
 
 

@@ -65,7 +65,8 @@ def test_a_step_after_days_of_calm_is_followed_at_once(after):
 def test_a_rise_within_the_present_slot_counts_and_noise_does_not():
     calm = seen([2] * 700)
     assert forecast(calm, 1, Count(200, 20)).rate == 10
-    assert forecast(calm, 1, Count(48, 20)).rate == pytest.approx(2, rel=0.02)
+    assert forecast(calm, 1, Count(60, 20)).rate == pytest.approx(2, rel=0.02)
+    assert forecast(calm, 1, Count(60, 20, surprising=True)).rate == 3
 
 
 @pytest.mark.parametrize("noise", [0.1, 0.3])

@@ -8,10 +8,11 @@ from functools import partial
 from typing import Any
 
 from overlane.planner.actions import Action, in_order
-from overlane.planner.decision.changes import Changes, mean_blocking
+from overlane.planner.decision.changes import Changes
 from overlane.planner.decision.outlook import expected_streams
 from overlane.planner.decision.paths import CandidatePaths
 from overlane.planner.decision.problem import SteeringProblem
+from overlane.planner.decision.stream import mean_blocking, mean_tolerance
 from overlane.planner.decision.target import Target
 from overlane.planner.kinds import NoDataError, Problem, Result, cdn, design, is_solved, placement
 from overlane.planner.kinds.leases import LeaseStudy
@@ -85,7 +86,7 @@ def _solve_with_hysteresis(
     result = solve(problem := steering.as_file(), (deadline - time.monotonic()) * 0.6)
     if not (is_solved(result) and (dropped := snapshot.in_state("awake") - set(result["awake"]))):
         return problem, result
-    tolerance = max([MIN_HEADROOM * config.min_gain, *(stream.tolerance for stream in streams)])
+    tolerance = max(MIN_HEADROOM * config.min_gain, mean_tolerance(streams))
     share_s, awake = max((deadline - time.monotonic()) / 2, 1), set(result["awake"])
     higher = solve(steering.as_file(headroom=1 + tolerance), share_s)
     needed = set(higher["awake"]) if is_solved(higher) else awake

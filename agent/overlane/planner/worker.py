@@ -31,6 +31,7 @@ def main() -> None:
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # native solvers write there
     os.register_at_fork(after_in_child=answer.close)
+    runner.kind_named(DECIDING_KIND)  # now, so that the first plan with demand is not held up
     with closing(SolverProcess(_solve)) as decider:
         while size := int.from_bytes(sys.stdin.buffer.read(8)):
             fields, problems = _run(Job(*codec.unpack(sys.stdin.buffer.read(size))), decider)

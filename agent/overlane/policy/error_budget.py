@@ -6,7 +6,7 @@ was refused beyond the budget is made up for in the next hours: an integral cont
 
 import math
 
-from overlane.policy.forecast import Floats
+from overlane.policy.arrays import Floats
 
 REPAY_H = 4.0  # a shorter time chases single bursts of refusals, and makes leases swing
 STEADY_REPAY_H = 24.0  # the models are right for steady demand, so an excess is mostly chance

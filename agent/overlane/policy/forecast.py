@@ -9,9 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from overlane.policy.arrays import Floats, running_totals
+from overlane.policy.steadiness import steady_rate
 
 WINDOWS = np.array([1, 2, 4, 8, 24, 288])  # slots over which a level is measured: 5 min to a day
 PRIOR = np.array([1, 1, 1, 0.5, 0.1, 0.05])  # their weights, until there are errors to judge by
@@ -26,10 +26,7 @@ ERROR_HALF_LIFE = 12  # slots; errors come in runs, so the latest count for half
 MIN_ERRORS = 6  # to judge by; with fewer, the error is taken to be `PRIOR_ERROR`
 PRIOR_ERROR, MIN_ERROR = 0.1, 0.01
 MAX_MEASURED_ERROR = 0.2  # so that an estimate from very few arrivals inflates nothing
-BREAK_SIGMAS = 3.5  # a level this far from the forecast is a change, and not noise
-STEADY_SLOTS = (144, 72, 36)  # for which a rate has held; with fewer, any pause would be steady
-MAX_DEVIANCE = 20.5  # of six counts from their mean, which chance exceeds once in 1,000
-STEADY_WITHIN = 0.03  # of that mean, beyond which the forecast says that it is about to change
+BREAK_SIGMAS = 4.5  # a level this far from the forecast is a change, and not noise
 # Errors are summed up as the means of these quantile ranges. Refusals come from the last few.
 QUANTILES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997, 1])
 PROBABILITIES = np.diff(QUANTILES)
@@ -50,6 +47,7 @@ class Count(NamedTuple):
 
     arrivals: float
     seconds: float
+    surprising: bool = False  # their refusals have shown the last forecast to be too low
 
 
 class Forecast(NamedTuple):
@@ -96,8 +94,9 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
         # Past errors are between slots, and do not excuse a change within one.
         excused = usual if latest.seconds > 0.9 * series.slot_s else 0
         rate = _unless_broken(rate, latest.arrivals / latest.seconds, latest.seconds, excused)
+        rate = max(rate, latest.surprising * latest.arrivals / latest.seconds)
     rise = (coming[1:, -1] / coming[1:, now]).mean() if len(shapes) > 1 else 1
-    if (mean := _steady_rate(arrivals, seconds, rate)) is not None:
+    if (mean := steady_rate(arrivals[first:], seconds[first:], rate)) is not None:
         rate, spread = mean, min(usual, spread)  # the mix follows noise a little
     errors = np.maximum(-1, spread * shape)
     return Forecast(rate, errors, max(1.0, float(rise)), steady=mean is not None)
@@ -106,7 +105,7 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
 def _shapes(series: Series, start: int, end: int) -> Floats:
     """Rates for those slots, in rows: flat, and then from past days, if there are any."""
     day, known, slots = series.per_day, len(series.arrivals), np.arange(start, end)
-    totals = _running_totals(series.arrivals), _running_totals(series.seconds)
+    totals = running_totals(series.arrivals), running_totals(series.seconds)
     mean = (totals[0][-1] + 1e-3) / totals[1][-1]
     rows = [np.full(end - start, mean)]
     for ages, by_the_clock in SHAPES:
@@ -128,8 +127,8 @@ def _shapes(series: Series, start: int, end: int) -> Floats:
 
 def _levels(arrivals: Floats, seconds: Floats, shapes: Floats, first: int) -> Floats:
     """By shape, window and moment: arrivals over what the shape expected."""
-    came = _running_totals(arrivals)
-    expected = _running_totals(shapes[:, : len(seconds)] * seconds)
+    came = running_totals(arrivals)
+    expected = running_totals(shapes[:, : len(seconds)] * seconds)
     ends = np.arange(first, len(arrivals))
     starts = np.maximum(0, ends - WINDOWS[:, None])
     ends[-1] += 1  # the present sees its own unfinished slot as well
@@ -139,17 +138,11 @@ def _levels(arrivals: Floats, seconds: Floats, shapes: Floats, first: int) -> Fl
     return (counts + 1e-6) / (shaped + 1e-6)
 
 
-def _running_totals(values: Floats) -> Floats:
-    """Along the last axis, from 0."""
-    totals = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    np.cumsum(values, axis=-1, out=totals[..., 1:])
-    return totals
-
-
 def _sums_ahead(values: Floats, slots: int) -> Floats:
     """Of each run of so many values, along the last axis."""
-    totals = _running_totals(values)
-    return totals[..., slots:] - totals[..., :-slots]
+    totals = running_totals(values)
+    sums: Floats = totals[..., slots:] - totals[..., :-slots]
+    return sums
 
 
 def _mix(past: Floats, came: Floats) -> tuple[Floats, Floats]:
@@ -180,25 +173,13 @@ def _errors(came: Floats, expected: Floats, leverage: Floats) -> tuple[float, fl
     usual = max(float(excess.sum() / size.sum()), MIN_ERROR**2)
     recency = np.exp2(np.arange(-len(size), 0) / ERROR_HALF_LIFE)
     lately = max(float(recency @ excess / (recency @ size)), 0)
-    totals = _running_totals(np.sort(missed / np.sqrt(size + usual * size**2))) / len(size)
+    totals = running_totals(np.sort(missed / np.sqrt(size + usual * size**2))) / len(size)
     typical = np.diff(np.interp(QUANTILES * len(size), np.arange(len(totals)), totals))
     return math.sqrt(usual), math.sqrt(lately), typical / PROBABILITIES
 
 
 def _unless_broken(rate: float, level: float, seconds: float, spread: float) -> float:
     """The mix has learnt from the past, so a level that it cannot explain overrules it."""
-    tolerance = BREAK_SIGMAS * math.sqrt(1 / max(seconds * max(rate, level), 1) + spread**2)
-    return float(level) if abs(rate - level) > tolerance * rate else rate
-
-
-def _steady_rate(arrivals: Floats, seconds: Floats, expected: float) -> float | None:
-    """The mean of the last hours, if each had that rate and the forecast has it too."""
-    for slots in STEADY_SLOTS:
-        edges = np.linspace(max(0, len(arrivals) - 1 - slots), len(arrivals), 7).astype(int)
-        came, lasted = (np.diff(_running_totals(x)[edges]) for x in (arrivals, seconds))
-        mean = float(came.sum() / max(lasted.sum(), 1e-9))
-        deviance = ((came - mean * lasted) ** 2 / (mean * lasted + 1)).sum()
-        noise = math.sqrt(mean * lasted.max() + 1) / max(lasted.max(), 1e-9)
-        if deviance < MAX_DEVIANCE and abs(expected - mean) <= STEADY_WITHIN * mean + 2 * noise:
-            return mean
-    return None
+    # The root of a Poisson count is close to normal, with a deviation of 1/2, even if it is small.
+    off = 2 * abs(math.sqrt(level * seconds) - math.sqrt(rate * seconds))
+    return float(level) if off > BREAK_SIGMAS * math.sqrt(1 + spread**2 * rate * seconds) else rate

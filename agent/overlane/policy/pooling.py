@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaincc, gammaln
 
-from overlane.policy.forecast import Floats
+from overlane.policy.arrays import Floats
 
 MAX_WIDTH = 32  # units in the widest lane; sizes are whole numbers of units
 TRIED_AT_ONCE = 16  # sizes, in each round of the search

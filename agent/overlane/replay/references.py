@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence, Set
 import numpy as np
 
 from overlane.errors import OverlaneError
-from overlane.planner.decision.changes import mean_blocking
 from overlane.planner.decision.paths import CandidatePaths
 from overlane.planner.decision.pools import LeasePools
 from overlane.planner.decision.problem import SteeringProblem
-from overlane.planner.decision.stream import Stream, blocking_limit
+from overlane.planner.decision.stream import Stream, blocking_limit, mean_blocking
 from overlane.planner.decision.target import Target
 from overlane.planner.kinds import is_solved
 from overlane.planner.snapshot import StreamKey
@@ -99,7 +98,7 @@ def _provision(target: Target, streams: Mapping[StreamKey, Stream]) -> Provision
         leases=lease_sizes(target.snapshot.leases.keys(), target.sizes),
         awake=sorted(target.awake),
         cost=target.cost_per_hour(target.awake, target.sizes, blocking),
-        blocking=mean_blocking(blocking, list(streams.values())),
+        blocking=mean_blocking(blocking, streams.values()),
     )
 
 

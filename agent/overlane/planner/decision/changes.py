@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from overlane.planner.actions import Action, action
 from overlane.planner.decision.paths import Candidate, Path
 from overlane.planner.decision.standby import can_sleep
-from overlane.planner.decision.stream import Stream
+from overlane.planner.decision.stream import Stream, mean_blocking, mean_tolerance
 from overlane.planner.decision.target import Target, in_steps
 
 MAX_PREFERRED = 16  # paths for one service, each of which a refused lane has tried in turn
@@ -51,13 +51,13 @@ class Changes:
         kept = max(self._target.reserved_mbps.get(name, 0), idle * lease.step_mbps)
         wanted = min(now, max(wanted, in_steps(lease, kept)))
         streams = self._target.pools.streams_on.get(name, [])
-        tolerance = min((stream.tolerance for stream in streams), default=0)
-        if now == lease.bound(now) and not (
-            lease.cost_per_mbps_hour and wanted < now * (1 - tolerance)
-        ):
+        rounding = max((x.service.lane.widest_mbps for x in streams), default=0)
+        beyond_noise = now - (0 if any(x.moving for x in streams) else rounding)
+        beyond_noise *= 1 - mean_tolerance(streams)
+        if not (lease.cost_per_mbps_hour and wanted < beyond_noise):
+            wanted = min(now, lease.bound(now))
+        if wanted == now:
             return now
-        if not lease.cost_per_mbps_hour:
-            wanted = lease.bound(now)
         covering = in_steps(lease, max(wanted, used := snapshot.used_mbps(name)))
         return min(now, covering) if covering >= used - 1e-9 else now
 
@@ -130,9 +130,3 @@ class Changes:
         cost = self._snapshot.cost_per_hour(name)
         why = "the other nodes can serve the demand within every SLA"
         return action("standby", why, f"saves {cost:g} an hour", cost, node=name)
-
-
-def mean_blocking(blocking: Mapping[Stream, float], streams: Sequence[Stream]) -> float:
-    """Of all their arrivals together."""
-    arrivals = sum(stream.rate_per_hour for stream in streams)
-    return sum(x.rate_per_hour * blocking.get(x, 1) for x in streams) / arrivals if arrivals else 0

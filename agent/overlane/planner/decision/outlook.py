@@ -10,12 +10,14 @@ from overlane.planner.decision.stream import Stream, blocking_limit
 from overlane.planner.hours import SLOTS
 from overlane.planner.snapshot import HOURS_CACHED, PathDemand, Snapshot, StreamKey, unpack_hour
 from overlane.policy import forecast
+from overlane.policy.arrays import Floats
 from overlane.policy.error_budget import blocking_target
-from overlane.policy.forecast import NORMAL, PROBABILITIES, Count, Floats, Series
+from overlane.policy.forecast import NORMAL, PROBABILITIES, Count, Series
 
 MIN_SLOTS = SLOTS  # of history; with less, the present rate is simply measured
 MIN_LANES = 30  # that have ended, before the history's mean holding time is trusted
 MAX_AHEAD = 12 * SLOTS  # the shape of a day says nothing of a period that is longer
+LATE = 2 / 3  # of the period: the point at which a rising load is taken, as it refuses most later
 BOOT_H = 2 / 60  # a node is woken so long before the period that needs it
 # Shares of `min_gain`. Moving demand is followed closely, or leases would lag behind every fall.
 STEADY_TOLERANCE, MOVING_TOLERANCE = 0.5, 0.1
@@ -80,7 +82,8 @@ class _History:
         service, config = self._snapshot.services[name], self._config
         hours = np.array([rows.get(name, _NOTHING) for rows in self._hours])
         seconds = present[0].seconds if present else config.hour_s
-        latest = Count(sum(demand.arrivals for demand in present), seconds)
+        waits = (self._ingress, name) in self._snapshot.waiting
+        latest = Count(sum(demand.arrivals for demand in present), seconds, waits)
         series, holding_s = self._series(hours), _holding_s(hours, open_lanes)
         limit = blocking_limit(service, config)
         stream = partial(Stream, self._ingress, service, probabilities=PROBABILITIES)
@@ -110,6 +113,7 @@ class _History:
             limit=limit,
             rise=found.rise ** min(1, BOOT_H * config.hour_s / config.every_s),
             tolerance=config.min_gain * (STEADY_TOLERANCE if found.steady else MOVING_TOLERANCE),
+            moving=not found.steady,
         )
 
     def _series(self, hours: Floats) -> Series | None:
@@ -148,5 +152,7 @@ def _mean_load(series: Series, loads: Floats, holding_s: float, period_s: float)
     ages = (seconds.sum() - np.concatenate(([0], np.cumsum(seconds)))) / holding_s
     surviving = np.diff(np.exp(-ages)) * holding_s / np.maximum(seconds, 1e-9)
     now = float(series.arrivals[-len(seconds) :] @ surviving)
-    lag = -math.expm1(-period_s / holding_s) * holding_s / period_s
-    return lag * now + (1 - lag) * loads
+    on_average = -math.expm1(-period_s / holding_s) * holding_s / period_s
+    late = math.exp(-LATE * period_s / holding_s)
+    lag = np.where(loads > now, late, on_average)
+    return loads + lag * (now - loads)

@@ -1,11 +1,12 @@
 """The demand that a decision is made for."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 from overlane.config import PlanConfig
 from overlane.model.catalog import Service
-from overlane.policy.forecast import Floats
+from overlane.policy.arrays import Floats
 from overlane.policy.pooling import Offer
 
 LEAST_LIMIT = 1e-6  # stands for `max_blocking: 0`, which no capacity meets
@@ -30,6 +31,7 @@ class Stream:
     limit: float | None  # the blocking to size for
     rise: float = 1.0  # nodes are woken for so much more, as they take time to start
     tolerance: float = 0.0  # the share by which it may seem to fall, and be only noise
+    moving: bool = False  # it is known to be changing, so even one lane less is no mere rounding
 
     @cached_property
     def mean(self) -> float:
@@ -47,3 +49,15 @@ class Stream:
         """To one of so many pools in series, each of which gets a part of its limit and revenue."""
         limit = 1.0 if self.limit is None else self.limit / in_series
         return Offer(self.erlangs * share, width, limit, self.revenue_per_hour * share / in_series)
+
+
+def mean_blocking(blocking: Mapping[Stream, float], streams: Collection[Stream]) -> float:
+    """Of all their arrivals together."""
+    arrivals = sum(stream.rate_per_hour for stream in streams)
+    return sum(x.rate_per_hour * blocking.get(x, 1) for x in streams) / arrivals if arrivals else 0
+
+
+def mean_tolerance(streams: Collection[Stream]) -> float:
+    """Of all their load together."""
+    load = sum(stream.mean for stream in streams)
+    return sum(stream.mean * stream.tolerance for stream in streams) / load if load else 0

@@ -1,0 +1,192 @@
+"""What the one decision proposes for made-up snapshots."""
+
+import pytest
+
+from overlane.model.records import Usage
+from overlane.planner.builder import decide
+from overlane.policy.erlang import circuits_for
+from tests.planner.snapshots import demand, lane, lease, node, service, snapshot, solved
+
+EDGE = node(role="edge")
+VOICE = {"lane": {"reply_mbps": 1, "cpu": 1}, "max_blocking": 0.02}
+NEEDED = circuits_for(20, 0.02)
+
+
+def two_servers(dear_mbps=40, cheap_mbps=0, *, terms=(), nodes=(), bounds=(), used=0, **fields):
+    """Demand of 20 erlangs enters at `a`, and goes to the dear server `d` and not to `c`."""
+    leases = lease("a", "d", dear_mbps, cost_per_mbps_hour=2)
+    leases |= lease("a", "c", cheap_mbps, **dict(bounds))
+    fields = {"demands": [demand("ad", 20)], "leases": leases} | fields
+    nodes = {"a": EDGE, "c": node(5), "d": node(20)} | dict(nodes)
+    found = snapshot(nodes, [service(**VOICE | dict(terms))], **fields)
+    found.nodes["a"] = found.nodes["a"]._replace(usage=Usage(leases={"d": (0, used)}))
+    return found
+
+
+def steps(found):
+    """Each action, as its name and what it sets."""
+
+    def describe(action):
+        match action["action"]:
+            case "resize-lease":
+                return "".join(action["between"]), action["to_mbps"]
+            case "steer":
+                return "steer", ["".join(path) for path in action["paths"]]
+        return action["action"], action["node"]
+
+    return list(map(describe, decide(found, solved)[0]["actions"]))
+
+
+def connections(count, **fields):
+    return [lane(i, "a", "d", connected=True, **fields) for i in range(count)]
+
+
+def test_it_wakes_and_grows_then_steers_then_gives_up_the_rest():
+    found = two_servers(nodes={"c": node(5, "standby")})
+    made = [("wake", "c"), ("ac", NEEDED), ("steer", ["ac"])]
+    assert steps(found) == [*made, ("standby", "d"), ("ad", 0)]
+    plan = decide(found, solved)[0]
+    assert (plan["today"]["cost_per_hour"], plan["proposed"]["cost_per_hour"]) == (100, 5 + NEEDED)
+    assert 0.01 < plan["proposed"]["blocking"] <= 0.02
+
+
+def test_open_connections_keep_their_server_and_their_bandwidth():
+    found = two_servers(lanes=connections(7), used=7)
+    assert steps(found) == [("ac", NEEDED), ("steer", ["ac"]), ("ad", 7)]
+    assert "as lanes leave: d." in decide(found, solved)[0]["notes"][0]
+
+
+def test_lanes_are_moved_off_a_server_only_if_the_other_lease_has_room_for_them():
+    def sleeps(count):
+        lanes = [lane(i, "a", "d") for i in range(count)]
+        return ("standby", "d") in steps(two_servers(lanes=lanes, used=count))
+
+    assert sleeps(NEEDED) and not sleeps(NEEDED + 1)
+
+
+def test_once_it_is_there_it_proposes_nothing():
+    there = {"demands": [demand("ac", 20)], "preferences": {("a", "s"): (("a", "c"),)}}
+    assert steps(two_servers(0, NEEDED, nodes={"d": node(20, "standby")}, **there)) == []
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [{"bounds": {"max_mbps": 12}}, {"nodes": {"c": node(5, capacity={"cpu": 12, "in_mbps": 0})}}],
+    ids=["lease", "server"],
+)
+def test_leases_that_stand_in_for_each_other_add_up_to_one_pool(limit):
+    """Apart, 12 Mb/s would carry 6.6 erlangs, and the rest would need 21 more."""
+    found = two_servers(**limit, rtt_ms={"cd": 500})
+    sizes = dict(steps(found))
+    assert (sizes["ac"], sizes["ad"]) == (12, NEEDED - 12)
+    assert sorted(sizes["steer"]) == ["ac", "ad"]
+
+
+def test_what_min_mbps_pays_for_anyway_is_used_and_kept():
+    leases = lease("a", "d", 40, cost_per_mbps_hour=2, min_mbps=10) | lease("a", "c", 0)
+    sizes = dict(steps(two_servers(leases=leases, nodes={"d": node(0), "c": node(0)})))
+    assert (sizes["ad"], sizes["ac"]) == (10, NEEDED - 10)
+
+
+def test_a_lease_beyond_its_bounds_is_brought_within_them():
+    assert ("ac", NEEDED) in steps(two_servers(0, NEEDED + 1, bounds={"max_mbps": NEEDED}))
+    assert ("ac", 50) in steps(two_servers(0, 31, bounds={"min_mbps": 50}))
+
+
+def test_a_cheap_server_beyond_the_sla_is_not_used():
+    found = two_servers(terms={"max_rtt_ms": 50}, rtt_ms={"ac": 60, "cd": 45})
+    assert steps(found) == [("standby", "c"), ("ad", NEEDED)]
+
+
+def test_a_relay_is_preferred_where_it_goes_round_a_dear_lease():
+    nodes = {"a": EDGE, "d": node(), "r": node(3, role="relay")}
+
+    def paths(price):
+        leases = lease("a", "d", 40, cost_per_mbps_hour=price)
+        fields = {"demands": [demand("ad", 20)], "leases": leases}
+        return dict(steps(snapshot(nodes, [service(**VOICE)], **fields)))["steer"]
+
+    assert (paths(1), paths(0.01)) == (["ard"], ["ad"])
+
+
+@pytest.mark.parametrize(
+    ("erlangs", "state", "expected"),
+    [
+        (5, "awake", [("steer", ["am"]), ("standby", "f")]),
+        (50, "standby", [("wake", "f"), ("steer", ["af", "am"])]),
+        (19.5, "awake", [("steer", ["af", "am"])]),
+        (20.05, "standby", [("steer", ["am"])]),
+    ],
+    ids=["little", "much", "just under", "just over"],
+)
+def test_a_fixed_price_server_runs_only_while_paying_by_use_costs_more(erlangs, state, expected):
+    nodes = {"a": EDGE, "f": node(10, state), "m": node(per_mbps_hour=0.5)}
+    demands = [demand("af" if state == "awake" else "am", erlangs)]
+    assert steps(snapshot(nodes, [service(**VOICE)], demands=demands)) == expected
+
+
+def test_a_saving_that_would_not_pay_for_the_change_is_left():
+    def moves(price):
+        leases = lease("a", "d", NEEDED) | lease("a", "c", 0, cost_per_mbps_hour=price)
+        return "ac" in dict(steps(two_servers(leases=leases, nodes={"d": node(), "c": node()})))
+
+    assert moves(0.9) and not moves(0.998)
+
+
+def test_where_nothing_costs_anything_osp_is_left_to_choose():
+    nodes, fields = {"a": EDGE, "c": node(), "d": node()}, {"demands": [demand("ad", 20)]}
+    assert steps(snapshot(nodes, [service(**VOICE)], **fields)) == []
+    steered = {"preferences": {("a", "s"): (("a", "c"),)}}
+    assert steps(snapshot(nodes, [service(**VOICE)], **fields, **steered)) == [("steer", [])]
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"nodes": {"a": node(role="edge", revision=1)}},
+        {"in_rooms": {("a", "s")}},
+        {"terms": {"max_instances": 1}},
+    ],
+    ids=["release 1.0", "rooms", "max_instances"],
+)
+def test_leases_follow_the_lanes_that_cannot_be_steered(case):
+    assert steps(two_servers(**case)) == [("standby", "c"), ("ad", NEEDED)]
+
+
+def test_a_server_that_an_old_connection_holds_is_used_rather_than_paid_for_twice():
+    leases = lease("a", "d", NEEDED) | lease("a", "c", 0)
+    held = two_servers(leases=leases, lanes=connections(1, age_s=86_400), used=1)
+    assert steps(held) == [("steer", ["ad"]), ("standby", "c")]
+
+
+def test_a_service_that_nobody_asks_for_keeps_its_host_and_room_for_one_lane():
+    found = two_servers()
+    found.services["t"] = service(
+        "t", run={"endpoints": {"d": "127.0.0.1:1"}}, lane={"reply_mbps": 3}
+    )
+    found.leases |= lease("a", "d", 40, cost_per_mbps_hour=9)
+    found.graph["c"].pop("d"), found.graph["d"].pop("c")
+    assert steps(found) == [("ac", NEEDED), ("steer", ["ac"]), ("ad", 3)]
+
+
+def test_demand_beyond_all_capacity_gets_all_that_there_is():
+    nodes = {
+        name: node(9, "standby" if name == "c" else "awake", capacity={"cpu": 5}) for name in "cd"
+    }
+    plan = decide(two_servers(nodes=nodes, leases={}), solved)[0]
+    assert [action["action"] for action in plan["actions"]] == ["wake", "steer"]
+    assert plan["proposed"]["blocking"] == pytest.approx(0.54, abs=0.02)
+
+
+def test_a_service_with_no_limit_is_served_only_while_it_pays():
+    def leased(charge):
+        terms = {"max_blocking": None, "charge": charge}
+        return dict(steps(two_servers(terms=terms))).get("ac", 0)
+
+    assert leased(1e-6) == 0 < leased(0.001) < leased(0.1)
+
+
+def test_a_lane_that_waits_is_demand():
+    asleep = {"c": node(5, "standby"), "d": node(20, "draining")}
+    found = two_servers(0, nodes=asleep, demands=[], waiting={("a", "s"): 1})
+    assert steps(found) == [("wake", "c"), ("ac", circuits_for(1, 0.02))]
