@@ -87,14 +87,14 @@ def test_a_rush_hour_is_met_before_it_comes_with_no_help_from_surprises(tmp_path
     result = replayed(tmp_path, (day * 4)[:82], far={"capacity": {"cpu": 50}})
     before, rush = result.periods[2 * 79], result.periods[2 * 80]
     assert "near" not in before.awake and "near" in rush.awake
-    assert size(rush) + size(rush, "near") >= 90 and rush.refused <= LIMIT * rush.arrivals
+    assert rush.refused < result.periods[16].refused / 10  # which is the first day's
 
 
 def test_a_surprise_is_met_within_its_period(tmp_path):
     result = replayed(tmp_path, [20] * 8 + [300], every_s=3600, far={"capacity": {"cpu": 100}})
     calm, surge = result.periods[-2:]
     assert calm.awake == ["edge", "far"] and "near" in surge.awake
-    assert size(surge) + size(surge, "near") > 250 and surge.refused < 0.1 * surge.arrivals
+    assert 300 < size(surge) + size(surge, "near") < 600 and surge.refused < 0.1 * surge.arrivals
 
 
 def test_every_size_is_in_whole_steps_and_within_its_bounds(tmp_path):

@@ -14,6 +14,7 @@ MILD, SEVERE = 0.1, 0.5  # shares of the lanes within the limit that are refused
 MIN_EXCESS = 3.0  # refusals over the mild share, without which faster arrivals do no harm
 RATE_MEMORY = 500  # arrivals; a shorter one is noisier, and takes a rise for the usual rate sooner
 MIN_RATE_SAMPLE = 50  # arrivals, before which the usual rate is not known
+MAX_FIRST_PAUSE_S = 30.0  # so that a long period does not hold up a second plan for a steep rise
 MAX_CREDIT = 20_000  # arrivals whose share of refusals is saved up, to cover the longest bursts
 FIRST_PAUSE = 0.1  # of the period; it doubles, up to one period, while replanning does not help
 
@@ -89,7 +90,8 @@ class SurpriseDetector:
         evidence = self.services[service]
         if now < evidence.paused_until:
             return False
-        evidence.pause_s = min(2 * evidence.pause_s or FIRST_PAUSE * self.every_s, self.every_s)
+        first_s = min(FIRST_PAUSE * self.every_s, MAX_FIRST_PAUSE_S)
+        evidence.pause_s = min(2 * evidence.pause_s or first_s, self.every_s)
         evidence.paused_until = now + evidence.pause_s
         if evidence.faster >= THRESHOLD:  # the new plan is for the new rate
             evidence.arrivals = 0

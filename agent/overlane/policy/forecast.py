@@ -15,7 +15,7 @@ from overlane.policy.steadiness import steady_rate
 
 WINDOWS = np.array([1, 2, 4, 8, 24, 288])  # slots over which a level is measured: 5 min to a day
 PRIOR = np.array([1, 1, 1, 0.5, 0.1, 0.05])  # their weights, until there are errors to judge by
-RIDGE = 10.0  # slots' worth of belief in that prior
+RIDGE = 20.0  # slots' worth of belief in that prior
 JUDGED_DAYS = 2  # more would fit the mix better, and follow a change of habit later
 # The ages of the days in each shape, and whether it keeps to the half-hours at which meetings and
 # matches begin, rather than being smooth.
@@ -25,6 +25,7 @@ MAX_SMOOTHING = 6  # slots to each side; more would flatten a rush hour
 ERROR_HALF_LIFE = 12  # slots; errors come in runs, so the latest count for half of the margin
 MIN_ERRORS = 6  # to judge by; with fewer, the error is taken to be `PRIOR_ERROR`
 PRIOR_ERROR, MIN_ERROR = 0.1, 0.01
+FAMILIAR = 0.9  # the quantile of past forecasts up to which their errors scale with the rate
 MAX_MEASURED_ERROR = 0.2  # so that an estimate from very few arrivals inflates nothing
 BREAK_SIGMAS = 4.5  # a level this far from the forecast is a change, and not noise
 # Errors are summed up as the means of these quantile ranges. Refusals come from the last few.
@@ -48,6 +49,7 @@ class Count(NamedTuple):
     arrivals: float
     seconds: float
     surprising: bool = False  # their refusals have shown the last forecast to be too low
+    most_added: float = math.inf  # to the rate on their account, as they may be a mere burst
 
 
 class Forecast(NamedTuple):
@@ -93,12 +95,15 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
     if latest and 0 < latest.seconds < 2 * series.slot_s:
         # Past errors are between slots, and do not excuse a change within one.
         excused = usual if latest.seconds > 0.9 * series.slot_s else 0
-        rate = _unless_broken(rate, latest.arrivals / latest.seconds, latest.seconds, excused)
-        rate = max(rate, latest.surprising * latest.arrivals / latest.seconds)
+        level = latest.arrivals / latest.seconds
+        found = _unless_broken(rate, level, latest.seconds, excused)
+        rate = min(max(found, latest.surprising * level), rate + latest.most_added)
     rise = (coming[1:, -1] / coming[1:, now]).mean() if len(shapes) > 1 else 1
     if (mean := steady_rate(arrivals[first:], seconds[first:], rate)) is not None:
         rate, spread = mean, min(usual, spread)  # the mix follows noise a little
-    errors = np.maximum(-1, spread * shape)
+    # Past errors were of past rates. The jump to a far higher one is not about to multiply it again.
+    familiar = min(1, np.sort(rates)[int(FAMILIAR * len(rates))] / rate) if rate else 1
+    errors = np.maximum(-1, familiar * spread * shape + (1 - familiar) * PRIOR_ERROR * NORMAL)
     return Forecast(rate, errors, max(1.0, float(rise)), steady=mean is not None)
 
 
@@ -135,7 +140,8 @@ def _levels(arrivals: Floats, seconds: Floats, shapes: Floats, first: int) -> Fl
     counts = came[ends] - came[starts]
     shaped = expected.take(ends, axis=1)[:, None] - expected.take(starts, axis=1)
     # A window in which nothing was observed takes the shape as it is.
-    return (counts + 1e-6) / (shaped + 1e-6)
+    levels: Floats = (counts + 1e-6) / (shaped + 1e-6)
+    return levels
 
 
 def _sums_ahead(values: Floats, slots: int) -> Floats:
@@ -180,6 +186,6 @@ def _errors(came: Floats, expected: Floats, leverage: Floats) -> tuple[float, fl
 
 def _unless_broken(rate: float, level: float, seconds: float, spread: float) -> float:
     """The mix has learnt from the past, so a level that it cannot explain overrules it."""
-    # The root of a Poisson count is close to normal, with a deviation of 1/2, even if it is small.
-    off = 2 * abs(math.sqrt(level * seconds) - math.sqrt(rate * seconds))
+    # Anscombe's transform, which makes even a small Poisson count close to normal.
+    off = 2 * abs(math.sqrt(level * seconds + 3 / 8) - math.sqrt(rate * seconds + 3 / 8))
     return float(level) if off > BREAK_SIGMAS * math.sqrt(1 + spread**2 * rate * seconds) else rate

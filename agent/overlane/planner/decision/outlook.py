@@ -17,7 +17,7 @@ from overlane.policy.forecast import NORMAL, PROBABILITIES, Count, Series
 MIN_SLOTS = SLOTS  # of history; with less, the present rate is simply measured
 MIN_LANES = 30  # that have ended, before the history's mean holding time is trusted
 MAX_AHEAD = 12 * SLOTS  # the shape of a day says nothing of a period that is longer
-LATE = 2 / 3  # of the period: the point at which a rising load is taken, as it refuses most later
+MAX_EXTRAPOLATION = 8  # erlangs for each arrival in a rise, however short the time that it took
 BOOT_H = 2 / 60  # a node is woken so long before the period that needs it
 # Shares of `min_gain`. Moving demand is followed closely, or leases would lag behind every fall.
 STEADY_TOLERANCE, MOVING_TOLERANCE = 0.5, 0.1
@@ -82,18 +82,17 @@ class _History:
         service, config = self._snapshot.services[name], self._config
         hours = np.array([rows.get(name, _NOTHING) for rows in self._hours])
         seconds = present[0].seconds if present else config.hour_s
-        waits = (self._ingress, name) in self._snapshot.waiting
-        latest = Count(sum(demand.arrivals for demand in present), seconds, waits)
+        arrivals = sum(demand.arrivals for demand in present)
         series, holding_s = self._series(hours), _holding_s(hours, open_lanes)
         limit = blocking_limit(service, config)
         stream = partial(Stream, self._ingress, service, probabilities=PROBABILITIES)
 
         if series is None or holding_s is None:
             erlangs = sum(demand.erlangs for demand in present)  # low while they are building up
-            if holding_s and 2 * holding_s < self._seconds.sum() and latest.arrivals >= MIN_LANES:
-                erlangs = latest.arrivals / seconds * holding_s
-            holding_s = erlangs * seconds / max(latest.arrivals, 1) or config.every_s
-            error = forecast.measured_error(latest.arrivals)
+            if holding_s and 2 * holding_s < self._seconds.sum() and arrivals >= MIN_LANES:
+                erlangs = arrivals * min(holding_s / seconds, MAX_EXTRAPOLATION)
+            holding_s = erlangs * seconds / max(arrivals, 1) or config.every_s
+            error = forecast.measured_error(arrivals)
             return stream(
                 erlangs * (1 + error * NORMAL),
                 holding_h=holding_s / config.hour_s,
@@ -101,6 +100,8 @@ class _History:
                 tolerance=config.min_gain + error,
             )
 
+        waits = (self._ingress, name) in self._snapshot.waiting
+        latest = Count(arrivals, seconds, waits, MAX_EXTRAPOLATION * arrivals / holding_s)
         found = forecast.forecast(series, self._ahead, latest if present else None)
         loads = found.rate * (1 + found.errors) * holding_s
         if limit is not None:
@@ -152,7 +153,7 @@ def _mean_load(series: Series, loads: Floats, holding_s: float, period_s: float)
     ages = (seconds.sum() - np.concatenate(([0], np.cumsum(seconds)))) / holding_s
     surviving = np.diff(np.exp(-ages)) * holding_s / np.maximum(seconds, 1e-9)
     now = float(series.arrivals[-len(seconds) :] @ surviving)
-    on_average = -math.expm1(-period_s / holding_s) * holding_s / period_s
-    late = math.exp(-LATE * period_s / holding_s)
-    lag = np.where(loads > now, late, on_average)
+    lag = -math.expm1(-period_s / holding_s) * holding_s / period_s
+    if loads @ PROBABILITIES > now + 3 * math.sqrt(now + 1):  # a steep rise refuses most at its end
+        lag = math.exp(-period_s / holding_s)
     return loads + lag * (now - loads)
