@@ -3,8 +3,9 @@ BIN := .venv/bin
 OLDEST ?= .venv-oldest
 COMPOSE := docker compose -f docker/compose$(if $(filter-out 0,$(LOCKED)),.locked).yaml
 PYTHON_IMAGE ?= $(shell sed -n 's/^ARG PYTHON_IMAGE=//p' docker/Dockerfile)
+PLAN_TESTS := tests/planner tests/replay
 
-.PHONY: install demo image up down compose test test-trust test-servers test-packets test-oldest test-containers lint bench constraints
+.PHONY: install demo image up down compose test test-plan test-trust test-servers test-packets test-oldest test-containers lint bench constraints
 
 install: .venv/installed
 
@@ -41,7 +42,11 @@ compose: install
 # More workers than cores, because tests of live agents mostly wait.
 test: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers --ignore tests/packets \
-		--ignore tests/cluster/trust --ignore tests/servers $(ARGS)
+		--ignore tests/cluster/trust --ignore tests/servers $(PLAN_TESTS:%=--ignore %) $(ARGS)
+
+# Apart, as they keep both cores busy, which slows the tests that wait on agents.
+test-plan: install
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist worksteal $(PLAN_TESTS) $(ARGS)
 
 # Apart, as each of these waits out a lock.
 test-trust: install
@@ -65,7 +70,7 @@ $(OLDEST)/installed: pyproject.toml .ci/lower_bounds.py
 	touch $@
 
 # The tests that lean on the dependencies. Most of the others wait on agents' timers.
-OLDEST_TESTS := tests/solvers tests/files tests/model tests/api tests/test_config.py \
+OLDEST_TESTS := tests/policy tests/replay/test_run.py tests/solvers tests/files tests/model tests/api tests/test_config.py \
 	tests/test_client.py tests/cluster/test_agent.py tests/cluster/test_security.py \
 	tests/formats/test_wire.py tests/formats/test_locked.py \
 	tests/protocol/test_bad_input.py tests/protocol/test_calls.py \

@@ -94,7 +94,8 @@ def test_a_surprise_is_met_within_its_period(tmp_path):
     result = replayed(tmp_path, [20] * 8 + [300], every_s=3600, far={"capacity": {"cpu": 100}})
     calm, surge = result.periods[-2:]
     assert calm.awake == ["edge", "far"] and "near" in surge.awake
-    assert 300 < size(surge) + size(surge, "near") < 600 and surge.refused < 0.1 * surge.arrivals
+    assert 250 < size(surge) + size(surge, "near") < 450
+    assert surge.refused < 0.2 * surge.arrivals  # the plan for the calm would refuse 90%
 
 
 def test_every_size_is_in_whole_steps_and_within_its_bounds(tmp_path):

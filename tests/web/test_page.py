@@ -80,7 +80,7 @@ async def test_the_link_shows_the_whole_overlay_with_text_as_text(browser, clust
         await expect(page.locator("#map .lanes.relayed")).to_have_count(1)
         await expect(page.locator("#map .down")).to_have_count(1)
         assert page.url == cluster["c"].api.url + "/"
-        await expect(page.locator("#detours")).to_contain_text(f"a > {MARKUP} > c")
+        await expect(page.locator("#detours")).to_contain_text(f"a › {MARKUP} › c")
         await expect(page.locator("#nodes")).to_contain_text(f"via {MARKUP}")
         await expect(page.locator("#nodes")).to_contain_text("Not direct: the direct link is down")
         await page.get_by_role("img", name=MARKUP).focus()

@@ -92,7 +92,7 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
     for window in (2, 1, 0):
         level = min(max(rate, present[:, window].min()), present[:, window].max())
         rate = _unless_broken(rate, level, seconds[-1 - WINDOWS[window] :].sum(), usual)
-    if latest and 0 < latest.seconds < 2 * series.slot_s:
+    if latest and latest.seconds and (latest.surprising or latest.seconds < 2 * series.slot_s):
         # Past errors are between slots, and do not excuse a change within one.
         excused = usual if latest.seconds > 0.9 * series.slot_s else 0
         level = latest.arrivals / latest.seconds
@@ -101,8 +101,9 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
     rise = (coming[1:, -1] / coming[1:, now]).mean() if len(shapes) > 1 else 1
     if (mean := steady_rate(arrivals[first:], seconds[first:], rate)) is not None:
         rate, spread = mean, min(usual, spread)  # the mix follows noise a little
-    # Past errors were of past rates. The jump to a far higher one is not about to multiply it again.
-    familiar = min(1, np.sort(rates)[int(FAMILIAR * len(rates))] / rate) if rate else 1
+    # Past errors were of past rates. A jump to a far higher one is not about to be repeated on it.
+    judged_rates = np.sort(rates[: max(1, len(came))])
+    familiar = min(1, judged_rates[int(FAMILIAR * len(judged_rates))] / rate) if rate else 1
     errors = np.maximum(-1, familiar * spread * shape + (1 - familiar) * PRIOR_ERROR * NORMAL)
     return Forecast(rate, errors, max(1.0, float(rise)), steady=mean is not None)
 

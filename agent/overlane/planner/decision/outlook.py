@@ -17,7 +17,7 @@ from overlane.policy.forecast import NORMAL, PROBABILITIES, Count, Series
 MIN_SLOTS = SLOTS  # of history; with less, the present rate is simply measured
 MIN_LANES = 30  # that have ended, before the history's mean holding time is trusted
 MAX_AHEAD = 12 * SLOTS  # the shape of a day says nothing of a period that is longer
-MAX_EXTRAPOLATION = 8  # erlangs for each arrival in a rise, however short the time that it took
+MAX_EXTRAPOLATION = 16  # erlangs for each arrival in a rise, however short the time that it took
 BOOT_H = 2 / 60  # a node is woken so long before the period that needs it
 # Shares of `min_gain`. Moving demand is followed closely, or leases would lag behind every fall.
 STEADY_TOLERANCE, MOVING_TOLERANCE = 0.5, 0.1
