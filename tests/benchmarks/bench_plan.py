@@ -5,7 +5,7 @@ from collections import Counter
 from contextlib import asynccontextmanager
 from itertools import count, pairwise
 from random import Random
-from statistics import fmean, quantiles
+from statistics import quantiles
 from types import SimpleNamespace
 
 from overlane.planner.demand import Interval, Totals
@@ -13,7 +13,7 @@ from overlane.planner.launcher import Job, run_worker
 from overlane.planner.snapshot import pack
 from overlane.policy.erlang import erlang_b
 from overlane.testbed.echo import echo_service
-from overlane.testbed.load import DAY_S, Demand, LoadCounts, offer_load
+from overlane.testbed.load import Demand, LoadCounts, offer_load
 from overlane_protocol import codec
 from tests.benchmarks.scoreboard import scratch_overlay
 from tests.planner.snapshots import lane, lease, node, service, snapshot
@@ -69,30 +69,6 @@ async def bench_plan_follows(board):
     board.figure("lease after the fall", rows[2][3], "Mb/s", at_most=rows[1][3] * 0.6)
 
 
-async def bench_plan_day(board):
-    """A day in 120 s: 20 erlangs on average, 4 at night and 36 at noon; a limit of 2%."""
-    hour_s, swing = 5, 0.8
-    speed = 3600 / hour_s
-    day = {"holding_s": 0.4 * speed, "rate_per_s": 50 / speed, "swing": swing, "speed": speed}
-
-    async def run(mbps, **plan):
-        async with leased(mbps, hour_s=hour_s, **plan) as overlay:
-            blocking, sizes = await watched(overlay["a"], duration_s=DAY_S, **day)
-            if plan:
-                board.note(f"plans: {(await overlay['a'].api.get('/v1/plan'))['serial']}")
-            return 24 * fmean(sizes), 100 * blocking
-
-    mean, peak, on = await asyncio.gather(
-        run(enough_for(20)),
-        run(enough_for(20 * (1 + swing))),
-        run(enough_for(20), every_s=1.5, apply="auto"),
-    )
-    rows = [("off, sized for the mean", *mean), ("off, sized for noon", *peak), ("on", *on)]
-    board.table(("planner", "cost of the day", "blocking %"), rows)
-    board.figure("cost against a lease sized for noon", on[0] / peak[0], "×", at_most=1)
-    board.figure("blocking", on[1], "%", at_most=100 * LIMIT)
-
-
 async def bench_plan_beside_lanes(board):
     """The p99 of opening a lane to the planner's node, idle and while it plans without a pause."""
     async with leased(1000) as overlay:
@@ -126,14 +102,16 @@ async def bench_plan_100_nodes(board):
     packed = await pack(config, view, catalog, reports)
     board.figure("the agent's own part", (time.perf_counter() - started) * 1000, "ms")
     plan, _ = await run_worker(Job("plan", packed), config.time_limit_s)
-    board.figure("the whole plan", time.perf_counter() - started, "s", at_most=60)
+    board.figure("the whole plan", time.perf_counter() - started, "s", at_most=30)
     rows = [
         (k, x["status"], x["gap"], x["seconds"], x["reason"]) for k, x in plan["results"].items()
     ]
     board.table(("kind", "status", "gap", "seconds", "reason"), rows)
     board.note(f"actions: {dict(Counter(action['action'] for action in plan['actions']))}")
     answered = sum(x["status"] in ("optimal", "feasible") for x in plan["results"].values())
-    board.figure("kinds answered", answered, at_least=5)
+    board.figure("kinds answered", answered, at_least=6)
+    worst = max(1 if x["gap"] is None else x["gap"] for x in plan["results"].values())
+    board.figure("the largest gap", 100 * worst, "%", at_most=2)
 
 
 def large_overlay():

@@ -19,7 +19,7 @@ from overlane.planner.kinds.leases import LeaseStudy
 from overlane.planner.snapshot import Snapshot
 
 MIN_ARRIVALS = 100  # below this a rate's standard error is over 10%, so the plan is marked `thin`
-DECISION_SHARE = 0.3  # of the time limit
+DECISION_SHARE = 0.25  # of the time limit, and as much again for its hysteresis
 MIN_TIME_SHARE = 0.1  # of the time limit, for a kind that comes after others have overrun
 # A kind's time is capped by its problem's size: a small one would spend the rest on proofs.
 BASE_TIME_S, BYTES_PER_S = 5.0, 4000
@@ -55,11 +55,13 @@ def decide(snapshot: Snapshot, solve: Solve, paths: CandidatePaths | None = None
     streams = expected_streams(snapshot)
     steering = SteeringProblem(snapshot, streams, paths or CandidatePaths(snapshot))
     try:
-        problem, result = _solve_with_hysteresis(snapshot, steering, solve)
+        problem = steering.as_file()
     except NoDataError as error:
         return plan | {"skipped": {"steering": str(error)}}, {}
-    plan["results"]["steering"] = result
+    limit_s = DECISION_SHARE * snapshot.config.time_limit_s
+    plan["results"]["steering"] = result = solve(problem, limit_s)
     if is_solved(result):
+        result = _with_hysteresis(snapshot, steering, result, lambda x: solve(x, limit_s / 2))
         target = Target.of(snapshot, steering, result)
         changes = Changes(target, steering.options)
         plan["actions"] = in_order(changes.actions)
@@ -77,26 +79,27 @@ def decide(snapshot: Snapshot, solve: Solve, paths: CandidatePaths | None = None
     return plan, {"steering": problem}
 
 
-def _solve_with_hysteresis(
-    snapshot: Snapshot, steering: SteeringProblem, solve: Solve
-) -> tuple[Problem, Result]:
+def _with_hysteresis(
+    snapshot: Snapshot,
+    steering: SteeringProblem,
+    cheapest: Result,
+    solve: Callable[[Problem], Result],
+) -> Result:
     """A node that a little more demand would need stays awake, or the next plan might wake it."""
-    config, streams = snapshot.config, steering.options
-    deadline = time.monotonic() + DECISION_SHARE * config.time_limit_s
-    result = solve(problem := steering.as_file(), (deadline - time.monotonic()) * 0.6)
-    if not (is_solved(result) and (dropped := snapshot.in_state("awake") - set(result["awake"]))):
-        return problem, result
-    tolerance = max(MIN_HEADROOM * config.min_gain, mean_tolerance(streams))
-    share_s, awake = max((deadline - time.monotonic()) / 2, 1), set(result["awake"])
-    higher = solve(steering.as_file(headroom=1 + tolerance), share_s)
+    awake = set(cheapest["awake"])
+    if not (dropped := snapshot.in_state("awake") - awake):
+        return cheapest
+    tolerance = max(MIN_HEADROOM * snapshot.config.min_gain, mean_tolerance(steering.options))
+    higher = solve(steering.as_file(headroom=1 + tolerance))
     needed = set(higher["awake"]) if is_solved(higher) else awake
     # Only for as many more nodes as it takes, since an equal one may have been swapped in.
     kept = sorted(dropped & needed, key=lambda name: (snapshot.cost_per_hour(name), name))
     del kept[max(0, len(needed) - len(awake)) :]
     kept += [name for name in dropped if snapshot.nodes[name].just_woken]
-    if kept and is_solved(again := solve(revised := steering.as_file(awake.union(kept)), share_s)):
-        return revised, again
-    return problem, result
+    if not kept:
+        return cheapest
+    revised = solve(steering.as_file(keep_awake=awake.union(kept)))
+    return revised if is_solved(revised) else cheapest | {"awake": [*awake, *kept]}
 
 
 def study(snapshot: Snapshot, decided: list[Action], solve: Solve, limit_s: float) -> Part:
