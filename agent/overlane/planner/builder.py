@@ -23,6 +23,7 @@ DECISION_SHARE = 0.25  # of the time limit, and as much again for its hysteresis
 MIN_TIME_SHARE = 0.1  # of the time limit, for a kind that comes after others have overrun
 # A kind's time is capped by its problem's size: a small one would spend the rest on proofs.
 BASE_TIME_S, BYTES_PER_S = 5.0, 4000
+MAX_NAMES = 10  # in one note
 MIN_HEADROOM = 0.5  # of `min_gain`; a node sleeps only if the rest could take so much more
 
 Solve = Callable[[Problem, float], Result]
@@ -72,8 +73,11 @@ def decide(snapshot: Snapshot, solve: Solve, paths: CandidatePaths | None = None
             "servers": _servers_after(snapshot, changes.actions),
         }
         if changes.leaving:
-            names = ", ".join(changes.leaving)
-            plan["notes"].append(f"A later plan puts these on standby, as lanes leave: {names}.")
+            names = ", ".join(changes.leaving[:MAX_NAMES])
+            more = f" and {rest} more" if (rest := len(changes.leaving[MAX_NAMES:])) else ""
+            plan["notes"].append(
+                f"Later plans put these on standby, as lanes leave: {names}{more}."
+            )
     if not snapshot.complete:
         plan["notes"].append("Nothing is given up while some nodes' demand is unknown.")
     return plan, {"steering": problem}

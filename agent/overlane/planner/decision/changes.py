@@ -110,16 +110,13 @@ class Changes:
         )
         if len(options) < 2 or not matters:
             return ()
-        chosen = dict(target.splits[stream])
-        # Whatever else is paid for takes the overflow, before OSP finds a node that is to sleep.
-        paid = [x for x in options if not x.leases and target.awake.issuperset(x.path)]
+        shares = dict(target.splits[stream])
 
         def order(candidate: Candidate) -> tuple[float, bool, int, float]:
             place = now.index(candidate.path) if candidate.path in now else len(now)
-            return by_use[candidate], candidate not in chosen, place, -chosen.get(candidate, 0)
+            return by_use[candidate], not shares[candidate], place, -shares[candidate]
 
-        ranked = sorted(dict.fromkeys([*chosen, *paid]), key=order)
-        return tuple(candidate.path for candidate in ranked[:MAX_PREFERRED])
+        return tuple(candidate.path for candidate in sorted(shares, key=order)[:MAX_PREFERRED])
 
     def _wake(self, name: str) -> Action:
         cost = self._snapshot.cost_per_hour(name)

@@ -45,7 +45,7 @@ class LeasePools:
         self._leases = leases
         self._groups = defaultdict[frozenset[Direction], _Group](_Group)
         for stream, split in splits.items():
-            self._add(stream, split)
+            self._add(stream, [(candidate, share) for candidate, share in split if share])
         self._needed: defaultdict[Direction, float] = defaultdict(float)
         self.streams_on: defaultdict[str, list[Stream]] = defaultdict(list)
         for group in self._groups.values():

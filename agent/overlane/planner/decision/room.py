@@ -76,7 +76,7 @@ def blocking_at_hosts(snapshot: Snapshot, splits: Mapping[Stream, Split]) -> dic
     for stream, split in splits.items():
         fits = {x.path[-1]: lanes_that_fit(snapshot, x.path[-1], stream.service) for x, _ in split}
         size, served = sum(fits.values()), sum(share for _, share in split)
-        if split and size < math.inf and not any(x.leases for x, _ in split):
+        if served and size < math.inf and not any(x.leases for x, _ in split):
             loads = (fits[h] * part * s.erlangs for h in fits for s, part in used[h].items())
             pool = Pool([Offer(sum(loads, np.zeros(1)) / served, 1)], stream.probabilities)
             found[stream] = float(pool.blocking(np.array([size]))[0, 0])

@@ -45,7 +45,12 @@ class Target:
         # A node with no fixed price is awake to the solver, but is woken only for a use.
         used = {name for each in result["shares"] for name in each["path"]}
         free = {n for n in snapshot.in_state("standby") - used if not snapshot.cost_per_hour(n)}
-        return cls(snapshot, splits, pools, set(result["awake"]) - free, sizes, reserved)
+        awake = set(result["awake"]) - free
+        for stream, candidates in problem.options.items():
+            # Whatever else is paid for takes the overflow, with no share of its own.
+            paid = (x for x in candidates if not x.leases and awake.issuperset(x.path))
+            splits[stream] = [*(dict.fromkeys(paid, 0.0) | dict(splits[stream])).items()]
+        return cls(snapshot, splits, pools, awake, sizes, reserved)
 
     def blocking(self, sizes: Mapping[str, float]) -> dict[Stream, float]:
         """Estimated, for leases of these sizes."""
@@ -62,7 +67,7 @@ class Target:
         cost += sum(mbps * leases[name].cost_per_mbps_hour for name, mbps in sizes.items())
         for stream, split in self.splits.items():
             carried, served = stream.mean * (1 - blocking[stream]), sum(x for _, x in split)
-            cost += sum(carried * x / served * self.price_of_use(stream, c) for c, x in split)
+            cost += sum(carried * x / served * self.price_of_use(stream, c) for c, x in split if x)
         return cost
 
     def price_of_use(self, stream: Stream, candidate: Candidate) -> float:
