@@ -145,12 +145,38 @@ def test_where_nothing_costs_anything_osp_is_left_to_choose():
     [
         {"nodes": {"a": node(role="edge", revision=1)}},
         {"in_rooms": {("a", "s")}},
-        {"terms": {"max_instances": 1}},
+        {"terms": {"max_instances": 1}, "lanes": [lane(0, "a", "d")]},
     ],
-    ids=["release 1.0", "rooms", "max_instances"],
+    ids=["release 1.0", "rooms", "one instance"],
 )
 def test_leases_follow_the_lanes_that_cannot_be_steered(case):
     assert steps(two_servers(**case)) == [("standby", "c"), ("ad", NEEDED)]
+
+
+def test_unsteered_lanes_get_a_second_lease_for_what_their_host_cannot_hold():
+    nodes = {"a": node(role="edge", revision=1), "d": node(20, capacity={"cpu": 20})}
+    assert steps(two_servers(nodes=nodes, rtt_ms={"cd": 500})) == [("ac", NEEDED - 20), ("ad", 20)]
+
+
+def test_below_max_instances_lanes_are_steered_to_a_cheaper_host():
+    found = two_servers(terms={"max_instances": 2}, lanes=connections(1), used=1)
+    assert ("steer", ["ac"]) in steps(found)
+
+
+def test_a_cheaper_lease_is_left_if_its_step_is_far_too_large():
+    leases = lease("a", "d", NEEDED, cost_per_mbps_hour=1.1) | lease("a", "c", 0, step_mbps=100)
+    assert steps(two_servers(leases=leases, nodes={"c": node(), "d": node()})) == [
+        ("steer", ["ad"])
+    ]
+
+
+@pytest.mark.parametrize(("mbps", "woken"), [(NEEDED, []), (NEEDED - 0.1, [("wake", "r")])])
+def test_a_relay_needs_room_for_peaks_too_and_a_part_of_a_lane_is_none(mbps, woken):
+    nodes = {"a": EDGE, "d": node(), "q": node(role="relay", capacity={"in_mbps": mbps})}
+    nodes["r"] = node(1, "standby", role="relay")
+    fields = {"demands": [demand("aqd", 20)], "rtt_ms": {"ad": 200}}
+    found = snapshot(nodes, [service(**VOICE, max_rtt_ms=50)], **fields)
+    assert [step for step in steps(found) if step[0] == "wake"] == woken
 
 
 def test_a_server_that_an_old_connection_holds_is_used_rather_than_paid_for_twice():

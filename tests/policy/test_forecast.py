@@ -101,8 +101,20 @@ def test_refusals_beyond_the_budget_are_made_up_for_and_then_forgotten():
     calm = [0.018] * 24
     assert target_after(*calm, 0.1) < 0.5 * target_after(*calm)
     assert target_after(*calm, 0.1, *[0.005] * 12) >= target_after(*calm)
-    assert target_after(*[0.5] * 24) == pytest.approx(LEAST_SHARE * 0.02)
-    assert target_after(*[0.5] * 24, *[0] * 50) >= 0.02
+    assert target_after(*[0.09] * 24) == pytest.approx(LEAST_SHARE * 0.02)
+    assert target_after(*[0.09] * 24, *[0] * 50) >= 0.02
+
+
+def test_an_outage_is_not_made_up_for_and_a_spike_is():
+    after = [0.002] * 6
+    assert target_after(*[0.5] * 4, *after) > 0.018 > 5 * target_after(0.5, *after)
+
+
+def test_demand_that_starts_from_nothing_gets_no_margin_beyond_all_reason():
+    day = np.zeros(DAY)
+    day[108:204] = 0.3
+    found = forecast(seen(np.tile(day, 3)[108 : 2 * DAY + 120]), 2)
+    assert found.rate * (1 + found.errors.max()) < 0.5
 
 
 def test_only_moving_demand_may_spend_what_it_has_left_unused():

@@ -11,11 +11,13 @@ from overlane.policy.erlang import circuits_for, erlang_b
 from overlane.replay.file import load
 from overlane.replay.run import replay
 
-HOLDING_S, LIMIT = 600, 0.02
+LIMIT = 0.02
 SERVERS = {"near": (20, 1.0), "far": (5, 0.5)}  # the cost an hour of each, and of a Mb/s to it
 
 
-def replayed(folder, erlangs, *, every_s=1800, warm_up_h=0, seed=0, far=(), terms=()):
+def replayed(
+    folder, erlangs, *, every_s=1800, warm_up_h=0, seed=0, far=(), terms=(), holding_s=600
+):
     """`erlangs` are by the hour."""
     content = {
         "latency": {"edge": {"near": 10, "far": 40}},
@@ -28,8 +30,8 @@ def replayed(folder, erlangs, *, every_s=1800, warm_up_h=0, seed=0, far=(), term
             for name, (_, price) in SERVERS.items()
         ],
         "demand": [
-            {"service": "s", "ingress": "edge", "holding_s": HOLDING_S, "step_s": 3600}
-            | {"arrivals": [load * 3600 / HOLDING_S for load in erlangs]}
+            {"service": "s", "ingress": "edge", "holding_s": holding_s, "step_s": 3600}
+            | {"arrivals": [load * 3600 / holding_s for load in erlangs]}
         ],
         "plan": {"every_s": every_s},
         "warm_up_h": warm_up_h,
@@ -73,6 +75,12 @@ def test_the_planner_never_sees_the_future_and_a_seed_repeats(tmp_path):
     calm, storm = (replayed(tmp_path, [20] * 6 + [last]).periods for last in (20, 200))
     assert calm[:12] == storm[:12] and calm[12] != storm[12]
     assert replayed(tmp_path, [20] * 6, seed=1).periods != calm[:12]
+
+
+def test_lanes_that_last_an_hour_are_not_misjudged_on_the_days_slopes(tmp_path):
+    office = ([20] * 8 + [300] * 10 + [20] * 6) * 3
+    result = replayed(tmp_path, office, warm_up_h=48, holding_s=3600)
+    assert result.blocking <= LIMIT and result.cost < 1.2 * result.hindsight.cost
 
 
 def test_steady_demand_stays_quiet(tmp_path):

@@ -107,6 +107,11 @@ class Service(ServiceTerms):
         return ("tcp", "udp") if self.protocol == "both" else (self.protocol,)
 
     @property
+    def for_profit_alone(self) -> bool:
+        """It has a charge, and no limit on the share of its lanes that are refused."""
+        return bool(self.charge) and self.max_blocking is None
+
+    @property
     def empty_room_s(self) -> float:
         return min(self.idle_s, ROOM_GRACE_S) if self.room_grace_s is None else self.room_grace_s
 
@@ -150,6 +155,10 @@ class Lease(Model):
         return min(
             max(mbps, self.min_mbps or 0.0), math.inf if self.max_mbps is None else self.max_mbps
         )
+
+    def covering(self, mbps: float) -> float:
+        """The least capacity in whole steps that holds so much, as far as its bounds allow."""
+        return self.bound(round(math.ceil(mbps / self.step_mbps - 1e-9) * self.step_mbps, 9) + 0.0)
 
     @property
     def limit_mbps(self) -> float:

@@ -1,6 +1,5 @@
 """What a plan proposes, and what each action leaves in the catalog."""
 
-import math
 from collections.abc import Iterable
 from hashlib import blake2b
 from itertools import groupby, pairwise
@@ -106,8 +105,7 @@ def shrink_target(action: Action, lease: Lease, used_mbps: float) -> float:
     """Its `to_mbps`, raised to cover what is in use. At `from_mbps` nothing is left to give up."""
     if used_mbps <= action["to_mbps"] + TOLERANCE:
         return float(action["to_mbps"])
-    covering = round(math.ceil(used_mbps / lease.step_mbps - TOLERANCE) * lease.step_mbps, 9)
-    return float(min(lease.bound(covering), action["from_mbps"]))
+    return float(min(lease.covering(used_mbps), action["from_mbps"]))
 
 
 def confirmed(actions: list[Action], earlier: list[Action]) -> list[Action]:

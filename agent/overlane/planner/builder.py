@@ -12,7 +12,7 @@ from overlane.planner.decision.changes import Changes
 from overlane.planner.decision.outlook import expected_streams
 from overlane.planner.decision.paths import CandidatePaths
 from overlane.planner.decision.problem import SteeringProblem
-from overlane.planner.decision.stream import mean_blocking, mean_tolerance
+from overlane.planner.decision.stream import mean_blocking, mean_by_load
 from overlane.planner.decision.target import Target
 from overlane.planner.kinds import NoDataError, Problem, Result, cdn, design, is_solved, placement
 from overlane.planner.kinds.leases import LeaseStudy
@@ -24,7 +24,6 @@ MIN_TIME_SHARE = 0.1  # of the time limit, for a kind that comes after others ha
 # A kind's time is capped by its problem's size: a small one would spend the rest on proofs.
 BASE_TIME_S, BYTES_PER_S = 5.0, 4000
 MAX_NAMES = 10  # in one note
-MIN_HEADROOM = 0.5  # of `min_gain`; a node sleeps only if the rest could take so much more
 
 Solve = Callable[[Problem, float], Result]
 Part = tuple[dict[str, Any], dict[str, Problem]]  # fields of a plan, and the problems behind them
@@ -93,8 +92,8 @@ def _with_hysteresis(
     awake = set(cheapest["awake"])
     if not (dropped := snapshot.in_state("awake") - awake):
         return cheapest
-    tolerance = max(MIN_HEADROOM * snapshot.config.min_gain, mean_tolerance(steering.options))
-    higher = solve(steering.as_file(headroom=1 + tolerance))
+    headroom = mean_by_load({stream: stream.headroom for stream in steering.options})
+    higher = solve(steering.as_file(headroom=1 + headroom))
     needed = set(higher["awake"]) if is_solved(higher) else awake
     # Only for as many more nodes as it takes, since an equal one may have been swapped in.
     kept = sorted(dropped & needed, key=lambda name: (snapshot.cost_per_hour(name), name))

@@ -62,6 +62,7 @@ def respond(
         return Response()
     planned = replans and any(_is_merely_full(view, path, causes) for path in preferred)
     # The plan means to refuse some. Beyond that a full host is cured by a wake, and a lease is not.
+    allowed = allowed or service.for_profit_alone
     if planned and (allowed or all(causes.get(path[-1]) == "lease" for path in preferred)):
         return Response(count=True)
     if names := nodes_to_wake(view, leases, service, max_rtt_ms, causes):

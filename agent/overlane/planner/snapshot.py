@@ -132,7 +132,7 @@ class Snapshot:
 
     def steers(self, ingress: str, service: str) -> bool:
         """Whether preferences decide where those lanes go. A shared host is chosen otherwise."""
-        shared = (ingress, service) in self.in_rooms or self.services[service].max_instances
+        shared = (ingress, service) in self.in_rooms or self.services[service].max_instances == 1
         return self.nodes[ingress].profile.revision >= STEERING_REVISION and not shared
 
     def lane_cost_per_hour(self, service: Service, path: Sequence[str]) -> float:

@@ -11,6 +11,7 @@ from overlane.policy.arrays import Floats
 REPAY_H = 4.0  # a shorter time chases single bursts of refusals, and makes leases swing
 STEADY_REPAY_H = 24.0  # the models are right for steady demand, so an excess is mostly chance
 MAX_DEBT_H = 48.0  # of the budget, so that an old shortage is not paid for without end
+HEAVY, OUTAGE_H = 5, 3  # so many times the limit for so long is an outage, which no margin cures
 MAX_CREDIT = 0.4  # above the aim; whole steps and whole servers may leave that much of it unused
 LEAST_SHARE = 0.1  # of the limit; each halving below it costs as much, and saves ever fewer lanes
 MIN_RESERVE, MAX_RESERVE = 0.07, 0.25  # of the limit, which the aim leaves for chance
@@ -27,7 +28,9 @@ def blocking_target(
     aim = limit * (1 - min(max(reserve, MIN_RESERVE), MAX_RESERVE))
     budget, repay_h = aim * per_hour, STEADY_REPAY_H if steady else REPAY_H
     least, most, debt = -math.log1p(MAX_CREDIT) * REPAY_H * budget, MAX_DEBT_H * budget, 0.0
-    for excess in (refused - aim * arrivals).tolist():
-        debt = min(max(debt + excess, least), most)
+    heavy_h = 0
+    for came, lost in zip(arrivals.tolist(), refused.tolist(), strict=True):
+        heavy_h = heavy_h + 1 if lost > HEAVY * limit * came else 0
+        debt = 0 if heavy_h >= OUTAGE_H else min(max(debt + lost - aim * came, least), most)
     target = max(aim * math.exp(-debt / (repay_h * budget)), LEAST_SHARE * limit)
     return min(target, limit) if steady else target

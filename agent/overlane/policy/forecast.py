@@ -104,7 +104,10 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
     # Past errors were of past rates. A jump to a far higher one is not about to be repeated on it.
     judged_rates = np.sort(rates[: max(1, len(came))])
     familiar = min(1, judged_rates[int(FAMILIAR * len(judged_rates))] / rate) if rate else 1
-    errors = np.maximum(-1, familiar * spread * shape + (1 - familiar) * PRIOR_ERROR * NORMAL)
+    errors = familiar * spread * shape + (1 - familiar) * PRIOR_ERROR * NORMAL
+    # Nor does a miss at a time when nearly nothing was expected lead far beyond all that was seen.
+    highest = float(arrivals.max()) / series.slot_s
+    errors = errors.clip(-1, max(highest / rate - 1 if rate else 0, PRIOR_ERROR * NORMAL[-1]))
     return Forecast(rate, errors, max(1.0, float(rise)), steady=mean is not None)
 
 

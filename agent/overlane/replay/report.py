@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from overlane.replay.plots import Timeline
+from overlane.planner.decision.stream import blocking_limit
 from overlane.replay.result import ReplayResult
 from overlane.replay.scenario import Scenario
 from overlane.solvers.html_report import format_number, render_page
@@ -22,9 +23,16 @@ def summary(scenario: Scenario, result: ReplayResult) -> list[str | Table]:
         f"{(scenario.duration_s - scenario.warm_up_s) / hour_s:,.4g} hours{warm_up}.",
         Table("Plans", ["plan", "cost", "over hindsight", "blocking"], rows),
         _saving(result),
+        *_short_of_capacity(scenario, result),
         *([f"Its lanes would have earned {_money(result.revenue)}."] if result.revenue else []),
         *_limits(result),
     ]
+
+
+def _short_of_capacity(scenario: Scenario, result: ReplayResult) -> list[str]:
+    limits = [blocking_limit(each, scenario.config) or 1 for each in scenario.services.values()]
+    short = result.hindsight.blocking > max(limits)
+    return ["Even hindsight misses a limit: the overlay cannot serve all this demand."] * short
 
 
 def report_page(

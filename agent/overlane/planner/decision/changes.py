@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from overlane.planner.actions import Action, action
 from overlane.planner.decision.paths import Candidate, Path
 from overlane.planner.decision.standby import can_sleep
-from overlane.planner.decision.stream import Stream, mean_blocking, mean_tolerance
-from overlane.planner.decision.target import Target, in_steps
+from overlane.planner.decision.stream import Stream, mean_blocking, mean_by_load
+from overlane.planner.decision.target import Target
 
 MAX_PREFERRED = 16  # paths for one service, each of which a refused lane has tried in turn
 NEW_PERIODS = 5  # a lease that nothing could use may just be new, until so many have had demand
@@ -49,16 +49,16 @@ class Changes:
         # With no demand at all, nothing says which lease the first lane will need.
         idle = not self._options and self._target.awake.issuperset(lease.between)
         kept = max(self._target.reserved_mbps.get(name, 0), idle * lease.step_mbps)
-        wanted = min(now, max(wanted, in_steps(lease, kept)))
+        wanted = min(now, max(wanted, lease.covering(kept)))
         streams = self._target.pools.streams_on.get(name, [])
         rounding = max((x.service.lane.widest_mbps for x in streams), default=0)
         beyond_noise = now - (0 if any(x.moving for x in streams) else rounding)
-        beyond_noise *= 1 - mean_tolerance(streams)
+        beyond_noise *= 1 - mean_by_load({x: x.tolerance for x in streams})
         if not (lease.cost_per_mbps_hour and wanted < beyond_noise):
             wanted = min(now, lease.bound(now))
         if wanted == now:
             return now
-        covering = in_steps(lease, max(wanted, used := snapshot.used_mbps(name)))
+        covering = lease.covering(max(wanted, used := snapshot.used_mbps(name)))
         return min(now, covering) if covering >= used - 1e-9 else now
 
     def _resizes(self) -> Iterator[Action]:
@@ -91,7 +91,7 @@ class Changes:
         return "more capacity serves its lanes' limits and charges better"
 
     def _steer(self, stream: Stream) -> Action | None:
-        key = stream.ingress, stream.service.name
+        key = stream.key
         now = self._snapshot.preferences.get(key, ())
         paths = self._preferred(stream, now) if self._snapshot.steers(*key) else ()
         if paths == now:

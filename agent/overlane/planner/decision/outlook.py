@@ -16,11 +16,12 @@ from overlane.policy.forecast import NORMAL, PROBABILITIES, Count, Series
 
 MIN_SLOTS = SLOTS  # of history; with less, the present rate is simply measured
 MIN_LANES = 30  # that have ended, before the history's mean holding time is trusted
+MIN_HOLDING_TIMES = 30  # in a time whose mean is taken, or a rising load would shorten it
 MAX_AHEAD = 12 * SLOTS  # the shape of a day says nothing of a period that is longer
 MAX_EXTRAPOLATION = 16  # erlangs for each arrival in a rise, however short the time that it took
 BOOT_H = 2 / 60  # a node is woken so long before the period that needs it
 # Shares of `min_gain`. Moving demand is followed closely, or leases would lag behind every fall.
-STEADY_TOLERANCE, MOVING_TOLERANCE = 0.5, 0.1
+STEADY_TOLERANCE, MOVING_TOLERANCE, HEADROOM = 0.5, 0.1, 0.5
 _FOR_WANT_OF_CAPACITY = ("lease", "capacity", "standby", "unprofitable")
 
 _ADMITTED, _SHORT, _HELD_S = range(SLOTS, SLOTS + 3)  # the columns after an hour's slots
@@ -83,7 +84,7 @@ class _History:
         hours = np.array([rows.get(name, _NOTHING) for rows in self._hours])
         seconds = present[0].seconds if present else config.hour_s
         arrivals = sum(demand.arrivals for demand in present)
-        series, holding_s = self._series(hours), _holding_s(hours, open_lanes)
+        series, holding_s = self._series(hours), _holding_s(hours, open_lanes, config.hour_s)
         limit = blocking_limit(service, config)
         stream = partial(Stream, self._ingress, service, probabilities=PROBABILITIES)
 
@@ -98,6 +99,7 @@ class _History:
                 holding_h=holding_s / config.hour_s,
                 limit=limit,
                 tolerance=config.min_gain + error,
+                headroom=config.min_gain + error,
             )
 
         waits = (self._ingress, name) in self._snapshot.waiting
@@ -108,12 +110,14 @@ class _History:
             offered = hours[:, _ADMITTED] + hours[:, _SHORT]
             observed_h = float(series.seconds.sum()) / config.hour_s
             limit = blocking_target(limit, offered, hours[:, _SHORT], observed_h, found.steady)
+        noise = forecast.measured_error(float(series.arrivals[-12 * SLOTS :].sum()))
         return stream(
             loads if found.steady else _mean_load(series, loads, holding_s, config.every_s),
             holding_h=holding_s / config.hour_s,
             limit=limit,
             rise=found.rise ** min(1, BOOT_H * config.hour_s / config.every_s),
             tolerance=config.min_gain * (STEADY_TOLERANCE if found.steady else MOVING_TOLERANCE),
+            headroom=min(HEADROOM * config.min_gain, noise if found.steady else 1),
             moving=not found.steady,
         )
 
@@ -129,7 +133,7 @@ class _History:
         return Series(arrivals[first:], seconds[first:], self._slot_s, 24 * SLOTS)
 
 
-def _holding_s(hours: Floats, open_lanes: int) -> float | None:
+def _holding_s(hours: Floats, open_lanes: int, hour_s: float) -> float | None:
     """The mean of the last day with lanes, unless the last hours' is clearly another."""
     used = hours[hours[:, _HELD_S] > 0]
 
@@ -142,8 +146,8 @@ def _holding_s(hours: Floats, open_lanes: int) -> float | None:
     lanes, usual_s = day if (day := ended(24))[0] >= MIN_LANES else ended(len(used))
     if lanes < MIN_LANES:
         return None
-    lanes, lately_s = ended(2)
-    has_changed = lanes >= MIN_LANES and abs(lately_s / usual_s - 1) > 0.05 + 4 / math.sqrt(lanes)
+    lanes, lately_s = ended(max(2, math.ceil(MIN_HOLDING_TIMES * usual_s / hour_s)))
+    has_changed = lanes >= MIN_LANES and abs(lately_s / usual_s - 1) > 0.1 + 4 / math.sqrt(lanes)
     return lately_s if has_changed else usual_s
 
 

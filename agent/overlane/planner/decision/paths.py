@@ -18,6 +18,14 @@ Path = tuple[str, ...]
 Leases = tuple[tuple[str, bool], ...]  # as `Snapshot.leases_on` gives them
 
 
+class Bottleneck(NamedTuple):
+    """The node of a path that holds the fewest lanes of a service, when it is empty."""
+
+    node: str
+    lanes: float  # whole ones
+    exact: float
+
+
 class Candidate(NamedTuple):
     """One path, with what it crosses."""
 
@@ -25,6 +33,7 @@ class Candidate(NamedTuple):
     leases: Leases  # those with a capacity
     lease_price: float  # of one more Mb/s on all of those, an hour
     metered_price: float  # of one lane in use for an hour, on leases with no capacity
+    bottleneck: Bottleneck
 
 
 class CandidatePaths:
@@ -41,9 +50,10 @@ class CandidatePaths:
 
     def of(self, ingress: str, service: Service) -> list[Candidate]:
         """The nearest first."""
-        key = ingress, (*self.hosts(service),), service.max_rtt_ms, service.protocol, service.lane
+        terms = service.max_rtt_ms, service.protocol, service.host_need, service.instance_need
+        key = ingress, (*self.hosts(service),), terms
         if key not in self._found:
-            self._found[key] = self._search(ingress, service)
+            self._found[key] = [x for x in self._search(ingress, service) if x.bottleneck.lanes]
         return self._found[key]
 
     def if_usable(self, path: Path, service: Service) -> Candidate | None:
@@ -52,7 +62,9 @@ class CandidatePaths:
         if route is None or route.rtt_ms > (bound_ms or math.inf) or route.loss >= VERY_LOSSY:
             return None
         serves = path[-1] in self.hosts(service) and self._reach.forwarders.issuperset(path[1:])
-        return self._describe(path, service) if serves else None
+        return (
+            found if serves and (found := self._describe(path, service)).bottleneck.lanes else None
+        )
 
     def _search(self, ingress: str, service: Service) -> list[Candidate]:
         snapshot, protocol = self._snapshot, service.protocol
@@ -81,10 +93,11 @@ class CandidatePaths:
         ]
 
     def _detours(self, route: Route, usual: Candidate, service: Service) -> list[Candidate]:
-        """Other ways to its host, where they could be cheaper or add to a lease at its bound."""
+        """Other ways to its host, where they could be cheaper or add to a full lease or relay."""
         leases, cost = self._snapshot.leases, self._snapshot.cost_per_hour
         bounded = any(leases[name].max_mbps is not None for name, _ in usual.leases)
-        has_choice = bounded or any(map(cost, route.path[1:-1]))
+        relays = route.path[1:-1]
+        has_choice = bounded or usual.bottleneck.node in relays or any(map(cost, relays))
         if not (has_choice or usual.lease_price or usual.metered_price):
             return []
         found = [
@@ -112,4 +125,18 @@ class CandidatePaths:
         sized = tuple(hop for hop in crossed if leases[hop[0]].capacity_mbps is not None)
         prices = {hop: leases[hop[0]].cost_per_mbps_hour for hop in crossed}
         metered = sum(price for hop, price in prices.items() if hop not in sized)
-        return Candidate(path, sized, sum(prices[hop] for hop in sized), metered * mbps)
+        price, room = sum(prices[hop] for hop in sized), _bottleneck(self._snapshot, path, service)
+        return Candidate(path, sized, price, metered * mbps, room)
+
+
+def _bottleneck(snapshot: Snapshot, path: Path, service: Service) -> Bottleneck:
+    needs = dict.fromkeys(path, service.relay_need)
+    needs |= {path[0]: service.client_need, path[-1]: service.host_need}
+    exact, node = math.inf, path[-1]
+    for name, need in needs.items():
+        free = snapshot.nodes[name].limits
+        free = free.minus(service.instance_need) if name == path[-1] else free
+        each = (max(has, 0) / takes for has, takes in zip(free, need, strict=True) if takes)
+        if (lanes := min(each, default=math.inf) if min(free) >= 0 else 0) < exact:
+            exact, node = lanes, name
+    return Bottleneck(node, math.floor(exact + 1e-9) if exact < math.inf else exact, exact)

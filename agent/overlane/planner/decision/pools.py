@@ -105,7 +105,8 @@ class LeasePools:
         for each in others:
             sizes[each] = round(size * group.loads[each] / offered / pool.unit) * pool.unit
             if each != _NO_LEASE:
-                sizes[each] = min(sizes[each], self._leases[each[0]].bound(math.inf))
+                most = self._leases[each[0]].bound(sizes[each])
+                sizes[each] = min(sizes[each], math.floor(most / pool.unit + 1e-9) * pool.unit)
         served = min(1.0, sum(group.loads.values()) / offered + 1e-6)
         rest = (size if served == 1 else size * served) - sum(sizes.values())
         return sizes | {dearest: max(0, math.ceil(rest / pool.unit - 1e-6)) * pool.unit}

@@ -6,7 +6,8 @@ from collections.abc import Sequence, Set
 
 from overlane.model.catalog import Service
 from overlane.model.resources import Resources
-from overlane.planner.decision.paths import Candidate, CandidatePaths, Path
+from overlane.planner.decision.choices import Choices
+from overlane.planner.decision.paths import Candidate, CandidatePaths
 from overlane.planner.decision.pools import Split
 from overlane.planner.decision.room import lanes_on_leases, lanes_on_nodes
 from overlane.planner.decision.stream import Stream
@@ -14,10 +15,10 @@ from overlane.planner.kinds import NoDataError, Problem, Result
 from overlane.planner.snapshot import Snapshot
 from overlane.policy.selection import fits
 
-MIN_ERLANGS = 1e-6  # a stream with less needs only a path, and no room on it
 PAYBACK_H = 6.0  # a change must pay within about one stretch of a day's rise or fall
 MIN_CHANGE_COST = 0.005  # as a share, so that equal options are not swapped on noise
 REFUSAL_FACTOR = 1000  # times the dearest way to serve a stream, so that none with a limit is left
+OVERFLOW_FACTOR = 30  # likewise, for a path that unsteered lanes take only when their own is full
 SMALL_INSTANCES = 0.15  # of a host; room for so much is set aside, which spares a binary for each
 TIE_BREAK = 1e-4  # of the dearest node's cost, for paths that differ in nothing else
 
@@ -37,27 +38,19 @@ class SteeringProblem:
         self._snapshot = snapshot
         self._paths = paths
         self._from_scratch = from_scratch
-        self._seen = defaultdict[tuple[str, str], Counter[Path]](Counter)
-        for demand in (x for x in snapshot.demands if x.path):
-            self._seen[demand.ingress, demand.service][demand.path] += math.ceil(
-                demand.erlangs * 100
-            )
-        self.options = {
-            stream: found
-            for stream in streams
-            if stream.mean > MIN_ERLANGS and (found := self._options_of(stream))
-        }
+        self._choices = Choices(snapshot, streams, paths)
+        self.options = self._choices.options
         self.ingresses = {n for n, node in snapshot.nodes.items() if node.profile.role == "edge"}
         self.ingresses |= {x.ingress for x in streams} | {x.path[0] for x in snapshot.lanes}
         self._parts: list[tuple[Stream | None, float, Sequence[Candidate]]] = []
         self._demands: list[Problem] = []
         self._tie_break = TIE_BREAK * max(map(snapshot.cost_per_hour, snapshot.nodes), default=0)
-        on_leases, on_nodes = lanes_on_leases(self.options), lanes_on_nodes(snapshot, self.options)
+        self._on_leases = lanes_on_leases(self.options)
+        self._on_nodes = lanes_on_nodes(self.options, snapshot.config.max_blocking)
         for stream, candidates in self.options.items():
-            room = on_leases.get(stream) or on_nodes[stream], on_nodes.get(stream, 0)
-            for share, some in self._parts_of(stream, candidates):
-                self._parts.append((stream, share, some))
-                self._demands.append(self._demand(stream, share, some, *room))
+            for share, habit in [(1.0, None)] if from_scratch else self._choices.habits(stream):
+                self._parts.append((stream, share, candidates))
+                self._demands.append(self._demand(stream, share, habit))
         self._add_reserves()
 
     def as_file(self, keep_awake: Set[str] = frozenset(), headroom: float = 1.0) -> Problem:
@@ -93,54 +86,47 @@ class SteeringProblem:
                 reserves.append((self._snapshot.services[each["service"]], candidate))
         return {stream: list(split.items()) for stream, split in shares.items()}, reserves
 
-    def _options_of(self, stream: Stream) -> list[Candidate]:
-        key, service = (stream.ingress, stream.service.name), stream.service
-        found = self._paths.of(stream.ingress, service)
-        known = {candidate.path for candidate in found}
-        steers = self._snapshot.steers(*key)
-        in_place = self._snapshot.preferences.get(key, ()) if steers else self._seen[key]
-        others = (self._paths.if_usable(path, service) for path in in_place if path not in known)
-        return [*found, *filter(None, others)]
-
-    def _parts_of(
-        self, stream: Stream, candidates: list[Candidate]
-    ) -> list[tuple[float, Sequence[Candidate]]]:
-        """Lanes that cannot be steered go where they have gone, and leases must follow them."""
-        key = stream.ingress, stream.service.name
-        if self._snapshot.steers(*key) or not any(each.leases for each in candidates):
-            return [(1.0, candidates)]
-        seen = {x: weight for x in candidates if (weight := self._seen[key][x.path])}
-        total = sum(seen.values())
-        return [(weight / total, [x]) for x, weight in seen.items()] or [(1.0, candidates[:1])]
-
-    def _demand(
-        self, stream: Stream, share: float, some: Sequence[Candidate], leased: float, free: float
-    ) -> Problem:
-        key, mean = (stream.ingress, stream.service.name), share * stream.mean
-        in_use = self._seen[key] or Counter(self._snapshot.preferences.get(key, ())[:1])
-        change = self._change_cost(stream.holding_h)
-        paths, dearest = [], 0.0
-        for candidate in some:
-            lease_cost = candidate.lease_price * stream.service.lane.widest_mbps * share * leased
+    def _demand(self, stream: Stream, share: float, habit: Candidate | None) -> Problem:
+        service, mean, free = stream.service, share * stream.mean, self._on_nodes.get(stream, 0)
+        leased, pool_mbps = self._on_leases.get(stream, (free, 0))
+        in_use, change = self._choices.in_use(stream), self._change_cost(stream.holding_h)
+        leased_mbps, dearest = service.lane.widest_mbps * share * leased, 0.0
+        paths: list[Problem] = []
+        for candidate in self.options[stream]:
             cost = candidate.metered_price * mean
+            cost += leased_mbps * self._price_of_rounding(candidate, pool_mbps, service)
             nodes = [self._snapshot.nodes[name].profile.cost for name in candidate.path]
-            by_use = sum(x.per_mbps_hour for x in nodes) * stream.service.relay_need.in_mbps * mean
-            dearest = max(dearest, lease_cost + cost + by_use + sum(x.per_hour for x in nodes))
+            by_use = sum(x.per_mbps_hour for x in nodes) * service.relay_need.in_mbps * mean
+            running = cost + by_use + candidate.lease_price * leased_mbps
+            dearest = max(dearest, running + sum(x.per_hour for x in nodes))
             if in_use and not self._from_scratch:
-                moved = 1 - in_use[candidate.path] / in_use.total()
-                cost += moved * (change * (lease_cost + cost + by_use) + self._tie_break)
+                cost += (1 - in_use.get(candidate.path, 0)) * (change * running + self._tie_break)
             lanes = share * stream.rise * (leased if candidate.leases else free)
+            _, whole, exact = candidate.bottleneck  # a part of a lane is no room
+            lanes *= exact / whole if whole < math.inf else 1
             paths.append({"nodes": candidate.path, "cost": cost, "lanes": lanes})
+        for path in (x for x in paths if habit and x["nodes"] != habit.path):
+            path["cost"] += OVERFLOW_FACTOR * (dearest or 1)
         refusal_cost = share * stream.revenue_per_hour
         if stream.limit is not None:
-            refusal_cost += REFUSAL_FACTOR * (dearest or 1) * max(1, stream.service.priority)
+            refusal_cost += REFUSAL_FACTOR * (dearest or 1) * max(1, service.priority)
         room = {"lanes": share * leased, "mean_lanes": mean, "refusal_cost": refusal_cost}
-        return {"service": key[1], "ingress": key[0], **room, "paths": paths}
+        return {"service": service.name, "ingress": stream.ingress, **room, "paths": paths}
+
+    def _price_of_rounding(self, candidate: Candidate, mbps: float, service: Service) -> float:
+        """Of the unused part of a step on its first lease, for each Mb/s of a pool so large."""
+        if not candidate.leases:
+            return 0
+        lease = self._snapshot.leases[candidate.leases[0][0]]
+        unused = lease.covering(mbps) - lease.bound(mbps)
+        if mbps > lease.step_mbps and not self._from_scratch:  # or each step would change the path
+            unused = (lease.step_mbps - service.lane.widest_mbps) / 2
+        return max(0.0, unused) * lease.cost_per_mbps_hour / mbps
 
     def _add_reserves(self) -> None:
         """An ingress that can reach a service now must still, though nobody asks for it."""
         snapshot, awake = self._snapshot, self._snapshot.in_state("awake")
-        served = {(x.ingress, x.service.name) for x in self.options if x.limit is not None}
+        served = {x.key for x in self.options if x.limit is not None}
         stated = set()
         for ingress in sorted(self.ingresses):
             for name, service in snapshot.services.items():
@@ -166,7 +152,7 @@ class SteeringProblem:
         """Nodes that will be paid for whatever is decided, as their lanes will not leave soon."""
         snapshot = self._snapshot
         held = {name for name, node in snapshot.nodes.items() if node.keep_awake}
-        holding_h = {(x.ingress, x.service.name): x.holding_h for x in self.options}
+        holding_h = {x.key: x.holding_h for x in self.options}
         for lane in (x for x in snapshot.lanes if x.pinned or x.connected):
             key = lane.path[0], lane.service
             lasts_h = max(holding_h.get(key, 0), lane.age_s / snapshot.config.hour_s)
@@ -204,7 +190,10 @@ class SteeringProblem:
 
     def _lease(self, name: str) -> Problem:
         lease = self._snapshot.leases[name]
-        bounds = {"min_mbps": lease.min_mbps or 0, "max_mbps": lease.max_mbps}
+        least, most = lease.min_mbps or 0, lease.max_mbps
+        if most and len(widths := {x.service.lane.widest_mbps for x in self._on_leases}) == 1:
+            most = max(least, math.floor(most / min(widths) + 1e-9) * min(widths))  # whole lanes
+        bounds = {"min_mbps": least, "max_mbps": most}
         return {"between": name.split("/"), "cost_per_mbps": lease.cost_per_mbps_hour, **bounds}
 
 

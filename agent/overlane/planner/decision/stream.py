@@ -13,10 +13,10 @@ LEAST_LIMIT = 1e-6  # stands for `max_blocking: 0`, which no capacity meets
 
 
 def blocking_limit(service: Service, config: PlanConfig) -> float | None:
-    """None if it has a charge and no limit, so that profit alone decides."""
-    if service.max_blocking is not None:
-        return max(service.max_blocking, LEAST_LIMIT)
-    return None if service.charge else config.max_blocking
+    if service.for_profit_alone:
+        return None
+    limit = config.max_blocking if service.max_blocking is None else service.max_blocking
+    return max(limit, LEAST_LIMIT)
 
 
 @dataclass(eq=False)
@@ -31,7 +31,12 @@ class Stream:
     limit: float | None  # the blocking to size for
     rise: float = 1.0  # nodes are woken for so much more, as they take time to start
     tolerance: float = 0.0  # the share by which it may seem to fall, and be only noise
+    headroom: float = 0.0  # the share by which it may soon seem to rise, for which nodes stay awake
     moving: bool = False  # it is known to be changing, so even one lane less is no mere rounding
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.ingress, self.service.name
 
     @cached_property
     def mean(self) -> float:
@@ -57,7 +62,6 @@ def mean_blocking(blocking: Mapping[Stream, float], streams: Collection[Stream])
     return sum(x.rate_per_hour * blocking.get(x, 1) for x in streams) / arrivals if arrivals else 0
 
 
-def mean_tolerance(streams: Collection[Stream]) -> float:
-    """Of all their load together."""
-    load = sum(stream.mean for stream in streams)
-    return sum(stream.mean * stream.tolerance for stream in streams) / load if load else 0
+def mean_by_load(values: Mapping[Stream, float]) -> float:
+    load = sum(stream.mean for stream in values)
+    return sum(stream.mean * value for stream, value in values.items()) / load if load else 0

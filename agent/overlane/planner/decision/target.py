@@ -1,22 +1,15 @@
 """What the overlay should come to, once its lanes have followed the preferences."""
 
-import math
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 
-from overlane.model.catalog import Lease
 from overlane.planner.decision.paths import Candidate
 from overlane.planner.decision.pools import LeasePools, Split
 from overlane.planner.decision.problem import SteeringProblem
-from overlane.planner.decision.room import blocking_at_hosts
+from overlane.planner.decision.room import blocking_at_nodes
 from overlane.planner.decision.stream import Stream
 from overlane.planner.kinds import Result
 from overlane.planner.snapshot import Snapshot
-
-
-def in_steps(lease: Lease, mbps: float) -> float:
-    """The least capacity that can be bought and holds so much, as far as its bounds allow."""
-    return lease.bound(round(math.ceil(mbps / lease.step_mbps - 1e-9) * lease.step_mbps, 9) + 0.0)
 
 
 @dataclass
@@ -38,7 +31,7 @@ class Target:
             for name, _ in candidate.leases:
                 reserved[name] = max(reserved.get(name, 0), service.lane.widest_mbps)
         sizes = {
-            name: in_steps(lease, pools.needed_mbps(name))
+            name: lease.covering(pools.needed_mbps(name))
             for name, lease in snapshot.leases.items()
             if lease.capacity_mbps is not None
         }
@@ -54,7 +47,7 @@ class Target:
 
     def blocking(self, sizes: Mapping[str, float]) -> dict[Stream, float]:
         """Estimated, for leases of these sizes."""
-        found = self.pools.blocking(sizes) | blocking_at_hosts(self.snapshot, self.splits)
+        found = self.pools.blocking(sizes) | blocking_at_nodes(self.splits)
         return {
             stream: found.get(stream, 0 if split else 1) for stream, split in self.splits.items()
         }
