@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from overlane.replay.plots import Timeline
 from overlane.planner.decision.stream import blocking_limit
+from overlane.replay.plots import Timeline
 from overlane.replay.result import ReplayResult
 from overlane.replay.scenario import Scenario
 from overlane.solvers.html_report import format_number, render_page
@@ -31,7 +31,7 @@ def summary(scenario: Scenario, result: ReplayResult) -> list[str | Table]:
 
 def _short_of_capacity(scenario: Scenario, result: ReplayResult) -> list[str]:
     limits = [blocking_limit(each, scenario.config) or 1 for each in scenario.services.values()]
-    short = result.hindsight.blocking > max(limits)
+    short = result.hindsight.blocking > max(limits, default=1)
     return ["Even hindsight misses a limit: the overlay cannot serve all this demand."] * short
 
 
