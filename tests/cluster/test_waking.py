@@ -7,8 +7,9 @@ import pytest
 from overlane.errors import RefusedError
 from overlane.lanes import ingress as ingress_module
 from overlane.planner.launcher import Worker
+from overlane.testbed.echo import echo_service
 from tests.planner.scripted import Hook, capacity, carry_out, metric, resize, standby, steer, wake
-from tests.support import declare, eventually, exchange, free_port, member, open_lane
+from tests.support import datagram_echo, declare, eventually, exchange, free_port, member, open_lane
 
 AUTO = {"apply": "auto", "every_s": 3600}
 
@@ -60,6 +61,35 @@ async def test_lanes_share_the_wait_for_a_machine_to_boot(overlay, script, echo,
     assert [call["action"] for call in hook.calls] == ["standby", "wake"]
     assert await counts(ingress) == [5, 0]
     assert await metric(ingress, "lane_wait_seconds_count") >= 3
+
+
+async def test_a_machine_that_boots_is_waited_for_and_no_other_is_woken(
+    overlay, script, echo, tmp_path
+):
+    hook = Hook(tmp_path)
+    ingress = await start(overlay, script, echo, {"hook": hook.config})
+    await stop_spare(overlay)
+    await ingress.api.request("DELETE", "/v1/members/spare/drain")
+    assert [call["action"] for call in hook.calls] == ["standby", "wake"]
+    waiting = asyncio.create_task(open_lane(ingress, "s"))
+    await overlay["spare"].start()
+    assert (await waiting)["node"] == "spare" and len(hook.calls) == 2
+
+
+async def test_a_udp_flow_stays_with_a_host_that_is_put_on_standby(overlay, script, monkeypatch):
+    monkeypatch.setattr("overlane.planner.applier.EMPTY_WITHIN_S", 1.5)
+    await overlay.start_all({"a": {}, "b": {}, "in": {"role": "edge"}})
+    await overlay.settled(strict=False)
+    ingress = overlay["in"]
+    await declare(ingress, **echo_service("s", protocol="udp"))
+    lane = await open_lane(ingress, "s", ttl_s=600)
+    await eventually(lambda: datagram_echo(lane["address"], b"hello"))
+    await eventually(lambda: member(overlay["a"], lane["node"]), lambda x: x["lanes"])
+    script.actions = [standby(lane["node"])]
+    await ingress.api.request("POST", "/v1/plan")
+    (action,) = (await ingress.api.request("POST", "/v1/plan/apply"))["actions"]
+    assert action["error"] == "1 lanes could not leave it"
+    assert [each["node"] for each in await ingress.api.get("/v1/lanes")] == [lane["node"]]
 
 
 async def test_a_wake_that_fails_or_never_ends_is_a_refusal(

@@ -82,6 +82,12 @@ def test_leases_that_stand_in_for_each_other_add_up_to_one_pool(limit):
     assert sorted(sizes["steer"]) == ["ac", "ad"]
 
 
+def test_a_lease_that_is_to_shrink_is_tried_last_so_that_it_empties():
+    steered = {"preferences": {("a", "s"): (("a", "d"), ("a", "c"))}, "rtt_ms": {"cd": 500}}
+    found = two_servers(bounds={"max_mbps": 20}, used=18, **steered)
+    assert steps(found) == [("ac", 20), ("steer", ["ac", "ad"]), ("ad", 18)]
+
+
 def test_what_min_mbps_pays_for_anyway_is_used_and_kept():
     leases = lease("a", "d", 40, cost_per_mbps_hour=2, min_mbps=10) | lease("a", "c", 0)
     sizes = dict(steps(two_servers(leases=leases, nodes={"d": node(0), "c": node(0)})))
@@ -210,6 +216,41 @@ def test_a_service_with_no_limit_is_served_only_while_it_pays():
         return dict(steps(two_servers(terms=terms))).get("ac", 0)
 
     assert leased(1e-6) == 0 < leased(0.001) < leased(0.1)
+
+
+@pytest.mark.parametrize("cpu", [39, 99])
+def test_an_idle_service_takes_no_room_from_a_busy_one(cpu):
+    found = two_servers(
+        nodes={name: node(x, capacity={"cpu": 40}) for name, x in (("c", 5), ("d", 20))}
+    )
+    found.services["t"] = service("t", instance={"cpu": cpu})
+    assert steps(found) == steps(two_servers())
+
+
+def test_a_service_that_may_lose_every_lane_stops_no_decision():
+    assert ("ad", 0) in steps(two_servers(terms={"max_blocking": 1}))
+
+
+def test_min_instances_is_restored_from_standby():
+    found = two_servers(nodes={"d": node(20, "standby")}, terms={"min_instances": 2})
+    assert ("wake", "d") in steps(found)
+
+
+@pytest.mark.parametrize("failed", ["node/c", "lease/a/c"])
+def test_what_the_hook_failed_to_get_is_a_last_resort(failed):
+    def uses_c(state):
+        nodes = {"c": node(5, "standby"), "d": node(20, state)}
+        return ("wake", "c") in steps(two_servers(nodes=nodes, failed={failed}))
+
+    assert uses_c("draining") and not uses_c("awake")
+
+
+def test_connections_whose_link_has_failed_get_a_way_round_to_their_host():
+    found = two_servers(nodes={"c": node(5, "standby")}, demands=[], lanes=connections(3), used=3)
+    found.leases |= lease("c", "d", 0)
+    del found.graph["a"]["d"], found.graph["d"]["a"]
+    sizes = dict(steps(found))
+    assert (sizes["wake"], sizes["cd"], sizes["ac"]) == ("c", 3, 3 + circuits_for(3, 0.02))
 
 
 def test_a_lane_that_waits_is_demand():

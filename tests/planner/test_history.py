@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from overlane.lanes.ingress import Refusal
+from overlane.model.catalog import STANDBY
 from overlane.planner import demand_log
 from overlane.planner.demand import Interval, Totals, downsample, since_last_change
 from overlane.planner.history import NAMESPACE
@@ -139,10 +140,13 @@ async def test_a_restart_does_not_forget_the_missing_but_time_does(clock, store)
         return SimpleNamespace(nodes=nodes, out_of_service={}, **present)
 
     await Quorum(view(a=Status.ALIVE, b=Status.ALIVE, c=Status.ALIVE), store, 60).update()
-    alone = Quorum(view(a=Status.ALIVE, c=Status.LEFT), store, 60)
+    alone = Quorum(seen := view(a=Status.ALIVE, c=Status.LEFT), store, 60)
     await alone.load()
     await alone.update()
     assert alone.missing() == {"b"} and not alone.is_majority()
+    assert not alone.is_majority(to_add=True)
+    seen.out_of_service["stopped"] = STANDBY
+    assert alone.is_majority(to_add=True) and not alone.is_majority()
     clock.now += 61
     await alone.update()
     assert alone.is_majority()

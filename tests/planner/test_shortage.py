@@ -29,6 +29,7 @@ def answer(
     used=(0, 0),
     cpu=4,
     relays=(),
+    failed=(),
     **states,
 ):
     """The edge `a` leases a link to each server. `cheap` and `dear` are on standby."""
@@ -54,7 +55,9 @@ def answer(
     sizes = {"cheap": cheap, "dear": dear}
     leases = {f"a/{x}": Lease(between=("a", x), capacity_mbps=n) for x, n in sizes.items()}
     cause = next(iter(causes.values()), "standby")
-    return respond(view, leases, SERVICE, 50, cause, causes, preferred, replans, allowed)
+    return respond(
+        view, leases, SERVICE, 50, cause, causes, preferred, replans, allowed, dict(failed)
+    )
 
 
 @pytest.mark.parametrize(
@@ -62,6 +65,8 @@ def answer(
     [
         ({}, WAKE_CHEAP),
         ({"cheap": 0}, WAKE_DEAR),
+        ({"failed": {"cheap": 1}}, WAKE_DEAR),
+        ({"failed": {"cheap": 1, "dear": 2}}, WAKE_CHEAP),
         ({"cpu": 0.5}, WAKE_DEAR),
         ({"used": (0, 1)}, WAKE_DEAR),
         ({"used": (1, 0)}, WAKE_CHEAP),

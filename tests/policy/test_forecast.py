@@ -3,7 +3,15 @@ import pytest
 from scipy.stats import norm
 
 from overlane.policy.error_budget import LEAST_SHARE, blocking_target
-from overlane.policy.forecast import NORMAL, PROBABILITIES, QUANTILES, Count, Series, forecast
+from overlane.policy.forecast import (
+    NORMAL,
+    PROBABILITIES,
+    QUANTILES,
+    Count,
+    Forecast,
+    Series,
+    forecast,
+)
 
 DAY, SLOT_S = 288, 300.0
 
@@ -92,9 +100,11 @@ def test_any_history_gives_finite_figures(rates, ahead):
     assert found.rate >= 0 and found.errors.min() >= -1
 
 
-def target_after(*blocking, steady=False):
+def target_after(*blocking, steady=False, spiky=False):
     arrivals = np.full(len(blocking), 10_000.0)
-    return blocking_target(0.02, arrivals, arrivals * blocking, len(blocking), steady)
+    return blocking_target(
+        0.02, arrivals, arrivals * blocking, len(blocking), Forecast(1, NORMAL, 1, steady, spiky)
+    )
 
 
 def test_refusals_beyond_the_budget_are_made_up_for_and_then_forgotten():
@@ -119,3 +129,4 @@ def test_demand_that_starts_from_nothing_gets_no_margin_beyond_all_reason():
 
 def test_only_moving_demand_may_spend_what_it_has_left_unused():
     assert target_after(*[0] * 24) > 0.02 >= target_after(*[0] * 24, steady=True)
+    assert target_after(*[0] * 24, spiky=True) > 2 * target_after(*[0] * 24)

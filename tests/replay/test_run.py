@@ -78,9 +78,9 @@ def test_the_planner_never_sees_the_future_and_a_seed_repeats(tmp_path):
 
 
 def test_lanes_that_last_an_hour_are_not_misjudged_on_the_days_slopes(tmp_path):
-    office = ([20] * 8 + [300] * 10 + [20] * 6) * 3
-    result = replayed(tmp_path, office, warm_up_h=48, holding_s=3600)
-    assert result.blocking <= LIMIT and result.cost < 1.2 * result.hindsight.cost
+    erlangs = [160 - 140 * math.cos(math.tau * hour / 24) for hour in range(72)]
+    result = replayed(tmp_path, erlangs, warm_up_h=48, holding_s=3600)
+    assert result.blocking <= LIMIT and result.cost < 1.1 * result.hindsight.cost
 
 
 def test_steady_demand_stays_quiet(tmp_path):

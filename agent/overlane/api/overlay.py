@@ -1,5 +1,7 @@
 """Routes about members, the links and paths between them, and the ids of their keys."""
 
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +11,14 @@ from pydantic import BaseModel, SecretStr
 from overlane.api.bodies import json_list
 from overlane.api.discovery import api_urls
 from overlane.api.routes import parse_body, route
-from overlane.errors import NotFoundError
+from overlane.errors import NotFoundError, OverlaneError
 from overlane.files.validation import parse
 from overlane.mesh.key_rotation import KeyRotation
 from overlane.mesh.node import Node
 from overlane.mesh.reached import Reached, how_reached
 from overlane.mesh.view import View
 from overlane.model.base import Amount, Model, Positive
-from overlane.model.catalog import DRAIN_DEADLINE_S, NodeState
+from overlane.model.catalog import DRAIN_DEADLINE_S, STANDBY, NodeState
 from overlane.model.records import Cost, InstanceReport, Profile
 from overlane.model.resources import Capacity, Resources
 from overlane.policy.routing import measure
@@ -89,6 +91,7 @@ class OverlayRoutes:
     view: View
     catalog: LiveCatalog
     keys: KeyRotation
+    wake: Callable[[str, str], Awaitable[None]]  # a node, for a reason, through the planner
 
     @route("GET", "/v1/members", answer=list[MemberAnswer])
     async def members(self, request: web.Request) -> web.Response:
@@ -113,6 +116,10 @@ class OverlayRoutes:
         name = request.match_info["name"]
         if name not in self.catalog.nodes:
             self.view.node(name)  # raises if the name is unknown
+        if self.catalog.nodes.get(name) == STANDBY and not self.view.is_present(name):
+            self.catalog.require_operator()
+            with suppress(OverlaneError):  # the planner reports why its hook did not start it
+                await self.wake(name, "an operator asked for it")
         await self.catalog.write({f"node/{name}": None})
         return {"name": name, "draining": False}
 

@@ -103,6 +103,10 @@ class Lane:
         limit_ms = self.service.max_rtt_ms
         return None if limit_ms is None else limit_ms - self.last_mile_ms
 
+    def has_flows(self, now: float) -> bool:
+        """Whether a UDP client has used its present host lately."""
+        return now - self.reservation.flow_used_at < self.service.udp_idle_s
+
     def can_leave(self, reservation: Reservation) -> bool:
         """Whether another host would have anything to serve."""
         accepted = self.per_connection and any(self.connections_on(reservation))

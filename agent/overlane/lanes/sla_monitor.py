@@ -101,6 +101,7 @@ class SlaMonitor:
                 lane.avoid,
                 lane.per_connection,
                 reservation.room is None,
+                lane.has_flows(now),
             )
             if key not in known:
                 known[key] = self._assess(lane, reservation)
@@ -135,7 +136,8 @@ class SlaMonitor:
         blocked = "tcp" in lane.service.transports and not self._view.passes_tcp(reservation.path)
         if blocked or reservation.revoked_by or self._view.why_broken(reservation.path):
             return BROKEN
-        if (state := out_of_service.get(host)) and (state.draining or not lane.room):
+        state = out_of_service.get(host)
+        if state and (state.draining or not (lane.room or lane.has_flows(time.monotonic()))):
             return DRAINING_HOST
         return (
             DRAINING_RELAY

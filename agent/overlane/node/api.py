@@ -60,7 +60,7 @@ def wire_routes(
         base.config, base.addresses, view, gossip, mesh.keys, services, listeners, reachability
     )
     return [
-        OverlayRoutes(view, catalog, mesh.keys),
+        OverlayRoutes(view, catalog, mesh.keys, planning.planner.wake),
         CatalogRoutes(
             catalog,
             view,

@@ -8,6 +8,7 @@ from overlane.node.hosting import Hosting
 from overlane.node.lanes import Lanes
 from overlane.node.mesh import Mesh
 from overlane.planner.applier import PlanApplier
+from overlane.planner.booting import BootingNodes
 from overlane.planner.executor import ActionExecutor, move_lane, prestart
 from overlane.planner.history import DemandHistory
 from overlane.planner.maker import PlanMaker
@@ -44,9 +45,12 @@ async def wire_planner(base: Base, mesh: Mesh, hosting: Hosting, lanes: Lanes) -
     plan_events = PlanEvents(events)
     executor = ActionExecutor(config.hook, view, catalog, rpc)
     applier = PlanApplier(config, view, catalog, plans, executor, plan_events, tasks)
-    maker = PlanMaker(config, view, catalog, plans, rpc, tasks)
+    booting = BootingNodes(view, catalog)
+    maker = PlanMaker(config, view, catalog, plans, booting, rpc, tasks)
     planner = Planner(config, view, catalog, plans, maker, applier, quorum, rpc, plan_events)
-    waker = StandbyWaker(config, view, catalog, ingress, lanes.preferences, plans, planner, tasks)
+    waker = StandbyWaker(
+        config, view, catalog, ingress, lanes.preferences, plans, planner, booting, tasks
+    )
     ingress.use_waker(waker)
     for close in (history.close, plans.save):
         base.stack.push_async_callback(close)

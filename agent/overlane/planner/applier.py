@@ -12,12 +12,15 @@ from overlane.mesh.view import View
 from overlane.planner.actions import (
     Action,
     action,
+    adds_capacity,
     confirmed,
     depends_on,
+    entry_of,
     idempotency_key,
     in_steps,
     subject_of,
 )
+from overlane.planner.booting import BOOT_S, has_joined
 from overlane.planner.executor import ActionExecutor, InUseError
 from overlane.planner.plan_events import PlanEvents
 from overlane.planner.plans import Plan, Plans, why_stale
@@ -26,16 +29,10 @@ from overlane.state.catalog import LiveCatalog
 from overlane_protocol.calls import PackedPlan
 
 NO_PLAN = "There is no plan yet; `overlane plan run` makes one."
-BOOT_S = 60.0  # for a woken machine to rejoin; after that it is taken to have failed
 EMPTY_WITHIN_S = 10.0  # for lanes to leave a standby node, while a user waits
 MAX_PAUSE_S = 2.0  # under `apply: auto`, for them to leave before leases shrink to what is in use
+AVOIDED_PERIODS = 5  # after a wake or a growth has failed, and at least as long as a boot
 PAUSE_SHARE = 0.1  # of the period, if that is less
-
-
-def has_joined(view: View, name: str) -> bool:
-    """Whether lanes can be sent to it from here."""
-    known = view.is_present(name) and view.nodes[name].profile is not None
-    return known and (name == view.name or bool(view.graph.get(name)))
 
 
 @dataclass
@@ -71,6 +68,13 @@ class PlanApplier:
         self._waking = asyncio.Lock()
         self._progress: _Progress | None = None
         self._woken: dict[str, tuple[Action, float]] = {}  # with when it must have rejoined
+        self._avoided_until: dict[str, float] = {}  # by catalog entry
+
+    def failed_lately(self) -> list[str]:
+        """The nodes and leases that could not be had, as catalog entries."""
+        now = time.monotonic()
+        self._avoided_until = {x: until for x, until in self._avoided_until.items() if now < until}
+        return list(self._avoided_until)
 
     async def apply(self, id: str | None, earlier: list[Action] | None = None) -> PackedPlan:
         """Carries out what is not done yet or, given `earlier` actions, what those confirm."""
@@ -161,8 +165,13 @@ class PlanApplier:
             action["error"] = str(error)
         except OverlaneError as error:
             action |= {"status": "failed", "error": str(error)}
+            if adds_capacity(action):
+                avoided_s = max(BOOT_S, AVOIDED_PERIODS * self._config.every_s)
+                self._avoided_until[entry_of(action) or ""] = time.monotonic() + avoided_s
         else:
             action["status"] = "done"
+            if adds_capacity(action):
+                self._avoided_until.pop(entry_of(action) or "", None)
             if action["action"] == "wake" and not has_joined(self._view, action["node"]):
                 self._woken[action["node"]] = action, time.monotonic() + BOOT_S
         self._events.attempted(action, unattended=unattended)

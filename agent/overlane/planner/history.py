@@ -131,6 +131,8 @@ class DemandHistory:
             self.log.count_open(self._key_of[id], -1, now)
             self.log.count_open(key, 1, now)
             self._key_of[id] = key
-        has_flows = now - lane.reservation.flow_used_at < lane.service.udp_idle_s
-        connected, age_s = bool(lane.connections) or has_flows, round(now - lane.opened_at)
+        connected, age_s = (
+            bool(lane.connections) or lane.has_flows(now),
+            round(now - lane.opened_at),
+        )
         return OpenLane(id, *key, lane.max_path_ms, lane.pinned, connected, age_s)

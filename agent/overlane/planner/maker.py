@@ -18,6 +18,7 @@ from overlane.planner.actions import (
     in_order,
     removes_capacity,
 )
+from overlane.planner.booting import BootingNodes
 from overlane.planner.launcher import DECIDING_KIND, NO_PROBLEMS, Job, Worker
 from overlane.planner.plans import Plan, Plans, Settings, basis_of
 from overlane.planner.studies import Fields, Studies, failed_fields
@@ -51,6 +52,7 @@ class PlanMaker:
         view: View,
         catalog: LiveCatalog,
         plans: Plans,
+        booting: BootingNodes,
         rpc: Rpc,
         tasks: Tasks,
     ) -> None:
@@ -59,15 +61,20 @@ class PlanMaker:
         self._view = view
         self._catalog = catalog
         self._plans = plans
+        self._booting = booting
         self._rpc = rpc
         self._worker = Worker()
         tasks.spawn(self._close_with_agent())
 
-    async def make(self, trigger: Trigger, missing: Callable[[], set[str]]) -> Made:
+    async def make(
+        self, trigger: Trigger, missing: Callable[[], set[str]], failed: list[str]
+    ) -> Made:
         config, began_at = self._config, time.monotonic()
         reports, failures = await self._rpc.call_all(calls.REPORT_DEMAND, None)
         basis = await basis_of(self._view, self._catalog)
-        packed = await snapshot.pack(config, self._view, self._catalog, reports)
+        packed = await snapshot.pack(
+            config, self._view, self._catalog, reports, self._booting.names(), failed
+        )
         await self._plans.refresh()
         first = trigger == "period" and not self.studies.made
         if first or trigger == "request" or config.apply == "manual":

@@ -5,6 +5,7 @@ import json
 import math
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Literal
 
 from overlane.config import PlanConfig
@@ -77,10 +78,18 @@ class Quorum:
         left = {name for name, node in view.nodes.items() if node.member.status is Status.LEFT}
         return absent - left - view.out_of_service.keys()
 
-    def is_majority(self, answered: int | None = None) -> bool:
-        """Counts the members that are present or, if given, those that `answered` a call."""
-        present = sum(1 for _ in self._view.present())
-        return 2 * (present if answered is None else answered) > present + len(self.missing())
+    def is_majority(self, answered: int | None = None, *, to_add: bool = False) -> bool:
+        """Counts the members that are present or, if given, those that `answered` a call.
+
+        `to_add` capacity, the machines that a plan has stopped count too. Or else one failure
+        among the few that are left would keep them all stopped.
+        """
+        view = self._view
+        present = sum(1 for _ in view.present())
+        standby = (name for name, state in view.out_of_service.items() if not state.draining)
+        stopped = sum(not view.is_present(name) for name in standby) if to_add else 0
+        votes = (present if answered is None else answered) + stopped
+        return 2 * votes > present + stopped + len(self.missing())
 
 
 class Planner:
@@ -196,7 +205,7 @@ class Planner:
         return Replanned(stamps, tuple(x["node"] for x in done if x["action"] == "wake"))
 
     async def _serve_wake(self, caller: str, wake: Wake) -> None:
-        if not self.quorum.is_majority():
+        if not self.quorum.is_majority(to_add=True):
             raise RefusedError(f"{self._view.name} is cut off from most members.")
         await self._applier.wake(wake.node, wake.reason)
 
@@ -225,13 +234,16 @@ class Planner:
                 self._due_at = now + self._config.every_s
             elif trigger == "period":
                 self._due_at = now + until_next_period_s(time.time(), self._config.every_s)
-            made = await self._maker.make(trigger, self.quorum.missing)
+            made = await self._maker.make(
+                trigger, self.quorum.missing, self._applier.failed_lately()
+            )
             self._events.made(made.plan)
             return await self._auto_apply(made) if self._config.apply == "auto" else made.packed
 
     async def _auto_apply(self, made: Made) -> PackedPlan:
         """A node that is cut off says so even of an empty plan, as it may see no host at all."""
-        if not (self.quorum.is_majority(made.answered) and self.quorum.is_majority()):
+        is_majority = partial(self.quorum.is_majority, to_add=made.plan["trigger"] == "surprise")
+        if not (is_majority(made.answered) and is_majority()):
             why = f"{self._view.name} is cut off from most members."
         elif not made.plan["actions"]:
             return made.packed

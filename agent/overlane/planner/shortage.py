@@ -1,5 +1,6 @@
 """What an ingress does for a lane that no server took: wake nodes, replan or refuse. No I/O."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, permutations
@@ -12,6 +13,7 @@ from overlane.policy.routing import Graph, Router
 from overlane.policy.selection import TOLERANCE, fits, need_at_host, why_not_host
 
 INCURABLE = ("busy", "catalog", "max_instances", "room", "unprofitable")  # by more capacity
+_NEVER: Mapping[str, float] = {}
 _FULL = frozenset(("capacity", "exhausted", "lease"))
 
 
@@ -52,6 +54,7 @@ def respond(
     preferred: Sequence[Sequence[str]],
     replans: bool,
     allowed: bool,
+    failed_at: Mapping[str, float] = _NEVER,
 ) -> Response:
     """`cause` and `causes` are the refusal's.
 
@@ -65,7 +68,7 @@ def respond(
     allowed = allowed or service.for_profit_alone
     if planned and (allowed or all(causes.get(path[-1]) == "lease" for path in preferred)):
         return Response(count=True)
-    if names := nodes_to_wake(view, leases, service, max_rtt_ms, causes):
+    if names := nodes_to_wake(view, leases, service, max_rtt_ms, causes, failed_at):
         return Response(wake=names)
     if not replans:
         return Response()
@@ -88,10 +91,12 @@ def nodes_to_wake(
     service: Service,
     max_rtt_ms: float | None,
     causes: Mapping[str, str] | None,
+    failed_at: Mapping[str, float] = _NEVER,
 ) -> tuple[str, ...]:
     """The cheapest set of standby hosts and relays with which one more lane fits, within the SLA.
 
     `causes` says why each server refused. It is None for an open lane that has lost its way.
+    Nodes whose wake has failed come last, and then take turns.
     """
     standby = {name for name, state in view.out_of_service.items() if not state.draining}
     present = {node.name: node for node in view.present()} if standby else {}
@@ -129,9 +134,14 @@ def nodes_to_wake(
     stopped: list[tuple[str, ...]] = [
         (name,)
         for name in sorted(standby - present.keys())
-        if (view.name, name) not in full and _might_host(service, view.nodes.get(name))
+        if (view.name, name) not in full and might_host(service, view.nodes.get(name))
     ]
-    return min(options or stopped, key=lambda names: _cost_per_hour(view, names), default=())
+
+    def rank(names: tuple[str, ...]) -> tuple[float, bool, float]:
+        failed = max(failed_at.get(name, -math.inf) for name in names)
+        return failed, names not in options, _cost_per_hour(view, names)
+
+    return min(options + stopped, key=rank, default=())
 
 
 def _full_hops(
@@ -157,7 +167,7 @@ def _could_host(service: Service, node: Node, *, check_room: bool) -> bool:
     return not check_room or fits(need_at_host(service, node.has_place(service.name)), node.free)
 
 
-def _might_host(service: Service, node: Node | None) -> bool:
+def might_host(service: Service, node: Node | None) -> bool:
     """Judges a stopped machine by what it last said, if that is still known."""
     if node is None or node.profile is None:
         return True

@@ -31,7 +31,7 @@ StreamKey = tuple[str, str]  # an ingress and a service
 
 
 class NodeInfo(NamedTuple):
-    """Holds what the planner knows of one member that is present or on standby."""
+    """Holds what the planner knows of one member that is present, on standby or booting."""
 
     profile: Profile
     usage: Usage = Usage()
@@ -85,6 +85,7 @@ class Snapshot:
     lanes: list[OpenLane] = field(default_factory=list)
     demands: list[PathDemand] = field(default_factory=list)
     preferences: dict[StreamKey, tuple[tuple[str, ...], ...]] = field(default_factory=dict)
+    failed: set[str] = field(default_factory=set)  # catalog entries that could not be had lately
     in_rooms: set[StreamKey] = field(default_factory=set)
     waiting: dict[StreamKey, int] = field(default_factory=dict)  # lanes, for this very plan
     histories: dict[str, tuple[float, dict[int, bytes]]] = field(default_factory=dict)
@@ -155,7 +156,12 @@ class Snapshot:
 
 
 async def pack(
-    config: PlanConfig, view: View, catalog: LiveCatalog, reports: dict[str, bytes]
+    config: PlanConfig,
+    view: View,
+    catalog: LiveCatalog,
+    reports: dict[str, bytes],
+    booting: Sequence[str] = (),
+    failed: Sequence[str] = (),
 ) -> bytes:
     nodes, now = {}, time.time()
     # The tables are copied together, so that they agree with each other.
@@ -163,8 +169,9 @@ async def pack(
     services, leases = sorted(catalog.services.items()), sorted(catalog.leases.items())
     rewards = {name: reward.factor for name, reward in catalog.rewards.items()}
     present = {node.name: node for node in view.present()}
-    asleep = (view.nodes.get(name) for name, state in catalog.nodes.items() if not state.draining)
-    stopped = {node.name: node for node in asleep if node and node.name not in present}
+    standby = {name for name, state in catalog.nodes.items() if not state.draining}
+    away = map(view.nodes.get, (standby - present.keys()).union(booting))
+    stopped = {node.name: node for node in away if node}
     for name, node in stopped.items():
         graph[name] = _stopped_links(view, node)
         for peer, link in graph[name].items():
@@ -180,7 +187,7 @@ async def pack(
             awake_s = now - catalog.stamp_ms(f"node/{node.name}") / 1000
             # A hook may stop the machine, and this one has the rest of the plan to carry out.
             needed = node.name == view.name and config.hook is not None
-            just_woken = awake_s < MIN_AWAKE_PERIODS * config.every_s
+            just_woken = awake_s < MIN_AWAKE_PERIODS * config.every_s or node.name in booting
             usage = compact(node.usage) if node.name in present else {}
             nodes[node.name] = compact(node.profile), usage, state, needed, just_woken
     fields = {
@@ -190,6 +197,7 @@ async def pack(
         "services": {name: compact(service) async for name, service in in_slices(services)},
         "leases": {name: compact(lease) async for name, lease in in_slices(leases)},
         "rewards": rewards,
+        "failed": failed,
         "hour": int(now // config.hour_s),
         "complete": nodes.keys() - stopped.keys() <= reports.keys(),
     }

@@ -12,10 +12,10 @@ from overlane.lanes.lane import Lane
 from overlane.lanes.placement import NoHostError, PlacementRequest
 from overlane.lanes.steering import STEERING_REVISION, Preferences
 from overlane.mesh.view import View
-from overlane.planner.applier import BOOT_S, has_joined
+from overlane.planner.booting import BOOT_S, BootingNodes, has_joined
 from overlane.planner.planner import Planner
 from overlane.planner.plans import Plans, Settings
-from overlane.planner.shortage import INCURABLE, Response, nodes_to_wake, respond
+from overlane.planner.shortage import INCURABLE, Response, might_host, nodes_to_wake, respond
 from overlane.planner.surprise import SurpriseDetector
 from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
@@ -42,6 +42,7 @@ class StandbyWaker:
         preferences: Preferences,
         plans: Plans,
         planner: Planner,
+        booting: BootingNodes,
         tasks: Tasks,
     ) -> None:
         self._own_settings = Settings(**config.model_dump(include=set(Settings.model_fields)))
@@ -51,11 +52,13 @@ class StandbyWaker:
         self._preferences = preferences
         self._plans = plans
         self._planner = planner
+        self._booting = booting
         self._tasks = tasks
         self._detector = SurpriseDetector(config.every_s)
         self._coming: dict[str, asyncio.Task[bool]] = {}  # these three by service
         self._failed_until: dict[str, float] = {}
         self._repairing_until: dict[str, float] = {}
+        self._unwoken: dict[str, float] = {}  # by node: when a wake of it last failed
         self._responses: dict[object, Response] = {}
         view.updated.subscribe(lambda _: self._responses.clear())
         view.links_changed.subscribe(self._responses.clear)
@@ -72,6 +75,8 @@ class StandbyWaker:
             return None
         if coming := self._coming.get(name):
             return coming
+        if booting := tuple(x for x in self._booting.names() if self._might_serve(x, request)):
+            return self._share(name, self._await_joining(booting))
         if self._has_just_woken(error.causes):
             return self._tasks.spawn(asyncio.sleep(SETTLE_S, True))
         limit = request.service.max_blocking
@@ -99,7 +104,7 @@ class StandbyWaker:
             return
         self._repairing_until[name] = now + REPAIR_S
         need = lane.service, lane.max_path_ms, None
-        if names := nodes_to_wake(self._view, self._catalog.leases, *need):
+        if names := nodes_to_wake(self._view, self._catalog.leases, *need, self._unwoken):
             self._share(name, self._wake(name, names, "has no way that meets its SLA"))
         elif (
             self._replans()
@@ -120,6 +125,9 @@ class StandbyWaker:
         planner = self._view.nodes.get(self._planner.elected())
         return planner is not None and planner.speaks(STEERING_REVISION)
 
+    def _might_serve(self, name: str, request: PlacementRequest) -> bool:
+        return might_host(request.service, self._view.nodes.get(name))
+
     def _has_just_woken(self, causes: Mapping[str, str]) -> bool:
         asleep = self._view.out_of_service
         return any(cause == "standby" and name not in asleep for name, cause in causes.items())
@@ -134,7 +142,7 @@ class StandbyWaker:
                 self._responses.clear()
             refusal = request.max_rtt_ms, error.cause, error.causes
             self._responses[key] = respond(
-                self._view, self._catalog.leases, service, *refusal, *plan
+                self._view, self._catalog.leases, service, *refusal, *plan, self._unwoken
             )
         return self._responses[key]
 
@@ -157,6 +165,8 @@ class StandbyWaker:
             woken = await self._await_joining(names)
         if not woken:
             self._failed_until[service] = time.monotonic() + RETRY_S
+            self._unwoken |= dict.fromkeys(names, time.monotonic())
+            self._responses.clear()
         return woken
 
     async def _replan(self, service: str) -> bool:
@@ -187,6 +197,7 @@ class StandbyWaker:
 
     def _follow_catalog(self) -> None:
         self._responses.clear()
+        self._unwoken = {x: at for x, at in self._unwoken.items() if x in self._catalog.nodes}
         for table in (self._detector.services, self._failed_until, self._repairing_until):
             for name in table.keys() - self._catalog.services.keys():
                 del table[name]

@@ -25,6 +25,7 @@ MAX_SMOOTHING = 6  # slots to each side; more would flatten a rush hour
 ERROR_HALF_LIFE = 12  # slots; errors come in runs, so the latest count for half of the margin
 MIN_ERRORS = 6  # to judge by; with fewer, the error is taken to be `PRIOR_ERROR`
 PRIOR_ERROR, MIN_ERROR = 0.1, 0.01
+SPIKY_ERROR = 0.3  # of the forecast; days with holidays and storms stay well under it
 FAMILIAR = 0.9  # the quantile of past forecasts up to which their errors scale with the rate
 MAX_MEASURED_ERROR = 0.2  # so that an estimate from very few arrivals inflates nothing
 BREAK_SIGMAS = 4.5  # a level this far from the forecast is a change, and not noise
@@ -59,6 +60,7 @@ class Forecast(NamedTuple):
     errors: Floats  # as shares of the rate, with `PROBABILITIES`
     rise: float  # by what factor it is expected to be higher soon after those slots, or 1
     steady: bool  # it has been the same for hours
+    spiky: bool = False  # its forecasts are usually far off
 
 
 def measured_error(arrivals: float) -> float:
@@ -104,11 +106,13 @@ def forecast(series: Series, ahead: int, latest: Count | None = None) -> Forecas
     # Past errors were of past rates. A jump to a far higher one is not about to be repeated on it.
     judged_rates = np.sort(rates[: max(1, len(came))])
     familiar = min(1, judged_rates[int(FAMILIAR * len(judged_rates))] / rate) if rate else 1
+    if latest and latest.surprising:  # the error has happened, and the rate includes it
+        familiar = 0
     errors = familiar * spread * shape + (1 - familiar) * PRIOR_ERROR * NORMAL
     # Nor does a miss at a time when nearly nothing was expected lead far beyond all that was seen.
     highest = float(arrivals.max()) / series.slot_s
     errors = errors.clip(-1, max(highest / rate - 1 if rate else 0, PRIOR_ERROR * NORMAL[-1]))
-    return Forecast(rate, errors, max(1.0, float(rise)), steady=mean is not None)
+    return Forecast(rate, errors, max(1.0, float(rise)), mean is not None, usual > SPIKY_ERROR)
 
 
 def _shapes(series: Series, start: int, end: int) -> Floats:

@@ -16,7 +16,7 @@ MAX_DEVIANCE = 20.5  # of six counts from their mean, which chance exceeds once 
 MAX_TREND = 3.0  # in standard deviations; a slow rise shows here before it does in the deviance
 TREND = np.array([-5, -3, -1, 1, 3, 5]) / math.sqrt(70)
 LEEWAY = 0.03  # of the mean, beside noise; a forecast that is further off expects a change
-CALM_LEEWAY = 4  # times as much where nothing has ever happened, as the forecast then fits noise
+CALM_LEEWAY = 4  # times as much where the past shows no shape, so the forecast fits only noise
 
 
 def steady_rate(arrivals: Floats, seconds: Floats, expected: float) -> float | None:
@@ -32,7 +32,7 @@ def steady_rate(arrivals: Floats, seconds: Floats, expected: float) -> float | N
         even = lasted * count / length_s
         return count, length_s, (came - even) / np.sqrt(even + 1)
 
-    calm = False
+    calm, first_day = False, known < 24 * HOUR
     if known > LONG:
         *_, off = compare(known, hours := known // HOUR)
         calm = float(off @ off) < hours + 4 * math.sqrt(2 * hours)
@@ -42,6 +42,8 @@ def steady_rate(arrivals: Floats, seconds: Floats, expected: float) -> float | N
             break
         is_level = calm or (off @ off < MAX_DEVIANCE and abs(off @ TREND) < MAX_TREND)
         leeway = LEEWAY * count + 2 * math.sqrt(len(TREND) * (count + 1))
-        if is_level and abs(expected * length_s - count) <= leeway * (CALM_LEEWAY if calm else 1):
+        if is_level and abs(expected * length_s - count) <= leeway * (
+            CALM_LEEWAY if calm or first_day else 1
+        ):
             return count / length_s
     return None

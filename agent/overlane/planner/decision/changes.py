@@ -20,6 +20,7 @@ class Changes:
         snapshot = self._snapshot = target.snapshot
         self._now = {name: snapshot.leases[name].limit_mbps for name in target.sizes}
         self._considered = {x for some in options.values() for c in some for x, _ in c.leases}
+        self._held_by_use: set[str] = set()  # leases that would shrink further but for their lanes
         self.sizes = {name: self._next_size(name) for name in target.sizes}
         woken = target.awake & snapshot.in_state("standby")
         unwanted = snapshot.in_state("awake") - target.awake if snapshot.complete else set()
@@ -59,6 +60,8 @@ class Changes:
         if wanted == now:
             return now
         covering = lease.covering(max(wanted, used := snapshot.used_mbps(name)))
+        if used > wanted:
+            self._held_by_use.add(name)
         return min(now, covering) if covering >= used - 1e-9 else now
 
     def _resizes(self) -> Iterator[Action]:
@@ -80,6 +83,8 @@ class Changes:
         now, lease = self._now[name], self._snapshot.leases[name]
         if now != lease.bound(now):
             return "it is beyond its `min_mbps` or `max_mbps`"
+        if not streams and self.sizes[name] > now:
+            return "open lanes that have lost their way need it"
         if not streams:
             return "no new lanes are meant to take it"
         if self.sizes[name] < now:
@@ -112,9 +117,11 @@ class Changes:
             return ()
         shares = dict(target.splits[stream])
 
-        def order(candidate: Candidate) -> tuple[float, bool, int, float]:
+        def order(candidate: Candidate) -> tuple[float, bool, bool, int, float]:
+            # A lease that is tried first stays full, so it could never shrink.
+            emptying = any(name in self._held_by_use for name, _ in candidate.leases)
             place = now.index(candidate.path) if candidate.path in now else len(now)
-            return by_use[candidate], not shares[candidate], place, -shares[candidate]
+            return by_use[candidate], not shares[candidate], emptying, place, -shares[candidate]
 
         return tuple(candidate.path for candidate in sorted(shares, key=order)[:MAX_PREFERRED])
 

@@ -7,6 +7,7 @@ from overlane.planner.decision.paths import Candidate, CandidatePaths, Path
 from overlane.planner.decision.stream import Stream
 from overlane.planner.snapshot import Snapshot, StreamKey
 
+MIN_HABIT_ERLANGS = 0.5  # on one path; less is a stray lane, and keeps no node awake
 MIN_ERLANGS = 1e-6  # a stream with less needs only a path, and no room on it
 
 
@@ -43,7 +44,16 @@ class Choices:
         if self._snapshot.steers(*stream.key) or not any(each.leases for each in candidates):
             return [(1.0, None)]
         seen = {x: in_use[x.path] for x in candidates if x.path in in_use} or {candidates[0]: 1}
+        least = min(max(seen.values()), MIN_HABIT_ERLANGS / stream.mean)
+        seen = {x: share for x, share in seen.items() if share >= least}
         return [(share / sum(seen.values()), x) for x, share in seen.items()]
+
+    def has_failed(self, candidate: Candidate) -> bool:
+        """Whether a node of it could not be woken lately, or a lease of it not be grown."""
+        failed = self._snapshot.failed
+        return bool(failed) and not failed.isdisjoint(
+            [*(f"node/{x}" for x in candidate.path), *(f"lease/{x}" for x, _ in candidate.leases)]
+        )
 
     def _candidates(self, stream: Stream) -> list[Candidate]:
         """What is in place stays an option, even if a search would no longer find it."""

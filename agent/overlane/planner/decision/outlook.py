@@ -109,7 +109,7 @@ class _History:
         if limit is not None:
             offered = hours[:, _ADMITTED] + hours[:, _SHORT]
             observed_h = float(series.seconds.sum()) / config.hour_s
-            limit = blocking_target(limit, offered, hours[:, _SHORT], observed_h, found.steady)
+            limit = blocking_target(limit, offered, hours[:, _SHORT], observed_h, found)
         noise = forecast.measured_error(float(series.arrivals[-12 * SLOTS :].sum()))
         return stream(
             loads if found.steady else _mean_load(series, loads, holding_s, config.every_s),

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence, Set
+from typing import NamedTuple
 
 from overlane.model.catalog import Service
 from overlane.model.resources import Resources
@@ -18,9 +19,17 @@ from overlane.policy.selection import fits
 PAYBACK_H = 6.0  # a change must pay within about one stretch of a day's rise or fall
 MIN_CHANGE_COST = 0.005  # as a share, so that equal options are not swapped on noise
 REFUSAL_FACTOR = 1000  # times the dearest way to serve a stream, so that none with a limit is left
-OVERFLOW_FACTOR = 30  # likewise, for a path that unsteered lanes take only when their own is full
+LAST_RESORT_FACTOR = 30  # likewise, for a path that is taken only when the others are full
 SMALL_INSTANCES = 0.15  # of a host; room for so much is set aside, which spares a binary for each
 TIE_BREAK = 1e-4  # of the dearest node's cost, for paths that differ in nothing else
+NO_SERVICE = "(any)"  # of a demand that needs only a path, and no instance at its end
+
+
+class Reserve(NamedTuple):
+    """A path to keep for lanes that no stream's forecast holds."""
+
+    mbps: float
+    is_owed: bool  # to open lanes; if not, it is only kept for a first lane that might come
 
 
 class SteeringProblem:
@@ -42,7 +51,7 @@ class SteeringProblem:
         self.options = self._choices.options
         self.ingresses = {n for n, node in snapshot.nodes.items() if node.profile.role == "edge"}
         self.ingresses |= {x.ingress for x in streams} | {x.path[0] for x in snapshot.lanes}
-        self._parts: list[tuple[Stream | None, float, Sequence[Candidate]]] = []
+        self._parts: list[tuple[Stream | Reserve, float, Sequence[Candidate]]] = []
         self._demands: list[Problem] = []
         self._tie_break = TIE_BREAK * max(map(snapshot.cost_per_hour, snapshot.nodes), default=0)
         self._on_leases = lanes_on_leases(self.options)
@@ -52,6 +61,7 @@ class SteeringProblem:
                 self._parts.append((stream, share, candidates))
                 self._demands.append(self._demand(stream, share, habit))
         self._add_reserves()
+        self._add_repairs()
 
     def as_file(self, keep_awake: Set[str] = frozenset(), headroom: float = 1.0) -> Problem:
         """With `headroom`, for so many times the demand."""
@@ -60,30 +70,30 @@ class SteeringProblem:
             raise NoDataError("It needs a service that some server could host.")
         fixed = self.ingresses | keep_awake | (set() if self._from_scratch else self._held())
         names = sorted({x for *_, some in self._parts for c in some for x, _ in c.leases})
-        demanded = sorted({demand["service"] for demand in self._demands})
+        demanded = {x.service.name: x.service for x in self.options}
         demands = self._demands if headroom == 1 else [_scaled(x, headroom) for x in self._demands]
         nodes = snapshot.in_state("awake", "standby") | self.ingresses
         aside = self._instances_aside()
         return {
             "kind": "steering",
             "nodes": [self._node(name, name in fixed, aside) for name in sorted(nodes)],
-            "services": [_terms(snapshot.services[name], not aside) for name in demanded],
+            "services": [{"name": NO_SERVICE}, *(_terms(x, not aside) for x in demanded.values())],
             "leases": list(map(self._lease, names)),
             "demands": demands,
             "replicas": self._replicas(),
         }
 
-    def splits(self, result: Result) -> tuple[dict[Stream, Split], list[tuple[Service, Candidate]]]:
-        """Each stream's shares, and the paths that are kept for services with no demand."""
+    def splits(self, result: Result) -> tuple[dict[Stream, Split], list[tuple[Reserve, Candidate]]]:
+        """Each stream's shares, and each reserve's path."""
         shares = {stream: defaultdict[Candidate, float](float) for stream in self.options}
         reserves = []
         for each in result["shares"]:
             stream, part, candidates = self._parts[each["demand"]]
             candidate = next(x for x in candidates if x.path == tuple(each["path"]))
-            if stream:
+            if isinstance(stream, Stream):
                 shares[stream][candidate] += part * each["share"]
             else:
-                reserves.append((self._snapshot.services[each["service"]], candidate))
+                reserves.append((stream, candidate))
         return {stream: list(split.items()) for stream, split in shares.items()}, reserves
 
     def _demand(self, stream: Stream, share: float, habit: Candidate | None) -> Problem:
@@ -105,8 +115,9 @@ class SteeringProblem:
             _, whole, exact = candidate.bottleneck  # a part of a lane is no room
             lanes *= exact / whole if whole < math.inf else 1
             paths.append({"nodes": candidate.path, "cost": cost, "lanes": lanes})
-        for path in (x for x in paths if habit and x["nodes"] != habit.path):
-            path["cost"] += OVERFLOW_FACTOR * (dearest or 1)
+        for candidate, path in zip(self.options[stream], paths, strict=True):
+            if habit not in (None, candidate) or self._choices.has_failed(candidate):
+                path["cost"] += LAST_RESORT_FACTOR * (dearest or 1)
         refusal_cost = share * stream.revenue_per_hour
         if stream.limit is not None:
             refusal_cost += REFUSAL_FACTOR * (dearest or 1) * max(1, service.priority)
@@ -115,7 +126,7 @@ class SteeringProblem:
 
     def _price_of_rounding(self, candidate: Candidate, mbps: float, service: Service) -> float:
         """Of the unused part of a step on its first lease, for each Mb/s of a pool so large."""
-        if not candidate.leases:
+        if not (candidate.leases and mbps):
             return 0
         lease = self._snapshot.leases[candidate.leases[0][0]]
         unused = lease.covering(mbps) - lease.bound(mbps)
@@ -127,24 +138,37 @@ class SteeringProblem:
         """An ingress that can reach a service now must still, though nobody asks for it."""
         snapshot, awake = self._snapshot, self._snapshot.in_state("awake")
         served = {x.key for x in self.options if x.limit is not None}
-        stated = set()
+        widest = defaultdict[tuple[Candidate, ...], float](float)
         for ingress in sorted(self.ingresses):
             for name, service in snapshot.services.items():
                 some = () if (ingress, name) in served else (*self._paths.of(ingress, service),)
-                if some not in stated and any(awake.issuperset(x.path[1:]) for x in some):
-                    stated.add(some)
-                    width = service.lane.widest_mbps
-                    paths = [{"nodes": x.path, "cost": x.lease_price * width} for x in some]
-                    demand = {"service": name, "ingress": ingress, "lanes": 0, "paths": paths}
-                    self._parts.append((None, 0, some))
-                    self._demands.append(demand)
+                if any(awake.issuperset(x.path[1:]) for x in some):
+                    widest[some] = max(widest[some], service.lane.widest_mbps)
+        for some, mbps in widest.items():
+            self._reserve(Reserve(mbps, is_owed=False), some)
+
+    def _add_repairs(self) -> None:
+        """Connections that have lost their way can only resume on another to the same host."""
+        fixed = (x for x in self._snapshot.lanes if x.pinned or x.connected)
+        for (name, path), lanes in Counter((x.service, x.path) for x in fixed).items():
+            service = self._snapshot.services[name]
+            if not self._paths.if_usable(path, service):
+                some = [x for x in self._paths.of(path[0], service) if x.path[-1] == path[-1]]
+                self._reserve(Reserve(lanes * service.lane.widest_mbps, is_owed=True), some)
+
+    def _reserve(self, reserve: Reserve, some: Sequence[Candidate]) -> None:
+        if some:
+            paths = [{"nodes": x.path, "cost": x.lease_price * reserve.mbps} for x in some]
+            where = {"service": NO_SERVICE, "ingress": some[0].path[0]}
+            self._parts.append((reserve, 1.0, some))
+            self._demands.append(where | {"lanes": 0, "paths": paths})
 
     def _replicas(self) -> list[Problem]:
         """No service loses its last host, or one that `min_instances` needs."""
         awake, least = self._snapshot.in_state("awake"), Counter[tuple[str, ...]]()
         for service in self._snapshot.services.values():
             hosts = tuple(self._paths.hosts(service))
-            wanted = min(max(1, service.min_instances), len(awake.intersection(hosts)))
+            wanted = max(min(service.min_instances, len(hosts)), int(not awake.isdisjoint(hosts)))
             least[hosts] = max(least[hosts], wanted)
         return [{"of": hosts, "at_least": count} for hosts, count in least.items() if count]
 

@@ -1,5 +1,6 @@
 """What the overlay should come to, once its lanes have followed the preferences."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 
@@ -26,12 +27,14 @@ class Target:
     @classmethod
     def of(cls, snapshot: Snapshot, problem: SteeringProblem, result: Result) -> "Target":
         splits, reserves = problem.splits(result)
-        pools, reserved = LeasePools(snapshot.leases, splits), dict[str, float]()
-        for service, candidate in reserves:
+        pools, reserved = LeasePools(snapshot.leases, splits), defaultdict[str, float](float)
+        owed = defaultdict[str, float](float)
+        for (mbps, is_owed), candidate in reserves:
             for name, _ in candidate.leases:
-                reserved[name] = max(reserved.get(name, 0), service.lane.widest_mbps)
+                reserved[name] = max(reserved[name], mbps)
+                owed[name] += is_owed * mbps
         sizes = {
-            name: lease.covering(pools.needed_mbps(name))
+            name: lease.covering(pools.needed_mbps(name) + owed[name])
             for name, lease in snapshot.leases.items()
             if lease.capacity_mbps is not None
         }
