@@ -157,6 +157,6 @@ def large_overlay():
     members = [
         SimpleNamespace(name=n, profile=s.profile, usage=s.usage) for n, s in found.nodes.items()
     ]
-    view = SimpleNamespace(name="s0", graph=found.graph, present=lambda: members)
+    view = SimpleNamespace(name="s0", nodes={}, graph=found.graph, present=lambda: members)
     tables = {"services": found.services, "leases": leases, "nodes": {}, "rewards": {}}
     return found.config, view, SimpleNamespace(stamp_ms=lambda key: 0, **tables), reports

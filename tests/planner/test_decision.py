@@ -253,6 +253,11 @@ def test_connections_whose_link_has_failed_get_a_way_round_to_their_host():
     assert (sizes["wake"], sizes["cd"], sizes["ac"]) == ("c", 3, 3 + circuits_for(3, 0.02))
 
 
+def test_nothing_is_given_up_before_there_has_been_any_demand():
+    assert steps(two_servers(demands=[])) == []
+    assert ("standby", "d") in steps(two_servers(demands=[], history_s=9999))
+
+
 def test_a_lane_that_waits_is_demand():
     asleep = {"c": node(5, "standby"), "d": node(20, "draining")}
     found = two_servers(0, nodes=asleep, demands=[], waiting={("a", "s"): 1})

@@ -23,7 +23,8 @@ class Changes:
         self._held_by_use: set[str] = set()  # leases that would shrink further but for their lanes
         self.sizes = {name: self._next_size(name) for name in target.sizes}
         woken = target.awake & snapshot.in_state("standby")
-        unwanted = snapshot.in_state("awake") - target.awake if snapshot.complete else set()
+        has_evidence = snapshot.complete and (options or snapshot.history_s)
+        unwanted = snapshot.in_state("awake") - target.awake if has_evidence else set()
         # Lanes are not moved onto a node before it has come back.
         asleep = can_sleep(snapshot, unwanted, snapshot.in_state("awake"), self.sizes)
         self.awake = (snapshot.in_state("awake", "draining") | woken) - set(asleep)
