@@ -258,6 +258,12 @@ def test_nothing_is_given_up_before_there_has_been_any_demand():
     assert ("standby", "d") in steps(two_servers(demands=[], history_s=9999))
 
 
+@pytest.mark.parametrize("state", ["awake", "standby"])
+def test_a_room_on_a_dear_server_neither_wakes_a_cheap_one_nor_puts_it_to_sleep(state):
+    room = {"lanes": [lane(0, "a", "d", pinned=True)], "in_rooms": {("a", "s")}, "leases": {}}
+    assert steps(two_servers(nodes={"c": node(5, state)}, **room)) == []
+
+
 def test_a_lane_that_waits_is_demand():
     asleep = {"c": node(5, "standby"), "d": node(20, "draining")}
     found = two_servers(0, nodes=asleep, demands=[], waiting={("a", "s"): 1})

@@ -177,12 +177,22 @@ class SteeringProblem:
         snapshot = self._snapshot
         held = {name for name, node in snapshot.nodes.items() if node.keep_awake}
         holding_h = {x.key: x.holding_h for x in self.options}
+        unsteered = set()
         for lane in (x for x in snapshot.lanes if x.pinned or x.connected):
             key = lane.path[0], lane.service
             lasts_h = max(holding_h.get(key, 0), lane.age_s / snapshot.config.hour_s)
-            if lasts_h > PAYBACK_H or (lane.pinned and not snapshot.steers(*key)):
+            if lasts_h > PAYBACK_H:
                 held.add(lane.path[-1])
-        return held & snapshot.in_state("awake")
+            elif lane.pinned and not snapshot.steers(*key):
+                unsteered.add((lane.path[-1], lane.service))
+        # No preference would empty these, so none is woken to replace them. A cheaper host that is
+        # awake already stays so, and takes over when their lanes end.
+        awake, cost = snapshot.in_state("awake"), snapshot.cost_per_hour
+        for host, name in unsteered:
+            others = awake.intersection(self._paths.hosts(snapshot.services[name]))
+            if host in awake and all(cost(other) >= cost(host) for other in others):
+                held.add(host)
+        return held & awake
 
     def _change_cost(self, holding_h: float) -> float:
         """As a share of the new: the old is paid for too, until its lanes have gone."""
