@@ -122,6 +122,9 @@ class Service(ServiceTerms):
         newer = run.secrets or run.proxy_protocol or limits.max_lanes or limits.max_rooms
         return 6 if newer or self.protocol == "both" else 1
 
+    def max_blocking_or(self, default: float) -> float:
+        return default if self.max_blocking is None else self.max_blocking
+
     def outranks(self, other: "Service") -> bool:
         return other.preemptible and other.priority < self.priority
 

@@ -4,35 +4,18 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, permutations
-from typing import Protocol
 
+from overlane.mesh.base_view import BaseView
 from overlane.mesh.node import Node
-from overlane.model.catalog import Lease, NodeState, Service
+from overlane.model.catalog import Lease, Service
+from overlane.planner.surprise import SurpriseDetector
 from overlane.policy.rerouting import admissible_ms
-from overlane.policy.routing import Graph, Router
+from overlane.policy.routing import Router
 from overlane.policy.selection import TOLERANCE, fits, need_at_host, why_not_host
 
 INCURABLE = ("busy", "catalog", "max_instances", "room", "unprofitable")  # by more capacity
 _NEVER: Mapping[str, float] = {}
 _FULL = frozenset(("capacity", "exhausted", "lease"))
-
-
-class Overlay(Protocol):
-    """The part of an ingress's view that the decision reads."""
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def nodes(self) -> Mapping[str, Node]: ...
-
-    @property
-    def graph(self) -> Graph: ...
-
-    @property
-    def out_of_service(self) -> Mapping[str, NodeState]: ...
-
-    def present(self) -> Iterable[Node]: ...
 
 
 @dataclass(frozen=True)
@@ -43,9 +26,17 @@ class Response:
     replan: bool = False  # replan if `SurpriseDetector.may_replan` agrees, and try again
     count: bool = False  # tell `SurpriseDetector.refused`; if it trips, replan and try again
 
+    def asks_for_plan(
+        self, detector: SurpriseDetector, service: str, limit: float, now: float
+    ) -> bool:
+        """Call it once for a lane, as the detector counts the refusal."""
+        if self.replan:
+            return detector.may_replan(service, now)
+        return self.count and detector.refused(service, limit, now)
+
 
 def respond(
-    view: Overlay,
+    view: BaseView,
     leases: Mapping[str, Lease],
     service: Service,
     max_rtt_ms: float | None,
@@ -77,7 +68,7 @@ def respond(
     return Response(replan=bool(nodes_to_wake(view, {}, service, max_rtt_ms, causes)))
 
 
-def _is_merely_full(view: Overlay, path: Sequence[str], causes: Mapping[str, str]) -> bool:
+def _is_merely_full(view: BaseView, path: Sequence[str], causes: Mapping[str, str]) -> bool:
     relays_serve = all(
         name in view.graph.get(before, ()) and name not in view.out_of_service
         for before, name in pairwise(path[:-1])
@@ -86,7 +77,7 @@ def _is_merely_full(view: Overlay, path: Sequence[str], causes: Mapping[str, str
 
 
 def nodes_to_wake(
-    view: Overlay,
+    view: BaseView,
     leases: Mapping[str, Lease],
     service: Service,
     max_rtt_ms: float | None,
@@ -145,7 +136,7 @@ def nodes_to_wake(
 
 
 def _full_hops(
-    view: Overlay, leases: Mapping[str, Lease], service: Service
+    view: BaseView, leases: Mapping[str, Lease], service: Service
 ) -> set[tuple[str, str]]:
     """The directions in which the requests of one more lane could not cross a lease."""
     full, lane = set(), service.lane
@@ -175,6 +166,6 @@ def might_host(service: Service, node: Node | None) -> bool:
     return empty and not why_not_host(service, node.name, node.profile)
 
 
-def _cost_per_hour(view: Overlay, names: Iterable[str]) -> float:
+def _cost_per_hour(view: BaseView, names: Iterable[str]) -> float:
     nodes = map(view.nodes.get, names)
     return sum(node.profile.cost.per_hour for node in nodes if node and node.profile)

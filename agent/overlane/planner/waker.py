@@ -79,16 +79,13 @@ class StandbyWaker:
             return self._share(name, self._await_joining(booting))
         if self._has_just_woken(error.causes):
             return self._tasks.spawn(asyncio.sleep(SETTLE_S, True))
-        limit = request.service.max_blocking
-        limit = self._settings().max_blocking if limit is None else limit
+        limit = request.service.max_blocking_or(self._settings().max_blocking)
         response = self._respond(request, error, self._detector.allows_refusal(name, limit))
         if response.wake and now >= self._failed_until.get(name, now):
             return self._share(name, self._wake(name, response.wake, "has no server with room"))
         if waits:  # the detector hears of each lane once
             return None
-        if (response.replan and self._detector.may_replan(name, now)) or (
-            response.count and self._detector.refused(name, limit, now)
-        ):
+        if response.asks_for_plan(self._detector, name, limit, now):
             return self._share(name, self._replan(name))
         return None
 

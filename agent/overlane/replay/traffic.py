@@ -88,17 +88,15 @@ class Traffic:
         if now_s >= self._cut_at_s[ingress] + self._config.every_s / INTERVALS_PER_PERIOD:
             self._cut_at_s[ingress] = now_s
             await planner.logs[ingress].end_interval(now_s, now_s)
-        detector, limit = self._detectors[ingress], service.max_blocking
-        limit = self._config.max_blocking if limit is None else limit
+        detector = self._detectors[ingress]
+        limit = service.max_blocking_or(self._config.max_blocking)
         preferred = overlay.preferences[ingress].paths.get(service.name, ())
         why = service, service.max_rtt_ms, refusal.cause, refusal.causes
         allowed = detector.allows_refusal(service.name, limit)
         response = respond(overlay.view(ingress), overlay.leases, *why, preferred, True, allowed)
         for name in response.wake:
             planner.wake(name, now_s)
-        if (response.replan and detector.may_replan(service.name, now_s)) or (
-            response.count and detector.refused(service.name, limit, now_s)
-        ):
+        if response.asks_for_plan(detector, service.name, limit, now_s):
             await planner.plan(now_s, self.lanes(), (ingress, service.name))
             return True
         return bool(response.wake)

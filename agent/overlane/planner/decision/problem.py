@@ -62,13 +62,15 @@ class SteeringProblem:
                 self._demands.append(self._demand(stream, share, habit))
         self._add_reserves()
         self._add_repairs()
+        self._replicas = self._least_hosts()
+        self._fixed = self.ingresses | (set() if from_scratch else self._held())
 
     def as_file(self, keep_awake: Set[str] = frozenset(), headroom: float = 1.0) -> Problem:
         """With `headroom`, for so many times the demand."""
         snapshot = self._snapshot
-        if not snapshot.services or not self._demands + self._replicas():
+        if not snapshot.services or not (self._demands or self._replicas):
             raise NoDataError("It needs a service that some server could host.")
-        fixed = self.ingresses | keep_awake | (set() if self._from_scratch else self._held())
+        fixed = self._fixed | keep_awake
         names = sorted({x for *_, some in self._parts for c in some for x, _ in c.leases})
         demanded = {x.service.name: x.service for x in self.options}
         demands = self._demands if headroom == 1 else [_scaled(x, headroom) for x in self._demands]
@@ -80,7 +82,7 @@ class SteeringProblem:
             "services": [{"name": NO_SERVICE}, *(_terms(x, not aside) for x in demanded.values())],
             "leases": list(map(self._lease, names)),
             "demands": demands,
-            "replicas": self._replicas(),
+            "replicas": self._replicas,
         }
 
     def splits(self, result: Result) -> tuple[dict[Stream, Split], list[tuple[Reserve, Candidate]]]:
@@ -163,7 +165,7 @@ class SteeringProblem:
             self._parts.append((reserve, 1.0, some))
             self._demands.append(where | {"lanes": 0, "paths": paths})
 
-    def _replicas(self) -> list[Problem]:
+    def _least_hosts(self) -> list[Problem]:
         """No service loses its last host, or one that `min_instances` needs."""
         awake, least = self._snapshot.in_state("awake"), Counter[tuple[str, ...]]()
         for service in self._snapshot.services.values():

@@ -15,8 +15,7 @@ LEAST_LIMIT = 1e-6  # stands for `max_blocking: 0`, which no capacity meets
 def blocking_limit(service: Service, config: PlanConfig) -> float | None:
     if service.for_profit_alone:
         return None
-    limit = config.max_blocking if service.max_blocking is None else service.max_blocking
-    return max(limit, LEAST_LIMIT)
+    return max(service.max_blocking_or(config.max_blocking), LEAST_LIMIT)
 
 
 @dataclass(eq=False)
