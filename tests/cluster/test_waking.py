@@ -5,8 +5,12 @@ import asyncio
 import pytest
 
 from overlane.errors import RefusedError
+from overlane.hosting.admission import AdmissionControl
 from overlane.lanes import ingress as ingress_module
+from overlane.lanes.placement import HostRefusals
+from overlane.planner import booting
 from overlane.planner.launcher import Worker
+from overlane.planner.waker import MAX_WAITS
 from overlane.testbed.echo import echo_service
 from tests.planner.scripted import Hook, capacity, carry_out, metric, resize, standby, steer, wake
 from tests.support import datagram_echo, declare, eventually, exchange, free_port, member, open_lane
@@ -173,3 +177,59 @@ async def test_with_no_host_awake_and_no_lease_the_first_lane_has_a_plan_made(
     script.actions = [wake("spare"), resize("in", "spare", 0, 1)]
     assert (await open_lane(ingress, "t"))["node"] == "spare"
     assert await counts(ingress) == [2, 0] and script.verbs == ["plan", "decide"]
+
+
+async def boot_spare_without_its_link(overlay, script, echo, tmp_path):
+    """Returns a lane that waits. `spare` is reached only by way of `main`, whose lease is empty."""
+    overlay.emulate({"in": {"main": 1, "spare": 1}, "main": {"spare": 1}})
+    hook = Hook(tmp_path)
+    ingress = await start(overlay, script, echo, {"hook": hook.config})
+    overlay.emulate({}, {("spare", "in"): 1, ("in", "spare"): 1})
+    await eventually(
+        lambda: ingress.api.get("/v1/links"),
+        lambda links: all({x["from"], x["to"]} != {"in", "spare"} for x in links),
+    )
+    await stop_spare(overlay)
+    waiting = asyncio.create_task(open_lane(ingress, "s"))
+    await eventually(lambda: asyncio.sleep(0, hook.calls), lambda calls: len(calls) == 2)
+    await overlay["spare"].start()
+    return waiting
+
+
+async def test_a_lane_waits_for_the_links_of_a_machine_that_has_just_booted(
+    overlay, script, echo, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(booting, "SETTLE_S", 3600)
+    causes, note = [], HostRefusals.note
+    monkeypatch.setattr(HostRefusals, "note", lambda *x: (causes.append(x[-1]), note(*x)))
+    waiting = await boot_spare_without_its_link(overlay, script, echo, tmp_path)
+    await eventually(lambda: asyncio.sleep(0, "lease" in causes))
+    overlay.emulate({}, {("spare", "in"): 0, ("in", "spare"): 0})
+    assert (await waiting)["path"] == ["in", "spare"]
+    assert await counts(overlay["in"]) == [2, 0]
+    assert await metric(overlay["in"], "lane_wait_seconds_count") == 1
+
+
+async def test_a_link_that_never_comes_is_not_waited_for_long(
+    overlay, script, echo, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(booting, "SETTLE_S", 0.5)
+    monkeypatch.setattr(ingress_module, "MAX_WAIT_S", 3600)
+    waiting = await boot_spare_without_its_link(overlay, script, echo, tmp_path)
+    with pytest.raises(RefusedError) as refused:
+        await asyncio.wait_for(waiting, 40)
+    why = refused.value.reasons["spare"]
+    assert "its lease to spare" in why or "the link from in to spare is down" in why
+
+
+async def test_a_lane_waits_for_a_node_to_hear_that_it_is_awake(overlay, script, echo, monkeypatch):
+    monkeypatch.setattr(booting, "SETTLE_S", 3600)
+    ingress = await start(overlay, script, echo, AUTO)
+    unheard = [RefusedError("it is on standby", cause="standby") for _ in range(MAX_WAITS + 1)]
+
+    def require_in_service(admission):
+        if unheard and admission._name == "spare":
+            raise unheard.pop()
+
+    monkeypatch.setattr(AdmissionControl, "require_in_service", require_in_service)
+    assert (await open_lane(ingress, "s"))["node"] == "spare" and not unheard

@@ -54,6 +54,9 @@ class Waker(Protocol):
     def admitted(self, service: str) -> None:
         """Of a lane that did not wait."""
 
+    def pause_if_early(self, error: NoHostError) -> asyncio.Future[bool] | None:
+        """A short wait, if a node that was just woken may yet take the lane."""
+
     def request_capacity(
         self, request: PlacementRequest, error: NoHostError, waits: int
     ) -> asyncio.Future[bool] | None:
@@ -164,31 +167,39 @@ class Ingress:
     async def _select_host(
         self, request: PlacementRequest, room: RoomRequest
     ) -> tuple[Reservation, float]:
-        name, waker, waits = request.service.name, self._waker, 0
+        name, waker, waits, waited_s = request.service.name, self._waker, 0, 0.0
         deadline = time.monotonic() + MAX_WAIT_S
-        while True:
-            started_at = time.monotonic()
-            try:
-                reservation = await self._entry.select_host(request, room)
-            except NoHostError as error:
-                coming = waker.request_capacity(request, error, waits) if waker else None
-                if coming is None or not await self._wait_for(coming, name, deadline):
-                    raise
-                waits += 1
-            else:
-                if waker and not waits:
-                    waker.admitted(name)
-                return reservation, started_at
+        try:
+            while True:
+                started_at = time.monotonic()
+                try:
+                    reservation = await self._entry.select_host(request, room)
+                except NoHostError as error:
+                    coming = waker.pause_if_early(error) if waker else None
+                    if waker and coming is None:
+                        coming, waits = waker.request_capacity(request, error, waits), waits + 1
+                    if coming is None:
+                        raise
+                    waited_s += await self._wait_for(coming, name, deadline)
+                    if not coming.done() or coming.cancelled() or not coming.result():
+                        raise
+                else:
+                    if waker and not waits:
+                        waker.admitted(name)
+                    return reservation, started_at
+        finally:
+            if waited_s:
+                self.lane_waited.publish(waited_s)
 
-    async def _wait_for(self, coming: asyncio.Future[bool], service: str, deadline: float) -> bool:
+    async def _wait_for(self, coming: asyncio.Future[bool], service: str, deadline: float) -> float:
+        """Returns the seconds that it took."""
         began_at = time.monotonic()
         self.waiting[service] += 1
         try:
             await asyncio.wait([coming], timeout=deadline - began_at)
         finally:
             self.waiting -= Counter([service])
-        self.lane_waited.publish(time.monotonic() - began_at)
-        return coming.done() and not coming.cancelled() and coming.result()
+        return time.monotonic() - began_at
 
     async def _take_turn(self, service: str) -> None:
         turns = self._turns.setdefault(service, asyncio.Semaphore(OPENS_PER_TURN))

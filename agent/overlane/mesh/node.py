@@ -20,6 +20,7 @@ class Node:
     usage: Usage = field(default_factory=Usage)
     links: Links = field(default_factory=dict)
     reach: Reach = field(default_factory=Reach)  # an older member is taken to be open
+    present_since: float = 0.0  # when it last joined or came back, by this node's monotonic clock
     # With the two sections that it was worked out from, as every search for a path reads it.
     _free: tuple[Profile | None, Usage, Resources] | None = field(
         default=None, init=False, repr=False, compare=False

@@ -180,6 +180,8 @@ class View(BaseView):
                 if not self.is_present(name):  # or else news of its departure is still to come
                     del self.nodes[name]
         if before is None or before.present != member.present:
+            if member.present:
+                node.present_since = time.monotonic()
             self._index_instances(node)
             self._index_links(node)
             self._invalidate()

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from overlane.config import PlanConfig
@@ -26,7 +26,7 @@ REPLAN_WAIT_S = 10.0  # enough to start a worker and call a quick hook
 RETRY_S = 5.0  # after a wake has failed, during which lanes are refused at once
 REPAIR_S = 1.0  # between wakes for open lanes, which need that long to move to the first
 POLL_S = 0.02  # of the view, while lanes wait
-SETTLE_S = 0.2  # for a node that others know to be awake to hear of it too
+PAUSE_S = 0.2  # between a lane's tries at a node that is settling; each is a call to it
 MAX_REMEMBERED = 256  # responses; an overload refuses many lanes for the same causes
 
 
@@ -67,6 +67,10 @@ class StandbyWaker:
     def admitted(self, service: str) -> None:
         self._detector.admitted(service, time.monotonic())
 
+    def pause_if_early(self, error: NoHostError) -> asyncio.Future[bool] | None:
+        early = any(self._booting.is_settling(*each) for each in error.causes.items())
+        return self._tasks.spawn(asyncio.sleep(PAUSE_S, True)) if early else None
+
     def request_capacity(
         self, request: PlacementRequest, error: NoHostError, waits: int
     ) -> asyncio.Future[bool] | None:
@@ -77,8 +81,6 @@ class StandbyWaker:
             return coming
         if booting := tuple(x for x in self._booting.names() if self._might_serve(x, request)):
             return self._share(name, self._await_joining(booting))
-        if self._has_just_woken(error.causes):
-            return self._tasks.spawn(asyncio.sleep(SETTLE_S, True))
         limit = request.service.max_blocking_or(self._settings().max_blocking)
         response = self._respond(request, error, self._detector.allows_refusal(name, limit))
         if response.wake and now >= self._failed_until.get(name, now):
@@ -124,10 +126,6 @@ class StandbyWaker:
 
     def _might_serve(self, name: str, request: PlacementRequest) -> bool:
         return might_host(request.service, self._view.nodes.get(name))
-
-    def _has_just_woken(self, causes: Mapping[str, str]) -> bool:
-        asleep = self._view.out_of_service
-        return any(cause == "standby" and name not in asleep for name, cause in causes.items())
 
     def _respond(self, request: PlacementRequest, error: NoHostError, allowed: bool) -> Response:
         service, replans = request.service, self._replans()
