@@ -107,11 +107,12 @@ async def test_scattered_lanes_gather_on_one_server_within_their_sla(overlay, ec
 
 async def test_a_dear_node_goes_on_standby_and_a_refusal_wakes_it(overlay, echo, tmp_path):
     plan = {"hook": recording_hook(tmp_path)}
+    capacity = {"cpu": 20}  # enough for the plan's margins on one lane, however long that was open
     await overlay.start_all(
         {
             "in": {"role": "edge"},
-            "cheap": {"cost": {"per_hour": 1}, "capacity": {"cpu": 5}, "plan": plan},
-            "dear": {"cost": {"per_hour": 9}, "capacity": {"cpu": 5}},
+            "cheap": {"cost": {"per_hour": 1}, "capacity": capacity, "plan": plan},
+            "dear": {"cost": {"per_hour": 9}, "capacity": capacity},
         }
     )
     await overlay.settled()
@@ -125,7 +126,7 @@ async def test_a_dear_node_goes_on_standby_and_a_refusal_wakes_it(overlay, echo,
     assert (steer["paths"], steer["status"]) == ([["in", "cheap"]], "done")
     assert (standby["action"], standby["node"], standby["status"]) == ("standby", "dear", "done")
     assert [lane["node"] for lane in await ingress.api.get("/v1/lanes")] == ["cheap"]
-    assert [lane["node"] for lane in await offer(ingress, "s", 4)] == ["cheap"] * 4
+    assert [lane["node"] for lane in await offer(ingress, "s", 19)] == ["cheap"] * 19
     assert (await open_lane(ingress, "s"))["node"] == "dear"
     await apply(ingress)
     assert [call["action"] for call in calls(tmp_path)] == ["standby", "wake"]

@@ -26,9 +26,13 @@ async def pair(overlay, room, **fields):
 @pytest.mark.parametrize("how", ["drain", "stop"])
 async def test_rooms_that_move_together_do_not_count_on_the_same_capacity(overlay, how):
     small = {"capacity": {"cpu": 0.4}}
-    nodes = {"first": {}, "b": small, "c": small, "x": EDGE, "y": EDGE}
+    nodes = {"first": {}, "x": EDGE, "y": EDGE}
     await start(overlay, nodes, star(first=10, b=20, c=30), lane={"cpu": 0.1})
     lanes = [lane for room in "1234" for lane in await pair(overlay, room)]
+    await overlay.start_all({"b": small, "c": small})  # only now, or a room might open there
+    await overlay.settled()
+    for name in "bc":
+        await eventually(partial(overlay[name].api.get, "/v1/services"))
     assert {lane["node"] for lane in lanes} == {"first"}
     if how == "drain":
         await overlay["x"].api.request("POST", "/v1/members/first/drain", {"deadline_s": 600})
