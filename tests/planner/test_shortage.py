@@ -1,7 +1,8 @@
-from types import SimpleNamespace
+from types import MethodType, SimpleNamespace
 
 import pytest
 
+from overlane.mesh.base_view import BaseView
 from overlane.mesh.node import Node
 from overlane.model.catalog import STANDBY, Lease, NodeState, Service
 from overlane.model.records import Profile, Usage
@@ -52,6 +53,7 @@ def answer(
         out_of_service={"cheap": STANDBY, "dear": STANDBY} | states,
         present=lambda: map(nodes.get, present),
     )
+    view.lease_use_mbps = MethodType(BaseView.lease_use_mbps, view)
     sizes = {"cheap": cheap, "dear": dear}
     leases = {f"a/{x}": Lease(between=("a", x), capacity_mbps=n) for x, n in sizes.items()}
     cause = next(iter(causes.values()), "standby")

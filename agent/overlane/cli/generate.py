@@ -15,7 +15,7 @@ from overlane.errors import InputError, suggest
 from overlane.files.yaml_loader import NUMBER
 from overlane.model.base import Model
 from overlane.replay import generator as replays
-from overlane.solvers.runner import KINDS, generate, kind_named
+from overlane.solvers.runner import KINDS, generate, kind_named, unknown_name
 
 GENERATED = (*KINDS, "replay")
 LARGEST_YAML_BYTES = 1_000_000  # nobody edits more by hand, and JSON is read far faster
@@ -65,8 +65,7 @@ def generate_from(arguments: Sequence[str]) -> None:
 def _generator(kind: str) -> tuple[type[Model], Callable[..., dict[str, Any]]]:
     """The kind's options, and what makes a file's content from a seed and their values."""
     if kind not in GENERATED:
-        known = ", ".join(GENERATED)
-        raise InputError(f"unknown kind {kind!r} (there are {known}){suggest(kind, GENERATED)}")
+        raise InputError(unknown_name("kind", kind, GENERATED))
     if kind in KINDS:
         return kind_named(kind).options, partial(generate, kind)
     return replays.Options, replays.generate

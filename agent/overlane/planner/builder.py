@@ -17,6 +17,7 @@ from overlane.planner.decision.target import Target
 from overlane.planner.kinds import NoDataError, Problem, Result, cdn, design, is_solved, placement
 from overlane.planner.kinds.leases import LeaseStudy
 from overlane.planner.snapshot import Snapshot
+from overlane.solvers.kind import listed
 
 MIN_ARRIVALS = 100  # below this a rate's standard error is over 10%, so the plan is marked `thin`
 DECISION_SHARE = 0.25  # of the time limit, and as much again for its hysteresis
@@ -72,11 +73,8 @@ def decide(snapshot: Snapshot, solve: Solve, paths: CandidatePaths | None = None
             "servers": _servers_after(snapshot, changes.actions),
         }
         if changes.leaving:
-            names = ", ".join(changes.leaving[:MAX_NAMES])
-            more = f" and {rest} more" if (rest := len(changes.leaving[MAX_NAMES:])) else ""
-            plan["notes"].append(
-                f"Later plans put these on standby, as lanes leave: {names}{more}."
-            )
+            names = listed(changes.leaving, MAX_NAMES)
+            plan["notes"].append(f"Later plans put these on standby, as lanes leave: {names}.")
     if not snapshot.complete:
         plan["notes"].append("Nothing is given up while some nodes' demand is unknown.")
     return plan, {"steering": problem}

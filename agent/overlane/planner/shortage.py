@@ -142,8 +142,7 @@ def _full_hops(
     full, lane = set(), service.lane
     for lease in leases.values():
         owner, peer = ends = sorted(lease.between)
-        node = view.nodes.get(owner)
-        used = node.usage.leases.get(peer, (0.0, 0.0)) if node else (0.0, 0.0)
+        used = view.lease_use_mbps(owner, peer)
         free = {end: lease.limit_mbps - mbps for end, mbps in zip(ends, used, strict=True)}
         for a, b in permutations(ends):
             needs = (lane.request_mbps, free[a]), (lane.reply_mbps, free[b])

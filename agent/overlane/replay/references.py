@@ -14,7 +14,7 @@ from overlane.planner.kinds import is_solved
 from overlane.planner.snapshot import StreamKey
 from overlane.replay.arrivals import true_demand
 from overlane.replay.planner import first_snapshot, solve
-from overlane.replay.result import Fixed, Hindsight, LeaseSize, Provision
+from overlane.replay.result import LeaseSize, Provision, Reference
 from overlane.replay.scenario import Scenario
 from overlane.solvers.kind import Floats
 
@@ -47,18 +47,16 @@ class References:
         )
         self._periods.append((hindsight, fixed))
 
-    def results(self) -> tuple[Hindsight, Fixed]:
+    def results(self) -> tuple[Reference, Reference]:
         hindsight, fixed = (list(each) for each in zip(*self._periods, strict=True))
-        return (
-            Hindsight(**self._totals(hindsight), periods=hindsight),
-            Fixed(**self._totals(fixed), periods=fixed),
-        )
+        return self._with_totals(hindsight), self._with_totals(fixed)
 
-    def _totals(self, periods: Sequence[Provision]) -> dict[str, float]:
+    def _with_totals(self, periods: list[Provision]) -> Reference:
         counted = periods[self._counted]
         refused = float(self._arrivals @ [period.blocking for period in counted])
         blocking = refused / float(self._arrivals.sum()) if refused else 0.0
-        return {"cost": sum(period.cost for period in counted), "blocking": blocking}
+        cost = sum(period.cost for period in counted)
+        return Reference(cost=cost, blocking=blocking, periods=periods)
 
     def _for_an_hour(self, streams: Mapping[StreamKey, Stream]) -> tuple[Provision, Provision]:
         best, fixed = self._cheapest(list(streams.values())), self._fixed

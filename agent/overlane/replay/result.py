@@ -35,16 +35,8 @@ class Provision(BaseModel):
     """By Erlang's formula."""
 
 
-class Hindsight(BaseModel):
-    """The plan that knows each period's true rate, meets the limits in each, and changes freely."""
-
-    cost: float
-    blocking: float
-    periods: list[Provision]
-
-
-class Fixed(BaseModel):
-    """The cheapest plan that never changes, and meets the limits over the whole time."""
+class Reference(BaseModel):
+    """A plan that the replayed one is measured against."""
 
     cost: float
     blocking: float
@@ -67,6 +59,8 @@ class ReplayResult(BaseModel):
     blocking: float
     revenue: float
     services: dict[str, ServiceTotals]
-    hindsight: Hindsight
-    fixed: Fixed
+    hindsight: Reference
+    """The plan that knows each period's true rate, meets the limits in each, and changes freely."""
+    fixed: Reference
+    """The cheapest plan that never changes, and meets the limits over the whole time."""
     periods: list[Period]

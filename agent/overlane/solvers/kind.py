@@ -59,9 +59,13 @@ def or_infinity(limit: float | None) -> float:
     return math.inf if limit is None else limit
 
 
+def listed(items: Sequence[str], most: int = MAX_NAMES) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
 def quote_names(names: Sequence[str]) -> str:
-    more = f" and {len(names) - MAX_NAMES} more" if len(names) > MAX_NAMES else ""
-    return ", ".join(map(repr, names[:MAX_NAMES])) + more
+    return listed([*map(repr, names)])
 
 
 class OutOfTimeError(Exception):

@@ -62,7 +62,7 @@ def start_run(time_limit_s: float, seed: int, progress: Progress) -> SolverRun:
 def kind_named(name: str) -> Kind[Any, Any]:
     """Imported on demand, so that nobody waits for another kind's libraries."""
     if name not in KINDS:
-        raise InputError(_unknown("kind", name, KINDS))
+        raise InputError(unknown_name("kind", name, KINDS))
     kind: Kind[Any, Any] = import_module(f"overlane.solvers.{name}").KIND
     return kind
 
@@ -80,7 +80,7 @@ def load(problem: Source) -> tuple[Kind[Any, Any], Model]:
     if not isinstance(content, dict) or content.get("kind") is None:
         raise InputError(f"{source}: expected a problem, with a `kind` of {', '.join(KINDS)}")
     if (name := str(content["kind"])) not in KINDS:
-        raise InputError(f"{source}: {_unknown('kind', name, KINDS)}")
+        raise InputError(f"{source}: {unknown_name('kind', name, KINDS)}")
     kind = kind_named(name)
     return kind, parse(kind.problem, content, source)
 
@@ -94,7 +94,7 @@ def warnings_of(problem: Model) -> Iterator[str]:
 def checked_result(kind: Kind[Any, Any], problem: Model, method: str, run: SolverRun) -> Result:
     """Runs the method. Raises an error if the kind's checker finds a fault in the result."""
     if method not in kind.methods:
-        raise InputError(_unknown(f"{kind.name} method", method, kind.methods))
+        raise InputError(unknown_name(f"{kind.name} method", method, kind.methods))
     result: Result = kind.methods[method](problem, run)
     if result.bound is not None and not math.isfinite(result.bound):
         result.bound = None
@@ -130,5 +130,5 @@ def check_seed(seed: int) -> None:
         raise InputError(f"The seed must be from 0 to {MAX_SEED}, got {seed}.")
 
 
-def _unknown(what: str, name: str, known: Collection[str]) -> str:
+def unknown_name(what: str, name: str, known: Collection[str]) -> str:
     return f"unknown {what} {name!r} (there are {', '.join(known)}){suggest(name, known)}"

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from overlane.solvers.design.network import ROUNDING, Network, exceeds, totals
+from overlane.policy.arrays import totals
+from overlane.solvers.design.network import ROUNDING, Network, exceeds
 from overlane.solvers.engine.linear import Program
 from overlane.solvers.kind import Floats, Indices, Mask
 

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from overlane.policy.arrays import totals
 from overlane.solvers.design.assignment import compact_assignment
 from overlane.solvers.design.lagrangian import LagrangianBound
-from overlane.solvers.design.network import exceeds, totals
+from overlane.solvers.design.network import exceeds
 from overlane.solvers.design.paths import Commodities, Trees, trees_over
 from overlane.solvers.design.solution import DesignSolution
 from overlane.solvers.engine.arrays import Solution

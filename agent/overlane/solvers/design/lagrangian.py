@@ -12,8 +12,8 @@ from collections import deque
 
 import numpy as np
 
+from overlane.policy.arrays import totals
 from overlane.solvers.design.assignment import cheapest_homes, greedy_homes
-from overlane.solvers.design.network import totals
 from overlane.solvers.design.paths import Commodities, Paths
 from overlane.solvers.design.solution import Incumbent
 from overlane.solvers.kind import Floats, SolverRun

@@ -10,8 +10,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from overlane.policy.arrays import totals
 from overlane.solvers.design.assignment import AssignmentModel
-from overlane.solvers.design.network import ROUNDING, Network, totals
+from overlane.solvers.design.network import ROUNDING, Network
 from overlane.solvers.design.solution import DesignSolution, Incumbent
 from overlane.solvers.engine.linear import Backend
 from overlane.solvers.kind import Floats, Indices, Mask, SolverRun

@@ -96,9 +96,5 @@ class Network:
         return f"the {what} from {self.names[self.tail[arc]]!r} to {self.names[self.head[arc]]!r}"
 
 
-def totals(index: Indices, amounts: Floats, size: int) -> Floats:
-    return np.bincount(index, amounts, size).astype(float)
-
-
 def exceeds(load: Floats | float, limit: Floats | float) -> Mask:
     return np.asarray(load > limit * (1 + ROUNDING))

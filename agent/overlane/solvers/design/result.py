@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from overlane.policy.arrays import totals
 from overlane.solvers.design.assignment import compact_assignment
 from overlane.solvers.design.auto import auto
-from overlane.solvers.design.network import ROUNDING, Network, exceeds, totals
+from overlane.solvers.design.network import ROUNDING, Network, exceeds
 from overlane.solvers.design.paths import option_costs, trees_over
 from overlane.solvers.design.problem import Design, DesignResult
 from overlane.solvers.design.routing import shortfall

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from overlane.solvers.design.network import ROUNDING, Network, totals
+from overlane.policy.arrays import totals
+from overlane.solvers.design.network import ROUNDING, Network
 from overlane.solvers.design.split_relaxation import SplitDesign
 from overlane.solvers.kind import Floats, Indices, Mask, SolverRun
 

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from overlane.policy.arrays import totals
 from overlane.solvers.design.column_generation import ColumnGeneration, shadow_prices
-from overlane.solvers.design.network import Network, exceeds, totals
+from overlane.solvers.design.network import Network, exceeds
 from overlane.solvers.design.paths import Commodities, trees_over
 from overlane.solvers.design.solution import DesignSolution
 from overlane.solvers.kind import Floats, Indices, Mask, SolverRun

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from overlane.policy.arrays import totals
 from overlane.solvers.design.assignment import compact_assignment
-from overlane.solvers.design.network import Network, totals
+from overlane.solvers.design.network import Network
 from overlane.solvers.design.solution import SEARCH_GAP
 from overlane.solvers.engine.arrays import Solution
 from overlane.solvers.kind import Floats, Indices, Mask, SolverRun

@@ -10,10 +10,10 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from overlane.policy.arrays import totals
 from overlane.solvers.engine.small_lp import SmallLp
 from overlane.solvers.kind import OPTIMAL_GAP, Floats, Mask, SolverRun
 from overlane.solvers.steering.formulation import ROUNDING, Answer, Formulation
-from overlane.solvers.steering.network import totals
 
 MAX_CELLS = 400_000  # sets × routes: one round of bounds then takes about a millisecond
 MAX_ROUTES = 600  # a linear program of this size takes a few milliseconds

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from overlane.policy.arrays import totals
 from overlane.solvers.kind import Floats, Indices, Mask
-from overlane.solvers.steering.network import HOST, Network, totals
+from overlane.solvers.steering.network import HOST, Network
 
 TYPICAL_COST = 100.0  # what the objective is scaled to, well above the solvers' tolerances
 MAX_COST = 1e7 * TYPICAL_COST  # a dearer column would hide the others in its rounding errors

@@ -3,7 +3,7 @@
 import numpy as np
 
 from overlane.model.resources import Resources
-from overlane.solvers.kind import MAX_NAMES, Floats, SolverRun, quote_names
+from overlane.solvers.kind import Floats, SolverRun, listed, quote_names
 from overlane.solvers.steering.formulation import Formulation
 from overlane.solvers.steering.milp import solve_milp
 from overlane.solvers.steering.network import HOST, Network
@@ -20,7 +20,7 @@ def evident_reason(problem: Steering) -> str | None:
             named = quote_names(group.of) or "no nodes"
             return f"{group.at_least} replicas must be awake among only {len(group.of)}: {named}."
     if lost := [_title(d) for d in problem.demands if d.refusal_cost is None and not d.paths]:
-        return f"There is no path for {_listed(lost)}."
+        return f"There is no path for {listed(lost)}."
     return None
 
 
@@ -33,13 +33,13 @@ def shortage(problem: Steering, run: SolverRun) -> str:
     network.route_cost[network.refusal] = 1
     shares = solve_milp(Formulation(network), run.within(SEARCH_S)).shares
     if shares is None or not (short := shares[network.refusal] >= MIN_SHARE).any():
-        return f"The nodes and leases have no room for all of {_listed([*map(_title, demands)])}."
+        return f"The nodes and leases have no room for all of {listed([*map(_title, demands)])}."
     parts = [
         f"{100 * shares[network.refusal[index]]:.3g}% of {_title(demands[index])}"
         for index in np.flatnonzero(short)
     ]
     limits = _limits_reached(network, shares, short[network.demand_of].astype(float))
-    return f"There is no room for {_listed(parts)}. The limits reached are {_listed(limits)}."
+    return f"There is no room for {listed(parts)}. The limits reached are {listed(limits)}."
 
 
 def _limits_reached(network: Network, shares: Floats, wanting: Floats) -> list[str]:
@@ -68,8 +68,3 @@ def _limits_reached(network: Network, shares: Floats, wanting: Floats) -> list[s
 
 def _title(demand: Demand) -> str:
     return f"{demand.service!r} at {demand.ingress!r}"
-
-
-def _listed(items: list[str]) -> str:
-    more = f" and {len(items) - MAX_NAMES} more" if len(items) > MAX_NAMES else ""
-    return ", ".join(items[:MAX_NAMES]) + more

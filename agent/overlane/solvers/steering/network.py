@@ -3,8 +3,8 @@
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from overlane.policy.arrays import totals
 from overlane.solvers.kind import Floats, Indices, or_infinity
 from overlane.solvers.steering.problem import Steering
 
@@ -104,8 +104,3 @@ class Network:
         peak = np.zeros((count, amounts.shape[1]))
         np.add.at(peak, pairs % count, heaviest)
         return peak
-
-
-def totals(groups: Indices, amounts: ArrayLike, count: int) -> Floats:
-    """The sum of the amounts in each group. With no amounts, `bincount` would give integers."""
-    return np.bincount(groups, amounts, count).astype(float, copy=False)

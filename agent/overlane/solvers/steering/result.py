@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from overlane.policy.arrays import totals
 from overlane.solvers.kind import Floats, Mask, status_of
 from overlane.solvers.steering.formulation import Answer, Formulation
-from overlane.solvers.steering.network import totals
 from overlane.solvers.steering.problem import Costs, Share, Size, SteeringResult
 
 MIN_SHARE = 1e-6  # less is a solver's rounding error
