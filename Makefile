@@ -5,7 +5,7 @@ COMPOSE := docker compose -f docker/compose$(if $(filter-out 0,$(LOCKED)),.locke
 PYTHON_IMAGE ?= $(shell sed -n 's/^ARG PYTHON_IMAGE=//p' docker/Dockerfile)
 PLAN_TESTS := tests/planner tests/replay
 
-.PHONY: install demo image up down compose test test-plan test-trust test-servers test-packets test-oldest test-containers lint bench constraints
+.PHONY: install demo image up down compose test test-solvers test-plan test-trust test-servers test-packets test-oldest test-containers lint bench constraints
 
 install: .venv/installed
 
@@ -42,9 +42,13 @@ compose: install
 # More workers than cores, because tests of live agents mostly wait.
 test: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers --ignore tests/packets \
-		--ignore tests/cluster/trust --ignore tests/servers $(PLAN_TESTS:%=--ignore %) $(ARGS)
+		--ignore tests/cluster/trust --ignore tests/servers --ignore tests/solvers \
+		$(PLAN_TESTS:%=--ignore %) $(ARGS)
 
-# Apart, as they keep both cores busy, which slows the tests that wait on agents.
+# These two are apart, as they keep both cores busy, which slows the tests that wait on agents.
+test-solvers: install
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/solvers $(ARGS)
+
 test-plan: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist worksteal $(PLAN_TESTS) $(ARGS)
 
