@@ -69,7 +69,8 @@ def test_reading_counts_against_the_time_limit(monkeypatch):
     [
         ("", 0, "status", "feasible"),
         ("--method infeasible", 3, "reason", "x cannot be served"),
-        ("--method slow", 1, "reason", "Time ran out"),
+        ("--method slow --time-limit 0.5", 1, "reason", "Time ran out"),
+        ("--method slow", 1, "reason", "stopped with time to spare"),
         ("--method wrong", 1, "error", "failed its check"),
         ("--method atuo", 2, "error", "did you mean 'auto'"),
         ("--time-limit nan", 2, "error", "time limit must be above 0"),

@@ -155,8 +155,9 @@ Text = Annotated[str, BeforeValidator(_truth_as_text)]
 Labels = Annotated[
     dict[Text, Annotated[Text, BeforeValidator(_label_value)]], Field(max_length=MAX_LABELS)
 ]
-Amount = Annotated[float, Field(ge=0, le=1e15), BeforeValidator(_not_a_truth_value)]
-Positive = Annotated[float, Field(gt=0, le=1e15), BeforeValidator(_not_a_truth_value)]
-Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_not_a_truth_value)]
-Whole = Annotated[int, Field(ge=0, le=10**9), BeforeValidator(_not_a_truth_value)]
+NOT_A_TRUTH_VALUE = BeforeValidator(_not_a_truth_value)
+Amount = Annotated[float, Field(ge=0, le=1e15), NOT_A_TRUTH_VALUE]
+Positive = Annotated[float, Field(gt=0, le=1e15), NOT_A_TRUTH_VALUE]
+Share = Annotated[float, Field(ge=0, le=1), NOT_A_TRUTH_VALUE]
+Whole = Annotated[int, Field(ge=0, le=10**9), NOT_A_TRUTH_VALUE]
 FilePath = Annotated[Path, AfterValidator(beside_the_file), BeforeValidator(_number_as_text)]

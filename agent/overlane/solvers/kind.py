@@ -3,12 +3,13 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel
 
 from overlane.model.base import Model
+from overlane.solvers.units import Dimensions, Units
 
 if TYPE_CHECKING:
     import numpy as np
@@ -81,6 +82,7 @@ class SolverRun:
         self.seed = seed
         self.progress = progress
         self.interrupted = False  # set from another thread, to ask for the best so far
+        self.units = Units()  # of the problem that the method sees; a reason is in the file's
         self.started_at = time.monotonic()
         self._deadline = self.started_at + time_limit_s
         self._parent: SolverRun | None = None
@@ -97,7 +99,7 @@ class SolverRun:
     def within(self, seconds: float) -> "SolverRun":
         """A part of this run, which ends with it at the latest and reports no progress."""
         part = SolverRun(seconds, self.seed)
-        part._parent = self
+        part._parent, part.units = self, self.units
         return part
 
     def share(self, share: float) -> "SolverRun":
@@ -154,3 +156,19 @@ class Kind(Generic[P, R]):
     summary: Callable[[P, R], Sequence[str | Table]]  # for a terminal
     # For the HTML page. Its sweeps may use the time that is left.
     report: Callable[[P, R, SolverRun], Sequence[Block]]
+    dimensions: Dimensions[P] = field(default_factory=Dimensions)
+
+
+def solve_scaled(
+    method: Callable[[P, SolverRun], R], dimensions: Dimensions[P], problem: P, run: SolverRun
+) -> R:
+    """Runs a method on the problem in units that suit it. The result is in the problem's own."""
+    scaled = run.leaving(0)
+    scaled.units = units = dimensions.units_for(problem)
+
+    def in_file(value: float | None) -> float | None:
+        return None if value is None else units.in_file(value, dimensions.objective)
+
+    scaled.progress = lambda best, bound: run.progress(in_file(best), in_file(bound))
+    result = method(dimensions.restate_problem(problem, units), scaled)
+    return dimensions.restate_result(result, units)

@@ -14,12 +14,21 @@ from overlane.files.documents import read_document
 from overlane.files.latency import Latency
 from overlane.files.validation import parse
 from overlane.model.base import Model
-from overlane.solvers.kind import OPTIMAL_GAP, Kind, Progress, Result, SolverRun, relative_gap
+from overlane.solvers.kind import (
+    OPTIMAL_GAP,
+    Kind,
+    Progress,
+    Result,
+    SolverRun,
+    relative_gap,
+    solve_scaled,
+)
 
 KINDS = ("placement", "design", "dimensioning", "adaptation", "cdn", "steering")
 MAX_SEED = 2**31 - 1  # OR-Tools takes no more
 MAX_TIME_LIMIT_S = 1e7  # below the longest limit that the engine passes to a solver
 MAX_FAULTS_SHOWN = 5
+SHORTEST_SEARCH_S = 1.0  # with less time left, a method may not start another solver
 
 Source = str | PathLike[str] | Mapping[str, Any] | Model
 
@@ -95,7 +104,7 @@ def checked_result(kind: Kind[Any, Any], problem: Model, method: str, run: Solve
     """Runs the method. Raises an error if the kind's checker finds a fault in the result."""
     if method not in kind.methods:
         raise InputError(unknown_name(f"{kind.name} method", method, kind.methods))
-    result: Result = kind.methods[method](problem, run)
+    result: Result = solve_scaled(kind.methods[method], kind.dimensions, problem, run)
     if result.bound is not None and not math.isfinite(result.bound):
         result.bound = None
     if result.objective is not None and result.bound is not None:
@@ -112,9 +121,19 @@ def with_run_details(result: Result, kind: str, method: str, run: SolverRun) -> 
     result.kind, result.method = kind, method
     result.seconds = round(time.monotonic() - run.started_at, 4)
     if result.status == "unknown" and not result.reason:
-        cause = "Interrupted" if run.interrupted else "Time ran out"
-        result.reason = f"{cause} before any answer was found."
+        result.reason = _why_unknown(run, result.seconds)
     return result
+
+
+def _why_unknown(run: SolverRun, spent_s: float) -> str:
+    if run.interrupted:
+        return "Interrupted before any answer was found."
+    if run.remaining_s <= max(spent_s, SHORTEST_SEARCH_S):  # a method may keep half for its result
+        return "Time ran out before any answer was found."
+    return (
+        "The solver stopped with time to spare and no answer. The usual cause is amounts of one "
+        "kind that lie many orders of magnitude apart; leave out a limit that is meant as none."
+    )
 
 
 def _status_faults(result: Result) -> list[str]:

@@ -2,6 +2,7 @@
 
 from overlane.solvers.adaptation import auto, check, generator, mdp, problem, report
 from overlane.solvers.kind import Kind
+from overlane.solvers.teletraffic.dimensions import DIMENSIONS
 
 KIND = Kind(
     name="adaptation",
@@ -13,4 +14,5 @@ KIND = Kind(
     generate=generator.generate,
     summary=report.summary,
     report=report.report,
+    dimensions=DIMENSIONS,
 )

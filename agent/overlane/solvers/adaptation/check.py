@@ -16,7 +16,7 @@ def check(problem: Adaptation, result: AdaptationResult) -> list[str]:
     offered = sum(stream.rate for stream in problem.streams)
     refused = sum(stream.rate * result.blocking[stream.name] for stream in problem.streams)
     overall = refused / offered if offered else 0.0
-    if result.network_blocking is None or not close(result.network_blocking, overall):
+    if result.network_blocking is None or not close(result.network_blocking, overall, 1e-3):
         faults.append(f"the network's blocking is {overall}, not {result.network_blocking}")
     if problem.max_blocking is not None and overall > problem.max_blocking * (1 + 1e-6) + 1e-14:
         faults.append(f"the network's blocking is {overall}, limit {problem.max_blocking}")

@@ -8,6 +8,7 @@ Planning of Virtual Content Delivery Networks under Uncertain Traffic Demands" (
 from functools import partial
 
 from overlane.solvers.cdn import auto, check, extensive, generator, greedy, lshaped, problem, report
+from overlane.solvers.cdn.dimensions import DIMENSIONS
 from overlane.solvers.cdn.result import solve_with
 from overlane.solvers.kind import Kind
 
@@ -27,4 +28,5 @@ KIND = Kind(
     generate=generator.generate,
     summary=report.summary,
     report=report.report,
+    dimensions=DIMENSIONS,
 )

@@ -11,9 +11,10 @@ from pydantic import BaseModel, Field, PrivateAttr, ValidationInfo, field_valida
 
 from overlane.errors import suggest
 from overlane.files.latency import Latency, LatencyField
-from overlane.model.base import Amount, Model, Name, Share, beside_the_file, require_unique
+from overlane.model.base import Model, Name, Share, beside_the_file, require_unique
 from overlane.solvers.cdn.demand_table import read_demand
 from overlane.solvers.kind import Result, Status
+from overlane.solvers.units import Quantity
 
 PROBABILITY_TOLERANCE = 1e-5  # so that a third may be written 0.333333
 MAX_WARNINGS = 10  # about names; the rest are counted
@@ -25,7 +26,7 @@ class Site(Model):
     name: Name
     at: Name | None = None
     """Its name in `latency`, if not its own."""
-    capacity_mbps: Amount | None = None
+    capacity_mbps: Quantity | None = None
 
     @property
     def place(self) -> str:
@@ -35,14 +36,14 @@ class Site(Model):
 class PhysicalSite(Site):
     """A site that can be installed, and then serves at no further cost."""
 
-    cost: Amount = 0.0
+    cost: Quantity = 0.0
     """Paid once, if it is installed."""
 
 
 class VirtualSite(Site):
     """A site that is rented by the Mb/s."""
 
-    cost_per_mbps: Amount = 0.0
+    cost_per_mbps: Quantity = 0.0
     """Paid in each slot, on what it serves."""
 
 
@@ -51,7 +52,7 @@ class Scenario(Model):
 
     name: Name
     probability: Share = 1.0
-    demand_mbps: dict[Name, tuple[Amount, ...]] = Field(default_factory=dict)
+    demand_mbps: dict[Name, tuple[Quantity, ...]] = Field(default_factory=dict)
     """For each consumer, a figure for each slot. Or the path of a CSV file."""
 
     @field_validator("demand_mbps", mode="before")
@@ -66,7 +67,7 @@ class Cdn(Model):
     """Which physical sites to install, given virtual sites to rent and scenarios of demand."""
 
     kind: Literal["cdn"] = "cdn"
-    max_rtt_ms: Amount | None = None
+    max_rtt_ms: Quantity | None = None
     """A site is near a consumer up to this round trip."""
     service_level: Share = 0.0
     """The share of all consumers' demand that near sites serve, in every scenario and slot."""

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from overlane.solvers.cdn.auto import auto
+from overlane.solvers.cdn.dimensions import DIMENSIONS
 from overlane.solvers.cdn.network import Network
 from overlane.solvers.cdn.problem import Cdn, CdnResult
 from overlane.solvers.cdn.search import search_with
 from overlane.solvers.html_report import format_number
 from overlane.solvers.kind import Block, Figure, Plot, SolverRun, Table, status_of
+from overlane.solvers.units import MONEY, MONEY_PER_BANDWIDTH
 
 PRICE_FACTORS = (1, 0.1, 10, 0.3, 3, 0.03, 30)  # the most useful first, should time run out
 MAX_LABELS = 12  # scenarios that the legend has room for
@@ -71,7 +73,7 @@ def report(problem: Cdn, result: CdnResult, run: SolverRun) -> list[Block]:
     blocks.append(_site_table(problem, result))
     if not network.price.any():
         return blocks
-    points = sweep_price(network, run)
+    points = sweep_price(problem, run)
     if points:
         title = "Cost against the virtual price"
         columns = ["× price", "mean price", "cost", "physical cost", "physical sites", "status"]
@@ -84,8 +86,10 @@ def report(problem: Cdn, result: CdnResult, run: SolverRun) -> list[Block]:
     return blocks
 
 
-def sweep_price(network: Network, run: SolverRun) -> list[PricePoint]:
+def sweep_price(problem: Cdn, run: SolverRun) -> list[PricePoint]:
     """The best plan with every virtual price multiplied by each factor."""
+    units = DIMENSIONS.units_for(problem)
+    network = Network.of(DIMENSIONS.restate_problem(problem, units))
     points = []
     for done, factor in enumerate(PRICE_FACTORS):
         priced = replace(network, price=network.price * factor)
@@ -93,9 +97,9 @@ def sweep_price(network: Network, run: SolverRun) -> list[PricePoint]:
         if search := search_with(auto, priced, allowance):
             point = PricePoint(
                 factor=factor,
-                mean_price=float(priced.price.mean()),
-                cost=search.best.cost,
-                physical_cost=float(network.install_cost @ search.plan),
+                mean_price=units.in_file(float(priced.price.mean()), MONEY_PER_BANDWIDTH),
+                cost=units.in_file(search.best.cost, MONEY),
+                physical_cost=units.in_file(float(network.install_cost @ search.plan), MONEY),
                 installed=int(search.plan.sum()),
                 status=status_of(search.best.cost, search.bound),
             )

@@ -18,6 +18,7 @@ from overlane.solvers.kind import (
     quote_names,
     status_of,
 )
+from overlane.solvers.units import BANDWIDTH, Units
 
 ALTERNATIVES_SHARE = 0.1  # of the time limit, or as long as the plan took if that is more
 
@@ -32,9 +33,10 @@ def solve_with(method: Method, problem: Cdn, run: SolverRun) -> CdnResult:
         return CdnResult(status="unknown")
     plan, best = search.plan, search.best
     if not best.feasible:
+        why = _explain(problem, network, plan, best, run.units)
         return CdnResult(
             status="infeasible",
-            reason=f"Even with every site installed, {_explain(problem, network, plan, best)}",
+            reason=f"Even with every site installed, {why}",
             shortfall=_worst_shortfall(problem, best),
         )
     flows, plan = route_plan(problem, network, plan)
@@ -63,13 +65,16 @@ def solve_with(method: Method, problem: Cdn, run: SolverRun) -> CdnResult:
 def _virtual_only(problem: Cdn, main: Search, run: SolverRun) -> Alternative:
     plan = np.zeros(main.network.physical, bool)
     with suppress(OutOfTimeError):
-        return _alternative(problem, main.network, plan, main.recourse.evaluate(plan, run), 0.0)
+        evaluation = main.recourse.evaluate(plan, run)
+        return _alternative(problem, main.network, plan, evaluation, 0.0, run.units)
     return _timed_out()
 
 
 def _physical_only(problem: Cdn, main: Search, run: SolverRun) -> Alternative:
     if search := _variant(main, main.network.without_virtual(), run, same=not problem.virtual):
-        return _alternative(problem, search.network, search.plan, search.best, search.gap)
+        return _alternative(
+            problem, search.network, search.plan, search.best, search.gap, run.units
+        )
     return _timed_out()
 
 
@@ -80,7 +85,9 @@ def _mean_demand(problem: Cdn, main: Search, run: SolverRun) -> Alternative:
         if search := _variant(main, mean, planning, same=len(problem.scenarios) == 1):
             evaluation = main.recourse.evaluate(search.plan, run)
             if evaluation.feasible or search.gap <= OPTIMAL_GAP:
-                return _alternative(problem, main.network, search.plan, evaluation, search.gap)
+                return _alternative(
+                    problem, main.network, search.plan, evaluation, search.gap, run.units
+                )
     return _timed_out()
 
 
@@ -89,11 +96,11 @@ def _variant(main: Search, network: Network, run: SolverRun, *, same: bool) -> S
 
 
 def _alternative(
-    problem: Cdn, network: Network, plan: Mask, evaluation: Evaluation, gap: float
+    problem: Cdn, network: Network, plan: Mask, evaluation: Evaluation, gap: float, units: Units
 ) -> Alternative:
     installed = problem.physical_names(plan)
     if not evaluation.feasible:
-        reason = f"With these sites, {_explain(problem, network, plan, evaluation)}"
+        reason = f"With these sites, {_explain(problem, network, plan, evaluation, units)}"
         return Alternative(status="infeasible", installed=installed, reason=reason)
     if gap <= OPTIMAL_GAP:
         return Alternative(status="optimal", cost=evaluation.cost, installed=installed)
@@ -112,23 +119,29 @@ def _worst_shortfall(problem: Cdn, evaluation: Evaluation) -> Shortfall:
     return Shortfall(scenario=problem.scenarios[scenario].name, slot=slot + 1, mbps=mbps)
 
 
-def _explain(problem: Cdn, network: Network, plan: Mask, evaluation: Evaluation) -> str:
+def _explain(
+    problem: Cdn, network: Network, plan: Mask, evaluation: Evaluation, units: Units
+) -> str:
     """Whether capacity or nearness fails in the worst period, as the end of a sentence."""
+
+    def mbps(amount: float) -> str:
+        return f"{units.text(amount, BANDWIDTH, 8)} Mb/s"
+
     worst = _worst_shortfall(problem, evaluation)
     demand_mbps = network.period_demand_mbps[evaluation.shortfall_mbps.argmax()]
     present = np.append(plan, np.ones(len(network.price), bool))
     total_mbps, capacity_mbps = demand_mbps.sum(), network.capacity_mbps[present].sum()
     text = (
-        f"scenario {worst.scenario!r} falls short by {_mbps(worst.mbps)} "
+        f"scenario {worst.scenario!r} falls short by {mbps(worst.mbps)} "
         f"in slot {worst.slot} of {network.slots}: "
     )
     if total_mbps - capacity_mbps >= worst.mbps - NEGLIGIBLE * total_mbps:
-        text += f"the demand is {_mbps(total_mbps)} and the capacity {_mbps(capacity_mbps)}."
+        text += f"the demand is {mbps(total_mbps)} and the capacity {mbps(capacity_mbps)}."
     else:
         needed_mbps = network.service_level * total_mbps
         text += (
-            f"the service level needs {_mbps(needed_mbps)} served within {problem.max_rtt_ms:g} "
-            f"ms, and near sites can serve {_mbps(max(0, needed_mbps - worst.mbps))}."
+            f"the service level needs {mbps(needed_mbps)} served within {problem.max_rtt_ms:g} "
+            f"ms, and near sites can serve {mbps(max(0, needed_mbps - worst.mbps))}."
         )
         isolated = np.flatnonzero(~network.near[present].any(axis=0) & (demand_mbps > 0))
         if isolated.size:
@@ -137,7 +150,3 @@ def _explain(problem: Cdn, network: Network, plan: Mask, evaluation: Evaluation)
     if (count := np.count_nonzero(evaluation.shortfall_mbps)) > 1:
         text += f" That is the worst of {count} slots that fall short."
     return text
-
-
-def _mbps(value: float) -> str:
-    return f"{value:.8g} Mb/s"

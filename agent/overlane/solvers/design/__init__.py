@@ -6,6 +6,7 @@ Equations are numbered as in Capone, Elias and Martignon, Computer Networks 53 (
 from functools import partial
 
 from overlane.solvers.design import auto, check, generator, milp, problem, report
+from overlane.solvers.design.dimensions import DIMENSIONS
 from overlane.solvers.design.result import solve_with
 from overlane.solvers.kind import Kind
 
@@ -19,4 +20,5 @@ KIND = Kind(
     generate=generator.generate,
     summary=report.summary,
     report=report.report,
+    dimensions=DIMENSIONS,
 )

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from statistics import median
 
 from overlane.solvers.design.problem import Design, DesignResult
 
@@ -69,8 +70,9 @@ def _balance(problem: Design, result: DesignResult) -> Iterator[str]:
         leaving[flow.source, flow.destination] += flow.mbps
     for out in result.egress:
         leaving[out.site, out.destination] += out.mbps
+    slack_mbps = _slack_mbps(problem)
     for key in entering.keys() | leaving.keys():
-        if _differ(entering[key], leaving[key]):
+        if _differ(entering[key], leaving[key], slack_mbps):
             yield f"{key[0]} takes {entering[key]} Mb/s for {key[1]} and sends {leaving[key]}"
 
 
@@ -90,8 +92,9 @@ def _capacities(problem: Design, result: DesignResult) -> Iterator[str]:
     for destination in problem.destinations:
         for site, arc in destination.egress.items():
             limit["egress", site, destination.name] = arc.capacity_mbps
+    slack_mbps = _slack_mbps(problem)
     for key, mbps in load.items():
-        if _above(mbps, limit[key]):
+        if _above(mbps, limit[key], slack_mbps):
             yield f"{' '.join(key)} carries {mbps} Mb/s, above its {limit[key]}"
 
 
@@ -121,9 +124,15 @@ def _cost_and_profit(problem: Design, result: DesignResult) -> Iterator[str]:
         yield f"the objective {objective} beats its own bound {result.bound}"
 
 
-def _differ(a: float, b: float) -> bool:
-    return not math.isclose(a, b, rel_tol=TOLERANCE, abs_tol=TOLERANCE)
+def _slack_mbps(problem: Design) -> float:
+    """What rounding may leave where there should be nothing: a speck of a middling user."""
+    demands = (sum(user.demand_mbps.values()) for user in problem.users)
+    return TOLERANCE * median([*filter(None, demands)] or [0])
 
 
-def _above(amount: float, limit: float | None) -> bool:
-    return limit is not None and amount > limit and _differ(amount, limit)
+def _differ(a: float, b: float, slack: float = 0.0) -> bool:
+    return not math.isclose(a, b, rel_tol=TOLERANCE, abs_tol=slack)
+
+
+def _above(amount: float, limit: float | None, slack: float = 0.0) -> bool:
+    return limit is not None and amount > limit and _differ(amount, limit, slack)

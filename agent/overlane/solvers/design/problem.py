@@ -6,8 +6,9 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from overlane.errors import suggest
-from overlane.model.base import Amount, Model, Name, Whole, require_unique
+from overlane.model.base import Model, Name, Whole, require_unique
 from overlane.solvers.kind import Result
+from overlane.solvers.units import Quantity
 
 Goal = Literal["min-cost", "max-profit"]
 Homes = Annotated[Whole, Field(ge=1)]
@@ -17,17 +18,17 @@ class Site(Model):
     """A place where an overlay node can be installed."""
 
     name: Name
-    install_cost: Amount = 0.0
-    access_mbps: Amount | None = None
+    install_cost: Quantity = 0.0
+    access_mbps: Quantity | None = None
     """The most that its users may send in all."""
 
 
 class Pipe(Model):
     """The cost and the capacity of a link or an egress."""
 
-    cost: Amount = 0.0
+    cost: Quantity = 0.0
     """Per Mb/s."""
-    capacity_mbps: Amount | None = None
+    capacity_mbps: Quantity | None = None
 
 
 class Link(Pipe):
@@ -42,10 +43,10 @@ class User(Model):
     """A source of traffic, which is served whole or not at all."""
 
     name: Name
-    price: Amount = 0.0
+    price: Quantity = 0.0
     """Paid per Mb/s of demand, once, however many homes carry it."""
-    demand_mbps: dict[Name, Amount] = Field(default_factory=dict)
-    access: dict[Name, Amount] = Field(default_factory=dict)
+    demand_mbps: dict[Name, Quantity] = Field(default_factory=dict)
+    access: dict[Name, Quantity] = Field(default_factory=dict)
     """The sites that it can reach, with the cost per Mb/s."""
 
 
@@ -61,7 +62,7 @@ class Design(Model):
 
     kind: Literal["design"] = "design"
     goal: Goal = "min-cost"
-    budget: Amount | None = None
+    budget: Quantity | None = None
     homes: Homes = 1
     """How many sites serve each user. Each is sized for the user's whole demand."""
     sites: tuple[Site, ...] = ()

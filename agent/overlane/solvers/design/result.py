@@ -13,7 +13,9 @@ from overlane.solvers.design.problem import Design, DesignResult
 from overlane.solvers.design.routing import shortfall
 from overlane.solvers.design.solution import Incumbent
 from overlane.solvers.kind import MAX_NAMES, Indices, SolverRun
+from overlane.solvers.units import BANDWIDTH, MONEY, Units
 
+DIGITS = 10  # so that a limit and a load just above it read differently
 UNEXPLAINED = "The capacities cannot carry every user's demand; time ran out before finding which."
 
 Method = Callable[[Network, SolverRun], Incumbent]
@@ -21,7 +23,7 @@ Method = Callable[[Network, SolverRun], Incumbent]
 
 def solve_with(method: Method, problem: Design, run: SolverRun) -> DesignResult:
     network = Network(problem)
-    if reason := _precheck(network):
+    if reason := _precheck(network, run.units):
         return DesignResult(status="infeasible", reason=reason)
     result = method(network, run).result()
     if result.status == "infeasible":
@@ -29,14 +31,14 @@ def solve_with(method: Method, problem: Design, run: SolverRun) -> DesignResult:
     return result
 
 
-def _precheck(network: Network) -> str | None:
+def _precheck(network: Network, units: Units) -> str | None:
     """A reason that shows without solving. Under `max-profit`, serving nobody is feasible."""
     if network.for_profit:
         return None
     return (
         _user_without_sites(network)
-        or _destination_without_egress(network)
-        or _user_without_paths(network)
+        or _destination_without_egress(network, units)
+        or _user_without_paths(network, units)
     )
 
 
@@ -48,11 +50,13 @@ def _diagnose(network: Network, run: SolverRun) -> str:
     cheapest = auto(unlimited, run.share(0.5)).result()
     if cheapest.status == "infeasible":
         return _capacity_reason(unlimited, run)
-    reason = f"Not every user can be served within the budget of {network.budget:.10g}"
+    budget = run.units.text(network.budget, MONEY, DIGITS)
+    reason = f"Not every user can be served within the budget of {budget}"
     if cheapest.cost is None:
         return f"{reason} and the capacities."
     found = "" if cheapest.status == "optimal" else " found"
-    return f"{reason}: the cheapest design{found} costs {cheapest.cost:.10g}."
+    cost = run.units.text(cheapest.cost, MONEY, DIGITS)
+    return f"{reason}: the cheapest design{found} costs {cost}."
 
 
 def _user_without_sites(network: Network) -> str | None:
@@ -68,21 +72,21 @@ def _user_without_sites(network: Network) -> str | None:
     return None
 
 
-def _destination_without_egress(network: Network) -> str | None:
+def _destination_without_egress(network: Network, units: Units) -> str | None:
     capacity = totals(network.head, network.capacity_mbps, len(network.names))[network.sites :]
     wanted = network.demand_mbps.sum(axis=0) * network.homes
     for k in np.flatnonzero(exceeds(wanted, capacity)):
         destination = network.problem.destinations[k]
         senders = _user_names(network, np.flatnonzero(network.demand_mbps[:, k]))
-        has = f"only {capacity[k]:.10g} Mb/s of egress" if destination.egress else "no egress"
+        has = f"only {_mbps(capacity[k], units)} of egress" if destination.egress else "no egress"
         return (
-            f"Destination {destination.name!r} has {has}, and must take {wanted[k]:.10g} Mb/s "
+            f"Destination {destination.name!r} has {has}, and must take {_mbps(wanted[k], units)} "
             f"from {senders}."
         )
     return None
 
 
-def _user_without_paths(network: Network) -> str | None:
+def _user_without_paths(network: Network, units: Units) -> str | None:
     possible = np.isfinite(option_costs(network, network.all_sites))
     options = np.bincount(network.option_user[possible], minlength=network.users)
     for i in np.flatnonzero(options < network.homes):
@@ -94,11 +98,11 @@ def _user_without_paths(network: Network) -> str | None:
             faults.append(
                 f"{name!r} has no path to destination {network.names[network.sites + lost[0]]!r}"
                 if lost.size
-                else f"{name!r} has only {network.access_mbps[site]:.10g} Mb/s of access"
+                else f"{name!r} has only {_mbps(network.access_mbps[site], units)} of access"
             )
         return (
             f"User {network.problem.users[i].name!r} has too few sites that can carry its "
-            f"{network.user_mbps[i]:.10g} Mb/s: {_listed(faults)}."
+            f"{_mbps(network.user_mbps[i], units)}: {_listed(faults)}."
         )
     return None
 
@@ -106,34 +110,39 @@ def _user_without_paths(network: Network) -> str | None:
 def _capacity_reason(network: Network, run: SolverRun) -> str:
     """Assigns as many users as access allows. If all fit, a link or an egress is too small."""
     assignment = compact_assignment(network, option_costs(network, network.all_sites))
-    program = assignment.program
+    program, units = assignment.program, run.units
     program.cost[:] = 0
     program.cost[assignment.served], program.lower[assignment.served] = -1, 0
     solution = program.solve(run.share(0.5))
     if not solution.found:
         return UNEXPLAINED
     if (left_out := np.flatnonzero(solution.values[assignment.served] == 0)).size:
-        return _access_reason(network, left_out) if solution.status == "optimal" else UNEXPLAINED
+        proved = solution.status == "optimal"
+        return _access_reason(network, left_out, units) if proved else UNEXPLAINED
     shortfall_mbps, arcs = shortfall(network, solution.values[assignment.homed] > 0.5, run)
     if not arcs.size:
         return UNEXPLAINED
-    limits = (f"{network.arc_name(a)} ({network.capacity_mbps[a]:.10g} Mb/s)" for a in arcs)
+    limits = (f"{network.arc_name(a)} ({_mbps(network.capacity_mbps[a], units)})" for a in arcs)
     users = _user_names(network, np.flatnonzero(shortfall_mbps > ROUNDING * network.user_mbps))
     return (
-        f"No choice of homes fits the capacities. In one, {shortfall_mbps.sum():.6g} Mb/s "
+        f"No choice of homes fits the capacities. In one, {_mbps(shortfall_mbps.sum(), units, 6)} "
         f"from {users} finds no room on {_listed(limits)}."
     )
 
 
-def _access_reason(network: Network, left_out: Indices) -> str:
+def _access_reason(network: Network, left_out: Indices, units: Units) -> str:
     sites = np.unique(network.option_site[np.isin(network.option_user, left_out)])
     limited = sites[np.isfinite(network.access_mbps[sites])]
-    limits = (f"{network.names[j]!r} ({network.access_mbps[j]:.10g} Mb/s)" for j in limited)
+    limits = (f"{network.names[j]!r} ({_mbps(network.access_mbps[j], units)})" for j in limited)
     return (
         f"The sites' access has room for only {network.users - left_out.size} of "
         f"{network.users} users: there is none for {_user_names(network, left_out)} "
         f"at {_listed(limits)}."
     )
+
+
+def _mbps(amount: float, units: Units, digits: int = DIGITS) -> str:
+    return f"{units.text(amount, BANDWIDTH, digits)} Mb/s"
 
 
 def _user_names(network: Network, users: Iterable[int]) -> str:

@@ -1,9 +1,12 @@
 """The paper's curves: who is served, and at what profit, as the budget or the price changes."""
 
+from functools import partial
+
 from overlane.solvers.design.auto import auto
+from overlane.solvers.design.dimensions import DIMENSIONS
 from overlane.solvers.design.problem import Design, DesignResult
 from overlane.solvers.design.result import solve_with
-from overlane.solvers.kind import SolverRun
+from overlane.solvers.kind import SolverRun, solve_scaled
 
 BUDGET_SHARES = (0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.25)  # of the cost of serving all
 PRICE_SHARES = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0)  # of the price that covers the cost
@@ -43,5 +46,7 @@ def _solved(variants: dict[float, Design], run: SolverRun) -> Sweep:
             break
         share = min(1 / (len(variants) - len(points)), MAX_POINT_S / left_s)
         for_profit = variant.model_copy(update={"goal": "max-profit"})
-        points[setting] = solve_with(auto, for_profit, run.share(share))
+        points[setting] = solve_scaled(
+            partial(solve_with, auto), DIMENSIONS, for_profit, run.share(share)
+        )
     return points

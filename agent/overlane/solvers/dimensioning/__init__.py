@@ -2,6 +2,7 @@
 
 from overlane.solvers.dimensioning import auto, check, generator, problem, report
 from overlane.solvers.kind import Kind
+from overlane.solvers.teletraffic.dimensions import DIMENSIONS
 
 KIND = Kind(
     name="dimensioning",
@@ -13,4 +14,5 @@ KIND = Kind(
     generate=generator.generate,
     summary=report.summary,
     report=report.report,
+    dimensions=DIMENSIONS,
 )

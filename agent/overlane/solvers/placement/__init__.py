@@ -2,6 +2,7 @@
 
 from overlane.solvers.kind import Kind
 from overlane.solvers.placement import auto, check, generator, heuristics, ilp, problem, report
+from overlane.solvers.placement.dimensions import DIMENSIONS
 
 KIND = Kind(
     name="placement",
@@ -13,4 +14,5 @@ KIND = Kind(
     generate=generator.generate,
     summary=report.summary,
     report=report.report,
+    dimensions=DIMENSIONS,
 )

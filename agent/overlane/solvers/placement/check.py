@@ -7,6 +7,8 @@ from itertools import pairwise
 
 from overlane.solvers.placement.problem import Client, PlacedLane, Placement, PlacementResult
 
+TOLERANCE = 1e-7  # relative, so that it holds in any unit
+
 Loads = dict[tuple[str, str, str], float]  # by (server or client, its name, resource)
 
 
@@ -45,7 +47,7 @@ def loads_of(problem: Placement, lanes: Sequence[PlacedLane]) -> Loads:
 
 
 def _over(amount: float, limit: float | None) -> bool:
-    return limit is not None and amount > limit * (1 + 1e-10) + 1e-8
+    return limit is not None and amount > limit * (1 + TOLERANCE)
 
 
 class _Checker:
@@ -94,7 +96,7 @@ class _Checker:
         rtt_ms = self._rtt_ms(self._clients[lane.client], lane.path[1:])
         if rtt_ms == math.inf:
             yield f"{what} takes a link that does not exist"
-        elif not math.isclose(rtt_ms, lane.rtt_ms, abs_tol=1e-6):
+        elif not math.isclose(rtt_ms, lane.rtt_ms, rel_tol=TOLERANCE):
             yield f"{what} takes {rtt_ms:g} ms, not {lane.rtt_ms:g}"
         elif _over(rtt_ms, service.max_rtt_ms):
             yield f"{what} takes {rtt_ms:g} ms, more than its SLA allows"

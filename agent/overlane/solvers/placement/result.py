@@ -10,6 +10,7 @@ from overlane.solvers.kind import SolverRun, status_of
 from overlane.solvers.placement.data import ProblemData
 from overlane.solvers.placement.problem import PlacedLane, PlacementResult, Refusal
 from overlane.solvers.placement.solution import Solution
+from overlane.solvers.units import BANDWIDTH, CPU, MEMORY, TIME
 
 OUT_OF_TIME = "time ran out before it was placed"
 EPSILON = 1e-12  # objectives this close differ only by rounding
@@ -25,7 +26,9 @@ def search_run(run: SolverRun, data: ProblemData) -> SolverRun:
 
 def final_step(run: SolverRun, share: float) -> SolverRun:
     """A run for a step after the search, with a share of the time that is left."""
-    return SolverRun(share * max(run.remaining_s, GRACE_S))
+    step = SolverRun(share * max(run.remaining_s, GRACE_S))
+    step.units = run.units
+    return step
 
 
 def result_of(
@@ -42,7 +45,7 @@ def result_of(
         service = data.services[request.service].name
         if path := solution.paths.get(r):
             names = [client, *(data.servers[server].name for server in path)]
-            node, rtt_ms = names[-1], round(data.network.rtt_ms(request.place, path), 9)
+            node, rtt_ms = names[-1], float(f"{data.network.rtt_ms(request.place, path):.12g}")
             lane = PlacedLane(client=client, service=service, node=node, path=names, rtt_ms=rtt_ms)
             result.lanes.append(lane)
         else:
@@ -60,6 +63,7 @@ class _RefusalReasons:
         self._data = solution.data
         self._run = run
         self._default_reason = default_reason
+        self._units = [run.units.in_file(1, each) for each in (CPU, MEMORY, BANDWIDTH, BANDWIDTH)]
         self._room = cache(solution.hosts_with_room)
         self._any_room = cache(lambda s: self._room(s).any())
         self._full = cache(self._why_full)
@@ -73,7 +77,8 @@ class _RefusalReasons:
             return reason
         if not solution.client_has_room(r):
             need = self._data.services[s].client_need
-            return f"the client's own link has {shortfall(need, solution.client_free[client])}"
+            lack = shortfall(need, solution.client_free[client], self._units)
+            return f"the client's own link has {lack}"
         if (place, s, now) not in self._known:
             if self._default_reason == OUT_OF_TIME and self._run.over:
                 return OUT_OF_TIME
@@ -129,16 +134,18 @@ class _RefusalReasons:
         if best_ms == np.inf:
             return f"no path leads to a server that may host it{tail}"
         nearest = data.servers[rtt_ms.index(best_ms)].name
+        best = self._run.units.text(best_ms, TIME)
+        allowed = self._run.units.text(data.services[s].max_rtt_ms or 0, TIME)
         return (
-            f"too far: the best rtt is {best_ms:g} ms, to {nearest},"
-            f" and the SLA allows {data.services[s].max_rtt_ms:g} ms{tail}"
+            f"too far: the best rtt is {best} ms, to {nearest},"
+            f" and the SLA allows {allowed} ms{tail}"
         )
 
     def _why_full(self, s: int, host: int) -> str:
         solution, service = self._solution, self._data.services[s]
         name, running = self._data.servers[host].name, solution.runs(s, host)
         need, free = need_at_host(service, running), Resources(*solution.free[host].tolist())
-        lacks = [] if fits(need, free) else [f"{name} has {shortfall(need, free)}"]
+        lacks = [] if fits(need, free) else [f"{name} has {shortfall(need, free, self._units)}"]
         if solution.instances[s] >= self._data.max_instances[s]:
             lacks.append(f"it may start no instance, as max_instances is {service.max_instances}")
         return f"no server in reach has room: {', and '.join(lacks)}"

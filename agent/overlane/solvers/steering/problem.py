@@ -9,19 +9,20 @@ from typing import Literal, Self
 from pydantic import BaseModel, Field, model_validator
 
 from overlane.errors import suggest
-from overlane.model.base import Amount, Model, Name, Whole, require_unique
+from overlane.model.base import Model, Name, Whole, require_unique
 from overlane.model.resources import Capacity
 from overlane.model.service import ServiceTerms
 from overlane.solvers.kind import Result
+from overlane.solvers.units import Quantity
 
 
 class Node(Capacity):
     """A host, a relay or an ingress. It must be awake if a path that is used goes through it."""
 
     name: Name
-    cost: Amount = 0
+    cost: Quantity = 0
     """Paid while it is awake."""
-    cost_per_mbps: Amount = 0
+    cost_per_mbps: Quantity = 0
     """Paid for the requests and replies that it hosts or relays, on average."""
     always_awake: bool = False
 
@@ -30,10 +31,10 @@ class Lease(Model):
     """Bandwidth to buy between two nodes. A link without a lease is free and has no limit."""
 
     between: tuple[Name, Name]
-    cost_per_mbps: Amount = 0
+    cost_per_mbps: Quantity = 0
     """Paid for its capacity, which holds in each direction."""
-    min_mbps: Amount = 0
-    max_mbps: Amount | None = None
+    min_mbps: Quantity = 0
+    max_mbps: Quantity | None = None
 
 
 class Path(Model):
@@ -41,9 +42,9 @@ class Path(Model):
 
     nodes: tuple[Name, ...]
     """From the ingress to the host."""
-    cost: Amount = 0
+    cost: Quantity = 0
     """Added if all of the demand takes this path, and in proportion for a part."""
-    lanes: Amount | None = None
+    lanes: Quantity | None = None
     """The room that the whole demand would need at this path's nodes, if not its own `lanes`."""
 
 
@@ -52,11 +53,11 @@ class Demand(Model):
 
     service: Name
     ingress: Name
-    lanes: Amount
+    lanes: Quantity
     """The room that it needs on leases and nodes. With 0 it only needs one path to be awake."""
-    mean_lanes: Amount | None = None
+    mean_lanes: Quantity | None = None
     """In use on average, for what is paid by use. Left out, it is `lanes`."""
-    refusal_cost: Amount | None = None
+    refusal_cost: Quantity | None = None
     """Of serving none of it, and in proportion for a part. Left out, all must be served."""
     paths: tuple[Path, ...]
 

@@ -7,7 +7,7 @@ from overlane.solvers.teletraffic.problem import Traffic
 
 
 def close(a: float, b: float, scale: float = 0.0) -> bool:
-    return math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-9 * scale + 1e-12)
+    return math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-9 * scale)
 
 
 def check_limits(

@@ -6,7 +6,8 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from overlane.errors import suggest
-from overlane.model.base import Amount, Model, Name, Positive, Share, Whole, require_unique
+from overlane.model.base import Model, Name, Positive, Share, Whole, require_unique
+from overlane.solvers.units import Quantity
 
 MAX_BUSY = 1e9  # circuits of load on one link; Erlang B takes O(√load) steps
 MAX_BUSY_MIXED = 5e6  # with several widths, Kaufman-Roberts visits every circuit
@@ -28,7 +29,7 @@ class Link(Model):
     """A link on which circuits can be leased."""
 
     name: Name
-    cost: Amount = 0
+    cost: Quantity = 0
     """Of one circuit for one unit of time."""
     max_capacity: Whole | None = None
     step: Circuits = 1
@@ -39,12 +40,12 @@ class Stream(Model):
     """A class of calls that arrive at random and have the same routes and terms."""
 
     name: Name
-    rate: Amount = 0
+    rate: Quantity = 0
     """Calls offered in one unit of time."""
     holding: Positive = 1
     circuits: Circuits = 1
     """That a call takes on each link of its route."""
-    charge: Amount = 0
+    charge: Quantity = 0
     """Earned for each call admitted."""
     max_blocking: Limit | None = None
     routes: tuple[tuple[Name, ...], ...] = ()
