@@ -1,3 +1,5 @@
+import random
+
 from overlane.solvers.runner import load
 from overlane.solvers.teletraffic.network import Network
 
@@ -31,3 +33,28 @@ def triangle(rates, **more):
 def network_of(content):
     problem = load(content)[1]
     return Network(problem.links, problem.streams)
+
+
+def random_traffic(kind, seed):
+    """Small enough for an exact chain, with shared links, second routes and limits."""
+    draw = random.Random(seed)
+    names = "abc"[: draw.randint(1, 3)]
+    links = [link(name, draw.choice([0.1, 0.2, 0.2, 0.35])) for name in names]
+    streams = []
+    for number in range(draw.randint(1, 3)):
+        first, *others = draw.sample(names, len(names))
+        routes = draw.choice([[first], [first, others], [[first, *others[:1]]]])
+        streams.append(
+            stream(
+                f"s{number}",
+                draw.choice([0.5, 1, 1, 1.3]),
+                *filter(None, routes),
+                holding=draw.choice([1, 1, 0.5]),
+                charge=draw.choice([1, 1, 2.5]),
+                max_blocking=draw.choice([None, 0.2]),
+            )
+        )
+    if kind == "dimensioning":
+        return dimensioning(links, streams, draw.choice(["min-cost", "max-profit"]))
+    links = [each | {"capacity": draw.randint(0, 4)} for each in links]
+    return adaptation(links, streams, max_blocking=draw.choice([None, None, 0.1]))

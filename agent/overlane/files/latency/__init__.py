@@ -16,6 +16,8 @@ from overlane.model.base import FilePath, Model
 
 __all__ = ["Latency", "LatencyField", "read_latency"]
 
+_MOST_INLINE_MS = 1e30  # as for any quantity of a problem, whose units are the writer's choice
+
 
 class _LatencyFile(Model):
     """A problem's `latency` key when it names a file."""
@@ -101,7 +103,7 @@ def _latency_of(value: object, info: ValidationInfo) -> Latency:
     ):
         named = _LatencyFile.model_validate(value, context=info.context)
         return read_latency(named.file, named.unit).without_cut_links()
-    samples = Samples("latency", None)
+    samples = Samples("latency", None, _MOST_INLINE_MS)
     _read_map(value, samples, [])
     return samples.combined()
 

@@ -10,7 +10,7 @@ from unicodedata import normalize
 
 from overlane.files.tables import parse_number
 
-MAX_RTT_MS = 1e9  # anything larger is a timestamp or an id, in the wrong column
+MAX_CELL_MS = 1e9  # in a file, anything larger is a timestamp or an id, in the wrong column
 MAX_NAME_LENGTH = 200
 MS_PER_UNIT = {"ms": 1.0, "msec": 1.0, "s": 1e3, "sec": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
 NO_ANSWER = frozenset({"inf", "+inf", "-inf", ".inf", "-.inf", "infinity", "∞", ".nan", "timeout"})
@@ -37,8 +37,9 @@ class Latency:
 class Samples:
     """Collects a file's measurements. A bad one raises ValueError, and the reader adds the line."""
 
-    def __init__(self, source: str | Path, unit: str | None) -> None:
+    def __init__(self, source: str | Path, unit: str | None, most_ms: float = MAX_CELL_MS) -> None:
         self.source = source
+        self._most_ms = most_ms
         self.unit = unit  # of values that name none; None if nobody said
         self.warnings: list[str] = []
         self._rtts_ms: dict[str, dict[str, float]] = {}
@@ -58,7 +59,7 @@ class Samples:
         rtt_ms = None if a == b else self._in_ms(value, decimal_mark)
         if rtt_ms is None or not 0 < rtt_ms < math.inf:
             return
-        if rtt_ms > MAX_RTT_MS:
+        if rtt_ms > self._most_ms:
             raise ValueError(f"{value!s:.60} is too large for a round trip")
         row = self._rtts_ms[a]
         if b in row:
