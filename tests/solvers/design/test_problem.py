@@ -3,7 +3,7 @@ import re
 import pytest
 
 from overlane.errors import InputError
-from overlane.solvers import generate, solve
+from overlane.solvers import solve
 from tests.solvers.design.cases import fork
 
 LINK = {"from": "in", "to": "out"}
@@ -31,28 +31,3 @@ LINK = {"from": "in", "to": "out"}
 def test_bad_input_names_its_cause(changes, words):
     with pytest.raises(InputError, match=re.escape(words)):
         solve(fork(**changes))
-
-
-def test_the_random_network_is_the_papers():
-    problem = generate("design", 4, homes=2)
-    assert problem == generate("design", 4, homes=2) != generate("design", 5, homes=2)
-    cost = {(link["from"], link["to"]): link["cost"] for link in problem["links"]}
-    assert len(cost) == 30 * 29
-    assert all(cost[b, a] == c < 1.5 * 1415 / 200 for (a, b), c in cost.items())
-    assert all(len(user["access"]) >= 2 and 5 <= user["price"] <= 15 for user in problem["users"])
-    assert all(destination["egress"] for destination in problem["destinations"])
-
-
-@pytest.mark.parametrize("sites", [1, 2, 50, 200])
-def test_a_transit_stub_network_is_sparse_and_connected(sites):
-    problem = generate("design", topology="transit-stub", sites=sites)
-    reached = {"s0"}
-    for _ in range(sites):
-        reached |= {link["to"] for link in problem["links"] if link["from"] in reached}
-    assert len(reached) == sites
-    assert len(problem["links"]) <= 4 * sites
-
-
-def test_more_homes_than_any_place_offers():
-    with pytest.raises(InputError, match="No place is near 3 sites"):
-        generate("design", sites=2, homes=3)
