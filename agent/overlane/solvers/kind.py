@@ -48,7 +48,8 @@ class Result(BaseModel):
 
 
 def relative_gap(objective: float, bound: float) -> float:
-    return abs(bound - objective) / max(abs(objective), abs(bound), 1e-9)
+    """It has no floor, which would make a proof of any answer in a large enough currency."""
+    return abs(bound - objective) / (max(abs(objective), abs(bound)) or 1.0)
 
 
 def status_of(objective: float, bound: float | None) -> Status:

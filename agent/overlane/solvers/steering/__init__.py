@@ -13,4 +13,5 @@ KIND = Kind(
     generate=generator.generate,
     summary=report.summary,
     report=report.report,
+    # It needs no `dimensions`: its formulation has only shares, of limits and of a typical cost.
 )
