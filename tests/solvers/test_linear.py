@@ -103,3 +103,19 @@ def test_an_interrupt_ends_an_endless_search(backend, in_child):
     solution = market_split().solve(run, backend, in_child=in_child)
     assert solution.status in ("feasible", "unknown")
     assert solution.bound <= 1
+
+
+@pytest.mark.parametrize("backend", ["glop", "scip", "highs"])
+def test_numbers_beyond_a_solvers_range_give_no_answer_and_no_noise(backend, capfd):
+    for spoil in (
+        lambda program, x, row: program.add(row, x[0], 1e35),
+        lambda program, x, row: program.cost.fill(1e35),
+        lambda program, x, row: program.row_lower.fill(1e35),
+    ):
+        program, x, row = diet()
+        spoil(program, x, row)
+        assert program.solve(SolverRun(60), backend).status == "unknown"
+    program, x, _ = diet()
+    program.upper[x[1]] = 1e35
+    assert program.solve(SolverRun(60), backend).objective == pytest.approx(9)
+    assert capfd.readouterr() == ("", "")

@@ -11,6 +11,9 @@ from overlane.solvers.kind import Floats, Mask, SolverRun
 
 Outcome = Literal["optimal", "feasible", "infeasible", "unbounded", "unknown"]
 
+INFINITY = 1e20  # SCIP and HiGHS take this for infinite, and refuse it as a cost
+MAX_COEFFICIENT = 1e15  # HiGHS refuses more, and beside it a 1 is lost in any solver's rounding
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -41,6 +44,16 @@ class Arrays:
     row_lower: Floats
     row_upper: Floats
     matrix: "sparse.csr_array[np.float64]"
+
+    @property
+    def in_range(self) -> bool:
+        """Whether every solver takes these numbers. A huge limit is no limit, and does no harm."""
+        floors = np.concatenate([self.lower, self.row_lower, -self.upper, -self.row_upper])
+        return bool(
+            abs(self.matrix.data).max(initial=0) < MAX_COEFFICIENT
+            and abs(self.cost).max(initial=0) < INFINITY
+            and floors.max(initial=0) < INFINITY
+        )
 
     def no_solution(self) -> Solution:
         return Solution("unknown", bound=math.inf if self.maximize else -math.inf)

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from overlane.solvers.engine.arrays import Arrays, Solution, SolveOptions
+from overlane.solvers.engine.arrays import INFINITY, Arrays, Solution, SolveOptions
 from overlane.solvers.engine.child_process import solve_in_child
 from overlane.solvers.engine.mathopt import Glop, solve_highs
 from overlane.solvers.engine.scip import solve_scip
@@ -124,11 +124,11 @@ class Program:
         arrays = Arrays(
             maximize=self.maximize,
             cost=self.cost.copy(),
-            lower=self.lower.copy(),
-            upper=self.upper.copy(),
+            lower=_limits(self.lower),
+            upper=_limits(self.upper),
             integer=self.integer & (not relax),
-            row_lower=self.row_lower.copy(),
-            row_upper=self.row_upper.copy(),
+            row_lower=_limits(self.row_lower),
+            row_upper=_limits(self.row_upper),
             matrix=self._build_matrix(),
         )
         start = None if hint is None else np.asarray(hint, float)
@@ -139,7 +139,7 @@ class Program:
             if (self.row_lower > 0).any() or (self.row_upper < 0).any():
                 return Solution("infeasible")
             return Solution("optimal", 0.0, 0.0, duals=np.zeros(self.row_lower.size))
-        if run.over:
+        if run.over or not arrays.in_range:
             return arrays.no_solution()
         solvers = {"glop": self._glop.solve, "scip": solve_scip, "highs": solve_highs}
         solver = solvers[backend or ("scip" if arrays.integer.any() else "glop")]
@@ -155,6 +155,11 @@ class Program:
             self._matrix.eliminate_zeros()
             self._terms.clear()
         return self._matrix
+
+
+def _limits(bounds: Floats) -> Floats:
+    """GLOP refuses a finite bound above 1e30, which the other solvers take for none."""
+    return np.where(abs(bounds) < INFINITY, bounds, np.copysign(math.inf, bounds))
 
 
 def _next_indices(first: int, shape: Shape) -> Indices:

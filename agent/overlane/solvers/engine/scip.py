@@ -9,10 +9,9 @@ from ortools.linear_solver import linear_solver_pb2, pywraplp  # type: ignore[at
 from ortools.linear_solver.python import model_builder_helper
 from scipy import sparse
 
-from overlane.solvers.engine.arrays import Arrays, Solution, SolveOptions
+from overlane.solvers.engine.arrays import INFINITY, Arrays, Solution, SolveOptions
 from overlane.solvers.engine.watchdog import watchdog
 
-SCIP_INFINITY = 1e20
 FEW_CUTS = "presolving/maxrestarts = 0\nseparating/maxroundsroot = 5\nseparating/maxrounds = 0\n"
 
 
@@ -45,7 +44,7 @@ def solve_scip(arrays: Arrays, options: SolveOptions) -> Solution:
     return arrays.solution(
         "optimal" if status == solver.OPTIMAL else "feasible",
         response.objective_value * unit,
-        bound * unit if abs(bound) < SCIP_INFINITY else math.copysign(math.inf, bound),
+        bound * unit if abs(bound) < INFINITY else math.copysign(math.inf, bound),
         np.array(response.variable_value),
     )
 
