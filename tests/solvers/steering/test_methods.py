@@ -4,6 +4,8 @@ import pytest
 from pytest import approx
 
 from overlane.solvers import generate, solve
+from overlane.solvers.engine.linear import Program
+from overlane.solvers.kind import SolverRun
 from overlane.solvers.steering import enumeration, methods
 from tests.solvers.steering.cases import brute_force, demand, problem, random_problem
 
@@ -77,6 +79,23 @@ def test_the_first_bound_counts_whole_hosts(as_if_large):
 def test_a_hundred_nodes_are_solved_to_a_proof():
     result = solve(generate("steering", 1), time_limit_s=120)
     assert (result.status, result.cost.refusals) == ("optimal", 0)
+
+
+@pytest.fixture
+def solvers_time_out(monkeypatch, as_if_large):
+    solve_in_time = Program.solve
+    monkeypatch.setattr(Program, "solve", lambda self, *_, **__: solve_in_time(self, SolverRun(0)))
+
+
+def test_first_fit_answers_when_no_solver_does(solvers_time_out):
+    """`solve` checks every limit. Only a demand that may not be refused can leave no answer."""
+    for seed in range(200):
+        content = random_problem(seed)
+        if all(demand["refusal_cost"] for demand in content["demands"]):
+            assert solve(content).answered, seed
+        else:
+            solve(content)
+    assert solve(generate("steering", 1, instance=8)).cost.refusals == 0
 
 
 def test_a_large_problem_without_time_is_unknown():

@@ -33,7 +33,7 @@ def _by_size(formulation: Formulation, run: SolverRun) -> Answer:
     if proved:
         return first
     second = search(formulation, run)
-    best = second if second.cost < first.cost else first
+    best = second if second.cost < first.cost or first.shares is None else first
     return best._replace(bound=max(first.bound, second.bound))
 
 

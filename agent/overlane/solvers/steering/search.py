@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
+
 from overlane.solvers.engine.arrays import Solution
 from overlane.solvers.kind import OPTIMAL_GAP, SolverRun
+from overlane.solvers.steering.first_fit import first_fit
 from overlane.solvers.steering.fleet_cuts import fleet_cuts
 from overlane.solvers.steering.formulation import Answer, Formulation
 from overlane.solvers.steering.milp import Milp
@@ -17,6 +20,8 @@ SCIP_ROUTES = 20_000  # beyond this SCIP too needs a child process, or it may ov
 
 
 def search(formulation: Formulation, run: SolverRun) -> Answer:
+    if run.over:
+        return formulation.no_answer(0.0)
     milp = Milp(formulation)
     program = milp.program
     for cut in fleet_cuts(formulation):
@@ -43,9 +48,14 @@ def search(formulation: Formulation, run: SolverRun) -> Answer:
         bound = max(bound, whole.bound)
     if whole.found and not (best.found and best.objective < whole.objective):
         best = whole
-    if not best.found:
-        return formulation.no_answer(math.inf if whole.status == "infeasible" else bound)
-    return milp.answer(best, bound, run.seed)
+    if best.found:
+        return milp.answer(best, bound, run.seed)
+    if whole.status == "infeasible":
+        return formulation.no_answer(math.inf)
+    routes = formulation.routes
+    return first_fit(
+        formulation, relaxed.values[:routes] if relaxed.found else np.zeros(routes), bound
+    )
 
 
 def _round_up(milp: Milp, relaxed: Solution, run: SolverRun) -> Solution:
