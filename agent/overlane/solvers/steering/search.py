@@ -17,6 +17,7 @@ WHOLE = 1e-6  # a binary this near to 0 or 1 is decided
 HIGHS_ROUTES = 600
 HIGHS_S = 1.5
 SCIP_ROUTES = 20_000  # beyond this SCIP too needs a child process, or it may overrun its limit
+NEIGHBOURHOOD_SHARE = 0.6  # of the time; where instances compete for room, a proof is rare
 
 
 def search(formulation: Formulation, run: SolverRun) -> Answer:
@@ -34,6 +35,8 @@ def search(formulation: Formulation, run: SolverRun) -> Answer:
     bound = relaxed.objective if relaxed.status == "optimal" else 0.0
     best = _round_up(milp, relaxed, run)
     if best.found:
+        if len(formulation.instances):
+            best = _improved(milp, relaxed, best, run.share(NEIGHBOURHOOD_SHARE))
         run.progress(formulation.in_money(best.objective), formulation.in_money(bound))
         if bound >= best.objective * (1 - OPTIMAL_GAP / 2):
             return milp.answer(best, bound, run.seed)
@@ -58,15 +61,27 @@ def search(formulation: Formulation, run: SolverRun) -> Answer:
     )
 
 
+def _improved(milp: Milp, relaxed: Solution, best: Solution, run: SolverRun) -> Solution:
+    """Searches among the nodes on which the relaxation and the answer differ (RINS)."""
+    program = milp.program
+    agreed = milp.awake[abs(relaxed.values - best.values)[milp.awake] < WHOLE]
+    program.lower[agreed] = program.upper[agreed] = best.values[agreed].round()
+    large = milp.formulation.routes > SCIP_ROUTES
+    found = program.solve(run, hint=best.values, few_cuts=True, in_child=large)
+    program.lower[agreed], program.upper[agreed] = 0, 1
+    return found if found.found and found.objective < best.objective else best
+
+
 def _round_up(milp: Milp, relaxed: Solution, run: SolverRun) -> Solution:
-    """Wakes every node that is partly awake, and then starts the instances that run in part."""
+    """Wakes the nodes that are partly awake, the fuller half first, and then starts instances."""
     program = milp.program
     while relaxed.status == "optimal":
         values = relaxed.values
         partial = abs(values - 0.5) < 0.5 - WHOLE
-        raised = milp.awake[partial[milp.awake]]
-        if not len(raised) and not len(raised := milp.binaries[partial[milp.binaries]]):
+        undecided = milp.awake[partial[milp.awake]]
+        if not len(undecided) and not len(undecided := milp.binaries[partial[milp.binaries]]):
             break
+        raised = undecided[np.argsort(-values[undecided])[: max(1, len(undecided) // 2)]]
         program.lower[raised] = 1
         relaxed = program.solve(run, relax=True)
         if relaxed.status == "infeasible":  # instances that do not fit together
