@@ -11,11 +11,11 @@ from tests.benchmarks.papers.design_runs import OCCUPIED, OFFERED, Sampler, chan
 TITLE = "Routing and resource optimization in service overlay networks"
 
 # What the paper leaves open about its transit-stub networks, as flags of the generator.
-AS_RANDOM = {"side": 1000, "reach": 100}
+AS_RANDOM = {"reach": 100}
 READINGS = {
     "as generated": {},
-    "--side 1000": {"side": 1000},
-    "--side 1000 --reach 100": AS_RANDOM,
+    "--side 100": {"side": 100},
+    "--reach 100": AS_RANDOM,
     "--stub-link-chance 0.7": {"stub_link_chance": 0.7},
 }
 
@@ -63,7 +63,6 @@ def build(page):
 
 def _table(page, sampler, title, rows):
     name = title.partition(":")[0]
-    runs = _runs(sampler, rows)
     values, experiments = compare(sampler, rows)
     page.compare(title, values)
     if experiments:
@@ -76,7 +75,7 @@ def _table(page, sampler, title, rows):
                 for row, change, tried in experiments
             ],
         )
-    page.table(f"{name}, runs", *runs)
+    page.table(f"{name}, runs", *_runs(sampler, rows))
 
 
 def _runs(sampler, rows):
@@ -121,8 +120,10 @@ def _transit_stub_readings(page, sampler):
             values = {OFFERED: paper.TRANSIT_STUB_LINKS[row.options.sites]} | row.values
             lines.append((reading, row.label, *_beside(sample, values)))
     page.text(
-        "The paper gives none of GT-ITM's parameters, nor the size of the plane, nor how users "
-        "attach. It does say how many links were on offer. These are the readings that we tried."
+        "The paper gives none of GT-ITM's parameters, and does not say how users attach. It does "
+        "say how many links were on offer. These are other readings: GT-ITM's plane is not "
+        "stretched, so that every link costs 1; users attach as in the random networks; and stub "
+        "domains are denser."
     )
     page.table(
         "Table 3, experiments: each value, and its difference from the paper",

@@ -2,9 +2,10 @@
 
 from matplotlib.collections import LineCollection
 
-from overlane.solvers.design.generator import draw_scenario
+from overlane.solvers import runner, solve
+from overlane.solvers.design.generator import draw_scenario, problem_of
 from tests.benchmarks.papers import design_tables as paper
-from tests.benchmarks.papers.design_runs import MAX_SEEDS, changed
+from tests.benchmarks.papers.design_runs import MAX_SEEDS, changed, measure
 
 PRICES = range(11)  # the paper's G, from 0 to 0.01
 PRICE_AXIS = "Mean price per Mb/s (the paper's G × 1,000)"
@@ -13,16 +14,20 @@ FIGURE_1_MBPS = (0.5, 2)
 
 def networks(page, sampler):
     flags = paper.FC_UAR | {"sites": 40}
-    cases = [paper.options_of(flags | {"demand_mbps": mbps}) for mbps in FIGURE_1_MBPS]
+    cases = [
+        sampler.sized(paper.options_of(flags | {"demand_mbps": mbps})) for mbps in FIGURE_1_MBPS
+    ]
     seed = next(s for s in range(MAX_SEEDS) if sampler.run(cases[-1], s).result.answered)
-    scenario = draw_scenario(sampler.sized(cases[0]), seed)
-    runs = [sampler.run(options, seed) for options in cases]
+    scenario = draw_scenario(cases[0], seed)
+    problems = [runner.load({"kind": "design"} | problem_of(scenario, case))[1] for case in cases]
+    results = [solve(problem) for problem in problems]
+    panels = list(zip(FIGURE_1_MBPS, results, map(measure, problems, results), strict=True))
 
     def draw(figure):
         figure.set_figheight(5)
-        for axes, mbps, run in zip(figure.subplots(1, 2), FIGURE_1_MBPS, runs, strict=True):
-            _network(axes, scenario, run.result)
-            sites, links = run.measured[paper.SITES], run.measured[paper.LINKS]
+        for axes, (mbps, result, measured) in zip(figure.subplots(1, 2), panels, strict=True):
+            _network(axes, scenario, result)
+            sites, links = measured[paper.SITES], measured[paper.LINKS]
             axes.set_title(f"{mbps} Mb/s: {sites} sites and {links} links in use")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
 

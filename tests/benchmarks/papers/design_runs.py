@@ -20,10 +20,10 @@ QUICK_SIZE = {"sites": 4, "users": 2, "destinations": 2}
 def sample_size(options):
     """How many networks, and the seconds for each: what fits five minutes for the whole page."""
     if options.topology == "transit-stub":
-        return (3, 4) if options.install_cost else (20, 10)
+        return (3, 3) if options.install_cost else (10, 10)
     if options.install_cost:
-        return (8, 1) if options.budget is None else (4, 1)
-    return (30 if options.sites < 100 else 10 if options.sites < 200 else 5), 10
+        return (6, 1) if options.budget is None else (3, 1)
+    return (20 if options.sites < 100 else 10 if options.sites < 200 else 4), 10
 
 
 def nested(options, seed):
@@ -59,7 +59,6 @@ def changed(options, **flags):
 class Run:
     """One network's result, with the paper's quantities if there is a design."""
 
-    seed: int
     result: DesignResult
     measured: dict
 
@@ -115,13 +114,14 @@ class Sampler:
         problem = self._problem(options, seed, draw)
         result = solve(problem, "auto", sample_size(options)[1])
         if not result.answered:
-            return Run(seed, result, {})
+            return Run(result, {})
         measured = measure(problem, result)
         if options.install_cost and options.goal == "min-cost":
             free = self.run(changed(options, install_cost=0), seed, draw).result
             measured[paper.ALL_SITES_COST] = free.cost + options.install_cost * options.sites
             measured[paper.EXCESS] = 100 * (measured[paper.ALL_SITES_COST] / result.cost - 1)
-        return Run(seed, result, measured)
+        # Thousands of runs are kept, and their flows would take a gigabyte.
+        return Run(result.model_copy(update={"flows": [], "egress": []}), measured)
 
     def _problem(self, options, seed, draw):
         """Reading a mesh takes longer than solving on it, so the meshes of one size are kept."""

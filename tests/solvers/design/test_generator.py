@@ -11,6 +11,7 @@ from overlane.solvers import generate, solve
 from overlane.solvers.design.generator import Options, draw_scenario
 
 # GT-ITM's own figures for the ten graphs of its sample `ts100`, by Calvert and Zegura.
+TS100_SIDE = 89
 TS100 = {
     "mean degree": (3.74, 3.54, 3.36, 3.32, 3.70, 3.52, 3.58, 3.82, 3.78, 3.86),
     "mean depth in hops": (8.96, 8.11, 9.38, 9.20, 7.75, 7.41, 7.39, 8.72, 8.61, 8.98),
@@ -69,7 +70,7 @@ def test_a_seed_gives_the_random_network_of_release_1_0(seed, options, digest):
 def test_transit_stub_networks_measure_as_gt_itms_own_samples_do():
     ours = {name: [] for name in TS100}
     for seed in range(40):
-        lengths = lengths_of(transit_stub(seed, sites=100).topology)
+        lengths = lengths_of(transit_stub(seed, sites=100, side=TS100_SIDE).topology)
         ours["mean degree"].append(2 * np.count_nonzero(lengths) / 100)
         for name, hops in (("mean depth in hops", True), ("mean depth in length", False)):
             ours[name].append(shortest_path(lengths, directed=False, unweighted=hops).max(1).mean())
@@ -104,9 +105,9 @@ def test_a_denser_stub_domain_has_more_links():
 
 
 def test_side_stretches_a_transit_stub_network_over_several_providers():
-    own, stretched = transit_stub(sites=80), transit_stub(sites=80, side=800)
-    assert stretched.topology.places == pytest.approx(own.topology.places * 10)
-    assert set(own.link_costs) == {1}
+    small, stretched = transit_stub(sites=80, side=100), transit_stub(sites=80)
+    assert stretched.topology.places == pytest.approx(small.topology.places * 10)
+    assert set(small.link_costs) == {1}
     assert len(set(stretched.link_costs)) > 20
 
 

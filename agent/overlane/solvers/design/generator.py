@@ -52,8 +52,8 @@ class Options(Model):
     """The most that the design may cost."""
     homes: Homes = 1
     """How many sites serve each user."""
-    side: Length | None = None
-    """Of the square that holds the sites: 1000, or for transit-stub GT-ITM's own."""
+    side: Length = SIDE
+    """Of the square that holds the sites; a provider has 200 by 200 of it."""
     reach: Length | None = None
     """From a user or destination to its sites: 100, or for transit-stub one stub site each."""
     stub_link_chance: LinkChance | None = None
@@ -145,11 +145,10 @@ def draw_scenario(options: Options, seed: int) -> Scenario:
 def _topology(options: Options, random: np.random.Generator) -> Topology:
     sites, side = options.sites, options.side
     if options.topology == "random":
-        side = side or SIDE
         pairs = np.column_stack(np.triu_indices(sites, 1))
         return Topology(side, random.uniform(0, side, (sites, 2)), pairs, np.arange(sites))
     drawn = transit_stub(sites, options.stub_link_chance or STUB_LINK_CHANCE, random)
-    return replace(drawn, side=side, places=drawn.places / drawn.side * side) if side else drawn
+    return replace(drawn, side=side, places=drawn.places / drawn.side * side)
 
 
 def _link_costs(topology: Topology, random: np.random.Generator) -> Floats:
