@@ -66,6 +66,7 @@ def replay_file(file: Path, seed: int | None, report: Path | None, as_json: bool
             print_json({"error": message})
         print(message, file=sys.stderr)
         exit_at_once()
+    result.warnings = warnings
     if as_json:
         print_json(json.loads(result.model_dump_json()))  # infinities become null
     else:

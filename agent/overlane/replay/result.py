@@ -1,6 +1,6 @@
 """What a replay found. Totals leave out the warm-up, and periods do not."""
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 
 class LeaseSize(BaseModel):
@@ -64,3 +64,5 @@ class ReplayResult(BaseModel):
     fixed: Reference
     """The cheapest plan that never changes, and meets the limits over the whole time."""
     periods: list[Period]
+    warnings: list[str] = Field(default_factory=list)
+    """What the command assumed or estimated in reading the files."""

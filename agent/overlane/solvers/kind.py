@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from overlane.model.base import Model
 from overlane.solvers.units import Dimensions, Units
@@ -41,6 +41,8 @@ class Result(BaseModel):
     seconds: float = 0.0
     reason: str | None = None
     """Why there is no answer."""
+    warnings: list[str] = Field(default_factory=list)
+    """What was assumed or estimated in reading the problem."""
 
     @property
     def answered(self) -> bool:

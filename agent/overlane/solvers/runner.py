@@ -114,6 +114,7 @@ def checked_result(kind: Kind[Any, Any], problem: Model, method: str, run: Solve
             f"The answer of {method} failed its check and is withheld. This is a fault in "
             f"Overlane, not in the problem: {'; '.join(faults[:MAX_FAULTS_SHOWN])}"
         )
+    result.warnings = list(warnings_of(problem))
     return with_run_details(result, kind.name, method, run)
 
 
