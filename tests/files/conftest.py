@@ -2,6 +2,9 @@ import random
 
 import pytest
 
+from overlane.solvers.cdn.demand_table import read_demand
+from tests.files.problems import latency_of
+
 SCRAPS = [
     *(character.encode() for character in ",;\t \n\r\"'#-.:{}[]&*!|>%?0e\\\0\xa0²٣"),
     *(b"nan", b"1e999", b"9" * 400, b"<<: ", b"&a ", b"*a", b"---\n", b"\xff\xfe", b"\\ud800"),
@@ -23,3 +26,23 @@ def damaged():
             yield bytes(data)
 
     return damaged
+
+
+@pytest.fixture
+def latency_from(tmp_path):
+    """A problem's `latency`, from a text in the file `rtt.txt` and the keys that go with it."""
+
+    def latency_from(text, name="rtt.txt", **keys):
+        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+        return latency_of({"file": name, **keys}, tmp_path)
+
+    return latency_from
+
+
+@pytest.fixture
+def demand_from(tmp_path):
+    def demand_from(text, scenario="usual", sheet=None):
+        (tmp_path / "demand").write_bytes(text if isinstance(text, bytes) else text.encode())
+        return read_demand(tmp_path / "demand", scenario, sheet)
+
+    return demand_from

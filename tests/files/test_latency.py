@@ -5,9 +5,9 @@ import pytest
 
 from overlane.errors import InputError
 from overlane.files.documents import read_model
-from overlane.files.latency import LatencyField, read_latency
+from overlane.files.latency import read_latency
 from overlane.files.validation import parse
-from overlane.model.base import Model
+from tests.files.problems import Problem
 
 LINKS = {"n0": {"n1": 10.5}, "n1": {"n0": 10.5, "n2": 30}, "n2": {"n1": 30}}
 FORMS = {
@@ -35,10 +35,6 @@ FORMS = {
     "nested.json": '{"at": 1, "data": {"n0": {"n0": 3, "n1": 10.5}, "n1": {"n2": 30}}}',
     "nested.yaml": "n0: {n1: [9, 10.5, 90], n2: N/A}\nn1:\n  n2: 30 ms\nn2:\n",
 }
-
-
-class Problem(Model):
-    latency: LatencyField
 
 
 @pytest.fixture
@@ -152,7 +148,7 @@ def test_a_problem_names_its_file_and_unit(tmp_path):
     }
     for wrong, cause in [
         ("{fle: rtt.csv}", "did you mean 'file'"),
-        ("{file: rtt.csv, unit: h}", "latency.unit: expected 'ms', 's' or 'us'"),
+        ("{file: rtt.csv, unit: h}", "latency.unit: expected 'ms', 's', 'us' or 'ns'"),
         ("gone.csv", "latency: .*gone.csv: cannot read it"),
         ("[1]", "expected a path"),
     ]:

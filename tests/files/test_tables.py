@@ -1,7 +1,7 @@
 import pytest
 
 from overlane.errors import InputError
-from overlane.files.tables import parse_table
+from overlane.files.table_files import parse_table
 from overlane.files.text import MAX_FILE_MIB, decode, read_bytes
 
 

@@ -93,10 +93,22 @@ def local(time):
         f"{PLAIN}Total,{sum(COUNTS)}\n",
         f"{PLAIN}Yhteensä,{sum(COUNTS)}\n",
         f"{PLAIN},{sum(COUNTS)}\n",
+        f"{PLAIN}Peak,10844\nMedian,22\nStd. dev.,3700\np95,7000\nMoyenne,1631\n",
+        table("Row number,time,calls", lambda n, t, c: f"{n + 1},{t:%F %T},{c}") + "9,Max,10844",
+        table("N°,time,calls", lambda n, t, c: f"{n + 501},{t:%F %T},{c}"),
+        table("Jahr;Monat;Tag;Stunde;Anrufe", lambda n, t, c: f"{t:%Y;%m;%d;%H};{c}"),
+        table("Calls:\n\n| time | **n** |\n|:--|--:|", lambda n, t, c: f"| {t:%F %T} | `{c}` |"),
+        table(" time | n\n------+---", lambda n, t, c: f" {t:%F %T} | {c}") + "(8 rows)\n",
     ],
 )
 def test_tables_in_any_layout(read, text):
     assert read(text) == (EDGES_S, COUNTS, ())
+
+
+def test_a_year_and_a_month(read):
+    trace = read("year,month,calls\n2029,12,5\n2030,1,7\n,2,6\n")
+    assert trace.times_s[1] == datetime(2030, 1, 1, tzinfo=UTC).timestamp()
+    assert (trace.arrivals, trace.warnings) == ([5, 7, 6], ())
 
 
 def test_a_spreadsheets_unicode_text(read):

@@ -17,8 +17,8 @@ _BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark starts with UTF-16's
     (codecs.BOM_UTF8, "utf-8"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or has a password; save it as plain .xlsx or CSV",
     b"\x1f\x8b": "compressed; unpack it first",
 }
 # What other code pages look like when read as Windows-1252: unassigned bytes, whole words of

@@ -8,14 +8,16 @@ from itertools import pairwise, zip_longest
 
 from overlane.errors import InputError, suggest
 from overlane.files.dates import DAY_S, parse_stamp
-from overlane.files.tables import MAX_TITLE_ROWS, Row, Sheet, is_blank, is_number
+from overlane.files.headings import may_number_rows, statistic_in, statistic_of, time_part, words_of
+from overlane.files.numbers import counts_by_one, is_blank, is_number
+from overlane.files.tables import MAX_TITLE_ROWS, Row, Sheet, filled_down
 
 CELLS_SAMPLED = 30  # of a column, to tell what it holds
 UNIT_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY_S}
 
 _UNIT_WORDS = {
     "ns": "ns nanos nanoseconds",
-    "us": "us µs micros microseconds",
+    "us": "us µs μs usec micros microseconds",
     "ms": "ms msec millis millisecond milliseconds",
     "s": "s sec secs second seconds",
     "min": "min mins minute minutes",
@@ -24,10 +26,9 @@ _UNIT_WORDS = {
 }
 _UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.split()}
 _TIME_WORDS = "t ts time timestamp datetime date epoch unix unixtime start elapsed offset when"
-_CALENDAR_WORDS = frozenset({"year", "month", "week", "weekday"})
+_CALENDAR_WORDS = frozenset({"year", "quarter", "month", "week", "weekday"})
 _COUNT_NAMES = frozenset({"arrivals", "count", "value"})
-_INDEX = re.compile(r"|#|index|idx|id|row|no\.?|nr\.?|unnamed: 0", re.IGNORECASE)
-_TOTAL = re.compile(r"\W*(grand |sub-?)?(totals?|sum|summe|gesamt|average|avg|mean)\b", re.I)
+_COUNT_OR_INDEX = frozenset({"n", "num", "number"})
 _UNIX = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d+)?")
 _EXAMPLE = "expected a header, then a time and a count on each row, as in `2030-01-31 12:00,57`"
 
@@ -41,7 +42,8 @@ class Column:
 
     @cached_property
     def words(self) -> list[str]:
-        return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower())
+        """Those of its name, with the parts of a time in English."""
+        return [time_part(word) or word for word in words_of(self.name)]
 
     @cached_property
     def holds(self) -> str:
@@ -68,10 +70,9 @@ class Column:
 
     @property
     def is_index(self) -> bool:
-        if self.name:
-            return bool(_INDEX.fullmatch(self.name))
-        numbers = sorted(int(cell) for cell in self.cells if cell.isdecimal() and len(cell) < 10)
-        return len(numbers) == len(self.cells) and all(b == a + 1 for a, b in pairwise(numbers))
+        if not self.name or self.name.lower() in _COUNT_OR_INDEX:
+            return counts_by_one(self.cells)
+        return may_number_rows(self.name)
 
     @property
     def repeats(self) -> bool:
@@ -98,7 +99,9 @@ def split_columns(sheet: Sheet) -> tuple[list[int], list[Column]]:
     if above and set(kinds[above - 1]) == {"text"}:
         header = _with_units(rows[above - 1].cells, header) or header
     rows = rows if above is None else rows[above + 1 :]
-    rows = [row for row in rows if row.cells != header and not _is_total(row)]
+    rows = [row for row in rows if row.cells != header]
+    usual = next((row for row in rows if not any(map(statistic_of, row.cells))), Row(0, []))
+    rows = [row for row in rows if not _is_summary(row, usual)]
     if not rows:
         raise InputError(f"{sheet.source}: it has no rows; {_EXAMPLE}")
     width = max(len(row.cells) for row in rows)
@@ -130,9 +133,15 @@ def _is_row_numbers(rows: list[Row]) -> bool:
     return all(row.cells[0] == str(n) for n, row in enumerate(rows, 1))
 
 
-def _is_total(row: Row) -> bool:
-    label = next(cell for cell in row.cells if cell)
-    return bool(_TOTAL.match(label)) and not any(map(parse_stamp, row.cells))
+def _is_summary(row: Row, usual: Row) -> bool:
+    """Whether it has a label such as `Total` or `Peak`, where a usual row has a time or number."""
+    for cell, other in zip_longest(row.cells, usual.cells, fillvalue=""):
+        if cell[:1].isdigit() and not cell.endswith(("%", "th", "ile")):
+            continue
+        named = statistic_of(cell) or statistic_in(cell) in ("sum", "mean")
+        if named and (_kind(other) != "text" or not any(map(is_number, row.cells[:-1]))):
+            return not any(map(parse_stamp, row.cells))
+    return False
 
 
 def _rejoined(row: Row) -> Row:
@@ -159,7 +168,8 @@ def choose_columns(
     rest = [column for column in others if not any(column is each for each in times)]
     found = [column for column in rest if column.holds == "number"]
     if len(rest) > 1:
-        found = [column for column in found if not (column.is_index or _is_calendar(column))]
+        sure = [column for column in found if not (column.is_index or _is_calendar(column))]
+        found = sure or [column for column in found if column.name.lower() in _COUNT_OR_INDEX]
     # A column of counts that are mostly mistyped is read, so that the error names a line.
     found = found or [c for c in rest if c.holds in ("text", "nothing") and c.name][-1:]
     if not found:
@@ -186,14 +196,14 @@ def _named(sheet: Sheet, columns: list[Column], wanted: str) -> Column:
 
 def _is_calendar(column: Column) -> bool:
     """A `min` that is no part of the time is a minimum."""
-    name = column.name.lower()
+    name = " ".join(column.words)
     return name in _CALENDAR_WORDS or (column.names_a_time and name != "min")
 
 
 def _time_columns(sheet: Sheet, columns: list[Column], spare: bool) -> list[Column]:
     """With `spare`, one of the columns must be left for the counts."""
     numbers = [column for column in columns if column.holds == "number"]
-    dates = [column for column in columns if column.holds == "date"] or _assembled_date(numbers)
+    dates = [column for column in columns if column.holds == "date"] or _assembled_date(columns)
     clocks = [column for column in columns if column.holds == "clock"]
     named = [column for column in numbers if column.names_a_time]
     units = sorted((c for c in named if c.unit), key=lambda c: -UNIT_S[c.unit or "s"])
@@ -233,9 +243,10 @@ def _is_even(column: Column) -> bool:
 
 
 def _assembled_date(columns: list[Column]) -> list[Column]:
-    """One column from those named year, month and day, if there are such."""
-    named = {column.name.lower(): column for column in columns}
-    if not {"year", "month", "day"} <= named.keys():
+    """One column from those named year, month and perhaps day, if there are such."""
+    named = {" ".join(column.words): column for column in columns}
+    if not {"year", "month"} <= named.keys():
         return []
-    parts = zip(named["year"].cells, named["month"].cells, named["day"].cells, strict=True)
-    return [replace(named["day"], cells=["-".join(part) for part in parts])]
+    day = named.get("day") or Column("day", ["1"] * len(named["year"].cells))
+    parts = (filled_down(column.cells) for column in (named["year"], named["month"], day))
+    return [replace(day, cells=["-".join(part) for part in zip(*parts, strict=True)])]

@@ -13,7 +13,8 @@ from overlane.files.dates import (
     midnight_s,
     parse_stamp,
 )
-from overlane.files.tables import Sheet, is_blank
+from overlane.files.numbers import is_blank
+from overlane.files.tables import Sheet, filled_down
 from overlane.files.trace_columns import UNIT_S, Column
 
 MIN_DATED_S = 1e8  # 1973, or three years from 0: a later time is a date
@@ -40,10 +41,7 @@ class TimeReader:
     def seconds(self, columns: Sequence[Column]) -> list[float]:
         """Since 1970 if they are dates, else from 0. A time with no offset is taken for UTC."""
         first, *finer = columns
-        cells = first.cells
-        if finer:  # a date may be written only where it changes
-            above = ""
-            cells = [above := cell or above for cell in cells]
+        cells = filled_down(first.cells) if finer else first.cells
         if first.holds != "number":
             times = self._stamps(cells, several_a_day=len(set(cells)) < len(cells) and bool(finer))
         elif not (self._unit or first.unit) and (dates := _compact_dates(cells)):

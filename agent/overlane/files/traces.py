@@ -4,13 +4,17 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from statistics import median_low
 from typing import Literal, NamedTuple
 
 from overlane.errors import InputError
-from overlane.files.tables import Sheet, is_blank, parse_number, read_table
+from overlane.files.numbers import is_blank, parse_number
+from overlane.files.table_files import grids_in, read_table
+from overlane.files.tables import Sheet
+from overlane.files.text import read_bytes
 from overlane.files.trace_columns import Column, choose_columns, split_columns
 from overlane.files.trace_times import MIN_DATED_S, TimeReader
 from overlane.model.base import Model, Text
@@ -24,6 +28,8 @@ _RATE = re.compile(r"\brate\b|\b[rq]ps\b|(\bper |/)(s|sec|second|min|minute|h|ho
 class TraceFormat(Model):
     """What a trace may leave in doubt. An error says when one of these is needed."""
 
+    sheet: Text | None = None
+    """Of a workbook that has several."""
     column: Text | None = None
     """The header of the counts, in a file that has several."""
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
@@ -48,7 +54,12 @@ class Counts(NamedTuple):
 
 
 def read_trace(path: Path, given: TraceFormat | None = None) -> Counts:
-    given, sheet = given or TraceFormat(), read_table(path)
+    given, grids = given or TraceFormat(), grids_in(read_bytes(path), path)
+    return read_table(grids, path, partial(_read_sheet, given), given.sheet, ("trace", "arrivals"))
+
+
+def _read_sheet(given: TraceFormat, sheet: Sheet) -> Counts:
+    path = sheet.source
     lines, columns = split_columns(sheet)
     time_columns, count_column = choose_columns(sheet, columns, given.column)
     counts = _counts(sheet, lines, count_column, given.decimal_mark)
@@ -78,7 +89,8 @@ def read_trace(path: Path, given: TraceFormat | None = None) -> Counts:
         *_gap_warning(starts, step_s, line_of),
         *_name_warning(count_column, in_order),
     ]
-    return Counts([*starts, starts[-1] + step_s], in_order, tuple(f"{path}: {w}" for w in warnings))
+    located = (*sheet.warnings, *(f"{path}: {warning}" for warning in warnings))
+    return Counts([*starts, starts[-1] + step_s], in_order, located)
 
 
 def duration_text(seconds: float) -> str:

@@ -1,5 +1,6 @@
 """Wires gossip, channels and the catalog."""
 
+import asyncio
 import random
 import secrets
 import time
@@ -60,7 +61,7 @@ class Mesh:
 
 async def wire_mesh(base: Base) -> Mesh:
     config, tasks, name = base.config, base.tasks, base.config.name
-    emulator = Emulator(name, config.emulate) if config.emulate else None
+    emulator = await asyncio.to_thread(Emulator, name, config.emulate) if config.emulate else None
     keyring = await load_keyring(base.store, config.cluster_key())
     keychain = Keychain(name, secrets.token_bytes(KEY_BYTES), keyring)
     address, advertised = await _own_address(base), bool(config.advertise)

@@ -121,8 +121,9 @@ class ReplayFile(Model):
         Catalog.model_construct(services=self.services, leases=self.leases).require_no_repeats()
         names = [node.name for node in self.nodes]
         if self.latency:
+            self.latency.require_any([node.place for node in self.nodes])
             for node in self.nodes if len(names) > 1 else ():
-                _require(node.place, self.latency.rtt_ms, "a node is at", "latency")
+                self.latency.require(node.place, "a node is at")
         elif len(names) > 1:
             raise ValueError("latency: this key is required when there are several nodes")
         for end in (end for lease in self.leases for end in lease.between):

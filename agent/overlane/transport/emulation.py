@@ -12,8 +12,8 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
-from overlane.errors import InputError, suggest
-from overlane.files.latency import read_latency
+from overlane.errors import InputError
+from overlane.files.latency.node_links import read_links
 from overlane.transport.buffered_socket import READ_BYTES, BufferedSocket
 
 POLL_S = 0.2  # a change takes two polls, and must apply within a second
@@ -43,11 +43,11 @@ class Emulator:
 
     def link(self, peer: str, *, outward: bool) -> tuple[float, float]:
         """The one-way delay in seconds, and the loss."""
-        rtts_ms, losses = self._row
-        if peer not in rtts_ms:
+        links = self._links
+        if peer not in links.rtt_ms:
             return 0.0, 1.0
-        pair = (self._name, peer) if outward else (peer, self._name)
-        return rtts_ms[peer] / 2000, losses.get(pair, 0.0)
+        losses = links.loss_out if outward else links.loss_in
+        return links.rtt_ms[peer] / 2000, losses.get(peer, 0.0)
 
     def send(self, peer: str, transmit: Callable[[], None]) -> None:
         delay_s, loss = self.link(peer, outward=True)
@@ -79,14 +79,9 @@ class Emulator:
         return stat.st_ino, stat.st_size, stat.st_mtime_ns
 
     def _read(self) -> None:
-        latency = read_latency(self._path)
-        for warning in latency.warnings:
+        self._links = read_links(self._path, self._name)
+        for warning in self._links.warnings:
             log.warning("%s", warning)
-        if self._name not in latency.rtt_ms:
-            hint = suggest(self._name, latency.rtt_ms)
-            log.warning("%s does not name %r, so it has no links%s", self._path, self._name, hint)
-        losses = {pair: loss for pair, loss in latency.loss.items() if self._name in pair}
-        self._row = latency.rtt_ms.get(self._name, {}), losses
 
 
 class _DelayLine:

@@ -98,7 +98,7 @@ def test_demand_from_a_table(tmp_path, table):
         ("1,10,20\n2,10,20\n", "expected a header"),
         (",west\n1,10\n", "title the first column"),
         ("consumer,slot,mbps\nwest,1,10\neast,2,10\n", "'west' has no figure for slot 2"),
-        ("consumer,slot,gbps\nwest,1,10\n", "expected a column `mbps`"),
+        ("consumer,slot,cost\nwest,1,10\n", "expected a column `mbps`"),
         ("scenario,west\nHigh,10\n", "no row is of scenario 'high'; did you mean 'High'"),
     ],
 )

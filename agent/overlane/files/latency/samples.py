@@ -2,17 +2,24 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median
 from unicodedata import normalize
 
-from overlane.files.tables import parse_number
+from overlane.errors import suggest
+from overlane.files.numbers import parse_number
+from overlane.files.units import MS_PER_UNIT
 
 MAX_CELL_MS = 1e9  # in a file, anything larger is a timestamp or an id, in the wrong column
 MAX_NAME_LENGTH = 200
-MS_PER_UNIT = {"ms": 1.0, "msec": 1.0, "s": 1e3, "sec": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
+MAX_USUAL_MS = 3000  # for a file's median; even two satellite hops take less
+MAX_NAMES_SHOWN = 5
+NO_SOURCE = (
+    "the file does not say where it was measured from; name that source with `latency: {file: "
+    "PATH, from: NAME}`, or, where only a path fits, give a .yaml file that holds such a map"
+)
 NO_ANSWER = frozenset({"inf", "+inf", "-inf", ".inf", "-.inf", "infinity", "∞", ".nan", "timeout"})
 
 
@@ -23,6 +30,26 @@ class Latency:
     rtt_ms: Mapping[str, Mapping[str, float]]  # symmetric; every place is a key
     loss: Mapping[tuple[str, str], float] = field(default_factory=dict)  # one-way
     warnings: tuple[str, ...] = ()
+    source: str | None = field(default=None, compare=False)  # its files; None for an inline map
+    left_out: Mapping[str, str] = field(default_factory=dict)  # why a file's name is no place
+
+    def require_any(self, names: Collection[str]) -> None:
+        """A file that has none of a problem's names is the wrong file, or was misread."""
+        if self.source and names and self.rtt_ms.keys().isdisjoint(names):
+            first = next(iter(names))
+            raise ValueError(
+                f"{self.source} has none of the names {listed(names)}; its places are "
+                f"{listed(self.rtt_ms)}{self.hint(first, self.rtt_ms)}"
+            )
+
+    def require(self, name: str, who: str) -> None:
+        if name not in self.rtt_ms:
+            hint = self.hint(name, self.rtt_ms)
+            raise ValueError(f"{who} {name!r}, which is not in latency{hint}")
+
+    def hint(self, name: str, candidates: Collection[str]) -> str:
+        """The tail of a message about a name that is no place."""
+        return f"; {self.left_out[name]}" if name in self.left_out else suggest(name, candidates)
 
     def without_cut_links(self) -> "Latency":
         """No round trip completes over a link that is cut in either direction."""
@@ -34,13 +61,23 @@ class Latency:
         return replace(self, rtt_ms=whole)
 
 
+def listed(names: Collection[str]) -> str:
+    distinct = list(dict.fromkeys(names))
+    shown = ", ".join(f"{name!r:.60}" for name in distinct[:MAX_NAMES_SHOWN])
+    more = len(distinct) - MAX_NAMES_SHOWN
+    return f"{shown} and {more:,} more" if more > 0 else shown
+
+
 class Samples:
     """Collects a file's measurements. A bad one raises ValueError, and the reader adds the line."""
 
     def __init__(self, source: str | Path, unit: str | None, most_ms: float = MAX_CELL_MS) -> None:
         self.source = source
         self._most_ms = most_ms
-        self.unit = unit  # of values that name none; None if nobody said
+        self.unit = unit  # as the user gave it, for values that name none
+        self.estimated = False
+        self.left_out: dict[str, str] = {}
+        self._assumed_ms = False  # also under a heading in ms, which is often there by habit
         self.warnings: list[str] = []
         self._rtts_ms: dict[str, dict[str, float]] = {}
         self._repeats: dict[tuple[str, str], list[float]] = {}
@@ -55,12 +92,26 @@ class Samples:
             self._rtts_ms.setdefault(name, {})
         return name
 
-    def add_rtt(self, a: str, b: str, value: object, decimal_mark: str | None = None) -> None:
-        rtt_ms = None if a == b else self._in_ms(value, decimal_mark)
+    def add_rtt(
+        self,
+        a: str,
+        b: str,
+        value: object,
+        decimal_mark: str | None = None,
+        unit_ms: float | None = None,
+    ) -> None:
+        """`unit_ms` is the unit that the value's heading names."""
+        scale = MS_PER_UNIT[self.unit] if self.unit else unit_ms or 1.0
+        rtt_ms = None if a == b else self._in_ms(value, decimal_mark, scale)
         if rtt_ms is None or not 0 < rtt_ms < math.inf:
             return
         if rtt_ms > self._most_ms:
             raise ValueError(f"{value!s:.60} is too large for a round trip")
+        if not self._assumed_ms and scale == 1:
+            self._assumed_ms = not str(value)[-1].isalpha()
+        self._add(a, b, rtt_ms)
+
+    def _add(self, a: str, b: str, rtt_ms: float) -> None:
         row = self._rtts_ms[a]
         if b in row:
             self._repeats.setdefault((a, b), [row[b]]).append(rtt_ms)
@@ -73,6 +124,28 @@ class Samples:
             raise ValueError(f"expected a loss from 0 to 1, or a percentage with %, got {loss:g}")
         self._losses[a, b].append(loss)
 
+    def add_all(self, other: "Samples") -> None:
+        """Takes another file's too. Its estimates only fill the pairs that have no value yet."""
+        known = self._rtts_ms
+        for place in other._rtts_ms:
+            known.setdefault(place, {})
+        new = [
+            (a, b, rtt_ms)
+            for a, b, rtt_ms in other._each()
+            if not other.estimated or (b not in known[a] and a not in known[b])
+        ]
+        for sample in new:
+            self._add(*sample)
+        for pair, losses in other._losses.items():
+            self._losses[pair] += losses
+        self.left_out |= other.left_out
+        self.warnings += [*other.warnings, *other._unit_warning()]
+
+    def _each(self) -> Iterator[tuple[str, str, float]]:
+        for a, row in self._rtts_ms.items():
+            for b, last_ms in row.items():
+                yield from ((a, b, rtt_ms) for rtt_ms in self._repeats.get((a, b), (last_ms,)))
+
     def combined(self) -> Latency:
         """Repeats give their median, and the two directions their mean."""
         one_way = self._rtts_ms
@@ -83,10 +156,10 @@ class Samples:
             for b, rtt_ms in row.items():
                 both[a][b] = both[b][a] = (rtt_ms + one_way[b].get(a, rtt_ms)) / 2
         losses = {pair: loss for pair, each in self._losses.items() if (loss := median(each))}
-        return Latency(both, losses, (*self.warnings, *self._unit_warning(), *self._name_warning()))
+        warnings = (*self.warnings, *self._unit_warning(), *self._name_warning())
+        return Latency(both, losses, warnings, left_out=self.left_out)
 
-    def _in_ms(self, value: object, decimal_mark: str | None) -> float | None:
-        scale = MS_PER_UNIT[self.unit or "ms"]
+    def _in_ms(self, value: object, decimal_mark: str | None, scale: float) -> float | None:
         if isinstance(value, str):
             if decimal_mark in (".", None) and value.replace(".", "", 1).isdecimal():
                 return float(value) * scale  # nearly every cell of a large matrix
@@ -112,9 +185,16 @@ class Samples:
 
     def _unit_warning(self) -> list[str]:
         values = [value for row in self._rtts_ms.values() for value in row.values()]
-        if self.unit or sum(value < 1 for value in values) * 2 <= len(values) or max(values) > 100:
+        if self.unit or not self._assumed_ms:
+            return []
+        if sum(value < 1 for value in values) * 2 > len(values) and max(values) <= 100:
+            looks_like, unit = "seconds", "s"
+        elif isinstance(self.source, Path) and median(values) > MAX_USUAL_MS:
+            looks_like, unit = "microseconds", "us"
+        else:
             return []
         return [
             f"{self.source}: the median round trip is {median(values):.3g} ms, which looks like "
-            "seconds; in a problem, say which with `latency: {file: PATH, unit: s}` or `unit: ms`"
+            f"{looks_like}; in a problem, say which with `latency: {{file: PATH, unit: {unit}}}` "
+            "or `unit: ms`"
         ]

@@ -1,18 +1,17 @@
 """A `cdn` problem as users write it, and its result. Slots are numbered from 1."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from overlane.errors import suggest
 from overlane.files.latency import Latency, LatencyField
-from overlane.model.base import Model, Name, Share, beside_the_file, require_unique
-from overlane.solvers.cdn.demand_table import read_demand
+from overlane.model.base import Model, Name, Share, require_unique
+from overlane.solvers.cdn.demand_table import Demand, demand_file, read_demand
 from overlane.solvers.kind import Result, Status
 from overlane.solvers.units import Quantity
 
@@ -53,14 +52,15 @@ class Scenario(Model):
     name: Name
     probability: Share = 1.0
     demand_mbps: dict[Name, tuple[Quantity, ...]] = Field(default_factory=dict)
-    """For each consumer, a figure for each slot. Or the path of a CSV file."""
+    """For each consumer, a figure for each slot. Or a table's path, or {file, sheet}."""
 
-    @field_validator("demand_mbps", mode="before")
+    @field_validator("demand_mbps", mode="wrap")
     @classmethod
-    def _read_file(cls, value: Any, info: ValidationInfo) -> Any:
-        if not isinstance(value, str | Path):
-            return value
-        return read_demand(beside_the_file(Path(value), info), info.data.get("name", ""))
+    def _read_file(cls, value: Any, check: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        if not (named := demand_file(value, info.context)):
+            return check(value)
+        demand = read_demand(named.file, info.data.get("name", ""), named.sheet)
+        return Demand(check(demand), demand.warnings)
 
 
 class Cdn(Model):
@@ -121,10 +121,15 @@ class Cdn(Model):
     def _add_warnings(cls, latency: Latency, info: ValidationInfo) -> Latency:
         """`latency` is the last field, so that this sees the others."""
         given = info.data
+        places = [site.place for site in (*given.get("physical", ()), *given.get("virtual", ()))]
+        scenarios = given.get("scenarios", ())
+        if {"physical", "virtual", "scenarios"} <= given.keys():  # else they have their own errors
+            latency.require_any([*places, *_consumers(scenarios)])
+        of_demand = (w for each in scenarios for w in getattr(each.demand_mbps, "warnings", ()))
+        latency = replace(latency, warnings=(*latency.warnings, *dict.fromkeys(of_demand)))
         if given.get("max_rtt_ms") is None:
             return latency
-        places = [site.place for site in (*given.get("physical", ()), *given.get("virtual", ()))]
-        warnings = list(_name_warnings(latency, places, _consumers(given.get("scenarios", ()))))
+        warnings = list(_name_warnings(latency, places, _consumers(scenarios)))
         if len(warnings) > MAX_WARNINGS:
             warnings[MAX_WARNINGS:] = [f"{len(warnings) - MAX_WARNINGS} more names are in doubt."]
         if not given.get("service_level"):
@@ -148,7 +153,7 @@ def _name_warnings(latency: Latency, places: list[str], consumers: list[str]) ->
     for what, names, others in (("site", places, consumers), ("consumer", consumers, places)):
         for name in dict.fromkeys(names):
             if name not in rows:
-                hint = suggest(name, unused) or "."
+                hint = latency.hint(name, unused) or "."
                 yield f"The {what} {name!r} is not in latency, so its pairs count as too far{hint}"
             elif missing := set(others) - rows[name].keys() - {name}:
                 # Another spelling of the name would hold the pairs that this one lacks.

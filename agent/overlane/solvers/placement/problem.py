@@ -94,12 +94,12 @@ class Placement(Model):
         require_unique((client.name for client in self.clients), "client")
         services = {service.name for service in self.services}
         servers = {server.name for server in self.servers}
-        places = self.latency.rtt_ms
+        self.latency.require_any([x.place for x in self.servers] + [x.place for x in self.clients])
         for server in self.servers:
-            _require(server.place, places, f"server {server.name!r} is at", "latency")
+            self.latency.require(server.place, f"server {server.name!r} is at")
         for client in self.clients:
             who = f"client {client.name!r}"
-            _require(client.place, places, f"{who} is at", "latency")
+            self.latency.require(client.place, f"{who} is at")
             for index, name in enumerate(client.wants):
                 _require(name, services, f"{who} wants", "services")
                 if name in client.wants[:index]:
