@@ -8,6 +8,7 @@ Only the model knows whether `007` is a number or a name, so such a number keeps
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -60,7 +61,8 @@ class ValueBuilder:
         for event in events:
             kind = type(event)
             if kind is yaml.ScalarEvent:
-                self._scalar(event)
+                if not self._added_simple_entry(event):
+                    self._scalar(event)
             elif kind is yaml.MappingStartEvent or kind is yaml.SequenceStartEvent:
                 self._start({} if kind is yaml.MappingStartEvent else [], event)
             elif kind is yaml.MappingEndEvent or kind is yaml.SequenceEndEvent:
@@ -68,6 +70,21 @@ class ValueBuilder:
             elif kind is yaml.AliasEvent:
                 self._alias(event)
         return next(iter(self._open[0].value), None)
+
+    def _added_simple_entry(self, event: Any) -> bool:
+        """A short cut for most of a large file: a map's key or value that needs no special care."""
+        text, top = event.value, self._open[-1]
+        if event.style or event.tag or event.anchor or not (text.isascii() and 0 < len(text) < 100):
+            return False
+        if top.key is not None:
+            top.value[top.key], top.key = _parse_cached(text), None
+        elif type(top.value) is dict and text not in top.key_lines and self._lines is None:
+            top.key = text
+            top.key_lines[text] = event.start_mark.line + 1
+        else:
+            return False
+        self._size += 1
+        return True
 
     def _scalar(self, event: Any) -> None:
         text, top = event.value, self._open[-1]
@@ -199,6 +216,9 @@ def parse_scalar(text: str) -> object:
         return parse_float(text)
     value = int(text, 16 if found.lastgroup == "hex" else 10)
     return value if str(value) == text else _IntWithText(value).with_text(text)
+
+
+_parse_cached = lru_cache(maxsize=4096)(parse_scalar)  # names and round figures recur
 
 
 def parse_float(text: str) -> float:
