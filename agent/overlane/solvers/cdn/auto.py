@@ -1,23 +1,62 @@
-"""The `auto` method: the L-shaped method, with a local search from each plan of the master."""
+"""The `auto` method: `greedy`, then the L-shaped method with a local search from each plan."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
-from overlane.solvers.cdn.lshaped import close_gap, master_by_load, relax
+from overlane.solvers.cdn.greedy import greedy
+from overlane.solvers.cdn.lshaped import master_plans
 from overlane.solvers.cdn.master import Master
 from overlane.solvers.cdn.search import Search
-from overlane.solvers.kind import OPTIMAL_GAP, Mask
+from overlane.solvers.kind import OPTIMAL_GAP, Floats, Mask
 
+LOAD_BANDS = 24  # each has a θ: more give tighter cuts, but a larger master
+RELAXED_ROUNDS = 50  # at most, before the master becomes an integer program
+RELAXED_GAP = 1e-3  # the relaxation only supplies first cuts, so it need not be exact
 MAX_FAILED_MOVES = 10  # in a row; each costs an evaluation, though it also adds cuts
 
 
 def auto(search: Search) -> None:
-    master = master_by_load(search)
-    if (fractional := relax(search, master)) is not None:
+    greedy(search)  # first, so that it cannot do better in the same time
+    master = _master_by_load(search)
+    if (fractional := _relax(search, master)) is not None:
         _local_search(search, master, fractional >= 0.5)
-    close_gap(search, master, partial(_local_search, search, master))
+    for plan in master_plans(search, master):
+        _local_search(search, master, plan)
+
+
+def _master_by_load(search: Search) -> Master:
+    """Periods of similar demand start to need virtual sites together, so they share a θ well."""
+    rank = search.network.period_demand_mbps.sum(axis=1).argsort().argsort()
+    band = rank * min(LOAD_BANDS, len(rank)) // max(1, len(rank))
+    master = Master(search.network.install_cost, band)
+    master.add_cuts(search.plan, search.best)
+    return master
+
+
+def _relax(search: Search, master: Master) -> Floats | None:
+    """Gathers cuts at fractional plans, where the master is only an LP. Returns the last one."""
+    core_point, upper_bound = np.ones(search.network.physical), search.best.cost
+    fractional, bound = None, 0.0
+    for _ in range(RELAXED_ROUNDS):
+        if search.gap <= OPTIMAL_GAP:
+            break
+        solution = master.solve(search.plan, search.best.cost, search.run, relax=True)
+        stalled = fractional is not None and solution.bound <= bound * (1 + RELAXED_GAP)
+        search.raise_bound(bound := max(bound, solution.bound))
+        if solution.plan is None:
+            break
+        fractional = solution.plan
+        if upper_bound - bound <= RELAXED_GAP * search.best.cost:
+            break
+        # In-out stabilisation: the master's plans oscillate, so cut halfway to a feasible one.
+        cut_point = fractional if stalled else (fractional + core_point) / 2
+        master.add_cuts(cut_point, evaluation := search.recourse.evaluate(cut_point, search.run))
+        if evaluation.feasible:
+            core_point, upper_bound = cut_point, min(upper_bound, evaluation.cost)
+    if fractional is not None:
+        master.drop_slack_cuts(fractional)
+    return fractional
 
 
 def _local_search(search: Search, master: Master, plan: Mask) -> None:
@@ -46,11 +85,9 @@ def _descend(search: Search, master: Master, plan: Mask, cost: float) -> None:
     while failed_moves < MAX_FAILED_MOVES and search.gap > OPTIMAL_GAP:
         best, least = None, cost * (1 - OPTIMAL_GAP)
         for plans in _neighbours(plan):
-            estimates = master.estimate(plans)
+            estimates = master.estimate(plans, search.run)
             if estimates.min() < least:
                 best, least = plans[estimates.argmin()], estimates.min()
-            if search.run.over:
-                return
         if best is None:
             return
         evaluation = search.try_plan(best, master)

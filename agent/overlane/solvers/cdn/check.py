@@ -66,7 +66,7 @@ def _slot_faults(
     wanted = {consumer: row[slot - 1] for consumer, row in scenario.demand_mbps.items()}
     total_mbps = sum(wanted.values())
     slack_mbps = TOLERANCE * total_mbps
-    limit_ms = math.inf if problem.max_rtt_ms is None else problem.max_rtt_ms
+    limit_ms = math.inf if problem.max_rtt_ms is None else problem.max_rtt_ms * (1 + 1e-12)
     load: dict[str, float] = defaultdict(float)
     received: dict[str, float] = defaultdict(float)
     near_mbps = 0.0

@@ -14,7 +14,8 @@ log = logging.getLogger(__name__)
 
 MAX_VARIABLES_IN_PROCESS = 30_000  # SCIP overruns its limit on more, so a child process runs it
 BYTES_PER_VARIABLE = 6_000  # measured at the paper's size
-EVALUATION_S = 1.0  # past the limit, so that a plan found at the last moment is not lost
+LOADING_S = 3e-6  # for each variable: SCIP takes longer than this before it starts to search
+EVALUATION_S = 0.2  # past the limit, so that a plan found at the last moment is not lost
 
 
 def extensive_form(network: Network) -> tuple[Program, Indices]:
@@ -45,9 +46,12 @@ def extensive(search: Search) -> None:
     if variables * BYTES_PER_VARIABLE > psutil.virtual_memory().available:
         log.warning(f"The extensive form's {variables:,} variables do not fit in memory; use auto.")
         return
+    solving = search.run.leaving(2 * search.evaluation_s)
+    evaluating = SolverRun(search.run.remaining_s + EVALUATION_S)
+    if variables * LOADING_S > solving.remaining_s:
+        return  # building the model cannot be interrupted
     program, plan = extensive_form(network)
-    solution = program.solve(search.run, in_child=variables > MAX_VARIABLES_IN_PROCESS)
+    solution = program.solve(solving, in_child=variables > MAX_VARIABLES_IN_PROCESS)
     if solution.found:
-        evaluating = SolverRun(search.run.remaining_s + EVALUATION_S)
         search.try_plan(solution.values[plan] > 0.5, run=evaluating)
     search.raise_bound(solution.bound if solution.found else 0.0)

@@ -33,6 +33,12 @@ class Master:
         self._group_of_cut = np.empty(0, np.intp)
 
     def add_cuts(self, plan: Floats | Mask, evaluation: Evaluation) -> None:
+        """All that an evaluation tells, whether or not its plan is feasible."""
+        self.add_optimality_cuts(plan, evaluation)
+        self.add_feasibility_cuts(plan, evaluation)
+
+    def add_optimality_cuts(self, plan: Floats | Mask, evaluation: Evaluation) -> None:
+        """Equations 25 and 26, for each θ that is too low at this plan."""
         cuts = Cuts(np.zeros(self._groups), np.zeros((self._groups, len(plan))))
         np.add.at(cuts.level, self._group_of_period, evaluation.optimality.level)
         np.add.at(cuts.slope, self._group_of_period, evaluation.optimality.slope)
@@ -40,6 +46,8 @@ class Master:
         self._optimality = _joined(self._optimality, cuts.level[new], cuts.slope[new])
         self._group_of_cut = np.append(self._group_of_cut, new)
 
+    def add_feasibility_cuts(self, plan: Floats | Mask, evaluation: Evaluation) -> None:
+        """Equations 20 and 21, for the periods that fall shortest."""
         short = np.flatnonzero(evaluation.shortfall_mbps)
         slope = evaluation.feasibility.slope[short] / evaluation.feasibility.level[short, None]
         slope = slope[np.argsort(slope @ plan)]
@@ -58,13 +66,14 @@ class Master:
         kept = cuts.at(plan) >= self._theta(plan)[group] - 1e-6 * cuts.level
         self._optimality, self._group_of_cut = Cuts(cuts.level[kept], cuts.slope[kept]), group[kept]
 
-    def estimate(self, plans: Mask) -> Floats:
+    def estimate(self, plans: Mask, run: SolverRun) -> Floats:
         """The least that each of these plans can cost, infinite if it is known to fall short."""
-        covered = serial_matmul(plans, self._feasibility.slope.T)
+        covered = serial_matmul(plans, self._feasibility.slope.T, run)
         allowed = (covered >= self._feasibility.level - 1e-9).all(axis=1)
         order = self._group_of_cut.argsort()
         starts = np.unique(self._group_of_cut[order], return_index=True)[1]
-        values = self._optimality.level - serial_matmul(plans[allowed], self._optimality.slope.T)
+        cuts = self._optimality
+        values = cuts.level - serial_matmul(plans[allowed], cuts.slope.T, run)
         theta = np.maximum.reduceat(values[:, order], starts, axis=1).clip(0)
         estimates = np.full(len(plans), math.inf)
         estimates[allowed] = plans[allowed] @ self._install_cost + theta.sum(axis=1)

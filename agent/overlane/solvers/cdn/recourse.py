@@ -20,6 +20,8 @@ NEGLIGIBLE = 1e-9  # of a period's demand: a smaller shortfall is rounding
 FLOW_UNITS = 1e13  # in a period's demand, since the flow solvers take only integers
 BALANCING_ROUNDS = 3  # of proportional sharing, before a maximum flow is needed
 TINY = 1e-30  # avoids a division by zero
+BATCH_FIGURES = 50_000  # in one array: more leave the processor's cache, fewer leave it to Python
+BATCH_PRODUCTS = 2e7  # multiplications between two looks at the clock: about 10 ms
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Evaluation:
     """A plan's cost and cuts, with a row for each period. The cuts are exact at a 0-1 plan."""
 
     cost: float  # equation 1
+    virtual_cost: float  # its second term, which a huge first one would round away
     optimality: Cuts  # on the virtual cost, times its probability (equations 25 and 26)
     feasibility: Cuts  # on the shortfall (equations 20 and 21)
     shortfall_mbps: Floats
@@ -53,7 +56,7 @@ class NearFlow:
     A site that is partly installed may serve that share of each consumer's demand.
     """
 
-    def __init__(self, network: Network, plan: Floats, usable: Mask) -> None:
+    def __init__(self, network: Network, plan: Floats, usable: Mask, run: SolverRun) -> None:
         """`usable` is [tier, site]."""
         share = np.append(plan, np.ones(len(network.price)))
         sites, consumers = network.near.shape
@@ -64,33 +67,36 @@ class NearFlow:
             np.concatenate([np.full(sites, SOURCE), site_nodes[site], nodes]),
             np.concatenate([site_nodes, nodes[self._consumer], np.full(consumers, SINK)]),
         )
-        self._network, self._near = network, network.near.astype(float)
+        self._network, self._near, self._run = network, network.near.astype(float), run
         self._share, self._arc_share = usable * share, share[site]
 
     def unsatisfied(self, demand_mbps: Floats, enough_mbps: Floats) -> Mask:
-        """[tier, consumer]: the sink's side of a minimum cut, in each tier with too little flow."""
-        total_mbps = demand_mbps.sum()
+        """[period, tier, consumer]: the sink's side of a minimum cut, where too little flows."""
+        total_mbps = demand_mbps.sum(axis=1, keepdims=True)
         wanted = demand_mbps / total_mbps
-        usable_mbps = np.minimum(self._network.capacity_mbps, self._near @ demand_mbps)
-        offered = self._share * (usable_mbps / total_mbps)
-        unsatisfied = np.zeros((len(offered), len(wanted)), bool)
-        tiers = self._tiers_needing_a_cut(offered, wanted, enough_mbps / total_mbps)
-        if len(tiers):
-            unsatisfied[tiers] = self._nested_cuts(offered[tiers], wanted)
+        near_mbps = serial_matmul(demand_mbps, self._near.T, self._run)
+        usable_mbps = np.minimum(self._network.capacity_mbps, near_mbps)
+        offered = self._share * (usable_mbps / total_mbps)[:, None]
+        unsatisfied = np.zeros((*enough_mbps.shape, wanted.shape[1]), bool)
+        needed = self._needs_a_cut(offered, wanted, enough_mbps / total_mbps)
+        for period in np.flatnonzero(needed.any(axis=1)):
+            tiers = needed[period]
+            unsatisfied[period, tiers] = self._nested_cuts(offered[period, tiers], wanted[period])
         return unsatisfied
 
-    def _tiers_needing_a_cut(self, offered: Floats, wanted: Floats, enough: Floats) -> list[int]:
+    def _needs_a_cut(self, offered: Floats, wanted: Floats, enough: Floats) -> Mask:
         """Sharing each site out in proportion is a flow too, far quicker, and often enough."""
-        tiers = np.arange(len(offered))
-        weights = wanted
+        needed = enough > 0
+        weights = wanted[needed.nonzero()[0]]
         for _ in range(BALANCING_ROUNDS):
-            ratio = offered[tiers] / np.maximum(serial_matmul(weights, self._near.T), TINY)
-            received = weights * serial_matmul(ratio, self._near)
-            short = np.minimum(received, wanted).sum(axis=1) < enough[tiers]
-            if not (tiers := tiers[short]).size:
-                break
-            weights = (weights * wanted / np.maximum(received, TINY))[short]
-        return list(tiers)
+            asked = wanted[needed.nonzero()[0]]
+            claims = serial_matmul(weights, self._near.T, self._run)
+            ratio = offered[needed] / np.maximum(claims, TINY)
+            received = weights * serial_matmul(ratio, self._near, self._run)
+            short = np.minimum(received, asked).sum(axis=1) < enough[needed]
+            needed[needed.nonzero()] = short
+            weights = (weights * asked / np.maximum(received, TINY))[short]
+        return needed
 
     def _nested_cuts(self, offered: Floats, wanted: Floats) -> Mask:
         """Cuts are nested as the offer grows, so two equal ones settle all between them."""
@@ -98,6 +104,7 @@ class NearFlow:
         unsatisfied = np.empty((len(offered), len(wanted)), bool)
 
         def cut(row: int) -> None:
+            self._run.raise_if_over()
             units = (np.append(offered[row], fixed) * FLOW_UNITS).astype(np.int64)
             unsatisfied[row] = ~self._flows.source_side(units)[self._consumer_nodes]
 
@@ -126,53 +133,64 @@ class Recourse:
     def evaluate(self, installed: Floats | Mask, run: SolverRun) -> Evaluation:
         """`installed` says how far each physical site is installed, from 0 to 1."""
         network, plan = self.network, np.asarray(installed, float)
-        near_flow = NearFlow(network, plan, self._usable)
+        near_flow = NearFlow(network, plan, self._usable, run)
         demand_mbps, weight = network.period_demand_mbps, network.weight
         totals_mbps = demand_mbps.sum(axis=1)
         optimality, feasibility = (
             Cuts(np.zeros(len(weight)), np.zeros((len(weight), len(plan)))) for _ in range(2)
         )
-        for period in np.flatnonzero(totals_mbps):
+        periods = np.flatnonzero(totals_mbps)
+        size = max(1, BATCH_FIGURES // (len(self._usable) * max(1, *network.near.shape)))
+        for start in range(0, len(periods), size):
             run.raise_if_over()
-            unserved = self._unserved_by_tier(demand_mbps[period], plan, near_flow)
-            short = unserved.at(plan) > NEGLIGIBLE * totals_mbps[period]
-            paid = weight[period] * self._steps * short[:-1]
-            optimality.level[period] = paid @ unserved.level[:-1]
-            optimality.slope[period] = paid @ unserved.slope[:-1]
-            if short[-1]:
-                feasibility.level[period] = unserved.level[-1]
-                feasibility.slope[period] = unserved.slope[-1]
-        cost = float(network.install_cost @ plan + optimality.at(plan).sum())
-        return Evaluation(cost, optimality, feasibility, feasibility.at(plan))
+            batch = periods[start : start + size]
+            unserved = self._unserved_by_tier(demand_mbps[batch], plan, near_flow, run)
+            short = unserved.at(plan) > NEGLIGIBLE * totals_mbps[batch, None]
+            paid = weight[batch, None] * self._steps * short[:, :-1]
+            optimality.level[batch] = np.einsum("pt,pt->p", paid, unserved.level[:, :-1])
+            optimality.slope[batch] = np.einsum("pt,pts->ps", paid, unserved.slope[:, :-1])
+            feasibility.level[batch] = short[:, -1] * unserved.level[:, -1]
+            feasibility.slope[batch] = short[:, -1:] * unserved.slope[:, -1]
+        virtual_cost = float(optimality.at(plan).sum())
+        cost = float(network.install_cost @ plan) + virtual_cost
+        return Evaluation(cost, virtual_cost, optimality, feasibility, feasibility.at(plan))
 
-    def _unserved_by_tier(self, demand_mbps: Floats, plan: Floats, near_flow: NearFlow) -> Cuts:
-        """What the sites of each tier and below leave unserved."""
+    def _unserved_by_tier(
+        self, demand_mbps: Floats, plan: Floats, near_flow: NearFlow, run: SolverRun
+    ) -> Cuts:
+        """[period, tier]: what the sites of each tier and below leave unserved."""
         network, physical = self.network, len(plan)
-        total_mbps = demand_mbps.sum()
-        offer = self._usable * np.minimum(network.capacity_mbps, total_mbps)
-        level = total_mbps - offer[:, physical:].sum(axis=1)
-        slope = offer[:, :physical]
+        total_mbps = demand_mbps.sum(axis=1, keepdims=True)
+        offer = self._usable * np.minimum(network.capacity_mbps, total_mbps)[:, None]
+        level = total_mbps - offer[..., physical:].sum(axis=2)
+        slope = offer[..., :physical]
         if network.service_level:
             beyond_capacity = np.maximum(level - slope @ plan, 0)
             enough_mbps = network.service_level * total_mbps - beyond_capacity
-            unsatisfied = near_flow.unsatisfied(demand_mbps, enough_mbps) * demand_mbps
-            reach = np.minimum(offer, serial_matmul(unsatisfied, self._near))
+            unsatisfied = near_flow.unsatisfied(demand_mbps, enough_mbps) * demand_mbps[:, None]
+            reach, cut = np.zeros(offer.shape), unsatisfied.any(axis=2)
+            reach[cut] = np.minimum(offer[cut], serial_matmul(unsatisfied[cut], self._near, run))
             may_be_far = (1 - network.service_level) * total_mbps
-            near_level = unsatisfied.sum(axis=1) - may_be_far - reach[:, physical:].sum(axis=1)
-            near_slope = reach[:, :physical]
+            near_level = unsatisfied.sum(axis=2) - may_be_far - reach[..., physical:].sum(axis=2)
+            near_slope = reach[..., :physical]
             binds = near_level - near_slope @ plan > level - slope @ plan
             level = np.where(binds, near_level, level)
-            slope = np.where(binds[:, None], near_slope, slope)
+            slope = np.where(binds[..., None], near_slope, slope)
         # No site can make up for more than is missing. This tightens the relaxation.
         level = np.maximum(level, 0)
-        return Cuts(level, np.minimum(slope, level[:, None]))
+        return Cuts(level, np.minimum(slope, level[..., None]))
 
 
-def serial_matmul(rows: Floats | Mask, matrix: Floats) -> Floats:
-    """`rows @ matrix`, a row at a time.
+def serial_matmul(rows: Floats | Mask, matrix: Floats, run: SolverRun) -> Floats:
+    """`rows @ matrix`, a row at a time, unless the run ends.
 
     OpenBLAS spreads even a small product over threads. On a busy machine, waiting for them takes
     ten times as long as the whole evaluation.
     """
-    result: Floats = np.matmul(np.asarray(rows, float)[..., None, :], matrix)[..., 0, :]
+    result = np.empty((len(rows), matrix.shape[1]))
+    size = max(1, int(BATCH_PRODUCTS / max(1, matrix.size)))
+    for start in range(0, len(rows), size):
+        run.raise_if_over()
+        batch = slice(start, start + size)
+        result[batch] = np.matmul(np.asarray(rows[batch], float)[:, None], matrix)[:, 0]
     return result

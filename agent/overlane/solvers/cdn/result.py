@@ -8,7 +8,7 @@ from overlane.solvers.cdn.auto import auto
 from overlane.solvers.cdn.network import Network
 from overlane.solvers.cdn.problem import Alternative, Cdn, CdnResult, Shortfall
 from overlane.solvers.cdn.recourse import NEGLIGIBLE, Evaluation
-from overlane.solvers.cdn.routing import route_plan, routing_time_s
+from overlane.solvers.cdn.routing import route_plan, routing_run, routing_time_s
 from overlane.solvers.cdn.search import Method, Search, search_with
 from overlane.solvers.kind import (
     OPTIMAL_GAP,
@@ -27,8 +27,8 @@ def solve_with(method: Method, problem: Cdn, run: SolverRun) -> CdnResult:
     """Runs a method, routes its plan, and compares it with the alternatives."""
     network = Network.of(problem)
     time_limit_s = run.remaining_s
-    searching = run.leaving(min(routing_time_s(network), time_limit_s / 2))
-    search = search_with(method, network, searching)
+    routing = routing_run(network, time_limit_s)
+    search = search_with(method, network, run, min(routing_time_s(network), time_limit_s / 2))
     if search is None:
         return CdnResult(status="unknown")
     plan, best = search.plan, search.best
@@ -39,9 +39,12 @@ def solve_with(method: Method, problem: Cdn, run: SolverRun) -> CdnResult:
             reason=f"Even with every site installed, {why}",
             shortfall=_worst_shortfall(problem, best),
         )
-    flows, plan = route_plan(problem, network, plan)
+    try:
+        flows, plan = route_plan(problem, network, plan, routing)
+    except OutOfTimeError:
+        return CdnResult(status="unknown", reason="Too little time was left to route the plan.")
     physical_cost = float(network.install_cost @ plan)
-    virtual_cost = float(best.optimality.at(search.plan).sum())
+    virtual_cost = best.virtual_cost
     cost = physical_cost + virtual_cost
     result = CdnResult(
         status=status_of(cost, min(search.bound, cost)),
@@ -53,7 +56,7 @@ def solve_with(method: Method, problem: Cdn, run: SolverRun) -> CdnResult:
     )
     result.attach(flows, listed=problem.routing)
     spent_s = time_limit_s - run.remaining_s
-    comparing = searching.within(max(ALTERNATIVES_SHARE * time_limit_s, spent_s))
+    comparing = search.run.within(max(ALTERNATIVES_SHARE * time_limit_s, spent_s))
     result.virtual_only = _virtual_only(problem, search, comparing)
     result.mean_demand = _mean_demand(problem, search, comparing.share(0.5))
     result.physical_only = _physical_only(problem, search, comparing)

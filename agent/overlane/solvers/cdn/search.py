@@ -1,5 +1,6 @@
 """The state that every method improves: the best plan so far, and a bound on all plans."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -10,7 +11,6 @@ from overlane.solvers.cdn.network import Network
 from overlane.solvers.cdn.recourse import Evaluation, Recourse
 from overlane.solvers.kind import (
     OPTIMAL_GAP,
-    Indices,
     Mask,
     OutOfTimeError,
     SolverRun,
@@ -22,21 +22,19 @@ class Search:
     """Owns the incumbent plan, which at first is every site: if that falls short, all do."""
 
     def __init__(self, network: Network, run: SolverRun) -> None:
+        run.raise_if_over()
         self.network, self.run = network, run
         self.recourse = Recourse(network)
         self.plan: Mask = np.ones(network.physical, bool)
+        started_at = time.monotonic()
         self.best = self.recourse.evaluate(self.plan, run)
+        self.evaluation_s = time.monotonic() - started_at
         # With no site to choose there is no other plan.
         self.bound = 0.0 if network.physical else self.best.cost
 
     @property
     def gap(self) -> float:
         return relative_gap(self.best.cost, self.bound)
-
-    def master(self, group_of_period: Indices) -> Master:
-        master = Master(self.network.install_cost, group_of_period)
-        master.add_cuts(self.plan, self.best)
-        return master
 
     def try_plan(
         self, plan: Mask, master: Master | None = None, run: SolverRun | None = None
@@ -46,9 +44,12 @@ class Search:
         if master:
             master.add_cuts(plan, evaluation)
         if evaluation.feasible and evaluation.cost < self.best.cost:
-            self.plan, self.best = plan.copy(), evaluation
-            self.raise_bound(self.bound)
+            self.keep(plan, evaluation)
         return evaluation
+
+    def keep(self, plan: Mask, evaluation: Evaluation) -> None:
+        self.plan, self.best = plan.copy(), evaluation
+        self.raise_bound(self.bound)
 
     def raise_bound(self, bound: float) -> None:
         self.bound = min(max(self.bound, bound), self.best.cost)
@@ -58,11 +59,14 @@ class Search:
 Method = Callable[[Search], None]
 
 
-def search_with(method: Method, network: Network, run: SolverRun) -> Search | None:
-    """Runs a method until it ends or time does. None if no plan could be evaluated."""
+def search_with(
+    method: Method, network: Network, run: SolverRun, leaving_s: float = 0.0
+) -> Search | None:
+    """Runs a method until it ends or `leaving_s` is left. None if no plan could be evaluated."""
     search = None
     with suppress(OutOfTimeError):
         search = Search(network, run)
+        search.run = run.leaving(leaving_s)
         if search.best.feasible and search.gap > OPTIMAL_GAP:
             method(search)
     return search
