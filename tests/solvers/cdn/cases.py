@@ -4,6 +4,7 @@ import itertools
 import math
 import random
 
+from overlane.solvers.cdn.cost_scale import UNITS, CostScale
 from overlane.solvers.cdn.extensive import extensive_form
 from overlane.solvers.cdn.network import Network
 from overlane.solvers.kind import SolverRun
@@ -92,7 +93,7 @@ def network_of(problem):
 
 
 def cost_of_every_plan(network):
-    program, plan = extensive_form(network)
+    program, plan = extensive_form(network, CostScale(UNITS))
     costs = {}
     for chosen in itertools.product([0, 1], repeat=network.physical):
         program.lower[plan] = program.upper[plan] = chosen

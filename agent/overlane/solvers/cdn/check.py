@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from overlane.solvers.cdn.problem import Cdn, CdnResult, Flow, Scenario
 
-TOLERANCE = 1e-8  # of a slot's demand: above the rounding of flows to whole units
+TOLERANCE = 1e-11  # of a slot's demand: above the rounding of flows to whole units
 
 
 def check(problem: Cdn, result: CdnResult) -> list[str]:

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overlane.solvers.cdn.recourse import Cuts, Evaluation, serial_matmul
+from overlane.solvers.cdn.cost_scale import CostScale
+from overlane.solvers.cdn.cuts import Cuts
+from overlane.solvers.cdn.recourse import Evaluation, serial_matmul
 from overlane.solvers.engine.linear import Program
 from overlane.solvers.kind import Floats, Indices, Mask, SolverRun
 
 MAX_FEASIBILITY_CUTS = 10  # from one evaluation, to keep the master small
 SOLVING_SHARE = 0.85  # of the time left; the rest is to evaluate what it finds
-COST_UNITS = 1e4  # in the best cost so far: solvers' tolerances are absolute
 
 
 @dataclass(frozen=True)
@@ -29,42 +30,42 @@ class Master:
         self._install_cost = install_cost
         self._group_of_period = group_of_period
         self._groups = int(group_of_period.max(initial=0)) + 1
-        self._optimality = self._feasibility = Cuts(np.empty(0), np.empty((0, len(install_cost))))
+        self._optimality = self._feasibility = Cuts.zeros(0, len(install_cost))
         self._group_of_cut = np.empty(0, np.intp)
 
     def add_cuts(self, plan: Floats | Mask, evaluation: Evaluation) -> None:
         """All that an evaluation tells, whether or not its plan is feasible."""
-        self.add_optimality_cuts(plan, evaluation)
-        self.add_feasibility_cuts(plan, evaluation)
-
-    def add_optimality_cuts(self, plan: Floats | Mask, evaluation: Evaluation) -> None:
-        """Equations 25 and 26, for each θ that is too low at this plan."""
-        cuts = Cuts(np.zeros(self._groups), np.zeros((self._groups, len(plan))))
-        np.add.at(cuts.level, self._group_of_period, evaluation.optimality.level)
-        np.add.at(cuts.slope, self._group_of_period, evaluation.optimality.slope)
-        new = np.flatnonzero(cuts.at(plan) > self._theta(plan) + 1e-9 * cuts.level)
-        self._optimality = _joined(self._optimality, cuts.level[new], cuts.slope[new])
-        self._group_of_cut = np.append(self._group_of_cut, new)
-
-    def add_feasibility_cuts(self, plan: Floats | Mask, evaluation: Evaluation) -> None:
-        """Equations 20 and 21, for the periods that fall shortest."""
-        short = np.flatnonzero(evaluation.shortfall_mbps)
-        slope = evaluation.feasibility.slope[short] / evaluation.feasibility.level[short, None]
-        slope = slope[np.argsort(slope @ plan)]
+        self.add_optimality_cuts(plan, evaluation.optimality)
+        cuts = evaluation.feasibility.rows(evaluation.shortfall_mbps > 0)
+        cuts = cuts.rows(np.argsort(cuts.slope @ plan / cuts.level))
         # Periods often fall short in the same way. The worst of each way is enough.
-        first = np.sort(np.unique(slope > 0, axis=0, return_index=True)[1])[:MAX_FEASIBILITY_CUTS]
-        self._feasibility = _joined(self._feasibility, np.ones(len(first)), slope[first])
+        first = np.sort(np.unique(cuts.slope > 0, axis=0, return_index=True)[1])
+        self.add_feasibility_cuts(cuts.rows(first[:MAX_FEASIBILITY_CUTS]))
 
-    def exclude(self, plan: Mask) -> None:
-        """Rules out this one plan, whose cost is known."""
-        level = np.array([1.0 - plan.sum()])
-        self._feasibility = _joined(self._feasibility, level, np.where(plan, -1.0, 1.0)[None])
+    def add_optimality_cuts(self, plan: Floats | Mask, of_periods: Cuts) -> None:
+        """Equations 25 and 26, for each θ that is too low at this plan."""
+        self._raise_theta(plan, of_periods.summed(self._group_of_period, self._groups))
+
+    def add_feasibility_cuts(self, cuts: Cuts) -> None:
+        """Equation 13."""
+        self._feasibility = self._feasibility.joined(cuts.divided(cuts.level))
+
+    def add_covers(self, plan: Mask, evaluation: Evaluation) -> None:
+        """For a plan that its own cuts miss by less than the solver's tolerance."""
+        if evaluation.feasible:
+            cuts = evaluation.optimality.summed(self._group_of_period, self._groups)
+            rent = np.bincount(self._group_of_period, evaluation.rent).astype(float)
+            self._raise_theta(plan, cuts.covers(plan, rent), always=True)
+        else:
+            worst = evaluation.shortfall_mbps.argmax(keepdims=True)
+            cut = evaluation.feasibility.rows(worst)
+            self.add_feasibility_cuts(cut.covers(plan, evaluation.shortfall_mbps[worst]))
 
     def drop_slack_cuts(self, plan: Floats) -> None:
         """Drops the optimality cuts that do not bind here. They are found again if needed."""
         cuts, group = self._optimality, self._group_of_cut
         kept = cuts.at(plan) >= self._theta(plan)[group] - 1e-6 * cuts.level
-        self._optimality, self._group_of_cut = Cuts(cuts.level[kept], cuts.slope[kept]), group[kept]
+        self._optimality, self._group_of_cut = cuts.rows(kept), group[kept]
 
     def estimate(self, plans: Mask, run: SolverRun) -> Floats:
         """The least that each of these plans can cost, infinite if it is known to fall short."""
@@ -83,24 +84,22 @@ class Master:
         self, best: Mask, best_cost: float, run: SolverRun, *, gap: float = 0.0, relax: bool = False
     ) -> MasterSolution:
         """`best` is the incumbent plan. It gives the solver a start, and its cost a scale."""
-        unit = best_cost / COST_UNITS
-        affordable = self._install_cost <= best_cost
-        program = Program()
-        plan = program.binaries(len(best), cost=self._install_cost * affordable / unit)
-        program.upper[plan] = affordable
+        scale, program = CostScale(best_cost), Program()
+        plan = scale.plan_variables(program, self._install_cost)
         theta = program.variables(self._groups, cost=1.0)
-        rows = program.rows(len(self._group_of_cut), lower=self._optimality.level / unit)
-        program.add(rows, theta[self._group_of_cut])
-        program.add_matrix(rows, plan, self._optimality.slope / unit)
-        rows = program.rows(len(self._feasibility.level), lower=self._feasibility.level)
-        program.add_matrix(rows, plan, self._feasibility.slope)
-        hint = np.append(best, self._theta(best) / unit)
+        cuts = self._optimality.divided(scale.divisor(self._optimality.level))
+        program.add(_add_rows(program, plan, cuts), theta[self._group_of_cut])
+        _add_rows(program, plan, self._feasibility)
+        hint = np.append(best, self._theta(best) / scale.unit)
         solution = program.solve(run.share(SOLVING_SHARE), gap=gap, relax=relax, hint=hint)
-        if solution.status == "infeasible":
-            return MasterSolution(None, 0.0 if relax else math.inf)
-        # The last digits are noise, and so is a bound far below the unit of cost.
-        bound = float(f"{solution.bound * unit:.12g}") if solution.bound >= 1 else 0.0
-        return MasterSolution(solution.values[plan].clip(0, 1) if solution.found else None, bound)
+        values = solution.values[plan].clip(0, 1) if solution.found else None
+        return MasterSolution(values, scale.bound(solution.bound))
+
+    def _raise_theta(self, plan: Floats | Mask, of_groups: Cuts, *, always: bool = False) -> None:
+        least = 0.0 if always else self._theta(plan) + 1e-9 * of_groups.level
+        new = np.flatnonzero(of_groups.at(plan) > least)
+        self._optimality = self._optimality.joined(of_groups.rows(new))
+        self._group_of_cut = np.append(self._group_of_cut, new)
 
     def _theta(self, plan: Floats | Mask) -> Floats:
         theta = np.zeros(self._groups)
@@ -108,5 +107,8 @@ class Master:
         return theta
 
 
-def _joined(cuts: Cuts, level: Floats, slope: Floats) -> Cuts:
-    return Cuts(np.append(cuts.level, level), np.vstack([cuts.slope, slope]))
+def _add_rows(program: Program, plan: Indices, cuts: Cuts) -> Indices:
+    cuts = cuts.without_tiny_slopes()
+    rows = program.rows(len(cuts.level), lower=cuts.level)
+    program.add_matrix(rows, plan, cuts.slope)
+    return rows

@@ -12,38 +12,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from overlane.solvers.cdn.cuts import Cuts
 from overlane.solvers.cdn.network import Network
 from overlane.solvers.engine.flow import SINK, SOURCE, FlowNetwork
 from overlane.solvers.kind import Floats, Mask, SolverRun
 
-NEGLIGIBLE = 1e-9  # of a period's demand: a smaller shortfall is rounding
-FLOW_UNITS = 1e13  # in a period's demand, since the flow solvers take only integers
+NEGLIGIBLE = 1e-13  # of a period's demand: a smaller shortfall may be the rounding of its sums
+FLOW_UNITS = 1e18  # in a period's demand, since the flow solver takes only 64-bit integers
 BALANCING_ROUNDS = 3  # of proportional sharing, before a maximum flow is needed
-TINY = 1e-30  # avoids a division by zero
+TINY = 1e-100  # avoids a division by zero
 BATCH_FIGURES = 50_000  # in one array: more leave the processor's cache, fewer leave it to Python
 BATCH_PRODUCTS = 2e7  # multiplications between two looks at the clock: about 10 ms
 
 
 @dataclass(frozen=True)
-class Cuts:
-    """Benders cuts: in each row, a quantity is at least `level - slope @ plan` for any plan."""
-
-    level: Floats
-    slope: Floats
-
-    def at(self, plan: Floats | Mask) -> Floats:
-        return self.level - self.slope @ plan
-
-
-@dataclass(frozen=True)
 class Evaluation:
-    """A plan's cost and cuts, with a row for each period. The cuts are exact at a 0-1 plan."""
+    """A plan's cost and cuts, with a row for each period. The cuts are tight at a 0-1 plan."""
 
     cost: float  # equation 1
-    virtual_cost: float  # its second term, which a huge first one would round away
-    optimality: Cuts  # on the virtual cost, times its probability (equations 25 and 26)
+    rent: Floats  # the virtual cost, times its probability
+    optimality: Cuts  # on the rent (equations 25 and 26)
     feasibility: Cuts  # on the shortfall (equations 20 and 21)
     shortfall_mbps: Floats
+
+    @property
+    def virtual_cost(self) -> float:
+        return float(self.rent.sum())
 
     @property
     def feasible(self) -> bool:
@@ -136,24 +130,27 @@ class Recourse:
         near_flow = NearFlow(network, plan, self._usable, run)
         demand_mbps, weight = network.period_demand_mbps, network.weight
         totals_mbps = demand_mbps.sum(axis=1)
-        optimality, feasibility = (
-            Cuts(np.zeros(len(weight)), np.zeros((len(weight), len(plan)))) for _ in range(2)
-        )
+        optimality, feasibility = (Cuts.zeros(len(weight), len(plan)) for _ in range(2))
+        rent, shortfall_mbps = np.zeros((2, len(weight)))
         periods = np.flatnonzero(totals_mbps)
         size = max(1, BATCH_FIGURES // (len(self._usable) * max(1, *network.near.shape)))
         for start in range(0, len(periods), size):
             run.raise_if_over()
             batch = periods[start : start + size]
             unserved = self._unserved_by_tier(demand_mbps[batch], plan, near_flow, run)
-            short = unserved.at(plan) > NEGLIGIBLE * totals_mbps[batch, None]
+            unserved_mbps, rounding_mbps = unserved.at(plan), NEGLIGIBLE * totals_mbps[batch, None]
+            short = unserved_mbps > rounding_mbps
+            # Another plan's rounding is forgiven too, so no cut may count it against that plan.
+            level = unserved.level - rounding_mbps
             paid = weight[batch, None] * self._steps * short[:, :-1]
-            optimality.level[batch] = np.einsum("pt,pt->p", paid, unserved.level[:, :-1])
+            rent[batch] = np.einsum("pt,pt->p", paid, unserved_mbps[:, :-1])
+            optimality.level[batch] = np.einsum("pt,pt->p", paid, level[:, :-1])
             optimality.slope[batch] = np.einsum("pt,pts->ps", paid, unserved.slope[:, :-1])
-            feasibility.level[batch] = short[:, -1] * unserved.level[:, -1]
+            shortfall_mbps[batch] = np.where(short[:, -1], unserved_mbps[:, -1], 0)
+            feasibility.level[batch] = short[:, -1] * level[:, -1]
             feasibility.slope[batch] = short[:, -1:] * unserved.slope[:, -1]
-        virtual_cost = float(optimality.at(plan).sum())
-        cost = float(network.install_cost @ plan) + virtual_cost
-        return Evaluation(cost, virtual_cost, optimality, feasibility, feasibility.at(plan))
+        cost = float(network.install_cost @ plan + rent.sum())
+        return Evaluation(cost, rent, optimality, feasibility, shortfall_mbps)
 
     def _unserved_by_tier(
         self, demand_mbps: Floats, plan: Floats, near_flow: NearFlow, run: SolverRun

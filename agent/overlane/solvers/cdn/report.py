@@ -14,7 +14,7 @@ from overlane.solvers.cdn.network import Network
 from overlane.solvers.cdn.problem import Cdn, CdnResult
 from overlane.solvers.cdn.search import search_with
 from overlane.solvers.html_report import format_number
-from overlane.solvers.kind import Block, Figure, Plot, SolverRun, Table, status_of
+from overlane.solvers.kind import Block, Figure, Plot, SolverRun, Table
 from overlane.solvers.units import MONEY, MONEY_PER_BANDWIDTH
 
 PRICE_FACTORS = (1, 0.1, 10, 0.3, 3, 0.03, 30)  # the most useful first, should time run out
@@ -101,7 +101,7 @@ def sweep_price(problem: Cdn, run: SolverRun) -> list[PricePoint]:
                 cost=units.in_file(search.best.cost, MONEY),
                 physical_cost=units.in_file(float(network.install_cost @ search.plan), MONEY),
                 installed=int(search.plan.sum()),
-                status=status_of(search.best.cost, search.bound),
+                status=search.status,
             )
             points.append(point)
     return sorted(points)

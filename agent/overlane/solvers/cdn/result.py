@@ -10,14 +10,7 @@ from overlane.solvers.cdn.problem import Alternative, Cdn, CdnResult, Shortfall
 from overlane.solvers.cdn.recourse import NEGLIGIBLE, Evaluation
 from overlane.solvers.cdn.routing import route_plan, routing_run, routing_time_s
 from overlane.solvers.cdn.search import Method, Search, search_with
-from overlane.solvers.kind import (
-    OPTIMAL_GAP,
-    Mask,
-    OutOfTimeError,
-    SolverRun,
-    quote_names,
-    status_of,
-)
+from overlane.solvers.kind import OPTIMAL_GAP, Mask, OutOfTimeError, SolverRun, quote_names
 from overlane.solvers.units import BANDWIDTH, Units
 
 ALTERNATIVES_SHARE = 0.1  # of the time limit, or as long as the plan took if that is more
@@ -43,16 +36,13 @@ def solve_with(method: Method, problem: Cdn, run: SolverRun) -> CdnResult:
         flows, plan = route_plan(problem, network, plan, routing)
     except OutOfTimeError:
         return CdnResult(status="unknown", reason="Too little time was left to route the plan.")
-    physical_cost = float(network.install_cost @ plan)
-    virtual_cost = best.virtual_cost
-    cost = physical_cost + virtual_cost
     result = CdnResult(
-        status=status_of(cost, min(search.bound, cost)),
-        objective=cost,
-        bound=min(search.bound, cost),
+        status=search.status,
+        objective=best.cost,
+        bound=search.bound,
         installed=problem.physical_names(plan),
-        physical_cost=physical_cost,
-        expected_virtual_cost=virtual_cost,
+        physical_cost=float(network.install_cost @ plan),
+        expected_virtual_cost=best.virtual_cost,
     )
     result.attach(flows, listed=problem.routing)
     spent_s = time_limit_s - run.remaining_s
@@ -61,7 +51,7 @@ def solve_with(method: Method, problem: Cdn, run: SolverRun) -> CdnResult:
     result.mean_demand = _mean_demand(problem, search, comparing.share(0.5))
     result.physical_only = _physical_only(problem, search, comparing)
     for other in (result.virtual_only, result.mean_demand, result.physical_only):
-        other.saving = None if other.cost is None else other.cost - cost
+        other.saving = None if other.cost is None else other.cost - best.cost
     return result
 
 

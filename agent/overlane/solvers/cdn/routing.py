@@ -7,11 +7,12 @@ import numpy as np
 
 from overlane.solvers.cdn.network import Network
 from overlane.solvers.cdn.problem import Cdn, Flow
-from overlane.solvers.cdn.recourse import BATCH_FIGURES, FLOW_UNITS
+from overlane.solvers.cdn.recourse import BATCH_FIGURES
 from overlane.solvers.engine.flow import SINK, SOURCE, FlowNetwork, Integers
 from overlane.solvers.kind import Floats, Indices, Mask, SolverRun
 
 FAR = 2  # the node through which all far traffic passes
+ROUTING_UNITS = 1e15  # in a period's demand, at most: a float still holds their sums exactly
 ARC_S = 5e-7  # measured, for each arc of a minimum-cost flow
 NODE_ARCS = 10  # a node of it takes as long as this many arcs
 CHECK_S = 4e-6  # for each figure of demand: about twice what checking its flows was measured at
@@ -54,7 +55,7 @@ class Router:
         """Each period's units in a Mb/s, and its demands and capacities in whole units."""
         total_mbps = demand_mbps.sum(axis=1, keepdims=True)
         # A power of ten keeps round figures round.
-        scale = 10.0 ** np.minimum(300, np.floor(np.log10(FLOW_UNITS) - np.log10(total_mbps)))
+        scale = 10.0 ** np.minimum(300, np.floor(np.log10(ROUTING_UNITS) - np.log10(total_mbps)))
         offered = np.minimum(self._network.capacity_mbps, 2 * total_mbps) * self._present
         return scale[:, 0], np.rint(demand_mbps * scale), np.rint(offered * scale)
 

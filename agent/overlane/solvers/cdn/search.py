@@ -9,13 +9,7 @@ import numpy as np
 from overlane.solvers.cdn.master import Master
 from overlane.solvers.cdn.network import Network
 from overlane.solvers.cdn.recourse import Evaluation, Recourse
-from overlane.solvers.kind import (
-    OPTIMAL_GAP,
-    Mask,
-    OutOfTimeError,
-    SolverRun,
-    relative_gap,
-)
+from overlane.solvers.kind import OPTIMAL_GAP, Mask, OutOfTimeError, SolverRun, Status
 
 
 class Search:
@@ -34,7 +28,12 @@ class Search:
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.best.cost, self.bound)
+        """Relative however small the cost, as it is beside many prohibitive ones."""
+        return 1 - self.bound / self.best.cost if self.best.cost else 0.0
+
+    @property
+    def status(self) -> Status:
+        return "optimal" if self.gap <= OPTIMAL_GAP else "feasible"
 
     def try_plan(
         self, plan: Mask, master: Master | None = None, run: SolverRun | None = None
