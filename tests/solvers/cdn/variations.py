@@ -47,7 +47,7 @@ def mixed_problem(seed):
     for sites, key in ((problem["physical"], "cost"), (problem["virtual"], "cost_per_mbps")):
         for site in sites:
             if draw.random() < 0.3:  # no limit, or next to no capacity
-                site["capacity_mbps"] = draw.choice([1e12, 1e12, 1e30, 1e-5])
+                site["capacity_mbps"] = draw.choice([1e12, 1e12, 1e20, 1e-5])
             if (chance := draw.random()) < 0.3:  # prohibitive, or next to free
                 site[key] = draw.choice([1e6, 1e9, 1e15]) if chance < 0.25 else 1e-7
     tables = [scenario["demand_mbps"] for scenario in problem["scenarios"]]

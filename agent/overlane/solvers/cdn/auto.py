@@ -1,6 +1,7 @@
 """The `auto` method: `greedy`, then the L-shaped method with a local search from each plan."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -11,17 +12,24 @@ from overlane.solvers.cdn.search import Search
 from overlane.solvers.kind import OPTIMAL_GAP, Floats, Mask
 
 LOAD_BANDS = 24  # each has a θ: more give tighter cuts, but a larger master
-RELAXED_ROUNDS = 50  # at most, before the master becomes an integer program
+PLAIN_ROUNDS = 8  # enough to settle most problems where capacity binds and nearness does not
+COSTLY_EVALUATION = 10  # periods times prices, for each site: it then takes longer than a master
+RELAXED_ROUNDS = 50  # at most, before the master is an integer program again
 RELAXED_GAP = 1e-3  # the relaxation only supplies first cuts, so it need not be exact
 MAX_FAILED_MOVES = 10  # in a row; each costs an evaluation, though it also adds cuts
 
 
 def auto(search: Search) -> None:
     greedy(search)  # first, so that it cannot do better in the same time
-    master = _master_by_load(search)
+    network, master = search.network, _master_by_load(search)
+    plans = master_plans(search, master)
+    # The relaxation and the local search spend evaluations to save masters, which may not pay.
+    if len(network.weight) * (network.tier.max() + 1) > COSTLY_EVALUATION * network.physical:
+        for plan in islice(plans, PLAIN_ROUNDS):
+            _repair(search, master, plan)
     if (fractional := _relax(search, master)) is not None:
         _local_search(search, master, fractional >= 0.5)
-    for plan in master_plans(search, master):
+    for plan in plans:
         _local_search(search, master, plan)
 
 
@@ -52,7 +60,8 @@ def _relax(search: Search, master: Master) -> Floats | None:
         # In-out stabilisation: the master's plans oscillate, so cut halfway to a feasible one.
         cut_point = fractional if stalled else (fractional + core_point) / 2
         master.add_cuts(cut_point, evaluation := search.recourse.evaluate(cut_point, search.run))
-        if evaluation.feasible:
+        # The LP meets a cut only within its tolerance, so its plans are never quite feasible.
+        if (evaluation.shortfall_mbps <= RELAXED_GAP * evaluation.feasibility.level).all():
             core_point, upper_bound = cut_point, min(upper_bound, evaluation.cost)
     if fractional is not None:
         master.drop_slack_cuts(fractional)

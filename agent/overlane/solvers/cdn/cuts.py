@@ -7,6 +7,7 @@ import numpy as np
 from overlane.solvers.kind import Floats, Indices, Mask
 
 SMALLEST_SLOPE = 1e-7  # of a cut's level: a solver may take less for zero, and so cut off too much
+STEPS = 1e5  # in the level of a feasibility cut: one step is ten times the tolerance of SCIP
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,14 @@ class Cuts:
         """Counts those sites as installed, which only weakens a cut."""
         tiny = self.slope * (self.slope < SMALLEST_SLOPE * self.level[:, None])
         return Cuts(self.level - tiny.sum(axis=1), self.slope - tiny)
+
+    def in_whole_numbers(self) -> "Cuts":
+        """For a quantity that must be zero. Slopes are rounded up, which only weakens a cut.
+
+        No plan then misses by about SCIP's tolerance, where its presolve discards good plans.
+        """
+        steps = np.minimum(self.slope / self.level[:, None], 1) * STEPS
+        return Cuts(np.full(len(steps), STEPS), np.ceil(steps * (1 - 1e-12)))
 
     def covers(self, plan: Mask, value: Floats) -> "Cuts":
         """Extended cover inequalities, which count sites and so hold however small `value` is.

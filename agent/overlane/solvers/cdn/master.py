@@ -48,7 +48,7 @@ class Master:
 
     def add_feasibility_cuts(self, cuts: Cuts) -> None:
         """Equation 13."""
-        self._feasibility = self._feasibility.joined(cuts.divided(cuts.level))
+        self._feasibility = self._feasibility.joined(cuts.in_whole_numbers())
 
     def add_covers(self, plan: Mask, evaluation: Evaluation) -> None:
         """For a plan that its own cuts miss by less than the solver's tolerance."""
@@ -57,9 +57,9 @@ class Master:
             rent = np.bincount(self._group_of_period, evaluation.rent).astype(float)
             self._raise_theta(plan, cuts.covers(plan, rent), always=True)
         else:
-            worst = evaluation.shortfall_mbps.argmax(keepdims=True)
-            cut = evaluation.feasibility.rows(worst)
-            self.add_feasibility_cuts(cut.covers(plan, evaluation.shortfall_mbps[worst]))
+            worst = (shortfall_mbps := evaluation.shortfall_mbps).argmax(keepdims=True)
+            cover = evaluation.feasibility.rows(worst).covers(plan, mbps := shortfall_mbps[worst])
+            self._feasibility = self._feasibility.joined(cover.divided(mbps))
 
     def drop_slack_cuts(self, plan: Floats) -> None:
         """Drops the optimality cuts that do not bind here. They are found again if needed."""
