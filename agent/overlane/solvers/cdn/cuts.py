@@ -44,13 +44,13 @@ class Cuts:
         tiny = self.slope * (self.slope < SMALLEST_SLOPE * self.level[:, None])
         return Cuts(self.level - tiny.sum(axis=1), self.slope - tiny)
 
-    def in_whole_numbers(self) -> "Cuts":
-        """For a quantity that must be zero. Slopes are rounded up, which only weakens a cut.
+    def in_steps(self) -> "Cuts":
+        """For a quantity that must be zero: a level of 1, and slopes rounded up to whole steps.
 
         No plan then misses by about SCIP's tolerance, where its presolve discards good plans.
         """
         steps = np.minimum(self.slope / self.level[:, None], 1) * STEPS
-        return Cuts(np.full(len(steps), STEPS), np.ceil(steps * (1 - 1e-12)))
+        return Cuts(np.ones(len(steps)), np.ceil(steps * (1 - 1e-12)) / STEPS)
 
     def covers(self, plan: Mask, value: Floats) -> "Cuts":
         """Extended cover inequalities, which count sites and so hold however small `value` is.

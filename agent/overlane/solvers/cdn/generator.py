@@ -10,14 +10,13 @@ from overlane.model.base import Amount, Model, Positive, Share
 from overlane.solvers.kind import Floats
 
 LINKS_OF_A_NEW_NODE = 2  # the fewest that give a Barabási-Albert graph cycles
-LINK_MS = (1.0, 5.0)  # the paper gives the mean, 3 ms
+LINK_THIRDS = (1, 5)  # of the mean delay, which is all that the paper gives
 INSTALL_COST = (8_000, 12_000)  # the paper's
-SCENARIO_SCALE = (0.8, 1.2)  # the paper's
 GROWTH = 1.9  # over the whole horizon: about 24% a year for three years
 # Of a consumer in the last slot, before the scenario's scale. As in the paper, 20 physical sites
 # then carry 50 consumers, and with 15 or 50 virtual sites 100 or 150.
 LAST_DEMAND_MBPS = (500, 5_100)
-NOISE = 0.1  # of each figure, so that the scenarios differ in shape too
+NOISE_SHARE = 0.5  # of the demand's spread, on each figure, so that scenarios differ in shape too
 MAX_DEMAND_MBPS = 20_000  # the paper's limit for one consumer in one slot
 
 
@@ -33,7 +32,9 @@ class Options(Model):
     slots: int = Field(36, ge=1, le=1_000)
     """Time slots."""
     scenarios: int = Field(10, ge=1, le=100)
-    """Equally likely scenarios, from 80% to 120% of the forecast."""
+    """Equally likely scenarios of demand."""
+    demand_spread: Share = 0.2
+    """How far the lowest and highest scenarios lie from the forecast, as a share of it."""
     price: Amount = 0.01
     """The cost of one virtual Mb/s for one slot."""
     price_spread: Share = 0.0
@@ -42,6 +43,8 @@ class Options(Model):
     """The capacity of a physical site."""
     virtual_mbps: Positive = 8_000
     """The capacity of a virtual site."""
+    link_ms: Positive = 3
+    """The mean delay of a link."""
     max_rtt_ms: Positive = 12
     """How far a near site may be."""
     service_level: Share = 0.95
@@ -55,7 +58,7 @@ def generate(options: Options, seed: int) -> dict[str, Any]:
     consumers = [f"c{index}" for index in range(options.consumers)]
     sites = physical + virtual
     nodes = random.permutation(len(sites) + len(consumers))
-    rtt_ms = shortest_path(barabasi_albert(len(nodes), random), directed=False)
+    rtt_ms = shortest_path(barabasi_albert(len(nodes), options.link_ms, random), directed=False)
     rtt_ms = rtt_ms[np.ix_(nodes[: len(sites)], nodes[len(sites) :])].round(2)
     factors = 1 + options.price_spread * random.uniform(-1, 1, len(virtual))
     prices = [float(f"{options.price * factor:.6g}") for factor in factors]
@@ -79,15 +82,16 @@ def generate(options: Options, seed: int) -> dict[str, Any]:
     }
 
 
-def barabasi_albert(nodes: int, random: np.random.Generator) -> Floats:
+def barabasi_albert(nodes: int, link_ms: float, random: np.random.Generator) -> Floats:
     """The delay of each link, or 0. A new node links to others in proportion to their degree."""
     delay_ms = np.zeros((nodes, nodes))
     degree = np.zeros(nodes)
+    shortest_ms, longest_ms = (link_ms * thirds / 3 for thirds in LINK_THIRDS)
     for node in range(1, nodes):
         odds = np.maximum(degree[:node], 1)
         count = min(node, LINKS_OF_A_NEW_NODE)
         peers = random.choice(node, count, replace=False, p=odds / odds.sum())
-        delay_ms[node, peers] = random.uniform(*LINK_MS, count)
+        delay_ms[node, peers] = random.uniform(shortest_ms, longest_ms, count)
         degree[peers] += 1
         degree[node] = count
     return delay_ms
@@ -98,10 +102,13 @@ def _scenarios(
 ) -> list[dict[str, Any]]:
     growth = GROWTH ** np.linspace(0, -1, options.slots)[::-1]
     forecast_mbps = random.uniform(*LAST_DEMAND_MBPS, (len(consumers), 1)) * growth
-    scales = np.linspace(*SCENARIO_SCALE, options.scenarios) if options.scenarios > 1 else [1.0]
+    spread, count = options.demand_spread, options.scenarios
+    scales = np.linspace(1 - spread, 1 + spread, count) if count > 1 else [1.0]
     scenarios = []
     for index, scale in enumerate(scales):
-        noise = random.uniform(1 - NOISE, 1 + NOISE, forecast_mbps.shape)
+        noise = random.uniform(
+            1 - NOISE_SHARE * spread, 1 + NOISE_SHARE * spread, forecast_mbps.shape
+        )
         demand_mbps = np.minimum(scale * forecast_mbps * noise, MAX_DEMAND_MBPS).round()
         table = dict(zip(consumers, demand_mbps.astype(int).tolist(), strict=True))
         scenarios.append(

@@ -48,7 +48,7 @@ class Master:
 
     def add_feasibility_cuts(self, cuts: Cuts) -> None:
         """Equation 13."""
-        self._feasibility = self._feasibility.joined(cuts.in_whole_numbers())
+        self._feasibility = self._feasibility.joined(cuts.in_steps())
 
     def add_covers(self, plan: Mask, evaluation: Evaluation) -> None:
         """For a plan that its own cuts miss by less than the solver's tolerance."""
@@ -91,7 +91,8 @@ class Master:
         program.add(_add_rows(program, plan, cuts), theta[self._group_of_cut])
         _add_rows(program, plan, self._feasibility)
         hint = np.append(best, self._theta(best) / scale.unit)
-        solution = program.solve(run.share(SOLVING_SHARE), gap=gap, relax=relax, hint=hint)
+        solving = run.share(SOLVING_SHARE)
+        solution = program.solve(solving, gap=gap, relax=relax, hint=hint, few_cuts=True)
         values = solution.values[plan].clip(0, 1) if solution.found else None
         return MasterSolution(values, scale.bound(solution.bound))
 
