@@ -8,16 +8,9 @@ from overlane.solvers.cdn.auto import auto
 from overlane.solvers.cdn.network import Network
 from overlane.solvers.cdn.problem import Alternative, Cdn, CdnResult, Shortfall
 from overlane.solvers.cdn.recourse import NEGLIGIBLE, Evaluation
-from overlane.solvers.cdn.routing import route_plan, routing_time_s
+from overlane.solvers.cdn.routing import route_plan, routing_run, routing_time_s
 from overlane.solvers.cdn.search import Method, Search, search_with
-from overlane.solvers.kind import (
-    OPTIMAL_GAP,
-    Mask,
-    OutOfTimeError,
-    SolverRun,
-    quote_names,
-    status_of,
-)
+from overlane.solvers.kind import OPTIMAL_GAP, Mask, OutOfTimeError, SolverRun, quote_names
 from overlane.solvers.units import BANDWIDTH, Units
 
 ALTERNATIVES_SHARE = 0.1  # of the time limit, or as long as the plan took if that is more
@@ -27,8 +20,8 @@ def solve_with(method: Method, problem: Cdn, run: SolverRun) -> CdnResult:
     """Runs a method, routes its plan, and compares it with the alternatives."""
     network = Network.of(problem)
     time_limit_s = run.remaining_s
-    searching = run.leaving(min(routing_time_s(network), time_limit_s / 2))
-    search = search_with(method, network, searching)
+    routing = routing_run(network, time_limit_s)
+    search = search_with(method, network, run, min(routing_time_s(network), time_limit_s / 2))
     if search is None:
         return CdnResult(status="unknown")
     plan, best = search.plan, search.best
@@ -39,26 +32,26 @@ def solve_with(method: Method, problem: Cdn, run: SolverRun) -> CdnResult:
             reason=f"Even with every site installed, {why}",
             shortfall=_worst_shortfall(problem, best),
         )
-    flows, plan = route_plan(problem, network, plan)
-    physical_cost = float(network.install_cost @ plan)
-    virtual_cost = float(best.optimality.at(search.plan).sum())
-    cost = physical_cost + virtual_cost
+    try:
+        flows, plan = route_plan(problem, network, plan, routing)
+    except OutOfTimeError:
+        return CdnResult(status="unknown", reason="Too little time was left to route the plan.")
     result = CdnResult(
-        status=status_of(cost, min(search.bound, cost)),
-        objective=cost,
-        bound=min(search.bound, cost),
+        status=search.status,
+        objective=best.cost,
+        bound=search.bound,
         installed=problem.physical_names(plan),
-        physical_cost=physical_cost,
-        expected_virtual_cost=virtual_cost,
+        physical_cost=float(network.install_cost @ plan),
+        expected_virtual_cost=best.virtual_cost,
     )
     result.attach(flows, listed=problem.routing)
     spent_s = time_limit_s - run.remaining_s
-    comparing = searching.within(max(ALTERNATIVES_SHARE * time_limit_s, spent_s))
+    comparing = search.run.within(max(ALTERNATIVES_SHARE * time_limit_s, spent_s))
     result.virtual_only = _virtual_only(problem, search, comparing)
     result.mean_demand = _mean_demand(problem, search, comparing.share(0.5))
     result.physical_only = _physical_only(problem, search, comparing)
     for other in (result.virtual_only, result.mean_demand, result.physical_only):
-        other.saving = None if other.cost is None else other.cost - cost
+        other.saving = None if other.cost is None else other.cost - best.cost
     return result
 
 
