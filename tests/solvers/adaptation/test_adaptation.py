@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from overlane.errors import OverlaneError
 from overlane.policy.erlang import erlang_b
 from overlane.solvers import generate, solve
-from overlane.solvers.adaptation import KIND
-from overlane.solvers.adaptation.capacity_adaptation import secant
+from overlane.solvers.adaptation import KIND, auto, mdp
+from overlane.solvers.adaptation.capacity_adaptation import slope_between
 from overlane.solvers.adaptation.evaluator import Evaluator
 from overlane.solvers.kind import Plot, SolverRun
 from overlane.solvers.runner import checked_result, load
@@ -106,7 +106,7 @@ def test_damping_step_size_and_min_change():
 def test_the_secant_is_guarded():
     before = np.array([4, 5, 4]), np.array([0.4, 0.4, 0.3])
     now = np.array([5, 5, 5]), np.array([0.3, 0.3, 0.3])
-    assert secant(before, now, 0.2) == pytest.approx([6, np.nan, np.nan], nan_ok=True)
+    assert slope_between(before, now) == pytest.approx([-0.1, np.nan, np.nan], nan_ok=True)
 
 
 def test_mdp_refuses_a_large_network():
@@ -115,7 +115,8 @@ def test_mdp_refuses_a_large_network():
 
 
 def test_a_large_network_is_simulated(monkeypatch):
-    monkeypatch.setattr("overlane.solvers.adaptation.auto.simulation_length", lambda *_: 12_000)
+    for module in (auto, mdp):
+        monkeypatch.setattr(module, "simulation_length", lambda *_: 12_000)
     result = solve(triangle((40, 30, 20), max_blocking=0.01), time_limit_s=150)
     assert result.evaluation == result.steps[0].evaluation == "simulation"
     assert result.network_blocking <= 0.01

@@ -21,13 +21,22 @@ def adaptation(links, streams, **more):
     return {"kind": "adaptation", "links": links, "streams": streams, **more}
 
 
-def triangle(rates, **more):
+def triangle(rates, start=(3, 3, 3), **more):
     """The adaptation paper's network 3L."""
-    routes = [("a", "bc"), ("b", "ac"), ("c", "ab")]
+    return _paper_network([("a", "bc"), ("b", "ac"), ("c", "ab")], 0.2, rates, start, more)
+
+
+def five_links(rates, start=(3, 3, 3, 3, 3), **more):
+    """Its network 5L: a, b and c join node 0 to nodes 1, 2 and 3; d joins 1 and 2, e 2 and 3."""
+    return _paper_network([("a", "bd"), ("b", "ad", "ce"), ("c", "be")], 0.1, rates, start, more)
+
+
+def _paper_network(routes, cost, rates, start, more):
+    links = [link(name, cost, capacity=n) for name, n in zip("abcde", start, strict=False)]
     streams = [
         stream(f"s{r[0]}", rate, *r, charge=1) for rate, r in zip(rates, routes, strict=True)
     ]
-    return adaptation([link(name, 0.2, capacity=3) for name in "abc"], streams, **more)
+    return adaptation(links, streams, **more)
 
 
 def network_of(content):

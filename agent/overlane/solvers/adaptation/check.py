@@ -1,11 +1,10 @@
-"""Checks a result in plain Python, against laws that hold under any admission policy."""
+"""Checks a result against laws that hold under any admission policy."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 
-from overlane.policy.erlang import erlang_b
 from overlane.solvers.adaptation.problem import Adaptation, AdaptationResult
-from overlane.solvers.teletraffic.check import check_limits, check_totals, close
+from overlane.solvers.teletraffic.check import check_limits, check_totals, close, link_blocking
 
 
 def check(problem: Adaptation, result: AdaptationResult) -> list[str]:
@@ -40,7 +39,8 @@ def _check_flows(problem: Adaptation, result: AdaptationResult) -> Iterator[str]
                 yield f"stream {stream.name!r} uses the route {list(route)}, where no call fits"
             for name in route:
                 busy[name] += stream.load * stream.circuits * share
-        alone = erlang_b(stream.load, sum(rooms)) if result.evaluation == "exact" else 0
+        exact = result.evaluation == "exact"
+        alone = link_blocking({1: stream.load}, sum(rooms))[0] if exact else 0
         if blocking < alone - 1e-7:
             yield f"stream {stream.name!r} has blocking {blocking}, and {alone} on its own"
     # A simulation is a finite sample, in which calls may have been shorter than their mean.

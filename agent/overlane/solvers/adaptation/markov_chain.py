@@ -1,6 +1,6 @@
 """The exact model: a Markov chain whose state counts the calls on every route."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,6 +14,8 @@ from overlane.solvers.kind import SolverRun, quote_names
 from overlane.solvers.teletraffic.moves import branch
 from overlane.solvers.teletraffic.network import Array, Network
 
+CallKind = tuple[tuple[int, ...], int, float]  # links, width and holding time
+
 REFUSE = -1  # in a policy, which otherwise names a route for each stream (a row) and state
 _MAX_IMPROVEMENTS = 50  # a backstop: policy iteration stops once the gain no longer rises
 
@@ -22,21 +24,32 @@ class IntractableError(OverlaneError):
     """The exact model has too many states, or its equations did not converge."""
 
 
-def _kinds(network: Network) -> tuple[list[tuple[tuple[int, ...], int, float]], Array]:
+def _calls(network: Network) -> Iterator[CallKind]:
     """Calls with the same links, width and holding time need only one count between them."""
-    found: dict[tuple[tuple[int, ...], int, float], int] = {}
-    streams = [network.streams[stream] for stream in network.route_stream]
-    of_route = [
-        found.setdefault((tuple(sorted(route)), stream.circuits, stream.holding), len(found))
-        for route, stream in zip(network.routes, streams, strict=True)
-    ]
+    for route, stream in zip(network.routes, network.route_stream, strict=True):
+        yield (
+            tuple(sorted(route)),
+            network.streams[stream].circuits,
+            network.streams[stream].holding,
+        )
+
+
+def _kinds(network: Network) -> tuple[list[CallKind], Array]:
+    found: dict[CallKind, int] = {}
+    of_route = [found.setdefault(kind, len(found)) for kind in _calls(network)]
     return list(found), np.array(of_route)
 
 
 def states_of(network: Network, capacity: Array, max_states: int) -> tuple[Array, Array]:
     """The calls of each kind and the free circuits on each link, with a column for each state."""
     calls, free = np.zeros((0, 1), dtype=int), capacity[:, None]
-    for links, width, _ in _kinds(network)[0]:
+    seen = set()
+    for kind in _calls(network):  # one at a time, since a large network fails on its first few
+        if kind in seen:
+            continue
+        seen.add(kind)
+        network.cutoff.check()
+        links, width, _ = kind
         counts = free[list(links)].min(axis=0) // width + 1
         if counts.sum() > max_states or counts.sum() * (len(calls) + len(free)) > 50 * max_states:
             raise IntractableError(
@@ -50,13 +63,22 @@ def states_of(network: Network, capacity: Array, max_states: int) -> tuple[Array
     return calls, free
 
 
+def is_tractable(network: Network, capacity: Array, max_states: int) -> bool:
+    try:
+        states_of(network, capacity, max_states)
+    except IntractableError:
+        return False
+    return True
+
+
 class MarkovChain:
     """Holds the states and transitions at fixed capacities, and finds and evaluates policies."""
 
     def __init__(self, network: Network, capacity: Array, max_states: int, run: SolverRun) -> None:
         self._network, self._run = network, run
-        kinds, kind_of_route = _kinds(network)
+        run.raise_if_over()
         calls, free = states_of(network, capacity, max_states)
+        kinds, kind_of_route = _kinds(network)
         self._busy = capacity[:, None] - free
         self._size = size = calls.shape[1]
         self._two_dimensional = np.count_nonzero(calls.any(axis=1)) <= 2
@@ -93,8 +115,10 @@ class MarkovChain:
             policy = improved
         return policy
 
-    def priced_policy(self, rewards: Array, prices: Sequence[ShadowPrices]) -> Array:
-        """Equation 6 of the adaptation paper, in every state."""
+    def priced_policy(
+        self, rewards: Array, prices: Sequence[ShadowPrices], *, shortest_first: bool
+    ) -> Array:
+        """Equation 6 in every state, or that among the shortest of the routes that pay."""
         network = self._network
         totals = np.zeros(self._after.shape)
         levels = [np.unique(busy, return_inverse=True) for busy in self._busy]
@@ -105,6 +129,11 @@ class MarkovChain:
                 price = prices[link].price
                 each = [price(n, stream.circuits, stream.holding) for n in busy.tolist()]
                 totals[route] += np.array(each)[level]
+        if shortest_first:
+            pays = (totals < rewards[network.route_stream, None]) & (self._after != REFUSE)
+            hops = np.where(pays, np.array([*map(len, network.routes)])[:, None], np.inf)
+            for own in network.routes_of:
+                totals[own] = np.where(hops[own] > hops[own].min(axis=0), np.inf, totals[own])
         return self._greedy(rewards, totals)
 
     def carried(self, policy: Array) -> Array:
@@ -120,8 +149,9 @@ class MarkovChain:
         prices = np.where(self._after == REFUSE, np.inf, prices)
         policy = np.empty((len(rewards), self._size), dtype=int)
         for stream, routes in enumerate(self._network.routes_of):
-            own = prices[routes.start : routes.stop]
-            pays = (own.min(axis=0) < rewards[stream]) & (rewards[stream] > 0)
+            # Rounded, so that the earlier of two routes with one price wins in any units.
+            own = np.round(prices[routes.start : routes.stop] / (rewards[stream] or 1), 8)
+            pays = (own.min(axis=0) < 1) & (rewards[stream] > 0)
             policy[stream] = np.where(pays, routes.start + own.argmin(axis=0), REFUSE)
         return policy
 

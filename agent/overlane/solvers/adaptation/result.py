@@ -1,16 +1,42 @@
-"""Builds the result from a method's steps, with its bound on profit or proof of infeasibility."""
+"""Runs a method, and builds its result, with a bound on profit or proof of infeasibility."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from overlane.solvers.adaptation.evaluator import Outcome, is_uniform
 from overlane.solvers.adaptation.problem import Adaptation, AdaptationResult, Margins, Step
-from overlane.solvers.kind import SolverRun, quote_names, status_of
+from overlane.solvers.kind import OPTIMAL_GAP, OutOfTimeError, SolverRun, quote_names
 from overlane.solvers.teletraffic import bounds
-from overlane.solvers.teletraffic.fixed_point import FixedPoint
+from overlane.solvers.teletraffic.erlang import link_blocking
 from overlane.solvers.teletraffic.network import Array, Component, Network
+from overlane.solvers.teletraffic.preparation import prepare
 from overlane.solvers.teletraffic.sizing import can_size_exactly, result_notes, size_link
+
+
+class Answer(NamedTuple):
+    """What a method found: its steps from today's capacities, and the outcome that it chose."""
+
+    steps: Sequence[Outcome]
+    best: Outcome
+    notes: Sequence[str] = ()
+
+
+Method = Callable[[Adaptation, Network, SolverRun], Answer]
+
+
+def solve_with(method: Method, problem: Adaptation, run: SolverRun) -> AdaptationResult:
+    try:
+        network, search_run = prepare(problem, run, problem.max_blocking)
+        if reason := _prove_infeasible(network):
+            return AdaptationResult(status="infeasible", reason=reason)
+        bound = _profit_bound(network, search_run.share(0.3))
+        answer = method(problem, network, search_run)
+    except OutOfTimeError:
+        return AdaptationResult(status="unknown")
+    return _build_result(problem, network, answer, bound, search_run)
 
 
 def _pooled(network: Network, component: Component, rewards: Array) -> Network | None:
@@ -21,10 +47,10 @@ def _pooled(network: Network, component: Component, rewards: Array) -> Network |
     if network.max_blocking is not None:
         limit = min(limit, network.max_blocking * network.rate.sum() / component.rate.sum())
     streams = [stream.model_copy(update={"max_blocking": limit}) for stream in component.streams]
-    return Network(component.links, streams)
+    return Network(component.links, streams, cutoff=component.cutoff)
 
 
-def prove_infeasible(network: Network) -> str | None:
+def _prove_infeasible(network: Network) -> str | None:
     """Why no capacities and no admission policy can meet the limits, where that can be proved."""
     if reason := bounds.why_infeasible(network):
         return reason
@@ -39,35 +65,32 @@ def prove_infeasible(network: Network) -> str | None:
     return None
 
 
-def _profit_bound(network: Network) -> float:
+def _profit_bound(network: Network, run: SolverRun) -> float:
     """A bound that holds for any capacities and any admission policy."""
     total = 0.0
     for component in network.components:
-        pooled = _pooled(network, component, component.charge)
+        pooled = None if run.over else _pooled(network, component, component.charge)
         circuits = size_link(pooled, component.cost[0], component.revenue) if pooled else None
         if circuits is None:
-            total += component.revenue.sum() - bounds.objective_bound(component, component.revenue)
+            total += bounds.profit_bound(component, component.revenue)
         else:
-            capacity = np.array([circuits])
-            blocking = FixedPoint(component).solve(capacity).blocking[:, 0]
-            total += component.profit(capacity, blocking)
+            blocking = link_blocking(component.load.sum(), circuits // component.width[0])
+            total += component.revenue.sum() * (1 - blocking) - component.cost[0] * circuits
     return total
 
 
-def build_result(
-    problem: Adaptation,
-    network: Network,
-    steps: Sequence[Outcome],
-    best: Outcome,
-    run: SolverRun,
-    notes: Sequence[str] = (),
+def _build_result(
+    problem: Adaptation, network: Network, answer: Answer, bound: float, run: SolverRun
 ) -> AdaptationResult:
+    steps, best, notes = answer
+    in_file_order = dict.fromkeys((link.name for link in problem.links), 0)
+
     def for_streams(values: Array) -> dict[str, float]:
         return dict.fromkeys((s.name for s in problem.streams), 0.0) | network.by_stream(values)
 
     def as_step(outcome: Outcome) -> Step:
         return Step(
-            capacity=network.by_link(outcome.capacity),
+            capacity=in_file_order | network.by_link(outcome.capacity),
             blocking=for_streams(outcome.blocking),
             network_blocking=network.network_blocking(outcome.blocking),
             profit=outcome.profit,
@@ -76,9 +99,9 @@ def build_result(
         )
 
     history = [as_step(steps[0])]
-    for outcome in steps[1:]:
-        if (step := as_step(outcome)).capacity != history[-1].capacity:
-            history.append(step)
+    for before, outcome in pairwise(steps):
+        if (outcome.capacity != before.capacity).any():
+            history.append(as_step(outcome))
     if best.violation > 0 or not network.purchasable(best.capacity).all():
         reason = f"found no capacities that meet {bounds.violated_limits(network, best.blocking)}"
         if best.violation == np.inf:
@@ -92,13 +115,14 @@ def build_result(
         history.pop()
     if history[-1] != last:
         history.append(last)
-    bound = _profit_bound(network)
     exact = best.evaluation == "exact"
+    # Purely relative, as one component's amounts may be tiny beside those that set the units.
+    proved = exact and abs(bound - best.profit) <= OPTIMAL_GAP * abs(bound)
     carried = {stream.name: [0.0] * len(stream.routes) for stream in problem.streams}
     for stream, routes in zip(network.streams, network.routes_of, strict=True):
-        carried[stream.name] = best.carried[routes].tolist()
+        carried[stream.name] = best.carried[routes.start : routes.stop].tolist()
     return AdaptationResult(
-        status=status_of(best.profit, bound) if exact else "feasible",
+        status="optimal" if proved else "feasible",
         objective=best.profit,
         bound=max(bound, best.profit) if exact or bound >= best.profit else None,
         **last.model_dump(),

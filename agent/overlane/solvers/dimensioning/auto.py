@@ -1,15 +1,17 @@
 """Sizes the links for both goals, since the result compares them, and finds threshold charges."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from overlane.solvers.dimensioning.problem import Dimensioning, DimensioningResult
-from overlane.solvers.kind import SolverRun
+from overlane.solvers.kind import OutOfTimeError, SolverRun
 from overlane.solvers.teletraffic.bounds import why_infeasible
 from overlane.solvers.teletraffic.fixed_point import FixedPoint
 from overlane.solvers.teletraffic.lagrangian import blocking_decrease
 from overlane.solvers.teletraffic.network import Array, Network
+from overlane.solvers.teletraffic.preparation import prepare
 from overlane.solvers.teletraffic.sizing import NoSizingError, Sizing, result_notes, size
 
 _THRESHOLD_BUDGET = 30_000  # of `FixedPoint.effort`; beyond it, loads are taken as fixed
@@ -20,38 +22,66 @@ _OVERFLOW = (
 
 
 def auto(problem: Dimensioning, run: SolverRun) -> DimensioningResult:
-    network = Network(problem.links, problem.streams)
-    if reason := why_infeasible(network):
-        return DimensioningResult(status="infeasible", reason=reason)
     try:
-        cheapest, most_profitable = _both_goals(network, problem.goal == "min-cost", run.share(0.9))
+        network, search_run = prepare(problem, run)
+        if reason := why_infeasible(network):
+            return DimensioningResult(status="infeasible", reason=reason)
+        return _solve(problem, network, search_run)
     except NoSizingError as error:
         return DimensioningResult(status=error.status, reason=str(error))
-    chosen = cheapest if problem.goal == "min-cost" else most_profitable
-    blocking = network.by_stream(np.ones(len(network.streams)))
+    except OutOfTimeError:
+        return DimensioningResult(status="unknown")
+
+
+def _solve(problem: Dimensioning, network: Network, run: SolverRun) -> DimensioningResult:
+    """The goal that was asked for goes first and has most of the time. The rest can be left out."""
+    cost_first, nothing = problem.goal == "min-cost", np.zeros(len(network.streams))
+    asked, other = (nothing, network.revenue) if cost_first else (network.revenue, nothing)
+    first = second = size(network, asked, run.share(0.6 if network.revenue.any() else 0.8))
+    models = [FixedPoint(component) for component in network.components]
+    result = _result_of(problem, network, models, first)
+    try:
+        if network.revenue.any():
+            second = size(network, other, run.share(0.7), [first.capacity])
+        if not first.proved and (first.capacity != second.capacity).any():
+            rival = _result_of(problem, network, models, second)
+            assert rival.objective is not None and result.objective is not None
+            if (gain := (rival.objective - result.objective) * (-1 if cost_first else 1)) > 0:
+                first = Sizing(second.capacity, max(0.0, first.slack - gain), False)
+                result = _result_of(problem, network, models, first)
+        cheapest = first.capacity if cost_first else second.capacity
+        result.goals_agree = bool((first.capacity == second.capacity).all())
+        for component, model in zip(network.components, models, strict=True):
+            charges = _threshold_charges(model, cheapest[component.link_indices], run)
+            finite = {k: v for k, v in component.by_stream(charges).items() if math.isfinite(v)}
+            result.threshold_charge |= finite
+    except (OutOfTimeError, NoSizingError):
+        result.notes.append("Time ran out before every threshold charge was found.")
+    return result
+
+
+def _result_of(
+    problem: Dimensioning, network: Network, models: Sequence[FixedPoint], chosen: Sizing
+) -> DimensioningResult:
+    blocking = np.ones(len(network.streams))
     offered: dict[str, dict[int, float]] = {link.name: {} for link in problem.links}
-    thresholds: dict[str, float] = {}
-    for component in network.components:
-        model = FixedPoint(component)
+    for component, model in zip(network.components, models, strict=True):
         state = model.solve(chosen.capacity[component.link_indices])
-        blocking |= component.by_stream(state.blocking[:, 0])
+        blocking[component.stream_indices] = state.blocking[:, 0]
         widths, loads = component.class_width.tolist(), state.offered[:, 0].tolist()
         for link, width, load in zip(component.class_link, widths, loads, strict=True):
             offered[component.links[link].name][width] = load
-        charges = _threshold_charges(model, cheapest.capacity[component.link_indices], run)
-        thresholds |= {k: v for k, v in component.by_stream(charges).items() if math.isfinite(v)}
-    cost = float(network.cost @ chosen.capacity)
-    profit = network.profit(chosen.capacity, np.array(list(blocking.values())))
+    cost, profit = float(network.cost @ chosen.capacity), network.profit(chosen.capacity, blocking)
+    streams = [stream.name for stream in problem.streams]
     return DimensioningResult(
         status="optimal" if chosen.proved else "feasible",
         objective=cost if problem.goal == "min-cost" else profit,
         bound=max(0, cost - chosen.slack) if problem.goal == "min-cost" else profit + chosen.slack,
-        capacity=network.by_link(chosen.capacity),
-        blocking={stream.name: blocking.get(stream.name, 0.0) for stream in problem.streams},
+        capacity=dict.fromkeys(offered, 0) | network.by_link(chosen.capacity),
+        blocking=dict.fromkeys(streams, 0.0) | network.by_stream(blocking),
         cost=cost,
         profit=profit,
-        threshold_charge={stream.name: thresholds.get(stream.name) for stream in problem.streams},
-        goals_agree=bool((cheapest.capacity == most_profitable.capacity).all()),
+        threshold_charge=dict.fromkeys(streams),
         evaluation="exact" if all(len(c.links) == 1 for c in network.components) else "fixed-point",
         offered=offered,
         notes=result_notes(network) + [_OVERFLOW] * _overflows(network, chosen.capacity),
@@ -61,26 +91,6 @@ def auto(problem: Dimensioning, run: SolverRun) -> DimensioningResult:
 def _overflows(network: Network, capacity: Array) -> bool:
     usable = network.route_links @ (capacity == 0) == 0
     return bool((network.stream_routes @ usable > 1).any())
-
-
-def _both_goals(network: Network, cost_first: bool, run: SolverRun) -> tuple[Sizing, Sizing]:
-    """The goal that was asked for goes first, and has most of the time."""
-    nothing = np.zeros(len(network.streams))
-    if not network.revenue.any():
-        only = size(network, nothing, run)
-        return only, only
-    asked, other = (nothing, network.revenue) if cost_first else (network.revenue, nothing)
-    first = size(network, asked, run.share(0.65))
-    second = size(network, other, run, [first.capacity])
-    if not first.proved:  # the other search may have found something better
-        model = FixedPoint(network)
-        mine, theirs = (
-            float(network.cost @ capacity + asked @ model.solve(capacity).blocking[:, 0])
-            for capacity in (first.capacity, second.capacity)
-        )
-        if theirs < mine:
-            first = Sizing(second.capacity, max(0.0, first.slack - (mine - theirs)), False)
-    return (first, second) if cost_first else (second, first)
 
 
 def _threshold_charges(model: FixedPoint, cheapest: Array, run: SolverRun) -> Array:
@@ -103,8 +113,6 @@ def _threshold_charges(model: FixedPoint, cheapest: Array, run: SolverRun) -> Ar
         helps = (gain > 1e-13 * network.work.min()) & (cheapest + step <= network.max_capacity)
         charge = (network.cost * step)[helps] / gain[helps]
         break_even[helps] = np.minimum(break_even[helps], charge)
-    lowest = [
-        min((break_even[network.routes[route]].min() for route in routes), default=np.inf)
-        for routes in network.routes_of
-    ]
+    links = network.stream_links  # in a component, every stream has some
+    lowest = np.minimum.reduceat(break_even[links.indices], links.indptr[:-1])
     return np.asarray(lowest * network.work / network.rate)

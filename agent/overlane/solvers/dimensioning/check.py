@@ -1,12 +1,11 @@
-"""Checks a result in plain Python: its loads must be a fixed point, and yield its figures."""
+"""Checks a result: its loads must be a fixed point, and yield its figures."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator
 
-from overlane.policy.erlang import erlang_b, kaufman_roberts
 from overlane.solvers.dimensioning.problem import Dimensioning, DimensioningResult
-from overlane.solvers.teletraffic.check import check_limits, check_totals, close
+from overlane.solvers.teletraffic.check import check_limits, check_totals, close, link_blocking
 
 
 def check(problem: Dimensioning, result: DimensioningResult) -> list[str]:
@@ -23,21 +22,22 @@ def check(problem: Dimensioning, result: DimensioningResult) -> list[str]:
 def _check_blocking(problem: Dimensioning, result: DimensioningResult) -> Iterator[str]:
     passes: dict[tuple[str, int], float] = {}
     for link, loads in result.offered.items():
-        blockings = _link_blocking(loads, result.capacity[link])
+        blockings = link_blocking(loads, result.capacity[link])
         for width, blocking in zip(loads, blockings, strict=True):
             passes[link, width] = 1 - blocking
     reaching: dict[tuple[str, int], float] = defaultdict(float)
     at_most: dict[tuple[str, int], float] = defaultdict(float)
     for stream in problem.streams:
         served, width = 0.0, stream.circuits
-        for index, route in enumerate(stream.routes if stream.load else ()):
-            tried = math.prod(
-                1 - math.prod(passes.get((n, width), 0) for n in earlier if n not in route)
-                for earlier in stream.routes[:index]
-            )
-            served += tried * math.prod(passes.get((name, width), 0) for name in route)
-            for name in route:
-                others = math.prod(passes.get((n, width), 0) for n in route if n != name)
+        routes = stream.routes if stream.load else ()
+        free = [{name: passes.get((name, width), 0) for name in route} for route in routes]
+        for index, own in enumerate(free):
+            tried = 1.0
+            for earlier in free[:index]:
+                tried *= 1 - math.prod([p for name, p in earlier.items() if name not in own])
+            served += tried * math.prod(own.values())
+            for name in own:
+                others = math.prod([p for other, p in own.items() if other != name])
                 reaching[name, width] += stream.load * tried * others
                 at_most[name, width] += stream.load
         expected, stated = 1 - served if stream.load else 0, result.blocking[stream.name]
@@ -47,9 +47,3 @@ def _check_blocking(problem: Dimensioning, result: DimensioningResult) -> Iterat
         stated = result.offered.get(link, {}).get(width, math.nan)
         if not abs(stated - load) <= 1e-6 * at_most[link, width]:
             yield f"link {link!r} is offered {load} erlangs of width {width}, not {stated}"
-
-
-def _link_blocking(loads: dict[int, float], capacity: int) -> list[float]:
-    if len(loads) > 1:
-        return kaufman_roberts([(load, width) for width, load in loads.items()], capacity)
-    return [erlang_b(load, capacity // width) for width, load in loads.items()]

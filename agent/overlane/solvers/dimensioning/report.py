@@ -30,7 +30,7 @@ def summary(problem: Dimensioning, result: DimensioningResult) -> list[str | Tab
     ]
     return [
         f"Cost {result.cost:,.6g} and profit {result.profit:,.6g} for each unit of time.",
-        _AGREEMENT[bool(result.goals_agree)],
+        *([] if result.goals_agree is None else [_AGREEMENT[result.goals_agree]]),
         _EVALUATIONS[result.evaluation],
         *result.notes,
         Table("Links", ("link", "capacity", "cost"), links),

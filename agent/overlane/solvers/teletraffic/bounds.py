@@ -2,44 +2,40 @@
 
 import numpy as np
 
-from overlane.policy.erlang import erlang_b
 from overlane.solvers.kind import quote_names
+from overlane.solvers.teletraffic.erlang import erlang_b
 from overlane.solvers.teletraffic.network import Array, Network
 
 
-def objective_bound(network: Network, revenue: Array) -> float:
-    """A lower bound on cost plus lost revenue: no circuit idles, on the cheapest routes."""
-    carry = network.least_cost
-    refused = np.where(revenue < carry, network.limit, 0.0)
-    refused[[not routes for routes in network.routes_of]] = 1
-    return float(carry @ (1 - refused) + revenue @ refused)
+def profit_bound(network: Network, revenue: Array) -> float:
+    """An upper bound on revenue less cost: no circuit idles, on the cheapest routes."""
+    margin = revenue - network.least_cost
+    carried = np.where(margin < 0, 1 - network.limit, 1.0)
+    carried[[not routes for routes in network.routes_of]] = 0
+    return float(margin @ carried)
 
 
 def least_capacity(network: Network) -> Array:
     """Each link must at least hold the admitted load of the streams that cannot avoid it."""
-    needed = np.zeros(len(network.links))
-    for stream, routes in enumerate(network.routes_of):
-        if routes:
-            unavoidable = set.intersection(*(set(network.routes[route]) for route in routes))
-            needed[list(unavoidable)] += network.work[stream] * (1 - network.limit[stream])
-    return needed
+    uses = (network.stream_routes @ network.route_links).tocoo()
+    unavoidable = uses.data == np.diff(network.stream_routes.indptr)[uses.row]
+    admitted = network.work * (1 - network.limit)
+    return np.bincount(uses.col, admitted[uses.row] * unavoidable, len(network.links))
 
 
 def why_infeasible(network: Network) -> str | None:
     """Why the limits cannot be met, where that can be proved."""
-    least_blocking = np.ones(len(network.streams))
-    for index, stream in enumerate(network.streams):
-        limit, name = network.limit[index], f"stream {stream.name!r}"
-        if limit == 1 and network.max_blocking is None:
-            continue
-        routes = [network.routes[route] for route in network.routes_of[index]]
-        calls = sum(int(network.upper[route].min()) // stream.circuits for route in routes)
-        least_blocking[index] = least = erlang_b(stream.load, calls)
+    entries = network.upper[network.route_links.indices]
+    room = np.minimum.reduceat(entries, network.route_links.indptr[:-1])
+    calls = network.stream_routes @ (room // network.width[network.route_stream])
+    least_blocking = erlang_b(network.load, calls)
+    for index, (stream, routes) in enumerate(zip(network.streams, network.routes_of, strict=True)):
+        limit, least, name = network.limit[index], least_blocking[index], f"stream {stream.name!r}"
         if limit < 1 and not routes:
             return f"{name} has no route, so all of its calls are blocked"
         if limit == 0:
             return f"{name} has a max_blocking of 0, and any finite capacity blocks some calls"
-        if least > limit * (1 + 1e-9):
+        if least > limit * (1 + 1e-6):
             return (
                 f"{name} is blocked at least {least:.3g} of the time, above its limit of "
                 f"{limit:g}, within the max_capacity of {_capped_links(network, [index])}"
@@ -55,7 +51,7 @@ def why_infeasible(network: Network) -> str | None:
     if network.max_blocking == 0:
         return "the network has a max_blocking of 0, and any finite capacity blocks some calls"
     least_overall = network.network_blocking(least_blocking)
-    if network.max_blocking is not None and least_overall > network.max_blocking * (1 + 1e-9):
+    if network.max_blocking is not None and least_overall > network.max_blocking * (1 + 1e-6):
         worst = network.streams[int((least_blocking * network.rate).argmax())]
         cause = "too little max_capacity on its routes" if worst.routes else "no route"
         return (

@@ -3,6 +3,8 @@
 `policy.erlang` has the scalar forms, for the agent, which loads no NumPy, and for the checkers.
 """
 
+import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -33,6 +35,14 @@ def erlang_b(load: Array, circuits: Array) -> Array:
     return np.where(circuits > 0, np.minimum(blocking, 1.0), 1.0)
 
 
+def link_blocking(load: float, circuits: int) -> float:
+    """Erlang B for one link, precise enough at any load to subtract its values at two sizes."""
+    # 1/B sums the chances of fewer busy circuits, and those far below the likeliest do not count.
+    lowest = max(0, math.floor(min(load, circuits) - 10 * math.sqrt(load) - 10))
+    with np.errstate(over="ignore"):
+        return float(1 / (1 + np.cumprod(np.arange(circuits, lowest, -1) / load).sum()))
+
+
 def _overloaded_erlang_b(load: Array, size: Array) -> Array:
     """Legendre's continued fraction, which converges fast where the Poisson sum underflows."""
     tail = np.zeros_like(load)
@@ -41,7 +51,9 @@ def _overloaded_erlang_b(load: Array, size: Array) -> Array:
     return np.asarray((load - size + tail) / load)
 
 
-def kaufman_roberts(loads: Array, widths: Array, capacity: Array) -> Array:
+def kaufman_roberts(
+    loads: Array, widths: Array, capacity: Array, between_batches: Callable[[], None] = lambda: None
+) -> Array:
     """The blocking of each width (a column of `loads`) on each link (a row).
 
     The recursion's weights are those of a compound Poisson variable, so an inverse FFT gives
@@ -60,6 +72,7 @@ def kaufman_roberts(loads: Array, widths: Array, capacity: Array) -> Array:
         alike = np.flatnonzero(sizes == size)
         at_once = max(1, _POINTS_AT_ONCE // size)
         for rows in np.split(alike, range(at_once, len(alike), at_once)):
+            between_batches()
             top = np.minimum(capacity[rows], low[rows] + size - 1)
             weights = _occupancy_weights(loads[rows], widths, top, size)
             back = np.arange(size)

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from overlane.solvers.kind import SolverRun
 from overlane.solvers.teletraffic.erlang import erlang_b, kaufman_roberts
-from overlane.solvers.teletraffic.network import Array, Network, incidence
+from overlane.solvers.teletraffic.moves import branch
+from overlane.solvers.teletraffic.network import Array, Network
 
 MIN_PASSING = 1e-15  # the share that passes a link with no room; above zero, so that it has a log
 MAX_ROUNDS = 400  # bounds the time spent on capacities that never converge
@@ -34,25 +35,18 @@ class FixedPoint:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        classes, own = len(network.class_link), network.route_classes
-        self._own = incidence(own, classes)
+        network.cutoff.check()
+        classes, self._own = len(network.class_link), network.route_classes
         self._loading = csr_array(self._own.T * network.load[None, network.route_stream])
         # A route is used when it has room and each earlier one is blocked on a link of its own.
-        pairs = [
-            (route, [c for c in own[earlier] if c not in own[route]])
-            for routes in network.routes_of
-            for route in routes
-            for earlier in range(routes.start, route)
-        ]
-        self._earlier_classes = incidence([theirs for _, theirs in pairs], classes)
-        self._route_pairs = csr_array(incidence([[r] for r, _ in pairs], len(network.routes)).T)
-        # The entries of `jacobian`: each route's own classes (pair 0), then each earlier route's.
-        entries = [[(c, 0) for c in row] for row in own]
-        for pair, (route, theirs) in enumerate(pairs, start=1):
-            entries[route] += [(c, pair) for c in theirs]
-        self._pattern = incidence([[c for c, _ in row] for row in entries], classes)
-        self._pattern_pairs = np.array([pair for row in entries for _, pair in row], dtype=int)
-        self._pattern_routes = np.repeat(np.arange(len(entries)), np.diff(self._pattern.indptr))
+        routes = np.arange(len(network.routes))
+        first = np.flatnonzero(network.is_first_route)[network.is_first_route.cumsum() - 1]
+        later, rank = branch(routes - first)
+        earlier = self._own[first[later] + rank]
+        self._earlier_classes = csr_array(earlier - earlier * self._own[later])
+        pairs = np.arange(len(rank))
+        entries = np.ones(len(pairs)), (later, pairs)
+        self._route_pairs = csr_array(entries, shape=(len(routes), len(pairs)))
 
         mixed = np.array([len(network.widths[link]) > 1 for link in network.class_link], dtype=bool)
         self._single, self._mixed = np.flatnonzero(~mixed), np.flatnonzero(mixed)
@@ -73,7 +67,8 @@ class FixedPoint:
             loads[self._row, :, self._column] = np.maximum(offered[self._mixed], 1e-200)
             shared = np.gcd.reduce(self._widths)
             room = capacity[self._mixed_links].ravel() // shared
-            found = kaufman_roberts(loads.reshape(len(room), -1), self._widths // shared, room)
+            rows, widths = loads.reshape(len(room), -1), self._widths // shared
+            found = kaufman_roberts(rows, widths, room, network.cutoff.check)
             blocking[self._mixed] = found.reshape(loads.shape)[self._row, :, self._column]
         return blocking
 
@@ -92,11 +87,8 @@ class FixedPoint:
         """How each route's carried share grows with the share that each link class admits."""
         exponent, carried = state.exponent[:, 0], state.carried[:, 0]
         odds = np.exp(-(self._earlier_classes @ exponent)) / self._earlier_blocking(exponent)
-        pattern = self._pattern
-        routes, classes = self._pattern_routes, pattern.indices
-        logs = np.append(1, -odds)[self._pattern_pairs]
-        values = logs * carried[routes] * np.exp(exponent)[classes]
-        return csr_array((values, classes, pattern.indptr), shape=pattern.shape, copy=True)
+        logs = self._own - (self._route_pairs * odds) @ self._earlier_classes
+        return csr_array(diags_array(carried) @ logs @ diags_array(np.exp(exponent)))
 
     def _earlier_blocking(self, exponent: Array) -> Array:
         return np.asarray(np.maximum(-np.expm1(-(self._earlier_classes @ exponent)), 1e-30))
@@ -117,6 +109,7 @@ class FixedPoint:
         guess = np.zeros(shape) if start is None else start
         history: list[tuple[Array, Array]] = []
         for count in range(rounds):
+            self.network.cutoff.check()
             loads = (self._loading @ self.carried(guess)) * np.exp(guess)
             found = blocking_exponent(self.class_blocking(loads, capacity[:, active]))
             exponent[:, active], offered[:, active] = found, loads

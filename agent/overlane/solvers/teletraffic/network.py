@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from overlane.solvers.kind import or_infinity
+from overlane.solvers.teletraffic.cutoff import Cutoff
 from overlane.solvers.teletraffic.problem import Link, Stream
 
 Array = NDArray[Any]
@@ -20,7 +21,7 @@ Array = NDArray[Any]
 def incidence(rows: Sequence[Sequence[int]], columns: int) -> csr_array:
     """A matrix with a 1 in each column that a row lists."""
     starts = np.cumsum([0, *map(len, rows)])
-    indices = np.array([column for row in rows for column in row], dtype=int)
+    indices = np.fromiter(chain.from_iterable(rows), dtype=int)
     return csr_array((np.ones(len(indices)), indices, starts), shape=(len(rows), columns))
 
 
@@ -29,12 +30,18 @@ class Network:
 
     A call's width is the circuits that it takes. A link class is one link with one width, since
     each width has its own blocking. Routes are numbered across all streams, and streams that offer
-    nothing are left out.
+    nothing are left out. Work on the network ends at its `cutoff`.
     """
 
     def __init__(
-        self, links: Sequence[Link], streams: Sequence[Stream], max_blocking: float | None = None
+        self,
+        links: Sequence[Link],
+        streams: Sequence[Stream],
+        max_blocking: float | None = None,
+        cutoff: Cutoff | None = None,
     ) -> None:
+        self.cutoff = cutoff or Cutoff(math.inf)
+        self.cutoff.check()
         self.links = links
         self.streams = streams = [stream for stream in streams if stream.load > 0]
         self.max_blocking = max_blocking if streams and max_blocking != 1 else None
@@ -59,16 +66,22 @@ class Network:
         self.stream_routes = incidence(self.routes_of, len(self.routes))
         self.stream_links = (self.stream_routes @ self.route_links).sign()
 
+        on_route = np.repeat(self.route_stream, np.diff(self.route_links.indptr))
+        widths, rank = np.unique(self.width, return_inverse=True)
+        keys = self.route_links.indices.astype(int) * len(widths) + rank[on_route]
+        classes, self._class_of_entry = np.unique(keys, return_inverse=True)
+        self.class_link, rank = np.divmod(classes, len(widths) or 1)
+        self.class_width = widths[rank]
         self.widths: list[list[int]] = [[] for _ in links]
-        classes: dict[tuple[int, int], int] = {}
-        self.route_classes = [
-            [classes.setdefault((link, streams[stream].circuits), len(classes)) for link in route]
-            for route, stream in zip(self.routes, self.route_stream, strict=True)
-        ]
-        for link, width in classes:
+        for link, width in zip(self.class_link.tolist(), self.class_width.tolist(), strict=True):
             self.widths[link].append(width)
         self.widest = np.array([max(widths, default=0) for widths in self.widths], dtype=int)
-        self.class_link, self.class_width = np.array(list(classes), dtype=int).reshape(-1, 2).T
+
+    @cached_property
+    def route_classes(self) -> csr_array:
+        """The link classes on each route."""
+        entries = self.route_links.data, self._class_of_entry, self.route_links.indptr
+        return csr_array(entries, shape=(len(self.routes), len(self.class_link)), copy=True)
 
     @cached_property
     def unit(self) -> Array:
@@ -105,7 +118,8 @@ class Network:
     @cached_property
     def least_cost(self) -> Array:
         """The cost of carrying each stream on its cheapest route, with no circuit ever idle."""
-        cheapest = [min(self.route_cost[routes], default=0.0) for routes in self.routes_of]
+        costs = self.route_cost.tolist()
+        cheapest = [min(costs[own.start : own.stop], default=0.0) for own in self.routes_of]
         return np.asarray(self.work * cheapest)
 
     @cached_property
@@ -163,6 +177,7 @@ class Component(Network):
     """One connected component of a network, with its indices in the whole network's arrays."""
 
     def __init__(self, whole: Network, links: Array, streams: list[int]) -> None:
-        super().__init__([whole.links[i] for i in links], [whole.streams[i] for i in streams])
+        own = [whole.streams[i] for i in streams]
+        super().__init__([whole.links[i] for i in links], own, cutoff=whole.cutoff)
         self.link_indices, self.stream_indices = links, np.array(streams)
-        self.route_indices = np.concatenate([whole.routes_of[stream] for stream in streams])
+        self.route_indices = np.array([r for stream in streams for r in whole.routes_of[stream]])

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from overlane.solvers.kind import SolverRun
-from overlane.solvers.teletraffic.bounds import least_capacity, objective_bound
+from overlane.solvers.teletraffic.bounds import least_capacity, profit_bound
 from overlane.solvers.teletraffic.fixed_point import Equilibrium, FixedPoint
 from overlane.solvers.teletraffic.lagrangian import lagrangian_search, repair, trim
 from overlane.solvers.teletraffic.moves import box_moves, joint_moves, single_moves, within_budget
 from overlane.solvers.teletraffic.network import Array
+from overlane.solvers.teletraffic.ties import rounded
 
 # Budgets are in `FixedPoint.effort` rather than seconds, so that results repeat on any machine.
 # A higher one tries more capacities, and takes longer in proportion.
@@ -42,17 +43,23 @@ class CapacitySearch:
         self.score = self._score(self.best, model.solve(self.best))
         self.exhaustive = False  # whether every capacity that could be better was tried
 
+    @property
+    def profit(self) -> float:
+        return float(self._revenue.sum() - self.score.objective)
+
     def run(self, warm_starts: Sequence[Array] = ()) -> None:
         network = self._network
         for start in warm_starts:
             self._update_best(start, self._score(start, self._model.solve(start, self._run)))
+        if self._run.over:
+            return
         restarts = int(max(2, _RESTART_BUDGET // (self._model.effort + 300)))
         if warm_starts:  # they come from a search of the same network, so this one can be shorter
             restarts //= 2
         starts = list({start.tobytes(): start for start in self._starts()}.values())
         for start in starts[:restarts]:
             self._search_from(start, network.upper)
-        if self._enumerate():
+        if self._run.over or self._enumerate():
             return
         # Traffic is cheaper in bulk, so closing a link can pay though no small step does.
         avoidable = np.flatnonzero((least_capacity(network) == 0) & self._has_detour())
@@ -71,14 +78,13 @@ class CapacitySearch:
     def _starts(self) -> Iterator[Array]:
         """Room for each stream on its first, cheapest or last route; then for those that pay."""
         network = self._network
-        for margin, pick in ((1, "first"), (1, "cheapest"), (1.5, "cheapest"), (1, "last")):
+        by_cost = np.lexsort((rounded(network.route_cost), network.route_stream))
+        first = np.flatnonzero(network.is_first_route)
+        cheapest, last = by_cost[first], np.append(first[1:], len(network.routes))[: len(first)] - 1
+        for margin, routes in ((1, first), (1, cheapest), (1.5, cheapest), (1, last)):
+            pays = self._revenue > margin * (1 + 1e-12) * network.least_cost
             work = np.zeros(len(network.routes))
-            for stream, routes in enumerate(network.routes_of):
-                pays = self._revenue[stream] > margin * network.least_cost[stream]
-                if routes and (network.has_limit[stream] or pays):
-                    cheapest = routes[int(network.route_cost[routes].argmin())]
-                    route = {"first": routes[0], "cheapest": cheapest, "last": routes[-1]}[pick]
-                    work[route] = network.work[stream]
+            work[routes] = (network.work * (network.has_limit | pays))[network.route_stream[routes]]
             variance = (work * network.width[network.route_stream]) @ network.route_links
             room = work @ network.route_links + np.sqrt(variance) + network.widest * (variance > 0)
             yield np.minimum(network.rounded_up(room), network.upper)
@@ -137,7 +143,7 @@ class CapacitySearch:
         tried = within_budget(network, least_capacity(network), budget, 4 * most)
         if tried is None:
             return False
-        least_cost = objective_bound(network, np.zeros_like(self._revenue))
+        least_cost = -profit_bound(network, np.zeros_like(self._revenue))
         tried = tried[:, network.cost @ tried >= least_cost * (1 - 1e-9)]
         if tried.shape[1] > most:
             return False

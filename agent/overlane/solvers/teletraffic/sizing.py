@@ -3,7 +3,6 @@
 A link that shares no route with another is sized exactly, and the rest by `CapacitySearch`.
 """
 
-import math
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,14 +10,16 @@ from typing import Literal
 
 import numpy as np
 
-from overlane.policy.erlang import circuits_for, erlang_b, occupancies
+from overlane.policy.erlang import occupancies
 from overlane.solvers.kind import SolverRun, quote_names
-from overlane.solvers.teletraffic.bounds import objective_bound, violated_limits
+from overlane.solvers.teletraffic.bounds import profit_bound, violated_limits
+from overlane.solvers.teletraffic.erlang import link_blocking
 from overlane.solvers.teletraffic.fixed_point import FixedPoint
 from overlane.solvers.teletraffic.network import Array, Network
 from overlane.solvers.teletraffic.search import CapacitySearch
 
 _MAX_SCANNED = 300_000  # circuits; the scan takes a step in Python for each
+_QUICK_LOAD = 1000  # erlangs; a smaller link is sized exactly even when the time is up
 
 
 class NoSizingError(Exception):
@@ -60,10 +61,10 @@ def _size_component(
     network: Network, revenue: Array, run: SolverRun, warm_starts: Sequence[Array]
 ) -> Sizing:
     # A free link gets a tiny cost, so that it stops growing once that gains next to nothing.
-    paid = network.cost[network.cost > 0]
-    tiny = 1e-9 * (paid.min() if len(paid) else (revenue.sum() or 1) / (1 + network.upper.sum()))
+    amounts = np.append(network.cost, revenue / (1 + network.upper.sum()))
+    tiny = 1e-9 * min(amounts[amounts > 0], default=1)
     cost = np.where(network.cost > 0, network.cost, tiny)
-    if can_size_exactly(network):
+    if can_size_exactly(network) and (network.load.sum() < _QUICK_LOAD or not run.over):
         circuits = size_link(network, cost[0], revenue)
         if circuits is None:
             blocking = FixedPoint(network).solve(network.upper).blocking[:, 0]
@@ -82,7 +83,7 @@ def _size_component(
             raise NoSizingError("infeasible", f"by the fixed point, no capacities meet {limit}")
         late = "time ran out: " if run.over else ""
         raise NoSizingError("unknown", f"{late}found no capacities that meet {limit}")
-    slack = max(0, search.score.objective - objective_bound(network, revenue))
+    slack = max(0, profit_bound(network, revenue) - search.profit)
     return Sizing(search.best, slack, False)
 
 
@@ -125,15 +126,18 @@ def _by_bisection(network: Network, cost: float, revenue: float) -> int | None:
     unit, load = int(network.unit[0]), float(network.load.sum())
     calls = unit // network.widths[0][0]
     limit = min(network.limit.min(), network.max_blocking or 1)
-    least = math.ceil(circuits_for(load, limit * (1 + 1e-12)) / calls)
     most = int(network.upper[0]) // unit
-    if least > most:
-        return None
+
+    def blocking(units: int) -> float:
+        network.cutoff.check()
+        return link_blocking(load, units * calls)
 
     def enough(units: int) -> bool:
-        saved = erlang_b(load, units * calls) - erlang_b(load, (units + 1) * calls)
-        return revenue * saved <= cost * unit
+        return revenue * (blocking(units) - blocking(units + 1)) <= cost * unit
 
+    least = bisect_left(range(most + 1), True, key=lambda n: blocking(n) <= limit * (1 + 1e-12))
+    if least > most:
+        return None
     return unit * (least + (bisect_left(range(least, most), True, key=enough) if revenue else 0))
 
 
@@ -153,8 +157,9 @@ def _by_scanning(network: Network, cost: float, revenue: Array) -> int | None:
     allowed = np.ones(len(capacity), dtype=bool)
     for row in np.unique(by_width, axis=0):
         allowed &= row @ blocking <= 1 + 1e-12
-    score = np.where(allowed, cost * capacity + np.bincount(width_of, revenue) @ blocking, np.inf)
-    return int(capacity[score.argmin()]) if allowed.any() else None
+    # Not cost plus lost revenue: a huge revenue that is always lost would swamp the rest.
+    profit = np.bincount(width_of, revenue) @ (1 - blocking) - cost * capacity
+    return int(capacity[allowed][profit[allowed].argmax()]) if allowed.any() else None
 
 
 def _window_sums(values: Array, width: int) -> Array:
