@@ -26,16 +26,30 @@ from overlane.solvers.teletraffic.sizing import NoSizingError, size
 
 def auto(problem: Adaptation, network: Network, run: SolverRun) -> Answer:
     calls = simulation_length(network, run)
+    # First, as it soon meets the limits of a network on which the paper's steps take long.
+    sizing_run = run.share(0.35)
+    sized, cut_short = _sized(network, sizing_run), sizing_run.over
+    first_fit = Evaluator(network, "optimal", 0, run)
+    start = first_fit(sized, base_rewards(network))
     search = _Search(problem, network, mdpd(problem, network, run), calls, run)
     with suppress(OutOfTimeError):
-        search.from_sizing()
+        search.from_sizing(start)
         search.from_mdp()
+        if cut_short and not run.over:
+            search.from_sizing(first_fit(_sized(network, run.share(0.6)), start.rewards))
         search.measure_today()
     return search.answer()
 
 
+def _sized(network: Network, run: SolverRun) -> Array:
+    try:
+        return size(network, network.revenue, run).capacity
+    except NoSizingError:  # refusing some calls may yet meet limits that first fit cannot
+        return network.upper
+
+
 class _Search:
-    """Improves on the answer of `mdpd`, which runs first and unchanged so that it cannot win."""
+    """Improves on the answer of `mdpd`, which is run unchanged so that it cannot win."""
 
     def __init__(
         self, problem: Adaptation, network: Network, first: Answer, calls: int, run: SolverRun
@@ -48,18 +62,13 @@ class _Search:
         self._confirmation = Confirmation(self._adapter, self._exact, calls, run)
         self._offer(first)
 
-    def from_sizing(self) -> None:
+    def from_sizing(self, sized: Outcome) -> None:
         """Starts from the better of first fit's best capacities and those of `mdpd`."""
         network, adapted = self._network, self._first.best
+        self._offer(Answer(self._first.steps, sized))
         self._run.raise_if_over()
-        try:
-            sized = size(network, network.revenue, self._run.share(0.5)).capacity
-        except NoSizingError:  # refusing some calls may yet meet limits that first fit cannot
-            sized = network.upper
-        evaluator = self._evaluator_for(sized)
-        starts = [evaluator(sized, self._rewards)]
-        if adapted.violation > 0:  # first fit's figures, should the exact model find nothing
-            self._offer(Answer(self._first.steps, evaluator.approximate(sized, self._rewards)))
+        evaluator = self._evaluator_for(sized.capacity)
+        starts = [evaluator(sized.capacity, self._rewards)]
         if not self._run.over and not adapted.simulated:
             again = evaluator(adapted.capacity, adapted.rewards)
             starts.append(replace(again, reward_factor=adapted.reward_factor))

@@ -99,25 +99,29 @@ class CapacityAdapter:
                 return
 
     def steps(self, outcome: Outcome) -> Iterator[Outcome]:
-        """Ends when no link would move, or on the best point of a cycle."""
+        """Ends when no link would move. If they swing instead, it ends on the best point seen."""
+        network = self.evaluator.network
         position = outcome.capacity.astype(float)
-        before, history = None, [outcome]
+        before, history = None, {outcome.capacity.tobytes(): outcome}
         turns, direction = np.zeros((2, len(position)), dtype=int)
         while True:
             capacity = outcome.capacity
             target, before = self._target(outcome, before)
-            target = np.where(turns < _MAX_TURNS, target, capacity)
             position, moved = self._damped_step(capacity, position, target)
             if (moved == capacity).all():
                 return
-            seen = [(moved == earlier.capacity).all() for earlier in history]
-            if any(seen):
-                best = min(history[seen.index(True) :], key=lambda earlier: earlier.rank)
+            moved = np.where(turns < _MAX_TURNS, moved, capacity)
+            if moved.tobytes() in history:  # links that stand in for each other overshoot together
+                position = (capacity + moved) / 2
+                moved = self.apply_min_change(capacity, network.nearest_purchasable(position))
+            if moved.tobytes() in history:
+                best = min(history.values(), key=lambda earlier: earlier.rank)
                 yield from [] if best is outcome else [best]
                 return
             turns += direction * (moved - capacity) < 0
             direction = np.where(moved == capacity, direction, np.sign(moved - capacity))
-            history.append(outcome := self.evaluator(moved, outcome.rewards, exact_only=self.exact))
+            outcome = self.evaluator(moved, outcome.rewards, exact_only=self.exact)
+            history[moved.tobytes()] = outcome
             yield outcome
 
     def _target(self, outcome: Outcome, before: Point | None) -> tuple[Array, Point]:
@@ -138,7 +142,8 @@ class CapacityAdapter:
             slope = np.where((secant <= slope / 2) & (secant >= 2 * slope), secant, slope)
         # With no slope at all, the price is taken to halve with each unit, as on a small link.
         slope = np.where(np.isnan(slope), -np.maximum(price, network.cost) / (2 * unit), slope)
-        step = np.divide(network.cost - price, slope, out=np.zeros(len(slope)), where=slope < 0)
+        with np.errstate(all="ignore"):
+            step = np.nan_to_num((network.cost - price) / slope)
         step = np.where((price <= network.cost) & (capacity == unit), -unit, step)
         # The price curve is flat at both ends, where a secant step is far too long or short.
         root, reach = curves.root(), 2 * unit + np.sqrt(capacity) / 2

@@ -108,10 +108,6 @@ class Evaluator:
         profit = network.profit(capacity, blocking)
         return Outcome(capacity, rewards, carried, blocking, profit, violation, approximated)
 
-    def approximate(self, capacity: Array, rewards: Array) -> Outcome:
-        """Evaluates with no Markov chain, however small that would be."""
-        return Evaluator(self.network, self._policy, 0, self._run)(capacity, rewards)
-
     def _exact(self, index: int, capacity: Array, rewards: Array) -> Array:
         rewards = rounded(rewards / (rewards.max() or 1))  # their scale changes no decision
         key = index, capacity.tobytes(), rewards.tobytes()

@@ -10,7 +10,8 @@ from scipy.sparse.linalg import bicgstab, lgmres, splu
 
 from overlane.errors import OverlaneError
 from overlane.policy.shadow_prices import ShadowPrices
-from overlane.solvers.kind import SolverRun, quote_names
+from overlane.solvers.kind import OutOfTimeError, SolverRun, quote_names
+from overlane.solvers.teletraffic.cutoff import GRACE_S
 from overlane.solvers.teletraffic.moves import branch
 from overlane.solvers.teletraffic.network import Array, Network
 
@@ -187,6 +188,10 @@ class MarkovChain:
                     "the exact model did not converge, as when holding times lie very far "
                     "apart; use the method mdpd or auto"
                 )
+        # Factoring cannot be interrupted. These estimates are on the slow side.
+        needed_s = 1e-5 * self._size if self._two_dimensional else 4e-8 * self._size**2
+        if needed_s > self._run.remaining_s + GRACE_S:
+            raise OutOfTimeError
         if isinstance(matrix, csc_array):  # a full column is cheap to factor, and a full row is not
             factors: Any = splu(csc_array(matrix.T))  # the stubs omit `trans`
             return np.asarray(factors.solve(right, trans="T"))

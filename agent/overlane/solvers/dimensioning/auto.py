@@ -10,7 +10,7 @@ from overlane.solvers.kind import OutOfTimeError, SolverRun
 from overlane.solvers.teletraffic.bounds import why_infeasible
 from overlane.solvers.teletraffic.fixed_point import FixedPoint
 from overlane.solvers.teletraffic.lagrangian import blocking_decrease
-from overlane.solvers.teletraffic.network import Array, Network
+from overlane.solvers.teletraffic.network import Array, Component, Network
 from overlane.solvers.teletraffic.preparation import prepare
 from overlane.solvers.teletraffic.sizing import NoSizingError, Sizing, result_notes, size
 
@@ -38,7 +38,7 @@ def _solve(problem: Dimensioning, network: Network, run: SolverRun) -> Dimension
     cost_first, nothing = problem.goal == "min-cost", np.zeros(len(network.streams))
     asked, other = (nothing, network.revenue) if cost_first else (network.revenue, nothing)
     first = second = size(network, asked, run.share(0.6 if network.revenue.any() else 0.8))
-    models = [FixedPoint(component) for component in network.components]
+    models = [(part, FixedPoint(part)) for part in network.parts()]
     result = _result_of(problem, network, models, first)
     try:
         if network.revenue.any():
@@ -51,7 +51,7 @@ def _solve(problem: Dimensioning, network: Network, run: SolverRun) -> Dimension
                 result = _result_of(problem, network, models, first)
         cheapest = first.capacity if cost_first else second.capacity
         result.goals_agree = bool((first.capacity == second.capacity).all())
-        for component, model in zip(network.components, models, strict=True):
+        for component, model in models:
             charges = _threshold_charges(model, cheapest[component.link_indices], run)
             finite = {k: v for k, v in component.by_stream(charges).items() if math.isfinite(v)}
             result.threshold_charge |= finite
@@ -61,11 +61,14 @@ def _solve(problem: Dimensioning, network: Network, run: SolverRun) -> Dimension
 
 
 def _result_of(
-    problem: Dimensioning, network: Network, models: Sequence[FixedPoint], chosen: Sizing
+    problem: Dimensioning,
+    network: Network,
+    models: Sequence[tuple[Component, FixedPoint]],
+    chosen: Sizing,
 ) -> DimensioningResult:
     blocking = np.ones(len(network.streams))
     offered: dict[str, dict[int, float]] = {link.name: {} for link in problem.links}
-    for component, model in zip(network.components, models, strict=True):
+    for component, model in models:
         state = model.solve(chosen.capacity[component.link_indices])
         blocking[component.stream_indices] = state.blocking[:, 0]
         widths, loads = component.class_width.tolist(), state.offered[:, 0].tolist()
@@ -103,14 +106,18 @@ def _threshold_charges(model: FixedPoint, cheapest: Array, run: SolverRun) -> Ar
     network = model.network
     state = model.solve(cheapest)
     break_even = np.full(len(cheapest), np.inf)  # the charge for a circuit and a unit of time
+    linked, work = (
+        network.route_links.nnz > len(network.streams),
+        network.work @ network.stream_links,
+    )
     for pick in (min, max):
         widths = np.array([pick(widths, default=1) for widths in network.widths])
         step = network.rounded_up(widths)
         gain = network.work @ blocking_decrease(model, state, cheapest + step)
-        if 1 < len(step) <= _THRESHOLD_BUDGET / model.effort:
+        if linked and len(step) <= _THRESHOLD_BUDGET / model.effort:
             grown = model.solve(cheapest[:, None] + np.diag(step), run)
             gain = np.where(grown.converged, network.work @ (state.blocking - grown.blocking), gain)
-        helps = (gain > 1e-13 * network.work.min()) & (cheapest + step <= network.max_capacity)
+        helps = (gain > 1e-13 * work) & (cheapest + step <= network.max_capacity)
         charge = (network.cost * step)[helps] / gain[helps]
         break_even[helps] = np.minimum(break_even[helps], charge)
     links = network.stream_links  # in a component, every stream has some

@@ -10,9 +10,11 @@ from functools import cache
 import numpy as np
 from scipy import fft, special
 
+from overlane.policy import erlang as scalar
 from overlane.solvers.teletraffic.network import Array
 
 _POINTS_AT_ONCE = 1 << 16  # in one batch of FFTs, which bounds its memory
+_SCALAR_LOAD = 100  # erlangs; below it, a loop in Python is quicker than NumPy's overhead
 
 
 def erlang_b(load: Array, circuits: Array) -> Array:
@@ -37,6 +39,8 @@ def erlang_b(load: Array, circuits: Array) -> Array:
 
 def link_blocking(load: float, circuits: int) -> float:
     """Erlang B for one link, precise enough at any load to subtract its values at two sizes."""
+    if load < _SCALAR_LOAD:
+        return scalar.erlang_b(load, circuits)
     # 1/B sums the chances of fewer busy circuits, and those far below the likeliest do not count.
     lowest = max(0, math.floor(min(load, circuits) - 10 * math.sqrt(load) - 10))
     with np.errstate(over="ignore"):

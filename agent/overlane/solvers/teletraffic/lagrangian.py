@@ -10,6 +10,7 @@ from scipy.sparse import csc_array, csr_array
 from overlane.solvers.kind import SolverRun
 from overlane.solvers.teletraffic.fixed_point import Equilibrium, FixedPoint
 from overlane.solvers.teletraffic.network import Array
+from overlane.solvers.teletraffic.ties import rounded
 
 _ROUNDS = 40  # need only end near the limits, since `repair` and `trim` finish the work
 _MAX_REPAIRS = 40  # steps grow by 1.6 a round after the fifth, so these span any capacity
@@ -99,10 +100,12 @@ def repair(
         effects = csr_array(network.limits @ blocking_decrease(model, state, grown))
         chosen = np.zeros(len(cost), dtype=bool)
         for row in np.flatnonzero(overrun > 1e-12):
+            if run.over:
+                return capacity, state
             span = slice(effects.indptr[row], effects.indptr[row + 1])
             links, effect = effects.indices[span], effects.data[span]
             needed = overrun[row] - effect[chosen[links]].sum()
-            order = np.argsort(-effect / (cost * network.unit)[links])
+            order = np.lexsort((links, rounded(-effect / (cost * network.unit)[links])))
             order = order[(effect[order] > 0) & ~chosen[links[order]]]
             if needed > 0:
                 enough = 1 + np.searchsorted(effect[order].cumsum(), needed)
@@ -124,7 +127,7 @@ def trim(
     effects = csc_array(network.limits @ fall)
     slack = 1 - network.limits @ state.blocking[:, 0]
     capacity = capacity.copy()
-    for link in np.argsort(-saving)[: np.count_nonzero(saving > 0)]:
+    for link in np.argsort(rounded(-saving), kind="stable")[: np.count_nonzero(saving > 0)]:
         span = slice(effects.indptr[link], effects.indptr[link + 1])
         rows, effect = effects.indices[span], effects.data[span]
         if (slack[rows] + effect >= 0).all():

@@ -48,7 +48,8 @@ class Network:
         self.cost = np.array([link.cost for link in links], dtype=float)
         self.max_capacity = np.array([or_infinity(link.max_capacity) for link in links])
         self.rate = np.array([stream.rate for stream in streams], dtype=float)
-        self.load = np.array([stream.load for stream in streams], dtype=float)
+        # Without the last digits of rate times holding, which depend on the unit of time.
+        self.load = np.array([f"{stream.load:.14g}" for stream in streams], dtype=float)
         self.charge = np.array([stream.charge for stream in streams], dtype=float)
         self.width = np.array([stream.circuits for stream in streams], dtype=int)
         self.limit = np.array([1.0 if s.max_blocking is None else s.max_blocking for s in streams])
@@ -172,9 +173,18 @@ class Network:
                 members.setdefault(label[self.routes[routes[0]][0]], []).append(stream)
         return [Component(self, np.flatnonzero(label == n), s) for n, s in members.items()]
 
+    def parts(self) -> list["Component"]:
+        """The components, with all single links as one, since one model evaluates them at once."""
+        single = [c for c in self.components if len(c.links) == 1]
+        if len(single) < 2:
+            return self.components
+        links = np.concatenate([c.link_indices for c in single])
+        streams = np.concatenate([c.stream_indices for c in single]).tolist()
+        return [Component(self, links, streams), *(c for c in self.components if len(c.links) > 1)]
+
 
 class Component(Network):
-    """One connected component of a network, with its indices in the whole network's arrays."""
+    """Links and streams that share no route with the rest, with their indices in the whole."""
 
     def __init__(self, whole: Network, links: Array, streams: list[int]) -> None:
         own = [whole.streams[i] for i in streams]

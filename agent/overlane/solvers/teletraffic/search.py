@@ -126,7 +126,7 @@ class CapacitySearch:
             tried = capacity[:, None] + stride * sets[level]
             tried = np.unique(np.clip(tried, 0, network.upper[:, None]), axis=1)
             if score.violation == 0:
-                tried = tried[:, self._cost @ tried < score.objective]
+                tried = tried[:, rounded(self._cost @ tried) < score.objective]
             tried = tried[:, : int(self._evaluations_left) + 1]
             self._evaluations_left -= tried.shape[1] + 1000 / self._model.effort
             found = self._best_of(tried)
@@ -167,7 +167,7 @@ class CapacitySearch:
 
     def _scores(self, capacities: Array, state: Equilibrium) -> tuple[Array, Array]:
         violation = np.where(state.converged, self._network.violation(state.blocking), np.inf)
-        return violation, self._cost @ capacities + self._revenue @ state.blocking
+        return violation, rounded(self._cost @ capacities + self._revenue @ state.blocking)
 
     def _score(self, capacity: Array, state: Equilibrium) -> Score:
         violation, objective = self._scores(capacity[:, None], state)
