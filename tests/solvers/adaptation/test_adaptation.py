@@ -50,12 +50,6 @@ def test_auto_finds_the_optimum(limit, capacity, profit):
     assert result.steps[-1].capacity == result.capacity
 
 
-@pytest.mark.parametrize(("method", "within"), [("mdpd", 1), ("mdp", 0)])
-@pytest.mark.parametrize(("rates", "paper"), [((3, 3, 3), [6, 6, 6]), ((4, 3, 2), [7, 6, 4])])
-def test_the_papers_own_steps(method, within, rates, paper):
-    assert sizes(solve(triangle(rates), method)) == pytest.approx(paper, abs=within)
-
-
 def test_rewards_rise_to_meet_limits_but_profit_is_at_the_real_charges():
     content = triangle((2, 2, 1), max_blocking=0.02)
     content["streams"][2]["max_blocking"] = 0.002

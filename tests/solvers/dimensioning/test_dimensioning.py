@@ -11,13 +11,13 @@ from overlane.solvers.dimensioning import KIND
 from overlane.solvers.kind import Plot, SolverRun
 from overlane.solvers.runner import checked_result, load
 from overlane.solvers.teletraffic.fixed_point import FixedPoint
-from tests.solvers.teletraffic.cases import dimensioning, link, network_of, stream
-
-
-def paper_example(charge, goal):
-    rows = [("a", 5, 10), ("b", 6, 15), ("c", 7, 20)]
-    streams = [stream(n, rate, n, charge=charge, max_blocking=0.1) for n, _, rate in rows]
-    return dimensioning([link(name, cost) for name, cost, _ in rows], streams, goal)
+from tests.solvers.teletraffic.cases import (
+    dimensioning,
+    link,
+    network_of,
+    stream,
+    three_direct_links,
+)
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def paper_example(charge, goal):
     ],
 )
 def test_the_papers_tables(charge, goal, capacity, blocking, profit):
-    result = solve(paper_example(charge, goal))
+    result = solve(three_direct_links(charge, goal))
     assert (result.status, result.evaluation) == ("optimal", "exact")
     assert list(result.capacity.values()) == capacity
     assert list(result.blocking.values()) == pytest.approx(blocking, rel=0.02)
@@ -155,16 +155,16 @@ def test_an_interrupted_search_still_meets_the_limits():
 @pytest.mark.parametrize(
     "change",
     [
-        {"capacity": {"a": 19, "b": 26, "c": 31}, "cost": 468.0},
-        {"blocking": {"a": 0.2, "b": 0.0029, "c": 0.0034}},
-        {"offered": {"a": {1: 9.0}, "b": {1: 15.0}, "c": {1: 20.0}}},
+        {"capacity": {"AB": 19, "CB": 26, "AC": 31}, "cost": 468.0},
+        {"blocking": {"AB": 0.2, "CB": 0.0029, "AC": 0.0034}},
+        {"offered": {"AB": {1: 9.0}, "CB": {1: 15.0}, "AC": {1: 20.0}}},
         {"profit": 8500.0},
         {"objective": 1.0},
         {"capacity": {}},
     ],
 )
 def test_the_checker_catches_a_wrong_result(change):
-    problem = load(paper_example(200, "max-profit"))[1]
+    problem = load(three_direct_links(200, "max-profit"))[1]
     assert KIND.check(problem, solve(problem).model_copy(update=change))
 
 

@@ -21,6 +21,13 @@ def adaptation(links, streams, **more):
     return {"kind": "adaptation", "links": links, "streams": streams, **more}
 
 
+def three_direct_links(charge, goal):
+    """The dimensioning paper's example."""
+    rows = [("AB", 5, 10), ("CB", 6, 15), ("AC", 7, 20)]
+    streams = [stream(n, rate, [n], charge=charge, max_blocking=0.1) for n, _, rate in rows]
+    return dimensioning([link(name, cost) for name, cost, _ in rows], streams, goal)
+
+
 def triangle(rates, start=(3, 3, 3), **more):
     """The adaptation paper's network 3L."""
     return _paper_network([("a", "bc"), ("b", "ac"), ("c", "ab")], 0.2, rates, start, more)
@@ -37,6 +44,13 @@ def _paper_network(routes, cost, rates, start, more):
         stream(f"s{r[0]}", rate, *r, charge=1) for rate, r in zip(rates, routes, strict=True)
     ]
     return adaptation(links, streams, **more)
+
+
+def all_alike(content):
+    """Every link has one cost and every stream one load, so that a search meets many ties."""
+    links = [each | {"cost": content["links"][0]["cost"]} for each in content["links"]]
+    terms = {"rate": content["streams"][0]["rate"], "holding": 1}
+    return content | {"links": links, "streams": [each | terms for each in content["streams"]]}
 
 
 def network_of(content):

@@ -20,3 +20,12 @@ def test_the_transform_matches_kaufman_and_roberts(scale):
     classes = list(zip(loads.tolist(), widths.tolist(), strict=True))
     for row, size in zip(found, capacity.tolist(), strict=True):
         assert row == pytest.approx(erlang.kaufman_roberts(classes, size), rel=1e-7, abs=1e-12)
+
+
+@pytest.mark.parametrize("load", [3, 100, 800, 1e6])
+def test_erlang_b_for_one_link(load):
+    for circuits in map(int, (0, 1, load / 2, load * 0.99, load, load * 1.003 + 5, 3 * load)):
+        expected = erlang.erlang_b(load, circuits)
+        assert arrays.link_blocking(load, circuits) == pytest.approx(
+            expected, rel=1e-11, abs=1e-250
+        )

@@ -65,7 +65,9 @@ class _Search:
     def from_sizing(self, sized: Outcome) -> None:
         """Starts from the better of first fit's best capacities and those of `mdpd`."""
         network, adapted = self._network, self._first.best
-        self._offer(Answer(self._first.steps, sized))
+        kept = self._adapter.apply_min_change(self._today.capacity, sized.capacity)
+        if adapted.violation > 0 or (kept == sized.capacity).all():  # should time run out here
+            self._offer(Answer(self._first.steps, sized))
         self._run.raise_if_over()
         evaluator = self._evaluator_for(sized.capacity)
         starts = [evaluator(sized.capacity, self._rewards)]

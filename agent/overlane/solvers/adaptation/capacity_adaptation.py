@@ -80,8 +80,8 @@ class CapacityAdapter:
         """Goes to the roots of equation 8 with each stream on its first route.
 
         The secant needs two points, and today's loads are no guide to the second: calls overflow
-        to wherever there is room, so those loads confirm the capacities that caused them. They serve
-        only for a link that carries nothing but overflow.
+        to wherever there is room, so those loads confirm the capacities that caused them. They
+        serve only for a link that carries nothing but overflow.
         """
         network = self.evaluator.network
         nothing = np.zeros(len(network.links)), today.rewards, np.zeros(len(network.routes))

@@ -29,7 +29,7 @@ def _calls(network: Network) -> Iterator[CallKind]:
     """Calls with the same links, width and holding time need only one count between them."""
     for route, stream in zip(network.routes, network.route_stream, strict=True):
         yield (
-            tuple(sorted(route)),
+            tuple(route),
             network.streams[stream].circuits,
             network.streams[stream].holding,
         )

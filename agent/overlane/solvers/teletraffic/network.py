@@ -58,7 +58,9 @@ class Network:
         self.has_limit = (self.limit < 1) | (self.max_blocking is not None)
 
         numbers = {link.name: index for index, link in enumerate(links)}
-        self.routes = [[numbers[name] for name in route] for s in streams for route in s.routes]
+        self.routes = [
+            sorted(map(numbers.__getitem__, route)) for s in streams for route in s.routes
+        ]
         counts = [len(stream.routes) for stream in streams]
         self.routes_of = [range(*ends) for ends in pairwise(np.cumsum([0, *counts]).tolist())]
         self.route_stream = np.repeat(np.arange(len(streams)), np.array(counts, dtype=int))
