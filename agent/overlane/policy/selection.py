@@ -48,11 +48,11 @@ def fits(need: Resources, free: Resources) -> bool:
     )
 
 
-def shortfall(need: Resources, free: Resources, units: Iterable[float] = (1, 1, 1, 1)) -> str:
-    """Says what is missing, for a need that does not fit. Amounts are counted in `units`."""
+def shortfall(need: Resources, free: Resources) -> str:
+    """Says what is missing, for a need that does not fit."""
     missing = [
-        f"{name} (needs {needed * unit:g}, {max(0, round(left, 6)) * unit:g} free)"
-        for name, needed, left, unit in zip(Resources._fields, need, free, units, strict=True)
+        f"{name} (needs {needed:g}, {max(0, round(left, 6)):g} free)"
+        for name, needed, left in zip(Resources._fields, need, free, strict=True)
         if needed > left + TOLERANCE
     ]
     return "not enough " + " or ".join(missing)
