@@ -77,6 +77,42 @@ def tiny(seed):
     return problem(latency, servers, services, clients, **options)
 
 
+def mixed(seed):
+    """Amounts far apart in one problem, and limits that some lanes just fit or just miss."""
+    draw = random.Random(seed)
+    pick = draw.choice
+    unit, sizes = pick([1, 3.7e-5, 1e-9, 731.3]), pick([[1], [1, 1, 1e9], [1, 1e-9], [1, 1e4, 1e8]])
+
+    def amount():
+        return unit * pick(sizes) * pick([0, 0.1, 1 / 3, 0.7, 1, 2, draw.uniform(0.1, 2)])
+
+    def limit(needs):
+        exact = sum(pick(needs) for _ in range(draw.randint(1, 3)))
+        return pick([1e12, 1e15, exact, exact, exact, exact * (1 - 1e-8), exact * (1 + 1e-8)])
+
+    keys = {"cpu": "cpu", "in_mbps": "request_mbps", "out_mbps": "reply_mbps"}
+    services = {
+        name: {
+            "priority": pick([1, 1, 2, 0.7, math.pi, 1e-6, 1e6]),
+            "instance": {"cpu": pick([0, 0, amount()])},
+            "lane": {key: amount() for key in keys.values()},
+            "max_rtt_ms": pick([0.3, 0.3, 0.7, 1e12]),
+        }
+        for name in "xyz"
+    }
+    needs = {key: [s["lane"][of] for s in services.values()] for key, of in keys.items()}
+    servers = {name: {"at": name} | {key: limit(needs[key]) for key in keys} for name in "abc"}
+    latency = {place: {} for place in "abcpq"}
+    for a, b in combinations(latency, 2):
+        latency[a][b] = latency[b][a] = pick([1e-9, 0.1, 0.1, 0.2, 0.2, 0.4, 1e12])
+    clients = {
+        f"c{i}": {"at": pick("pq"), "wants": draw.sample("xyz", 2)}
+        | pick([{}, {"in_mbps": limit(needs["out_mbps"])}])
+        for i in range(3)
+    }
+    return problem(latency, servers, services, clients, alpha=pick([0.8, 0.8, 1, 0.999999, 0.5]))
+
+
 def every_path(content, client, service):
     servers = content["servers"]
     relays = [o for o in servers if o.get("role") != "edge" and content.get("routing", True)]
@@ -87,12 +123,15 @@ def every_path(content, client, service):
             for via in (p for n in range(len(others) + 1) for p in permutations(others, n)):
                 hops = pairwise(node["at"] for node in (client, *via, host))
                 ms = sum(0 if a == b else content["latency"][a].get(b, math.inf) for a, b in hops)
-                if ms <= service.get("max_rtt_ms", 1e9):
+                if ms < math.inf and ms <= service.get("max_rtt_ms", ms) * (1 + 1e-14):
                     yield frozenset(o["name"] for o in via), host["name"]
 
 
-def brute_force(content):
-    """The best (objective, -moves). Every lane with a `now` must be served."""
+def brute_force(content, slack=1e-14):
+    """The best (objective, -moves). Every lane with a `now` must be served.
+
+    A limit may be exceeded by `slack` of itself, which by default is only rounding.
+    """
     services = {service["name"]: service for service in content["services"]}
     requests = [(c, services[name]) for c in content["clients"] for name in c["wants"]]
     ways = [set(every_path(content, *request)) for request in requests]
@@ -127,7 +166,7 @@ def brute_force(content):
                     more[tuple(key)] = more.get(tuple(key), 0) + amount
             moved = moves + (now.get(name, host) != host)
             if (
-                all(amount <= limits[key] + 1e-9 for key, amount in more.items())
+                all(amount <= limits[key] * (1 + slack) for key, amount in more.items())
                 and sum(s == name for s, _ in running) <= service.get("max_instances", math.inf)
                 and moved <= content.get("max_moves", math.inf)
             ):

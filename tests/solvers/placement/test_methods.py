@@ -15,6 +15,7 @@ from tests.solvers.placement.cases import brute_force, paths_of, problem, reason
 
 EXAMPLE = Path(__file__).parents[3] / "deploy/examples/placement.yaml"
 LATENCY = {"x": {"a": 10, "b": 20}, "y": {"a": 10, "b": 90}, "z": {"a": 20, "b": 10}}
+NEAR = LATENCY | {"y": {"a": 10, "b": 30}}
 
 
 def two_servers(clients, cpu, **more):
@@ -31,7 +32,10 @@ def test_gsp_serves_first_the_client_with_fewest_candidates_and_osp_does_not():
 def test_osp_prefers_a_running_instance_but_only_among_the_nearest():
     assert paths_of(solve(two_servers("xz", 2), "osp")) == {"x": ["a"], "z": ["a"]}
     assert paths_of(solve(two_servers("xz", 2, nearest=1), "osp")) == {"x": ["a"], "z": ["b"]}
-    assert "only the nearest 1" in reasons(two_servers("yx", 1, nearest=1), "osp")[0]
+    assert (
+        "only the nearest 1"
+        in reasons(two_servers("xy", 1, nearest=1) | {"latency": NEAR}, "osp")[0]
+    )
 
 
 @pytest.mark.parametrize("method", ["gsp", "osp"])

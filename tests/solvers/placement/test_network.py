@@ -35,9 +35,14 @@ def test_every_search_agrees(rtts_ms, edges, bound):
     def merit(path):
         return path and (len(path), network.rtt_ms(place, path))
 
-    fastest = [(r.rtt_ms, o) for o, name in enumerate(SERVERS) if (r := router.fastest(name))]
-    nearest = network.nearest(place, np.arange(len(SERVERS)), 2)
-    assert [item for item in nearest if item[0] < np.inf] == sorted(fastest)[:2]
+    fastest = [r.rtt_ms if (r := router.fastest(name)) else np.inf for name in SERVERS]
+    assert network.fastest_ms(place).tolist() == fastest
+    distance = [
+        (0, latency["z"][n]) if n in latency["z"] else (1, ms)
+        for n, ms in zip(SERVERS, fastest, strict=True)
+    ]
+    servers = np.arange(len(SERVERS))
+    assert network.nearest(place, servers, 2) == sorted(servers, key=distance.__getitem__)[:2]
 
     for host, name in enumerate(SERVERS):
         live = router.route(name, bound)

@@ -4,22 +4,23 @@ from overlane.solvers.kind import SolverRun
 from overlane.solvers.placement.consolidation import consolidate
 from overlane.solvers.placement.heuristics import place_by_gsp, place_by_osp
 from overlane.solvers.placement.ilp import ilp_fits, solve_ilp
+from overlane.solvers.placement.ordering import in_content_order
 from overlane.solvers.placement.problem import Placement, PlacementResult
 from overlane.solvers.placement.search import Search
 from overlane.solvers.placement.solution import Solution
 
 SMALL_ILP_VARIABLES = 300  # up to here the ILP alone is quickest
 # A step gets at most this much work for each second that is left, so that it can finish.
-GSP_PAIRS_PER_S = 20_000  # of a request and a server
 LP_EDGES_PER_S = 1000
 ILP_VARIABLES_PER_S = 500
 REPLAN_VARIABLES_PER_S = 1500  # today's lanes are a good start, and max_moves prunes
 
 
+@in_content_order
 def auto(problem: Placement, run: SolverRun) -> PlacementResult:
-    search = Search(problem, run)
+    search = Search(problem, run, first=place_by_osp)
+    search.try_greedy(place_by_gsp)
     for step in (
-        _run_gsp_and_osp,
         _consolidate_kept_lanes,
         _run_ilp_if_small,
         _run_relaxations,
@@ -29,15 +30,6 @@ def auto(problem: Placement, run: SolverRun) -> PlacementResult:
         if not search.done:
             step(search)
     return search.result()
-
-
-def _run_gsp_and_osp(search: Search) -> None:
-    pairs = len(search.requests) * len(search.data.servers)
-    affordable = pairs <= GSP_PAIRS_PER_S * search.run.remaining_s
-    for place in (place_by_osp, place_by_gsp) if affordable else (place_by_osp,):
-        solution = search.start.copy()
-        place(solution, search.run)
-        search.offer(solution)
 
 
 def _consolidate_kept_lanes(search: Search, solution: Solution | None = None) -> None:

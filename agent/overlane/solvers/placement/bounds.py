@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 
-from overlane.policy.selection import TOLERANCE
 from overlane.solvers.kind import Floats, Indices, SolverRun
 from overlane.solvers.placement.data import ProblemData
 from overlane.solvers.placement.scaling import integer_objective
@@ -78,7 +77,7 @@ def pooled_bound(start: Solution, requests: list[int]) -> float:
             order = np.flatnonzero(spends)[np.argsort(-data.gain[spends] / need[spends])]
         spent = np.cumsum([0, *(need * count)[order]])
         value = np.cumsum([(data.gain * count)[~spends].sum(), *(data.gain * count)[order]])
-        pooled = np.minimum(np.cumsum(np.sort(limits)[::-1] + TOLERANCE), spent[-1])
+        pooled = np.minimum(np.cumsum(np.sort(limits)[::-1]), spent[-1])
         earned = np.minimum(earned, np.interp(pooled, spent, value))
     earned = integer_objective(data).round_down(earned)
     values = np.append(0, earned) - data.server_cost * np.arange(len(earned) + 1)

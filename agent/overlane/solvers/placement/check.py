@@ -8,6 +8,7 @@ from itertools import pairwise
 from overlane.solvers.placement.problem import Client, PlacedLane, Placement, PlacementResult
 
 TOLERANCE = 1e-7  # relative, so that it holds in any unit
+EXACT = 1e-13  # as TOLERANCE, for what a method must accept rather than what it may
 
 Loads = dict[tuple[str, str, str], float]  # by (server or client, its name, resource)
 
@@ -46,8 +47,8 @@ def loads_of(problem: Placement, lanes: Sequence[PlacedLane]) -> Loads:
     return loads
 
 
-def _over(amount: float, limit: float | None) -> bool:
-    return limit is not None and amount > limit * (1 + TOLERANCE)
+def _over(amount: float, limit: float | None, tolerance: float = TOLERANCE) -> bool:
+    return limit is not None and amount > limit * (1 + tolerance)
 
 
 class _Checker:
@@ -101,10 +102,12 @@ class _Checker:
         elif _over(rtt_ms, service.max_rtt_ms):
             yield f"{what} takes {rtt_ms:g} ms, more than its SLA allows"
 
-    def capacities(self, lanes: Sequence[PlacedLane]) -> Iterator[str]:
+    def capacities(
+        self, lanes: Sequence[PlacedLane], tolerance: float = TOLERANCE
+    ) -> Iterator[str]:
         for (owner, name, resource), load in loads_of(self._problem, lanes).items():
             limit = getattr((self._servers if owner == "server" else self._clients)[name], resource)
-            if _over(load, limit):
+            if _over(load, limit, tolerance):
                 yield f"{owner} {name} spends {load:g} {resource}, and has {limit:g}"
 
     def instances(self, result: PlacementResult) -> Iterator[str]:
@@ -154,11 +157,12 @@ class _Checker:
                 lane = PlacedLane(
                     client=client.name, service=name, node=node, path=path, rtt_ms=rtt_ms
                 )
-                if not any(self.lane(lane)):
+                too_far = _over(rtt_ms, self._services[name].max_rtt_ms, EXACT)
+                if not (too_far or any(self.lane(lane))):
                     lanes.append(lane)
         hosts = Counter(name for name, _ in {(lane.service, lane.node) for lane in lanes})
         crowded = any(_over(n, self._services[name].max_instances) for name, n in hosts.items())
-        return [] if crowded or any(self.capacities(lanes)) else lanes
+        return [] if crowded or any(self.capacities(lanes, EXACT)) else lanes
 
     def _rtt_ms(self, client: Client, servers: Iterable[str]) -> float:
         latency, total_ms = self._problem.latency, 0.0

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 
-from overlane.policy.selection import TOLERANCE
 from overlane.solvers.engine.linear import Program
 from overlane.solvers.kind import Floats, Indices, SolverRun
 from overlane.solvers.placement.relaxation import Coverage, best_pattern, server_classes
@@ -130,7 +129,7 @@ class ColumnGeneration:
         class_of = classes.repeat(max(2, min(500, CELLS_PER_ROUND // len(profit) // len(classes))))
         servers, rows = self._first[class_of], np.arange(len(class_of))
         lane, instance = data.lane_need[wanted].T[:, None], data.instance_need[wanted].T[:, None]
-        room = np.minimum(data.limits[servers].T[:, :, None], 1e30) + TOLERANCE / 2
+        room = np.clip(data.limits[servers].T[:, :, None], 1e-20, 1e30)  # it is divided by
         allowed = np.minimum(self._coverage.most_lanes[wanted][:, servers].T, self._demand[wanted])
         held = np.zeros(allowed.shape)  # by draw and service; the others have resources first
         weight = random.exponential(size=room.shape) ** 2

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from overlane.model.resources import Resources
-from overlane.policy.selection import TOLERANCE, fits, missing_labels, need_at_host
+from overlane.policy.selection import missing_labels, need_at_host
 from overlane.solvers.kind import Floats, Mask, or_infinity
 from overlane.solvers.placement.network import ANY_RTT_MS, Network
 from overlane.solvers.placement.problem import Placement
+from overlane.solvers.placement.rounding import ROUNDING, fits, ranks
 
 
 class Request(NamedTuple):
@@ -33,14 +34,15 @@ class ProblemData:
         self.servers = servers = problem.servers
         self.network = Network(problem)
         self.limits: Floats = np.array([server.limits for server in servers]).reshape(-1, 4)
+        self.limits *= 1 + ROUNDING  # so that an exact fit survives rounding, at any magnitude
         self.lane_need: Floats = np.array([s.host_need for s in services]).reshape(-1, 4)
         self.instance_need: Floats = np.array([s.instance_need for s in services]).reshape(-1, 4)
         self.relay_need: Floats = np.array([s.relay_need for s in services]).reshape(-1, 4)
         self.host_needs = [(need_at_host(s, False), need_at_host(s, True)) for s in services]
-        self.bound_ms = [s.max_rtt_ms + TOLERANCE if s.max_rtt_ms else ANY_RTT_MS for s in services]
+        self.bound_ms = [(s.max_rtt_ms or ANY_RTT_MS) * (1 + ROUNDING) for s in services]
         self.max_instances = [or_infinity(service.max_instances) for service in services]
         self.max_moves = or_infinity(problem.max_moves)
-        self.may_host = self._capabilities()
+        self.may_host = capabilities(problem)
         self.most_lanes = self._most_lanes()
         self.can_host: Mask = self.most_lanes > 0
 
@@ -53,7 +55,7 @@ class ProblemData:
         @cache
         def binding(wants: tuple[str, ...], *link_mbps: float | None) -> Resources | None:
             needs = (services[service_index[name]].client_need for name in wants)
-            limits = Resources(0, 0, *map(or_infinity, link_mbps))
+            limits = Resources(0, 0, *map(or_infinity, link_mbps)).times(1 + ROUNDING)
             return None if fits(reduce(Resources.plus, needs, Resources()), limits) else limits
 
         for c, client in enumerate(problem.clients):
@@ -74,8 +76,9 @@ class ProblemData:
 
     def services_by_weighted_demand(self) -> list[int]:
         """The order of algorithms 1 and 2: by priority times requests, the largest first."""
-        weights = [s.priority * n for s, n in zip(self.services, self.demand, strict=True)]
-        return sorted(range(len(weights)), key=lambda s: -weights[s])
+        weights = np.array([service.priority for service in self.services]) * self.demand
+        order: list[int] = np.argsort(-ranks(weights), kind="stable").tolist()
+        return order
 
     def in_reach(self, place: int, service: int) -> Mask:
         """The servers that could serve a request if it were the only one."""
@@ -94,26 +97,27 @@ class ProblemData:
         limits = self.client_limits.get(request.client)
         return limits is None or fits(self.services[request.service].client_need, limits)
 
-    def _capabilities(self) -> Mask:
-        """R of equation 2, by service and server."""
-        by_labels: dict[frozenset[tuple[str, str]], list[bool]] = {}
-        may_host = np.zeros((len(self.services), len(self.servers)), bool)
-        for o, server in enumerate(self.servers):
-            if server.role == "server":
-                key = frozenset(server.labels.items())
-                if key not in by_labels:
-                    by_labels[key] = [not missing_labels(s, server.labels) for s in self.services]
-                may_host[:, o] = by_labels[key]
-        return may_host
-
     def _most_lanes(self) -> Floats:
         """By service and server, how many lanes fit if nothing else is there."""
         most = np.zeros(self.may_host.shape)
         for s, lane in enumerate(self.lane_need):
-            room = self.limits - self.instance_need[s] + TOLERANCE
+            room = self.limits - self.instance_need[s]
             possible = self.may_host[s] & (room >= lane).all(axis=1) & (self.max_instances[s] > 0)
             most[s, possible] = lanes_within(room[possible], lane)
         return most
+
+
+def capabilities(problem: Placement) -> Mask:
+    """R of equation 2, by service and server."""
+    by_labels: dict[frozenset[tuple[str, str]], list[bool]] = {}
+    may_host = np.zeros((len(problem.services), len(problem.servers)), bool)
+    for o, server in enumerate(problem.servers):
+        if server.role == "server":
+            key = frozenset(server.labels.items())
+            if key not in by_labels:
+                by_labels[key] = [not missing_labels(s, server.labels) for s in problem.services]
+            may_host[:, o] = by_labels[key]
+    return may_host
 
 
 def lanes_within(room: Floats, lane: Floats) -> Floats:
@@ -121,5 +125,5 @@ def lanes_within(room: Floats, lane: Floats) -> Floats:
     spent = lane > 0
     with np.errstate(over="ignore"):
         shares = (room[..., spent] / lane[spent]).min(axis=-1, initial=1e9)
-    lanes: Floats = np.floor(shares * (1 + 1e-12))
+    lanes: Floats = np.floor(shares * (1 + ROUNDING))
     return lanes

@@ -12,11 +12,13 @@ from overlane.policy.selection import rank
 from overlane.solvers.kind import Mask, SolverRun
 from overlane.solvers.placement.bounds import pooled_bound, servable
 from overlane.solvers.placement.data import ProblemData
+from overlane.solvers.placement.ordering import in_content_order
 from overlane.solvers.placement.problem import Placement, PlacementResult
 from overlane.solvers.placement.result import OUT_OF_TIME, final_step, result_of, search_run
 from overlane.solvers.placement.solution import Solution
 
 
+@in_content_order
 def gsp(problem: Placement, run: SolverRun) -> PlacementResult:
     """GSP refuses a request that would still fit only when time runs out."""
     return _result_by(problem, run, place_by_gsp, OUT_OF_TIME)
@@ -59,30 +61,26 @@ def _candidates(solution: Solution, s: int, waiting: list[int], run: SolverRun) 
     return candidates
 
 
+@in_content_order
 def osp(problem: Placement, run: SolverRun) -> PlacementResult:
     reason = f"a farther server has room, but osp tries only the nearest {problem.nearest}"
     return _result_by(problem, run, place_by_osp, reason)
 
 
 def place_by_osp(solution: Solution, run: SolverRun) -> None:
-    """Algorithm 2, as an ingress runs it: among the nearest servers that may host the service."""
+    """Algorithm 2. A server counts among the nearest even if it may not host the service."""
     data = solution.data
-    nearest_to: dict[bytes, dict[int, list[tuple[float, int]]]] = {}
+    servers = np.flatnonzero([server.role == "server" for server in data.servers])
+    nearest_to = cache(lambda place: data.network.nearest(place, servers, data.problem.nearest))
     for s in data.services_by_weighted_demand():
-        hosts = np.flatnonzero(data.may_host[s])
-        known = nearest_to.setdefault(data.may_host[s].tobytes(), {})
         running = set(np.flatnonzero(solution.lanes[s]).tolist())
-        bound_ms = data.bound_ms[s]
         full: set[int] = set()  # room only shrinks, so these need no second look
         for r in data.of_service[s]:
             if run.over:
                 return
             if r in solution.paths or not solution.client_has_room(r):
                 continue
-            place = data.requests[r].place
-            if place not in known:
-                known[place] = data.network.nearest(place, hosts, data.problem.nearest)
-            nearest = [o for ms, o in known[place] if ms <= bound_ms and o not in full]
+            nearest = [o for o in nearest_to(data.requests[r].place) if o not in full]
             for host in rank(nearest, running.__contains__, solution.hosted.__getitem__):
                 if not solution.has_room(s, host):
                     full.add(host)

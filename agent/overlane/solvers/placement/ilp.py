@@ -7,6 +7,7 @@ import numpy as np
 
 from overlane.solvers.kind import SolverRun
 from overlane.solvers.placement.network import Path, minimal_paths
+from overlane.solvers.placement.ordering import in_content_order
 from overlane.solvers.placement.problem import Placement, PlacementResult
 from overlane.solvers.placement.result import EPSILON
 from overlane.solvers.placement.search import Search
@@ -18,6 +19,7 @@ RequestType = tuple[int, int]  # a place and a service: such requests have the s
 Paths = dict[RequestType, tuple[Path, ...]]
 
 
+@in_content_order
 def ilp(problem: Placement, run: SolverRun) -> PlacementResult:
     search = Search(problem, run)
     if not search.done:
@@ -95,7 +97,7 @@ def _paths_to(
     search: Search, key: RequestType, hosts: list[int], limit: int
 ) -> Iterator[tuple[list[Path], bool]]:
     data, (place, s) = search.data, key
-    relays = data.network.relays & (data.limits + 1e-9 >= data.relay_need[s]).all(axis=1)
+    relays = data.network.relays & (data.limits >= data.relay_need[s]).all(axis=1)
     for host in hosts:
         yield minimal_paths(data.network, place, host, data.bound_ms[s], relays, limit)
 

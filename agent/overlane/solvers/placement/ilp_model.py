@@ -10,7 +10,6 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from overlane.policy.selection import TOLERANCE
 from overlane.solvers.engine import sat
 from overlane.solvers.placement.data import lanes_within
 from overlane.solvers.placement.network import Path
@@ -159,7 +158,7 @@ class _ModelBuilder:
                 self.model.add(count <= most * used)
         for s, terms in self._hosted[server].items():
             service, running = data.services[s], base.runs(s, server)
-            room = base.free[server] - (0 if running else data.instance_need[s]) + 2 * TOLERANCE
+            room = base.free[server] - (0 if running else data.instance_need[s])
             most = int(lanes_within(room, data.lane_need[s])) if room.min() >= 0 else 0
             most = min(most, sum(term.most for term in terms))
             lanes = self._variable(most, self._hinted_hosts[s, server])
@@ -236,8 +235,6 @@ class _ModelBuilder:
             terms = [term for term in load if term.need[k]]
             if sum(term.need[k] * term.most for term in terms) <= room:
                 continue
-            # What cannot fit even once needs no more digits than it takes to say so.
-            needs = [min(term.need[k], 2 * room + 1e-6) for term in terms]
-            row, row_room = integer_row(needs, room)
+            row, row_room = integer_row([term.need[k] for term in terms], room)
             spent = sat.Expression.weighted_sum([term.variable for term in terms], row)
             self.model.add(spent <= (row_room if used is None else row_room * used))

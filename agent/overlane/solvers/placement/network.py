@@ -12,10 +12,12 @@ import numpy as np
 
 from overlane.solvers.kind import Floats, Indices, Mask
 from overlane.solvers.placement.problem import Placement
+from overlane.solvers.placement.rounding import ROUNDING, first_least, least
 
 Path = tuple[int, ...]  # the relays, then the host
 
 ANY_RTT_MS = 1e300  # finite, so that a missing link is still too slow
+FIRST_BATCH = 16  # relays; fewer means more calls of NumPy, and more relaxes some twice
 MAX_STEPS = 4000  # minimal paths can be exponentially many; past this the list is incomplete
 
 
@@ -57,25 +59,21 @@ class Network:
 
     def fastest_ms(self, place: int) -> Floats:
         """To each server, if every relay had bandwidth to spare."""
-        if place not in self._fastest:
-            self._fastest[place] = self.layers(place, self._relay_sites, ANY_RTT_MS)[-1]
-        return self._fastest[place][self.site]
+        return self._fastest_to_sites(place)[self.site]
 
     def searched(self, place: int) -> bool:
         """Whether `fastest_ms` costs nothing."""
         return place in self._fastest or not self.relays.any()
 
-    def nearest(self, place: int, among: Indices, count: int) -> list[tuple[float, int]]:
-        """The servers with the fastest paths, nearest first, each after its round trip."""
-        sites = self.site[among]
-        radius_ms = ANY_RTT_MS
-        if len(among) > count:
-            # A path to one of the nearest never strays farther than the last of them.
-            radius_ms = np.partition(self.link_ms[place][sites], count - 1)[count - 1]
-        rtt_ms = self.layers(place, self._relay_sites, radius_ms)[-1][sites]
-        near = (rtt_ms <= radius_ms).nonzero()[0]
-        near = near[rtt_ms[near].argsort(kind="stable")[:count]]
-        return list(zip(rtt_ms[near].tolist(), among[near].tolist(), strict=True))
+    def nearest(self, place: int, among: Indices, count: int) -> list[int]:
+        """Line 17 of algorithm 2. Servers with no direct link come last, by their fastest path."""
+        rtt_ms = self.link_ms[place][self.site[among]]
+        linked = np.isfinite(rtt_ms)
+        nearest = among[linked][least(rtt_ms[linked], count)].tolist()
+        if len(nearest) < min(count, len(among)):
+            others = among[~linked]
+            nearest += others[least(self.fastest_ms(place)[others], count - len(nearest))].tolist()
+        return list(nearest)
 
     def layers(self, place: int, relay_sites: Mask, bound_ms: float) -> list[Floats]:
         """Bellman-Ford: item k has each site's best round trip through at most k relays."""
@@ -83,20 +81,50 @@ class Network:
         improved = relay_sites
         while len(via := (improved & (layers[-1] < bound_ms)).nonzero()[0]):
             best_ms = layers[-1]
-            relayed_ms = self.link_ms[via]
-            relayed_ms += best_ms[via, None]
-            layers.append(np.minimum(best_ms, relayed_ms.min(axis=0)))
+            layers.append(np.minimum(best_ms, self._relayed_ms(best_ms, via)))
             improved = relay_sites & (layers[-1] < best_ms)
         return layers
 
     def reaches(self, place: int, hosts: Indices, bound_ms: float, relays: Mask) -> Mask:
         """For each of the hosts, whether some path to it is within the bound."""
-        sites = self.site[hosts]
-        reached: Mask = self.link_ms[place][sites] <= bound_ms
-        known_ms = self._fastest.get(place)
-        if (~reached if known_ms is None else ~reached & (known_ms[sites] <= bound_ms)).any():
-            reached = self.layers(place, self.sites_of(relays), bound_ms)[-1][sites] <= bound_ms
+        doubtful = sites = self.site[hosts]
+        for step, best_ms in enumerate(self._improving(place, self.sites_of(relays), bound_ms)):
+            doubtful = doubtful[best_ms[doubtful] > bound_ms]
+            if len(doubtful) and (step or place in self._fastest):
+                # It takes a whole search to show that no path exists, so one is kept for that.
+                doubtful = doubtful[self._fastest_to_sites(place)[doubtful] <= bound_ms]
+            if not len(doubtful):
+                break
+        reached: Mask = best_ms[sites] <= bound_ms
         return reached
+
+    def _fastest_to_sites(self, place: int) -> Floats:
+        if place not in self._fastest:
+            *_, self._fastest[place] = self._improving(place, self._relay_sites, ANY_RTT_MS)
+        return self._fastest[place]
+
+    def _improving(self, place: int, relay_sites: Mask, bound_ms: float) -> Iterator[Floats]:
+        """Ever shorter round trips to each site, until those within the bound are the shortest.
+
+        It is Dijkstra's search in batches. The nearest relays come first, and often settle it.
+        """
+        yield (best_ms := self.link_ms[place])
+        waiting, batch = relay_sites & (best_ms <= bound_ms), FIRST_BATCH
+        while len(via := waiting.nonzero()[0]):
+            if len(via) > batch:
+                via = via[best_ms[via].argpartition(batch)[:batch]]
+            relayed_ms = self._relayed_ms(best_ms, via)
+            waiting[via] = False
+            waiting |= relay_sites & (relayed_ms < best_ms) & (relayed_ms <= bound_ms)
+            yield (best_ms := np.minimum(best_ms, relayed_ms))
+            batch *= 3
+
+    def _relayed_ms(self, best_ms: Floats, via: Indices) -> Floats:
+        """To each site, with one of these sites as the last relay."""
+        through_ms = self.link_ms[via]
+        through_ms += best_ms[via, None]
+        least_ms: Floats = through_ms.min(axis=0)
+        return least_ms
 
     def route(self, place: int, host: int, bound_ms: float, relays: Mask) -> Path | None:
         """The fewest hops within the bound, then the lowest round trip."""
@@ -113,7 +141,9 @@ class Network:
             layers = layers[:needed]
         path = [host]
         for best_ms in reversed(layers):
-            target = int(np.where(relay_sites, best_ms + self.link_ms[target], math.inf).argmin())
+            through_ms = np.where(relay_sites, best_ms + self.link_ms[target], math.inf)
+            through_ms[target] = math.inf
+            target = first_least(through_ms)
             path.append(int((relays & (self.site == target)).argmax()))
         return tuple(reversed(path))
 
@@ -136,7 +166,7 @@ def minimal_paths(
     link_ms, site = network.link_ms, network.site
     if link_ms[place, site[host]] <= bound_ms:
         return [(host,)], True
-    to_go_ms = network.fastest_ms(int(site[host])) * (1 - 1e-12)
+    to_go_ms = network.fastest_ms(int(site[host])) * (1 - ROUNDING)
     last_link_ms = network.direct_ms(int(site[host]))
     found: list[Path] = []
     sufficient: list[frozenset[int]] = []

@@ -8,6 +8,7 @@ from overlane.solvers.kind import Floats, Indices, SolverRun
 from overlane.solvers.placement.bounds import count_by_service
 from overlane.solvers.placement.data import ProblemData
 from overlane.solvers.placement.network import Path
+from overlane.solvers.placement.rounding import ranks
 from overlane.solvers.placement.solution import Solution
 
 
@@ -26,7 +27,7 @@ class Packer:
     def __init__(self, data: ProblemData, requests: list[int]) -> None:
         self._data = data
         self.efficiency = data.gain / np.maximum(lane_sizes(data, requests), 1e-100)
-        self._order = np.argsort(-self.efficiency, kind="stable").tolist()
+        self._order = np.argsort(-ranks(self.efficiency), kind="stable").tolist()
         self._requests: list[list[int]] = [[] for _ in data.services]
         for r in requests:
             self._requests[data.requests[r].service].append(r)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overlane.policy.selection import TOLERANCE
 from overlane.solvers.engine.linear import Program
 from overlane.solvers.kind import Floats, Indices, Mask
 from overlane.solvers.placement.bounds import count_by_service, fewest_hosts
@@ -141,7 +140,7 @@ def _add_capacity_rows(
     rows = program.rows((len(distinct), 4), upper=0)
     program.add(rows, distinct[:, None], -1)
     for need, variables in ((data.lane_need, lanes), (data.instance_need, runs)):
-        share = need[s] / (data.limits[server] + TOLERANCE)
+        share = need[s] / np.where(need[s] > 0, data.limits[server], 1)
         program.add(rows[which], variables[:, None], np.where(share > 1e-8, share, 0))
 
 

@@ -5,16 +5,19 @@ from functools import cache
 import numpy as np
 
 from overlane.model.resources import Resources
-from overlane.policy.selection import fits, missing_labels, need_at_host, shortfall
+from overlane.policy.selection import missing_labels, need_at_host
 from overlane.solvers.kind import SolverRun, status_of
 from overlane.solvers.placement.data import ProblemData
 from overlane.solvers.placement.problem import PlacedLane, PlacementResult, Refusal
+from overlane.solvers.placement.rounding import fits
 from overlane.solvers.placement.solution import Solution
 from overlane.solvers.units import BANDWIDTH, CPU, MEMORY, TIME
 
 OUT_OF_TIME = "time ran out before it was placed"
 EPSILON = 1e-12  # objectives this close differ only by rounding
 RESULT_S_PER_REQUEST = 1e-4  # reserved for building and checking the result
+NEGLIGIBLE = 1e-6  # room for less than this share of a need is reported as none
+DIMENSIONS = (CPU, MEMORY, BANDWIDTH, BANDWIDTH)  # of the four resources
 GRACE_S = 0.1  # what the final steps get even after an interrupt
 
 
@@ -63,7 +66,6 @@ class _RefusalReasons:
         self._data = solution.data
         self._run = run
         self._default_reason = default_reason
-        self._units = [run.units.in_file(1, each) for each in (CPU, MEMORY, BANDWIDTH, BANDWIDTH)]
         self._room = cache(solution.hosts_with_room)
         self._any_room = cache(lambda s: self._room(s).any())
         self._full = cache(self._why_full)
@@ -77,8 +79,7 @@ class _RefusalReasons:
             return reason
         if not solution.client_has_room(r):
             need = self._data.services[s].client_need
-            lack = shortfall(need, solution.client_free[client], self._units)
-            return f"the client's own link has {lack}"
+            return f"the client's own link has {self._lack(need, solution.client_free[client])}"
         if (place, s, now) not in self._known:
             if self._default_reason == OUT_OF_TIME and self._run.over:
                 return OUT_OF_TIME
@@ -141,11 +142,20 @@ class _RefusalReasons:
             f" and the SLA allows {allowed} ms{tail}"
         )
 
+    def _lack(self, need: Resources, free: Resources) -> str:
+        text = self._run.units.text
+        return "not enough " + " or ".join(
+            f"{name} (needs {text(needed, of)},"
+            f" {text(left if left > NEGLIGIBLE * needed else 0, of)} free)"
+            for name, needed, left, of in zip(need._fields, need, free, DIMENSIONS, strict=True)
+            if needed > left
+        )
+
     def _why_full(self, s: int, host: int) -> str:
         solution, service = self._solution, self._data.services[s]
         name, running = self._data.servers[host].name, solution.runs(s, host)
         need, free = need_at_host(service, running), Resources(*solution.free[host].tolist())
-        lacks = [] if fits(need, free) else [f"{name} has {shortfall(need, free, self._units)}"]
+        lacks = [] if fits(need, free) else [f"{name} has {self._lack(need, free)}"]
         if solution.instances[s] >= self._data.max_instances[s]:
             lacks.append(f"it may start no instance, as max_instances is {service.max_instances}")
         return f"no server in reach has room: {', and '.join(lacks)}"

@@ -12,12 +12,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from overlane.policy.selection import TOLERANCE
 from overlane.solvers.kind import Floats
 from overlane.solvers.placement.data import ProblemData
+from overlane.solvers.placement.rounding import ROUNDING
 
 MAX_WEIGHT = 10**8  # keeps the objective's sum within CP-SAT's 64 bits
-ROOM_DIGITS = 10  # significant digits of a capacity; more could overflow a constraint
+MAX_ROOM = 10**10  # a capacity as an integer; more could overflow a constraint
+MAX_DENOMINATOR = 10**4  # of the ratio of two needs; more would match ratios by chance
 
 
 @dataclass(frozen=True)
@@ -55,17 +56,31 @@ def integer_objective(data: ProblemData) -> IntegerObjective:
 
 
 def integer_row(needs: Sequence[float], room: float) -> tuple[list[int], int]:
-    """Integers for `sum(need × count) <= room`, where no need is much above the room."""
-    room += 2 * TOLERANCE + room * 1e-13  # what is left of a limit carries rounding errors
-    digits = ROOM_DIGITS - math.ceil(math.log10(room))
-    scaled = [_shifted(need, digits) for need in needs]
-    divisor = math.gcd(*scaled) or 1
-    return [need // divisor for need in scaled], int(room * 10.0**digits) // divisor
+    """Integers for `sum(need × count) <= room`. They depend on ratios, and so on no unit."""
+    fitting = frozenset(need for need in needs if need <= room)
+    if not fitting:
+        return [1] * len(needs), 0
+    widened = 1 + ROUNDING / 10  # for the rounding errors of the ratios
+    unit = _common_unit(fitting)
+    if unit is None or room > unit * MAX_ROOM:
+        unit = room / MAX_ROOM
+    whole = {need: math.floor(need / unit * widened) for need in fitting}
+    whole_room = math.floor(room / unit * widened)
+    return [whole.get(need, whole_room + 1) for need in needs], whole_room
 
 
 @lru_cache(4096)
-def _shifted(amount: float, digits: int) -> int:
-    return math.floor(_as_written(amount) * Fraction(10) ** digits)
+def _common_unit(amounts: frozenset[float]) -> float | None:
+    """The largest amount that all are multiples of, if their ratios are simple."""
+    smallest, parts = min(amounts), 1
+    for ratio in (amount / smallest for amount in amounts):
+        if ratio > MAX_ROOM:
+            return None
+        fraction = Fraction(ratio).limit_denominator(MAX_DENOMINATOR)
+        parts = math.lcm(parts, fraction.denominator)
+        if parts > MAX_ROOM or not math.isclose(ratio, fraction, rel_tol=ROUNDING / 100):
+            return None
+    return smallest / parts
 
 
 def _as_written(amount: float) -> Fraction:

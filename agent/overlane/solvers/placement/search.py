@@ -1,6 +1,7 @@
 """What `auto` and `ilp` share: the best solution and bound, and the last steps to a result."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,28 +17,33 @@ from overlane.solvers.placement.result import (
     result_of,
     search_run,
 )
+from overlane.solvers.placement.rounding import ROUNDING
 from overlane.solvers.placement.scaling import integer_objective
 from overlane.solvers.placement.solution import Solution
 
 RELAY_PENALTY_MS = 1e18  # so that any direct link within the SLA is better than a relay
 
+Greedy = Callable[[Solution, SolverRun], None]  # adds lanes to a solution
+
 
 class Search:
     """Holds the best solution and bound. It starts greedily, so it can stop at any time."""
 
-    def __init__(self, problem: Placement, run: SolverRun) -> None:
+    def __init__(self, problem: Placement, run: SolverRun, first: Greedy | None = None) -> None:
+        """`first` runs before all else, so that it gets as far as it would alone."""
         self.data = data = ProblemData(problem)
         self.run, self._whole_run = search_run(run, data), run
         self.scaled = integer_objective(data)
         self.start = self.best = Solution(data)
+        if first:
+            first(placed := self.start.copy(), self.run)
+            self.best = placed if placed.better_than(self.start) else self.start
         self.requests = servable(data, self.run)
         self.bound = pooled_bound(self.start, self.requests)
         self._most_earned = float(data.gain @ count_by_service(data, self.requests))
         self.solved_exactly = False  # the whole ILP is solved, so no step can improve on it
         self.packer = Packer(data, self.requests)
-        packed = self.start.copy()
-        self.packer.pack(packed, self.run)
-        self.offer(packed)
+        self.try_greedy(self.packer.pack)
 
     @property
     def proved(self) -> bool:
@@ -61,6 +67,12 @@ class Search:
         self.best = solution
         self.run.progress(solution.objective, self.bound)
         return better
+
+    def try_greedy(self, place: Greedy) -> None:
+        """From the kept lanes, unless the best solution is at the bound already."""
+        if self.bound - self.best.objective > EPSILON:
+            place(solution := self.start.copy(), self.run)
+            self.offer(solution)
 
     def tighten(self, bound: float) -> None:
         if self.scaled.exact and bound < self.bound:  # every objective is a multiple of the unit
@@ -122,7 +134,7 @@ def _swap_hosts(solution: Solution, s: int, lanes: list[int], run: SolverRun) ->
         saved_ms = length_ms[i] + length_ms - first_ms - second_ms
         saved_ms[np.maximum(first_ms, second_ms) > data.bound_ms[s]] = 0
         j = saved_ms.argmax()
-        if j != i and saved_ms[j] > 1e-6:
+        if j != i and saved_ms[j] > ROUNDING * (length_ms[i] + length_ms[j]):
             first, second = solution.remove(lanes[i]), solution.remove(lanes[j])
             solution.add(lanes[i], second[-1:])
             solution.add(lanes[j], first[-1:])

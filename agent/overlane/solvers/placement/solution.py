@@ -4,10 +4,10 @@ import copy
 
 import numpy as np
 
-from overlane.policy.selection import TOLERANCE, fits
 from overlane.solvers.kind import Floats, Mask
 from overlane.solvers.placement.data import ProblemData
 from overlane.solvers.placement.network import Path
+from overlane.solvers.placement.rounding import fits
 
 
 class Solution:
@@ -142,18 +142,19 @@ class Solution:
             self.client_free[client] = left.minus(need) if sign > 0 else left.plus(need)
 
     def _has_free(self, need: Floats) -> Mask:
-        enough = self.free >= need - TOLERANCE
+        enough = self.free >= need
         holds: Mask = enough[:, 0] & enough[:, 1] & enough[:, 2] & enough[:, 3]
         return holds
 
     def _keep_current_lanes(self) -> None:
-        """Direct lanes go first, so that relayed ones take only the bandwidth that is left."""
+        """Direct lanes go first, so that relayed ones take only what is left; then by priority."""
         data, network = self.data, self.data.network
+        priority = [service.priority for service in data.services]
         placed = [
-            (network.link_ms[place, network.site[now]] > data.bound_ms[s], r, now)
+            (network.link_ms[place, network.site[now]] > data.bound_ms[s], -priority[s], r, now)
             for r, (_, s, place, now) in enumerate(data.requests)
             if now is not None
         ]
-        for _, r, now in sorted(placed):
+        for _, _, r, now in sorted(placed):
             if self.admits(r, (now,)) and (path := self.route(r, now, prefer_used=True)):
                 self.add(r, path)
