@@ -2,47 +2,37 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
 from multiprocessing import get_context
+from random import Random
 from statistics import fmean, median
-from unittest.mock import patch
 
-from overlane.solvers import generate, solve
-from overlane.solvers.runner import load
+from overlane.solvers import solve
+from overlane.solvers.kind import OPTIMAL_GAP
+from tests.benchmarks.papers.placement_cases import PLANETLAB, changed, instance, served
 from tests.benchmarks.scoreboard import public_data
 
-PLANETLAB, SEATTLE = "latency/planetlab.tsv", "latency/seattle-seconds.tsv"
-
-
-@cache
-def latency_of(name):
-    source = {"file": str(public_data(name)), "unit": "s" if name == SEATTLE else "ms"}
-    return load({"kind": "placement", "latency": source})[1].latency
-
-
-def instance(seed, network=PLANETLAB, nearest=10, **options):
-    """A problem of the paper's generator. Each latency file is read once."""
-    if network and (path := public_data(network)):
-        with patch("overlane.solvers.placement.generator.read_latency") as read:
-            read.return_value = latency_of(network)
-            content = generate("placement", seed, latency=path, **options)
-        content["latency"] = latency_of(network)
-    else:
-        content = generate("placement", seed, **options)
-    return load(content | {"nearest": nearest})[1]
+LARGE = {"requests": 2500, "services": 20}
+TIGHT = {"max_rtt_ms": (40, 70, 100)}
+SHAPES = {
+    "uniform": {"servers": 15, "requests": 100},
+    "uniform, 40 servers": {"servers": 40, "requests": 200, "priorities": 3},
+    "clustered": {"clusters": 5, "requests": 250, "services": 20},
+    "light load": {"servers": 30, "requests": 60} | TIGHT,
+    "tight": {"servers": 15, "relays": 5, "requests": 80} | TIGHT,
+    "tight, 40 servers": {"servers": 40, "requests": 150, "priorities": 3} | TIGHT,
+    "tight, clustered": {"clusters": 8, "relays": 5, "requests": 300} | TIGHT,
+    "unequal": {"servers": 25, "requests": 150, "priorities": 3},
+    "uniform, 500 servers": {"servers": 500} | LARGE,
+    "tight, 50 clusters": {"clusters": 50} | LARGE | TIGHT,
+}
 
 
 def name_the_network(board):
     board.note(f"latencies: {'PlanetLab' if public_data(PLANETLAB) else 'synthetic stand-in'}")
 
 
-def served(results):
-    return round(fmean(len(result.lanes) for result in results), 1)
-
-
-def used(results):
-    nodes = ({name for lane in result.lanes for name in lane.path[1:]} for result in results)
-    return round(fmean(map(len, nodes)), 1)
+def mean_served(results):
+    return round(fmean(map(served, results)), 1)
 
 
 def proved(results):
@@ -53,7 +43,10 @@ def bench_quality(board):
     """15 servers and 100 requests, 10 seeds, against the bound that `ilp` proves."""
     name_the_network(board)
     runs = {
-        label: [solve(instance(seed, nearest=n), method, limit_s) for seed in range(10)]
+        label: [
+            solve(changed(instance(seed, PLANETLAB), nearest=n), method, limit_s)
+            for seed in range(10)
+        ]
         for label, method, n, limit_s in (
             ("ilp", "ilp", 10, 60),
             ("auto", "auto", 10, 5),
@@ -68,7 +61,7 @@ def bench_quality(board):
         losses = [round(100 * (1 - result.objective / best.bound), 9) for result, best in pairs]
         worst[label], times_s = max(losses), [result.seconds for result in results]
         figures = (fmean(losses), max(losses), median(times_s), max(times_s))
-        rows.append([label, served(results), proved(results), *(f"{x:.2f}" for x in figures)])
+        rows.append([label, mean_served(results), proved(results), *(f"{x:.2f}" for x in figures)])
     columns = ["method", "served", "proved", "mean loss %", "worst loss %", "median s", "worst s"]
     board.table(columns, rows)
     board.figure("auto's worst loss in 5 s", worst["auto"], "%", at_most=1)
@@ -77,20 +70,22 @@ def bench_quality(board):
 def bench_large(board):
     """500 servers and 2,500 requests, 3 seeds. Times leave out reading the problem."""
     name_the_network(board)
-    problems = [instance(seed, servers=500, requests=2500, services=20) for seed in range(3)]
+    problems = [instance(seed, PLANETLAB, servers=500, **LARGE) for seed in range(3)]
     runs = {m: [solve(problem, m, 20) for problem in problems] for m in ("osp", "gsp", "auto")}
     rows = []
     for method, results in runs.items():
         pairs = zip(results, runs["auto"], strict=True)
         gap = max(100 * (1 - result.objective / best.bound) for result, best in pairs)
         seconds = median(result.seconds for result in results)
-        rows.append([method, served(results), f"{gap:.2f}", f"{seconds:.2f}"])
+        rows.append([method, mean_served(results), f"{gap:.2f}", f"{seconds:.2f}"])
     board.table(["method", "served", "worst gap to auto's bound %", "median s"], rows)
     board.figure("auto's worst gap", max(100 * r.gap for r in runs["auto"]), "%", at_most=3)
 
 
 def _time_osp(servers, seeds):
-    problems = (instance(s, servers=servers, requests=5 * servers, services=20) for s in seeds)
+    problems = (
+        instance(s, PLANETLAB, servers=servers, requests=5 * servers, services=20) for s in seeds
+    )
     times_s = []
     for problem in problems:
         started_s = time.process_time()
@@ -112,69 +107,31 @@ def bench_osp(board):
     board.figure("peak memory of the larger", peak_mib, "MiB", at_most=1024)
 
 
-def bench_study_alpha(board):
-    """The paper's section 7.2: requests served / servers used, of 10 servers; 5 seeds."""
-    name_the_network(board)
-    alphas, rows, every = (0.2, 0.4, 0.5, 0.6, 0.8, 0.95), [], []
-    for requests in (25, 35, 50):
-        rows.append([requests])
-        for alpha in alphas:
-            problems = (instance(s, servers=10, requests=requests, alpha=alpha) for s in range(5))
-            every += (results := [solve(problem, "ilp", 5) for problem in problems])
-            rows[-1].append(f"{served(results)} / {used(results)}")
-    board.table(["requests", *(f"alpha {alpha}" for alpha in alphas)], rows)
-    board.note(f"proved optimal: {proved(every)}")
+def shaped(shape, seed, routing):
+    problem, draw = instance(seed, routing=routing, **SHAPES[shape]), Random(seed)
+    if shape != "unequal":
+        return problem
+    sizes = {"cpu": 1, "memory_mib": 4096, "in_mbps": 10, "out_mbps": 10}
+    servers = (
+        changed(server, **{k: round(size * draw.uniform(0.4, 2), 2) for k, size in sizes.items()})
+        for server in problem.servers
+    )
+    return changed(problem, servers=tuple(servers))
 
 
-def bench_study_nearest(board):
-    """Section 7.3: requests served / servers used by OSP[N], of 100 servers; 3 seeds."""
-    name_the_network(board)
-    counts, rows = (1, 4, 10, 20, 50, 100), []
-    for requests in (500, 1000, 1500):
-        problems = [instance(s, servers=100, requests=requests, services=50) for s in range(3)]
-        runs = [
-            [solve(p.model_copy(update={"nearest": n}), "osp") for p in problems] for n in counts
-        ]
-        rows.append([requests, *(f"{served(results)} / {used(results)}" for results in runs)])
-    board.table(["requests", *(f"N {n}" for n in counts)], rows)
-
-
-def bench_study_priorities(board):
-    """Section 7.5: % of each priority's requests served; 10 servers, 50 requests, 10 seeds."""
-    name_the_network(board)
-    problems = [instance(seed, servers=10, requests=50, priorities=3) for seed in range(10)]
-    rows = []
-    for method in ("ilp", "gsp", "osp"):
-        outcomes = {1: [], 2: [], 3: []}
-        for problem in problems:
-            priority = {service.name: service.priority for service in problem.services}
-            result = solve(problem, method, 10)
-            for share, answers in ((100, result.lanes), (0, result.refused)):
-                for answer in answers:
-                    outcomes[priority[answer.service]].append(share)
-        rows.append([method, *(round(fmean(shares)) for shares in outcomes.values())])
-    board.table(["method", "priority 1", "priority 2", "priority 3"], rows)
-
-
-def bench_study_routing(board):
-    """Section 7.6: requests served without and with relays, under SLAs of 100 to 200 ms."""
-    small = {"servers": 5, "relays": 2, "services": 5, "requests": 20}
-    large = {"servers": 150, "relays": 5, "services": 20, "requests": 500}
-    rows = []
-    for label, network in (("synthetic", None), ("PlanetLab", PLANETLAB), ("Seattle", SEATTLE)):
-        if network and not public_data(network):
-            board.note(f"{label} is skipped: no data")
-            continue
-        for method, size, seeds in (("ilp", small, 10), ("gsp", large, 3)):
-            problems = [
-                instance(s, network, max_rtt_ms=(100, 150, 200), **size) for s in range(seeds)
-            ]
-            direct = [solve(p.model_copy(update={"routing": False}), method, 10) for p in problems]
-            routed = [solve(problem, method, 10) for problem in problems]
-            gains = (
-                len(b.lanes) / max(len(a.lanes), 1) for a, b in zip(direct, routed, strict=True)
-            )
-            counts = (served(direct), served(routed), round(100 * (max(gains) - 1)))
-            rows.append([label, method, size["servers"], size["requests"], *counts])
-    columns = ["latencies", "method", "servers", "requests", "direct", "routed", "best gain %"]
-    board.table(columns, rows)
+def bench_shapes(board, limit_s=5):
+    """`auto` beside the best other method in the same time, with routing off and on."""
+    rows, beaten, overruns_s = [], 0, []
+    for seed, shape in enumerate(SHAPES):
+        for routing in (False, True):
+            problem = shaped(shape, seed, routing)
+            auto, *others = (solve(problem, m, limit_s) for m in ("auto", "ilp", "gsp", "osp"))
+            best = max(others, key=lambda result: result.objective)
+            lead = (auto.objective - best.objective) / abs(best.objective)
+            beaten += lead < -OPTIMAL_GAP
+            overruns_s += [result.seconds - limit_s for result in (auto, *others)]
+            figures = (f"{100 * lead:+.2f}", f"{100 * auto.gap:.2f}")
+            rows.append([shape, "on" if routing else "off", best.method, *figures])
+    board.table(["shape", "routing", "best other", "auto's lead %", "auto's gap %"], rows)
+    board.figure(f"cases of {len(rows)} in which auto is beaten", beaten, at_most=0)
+    board.figure(f"longest overrun of {limit_s} s", max(0, *overruns_s), "s", at_most=1)

@@ -79,6 +79,6 @@ def pooled_bound(start: Solution, requests: list[int]) -> float:
         value = np.cumsum([(data.gain * count)[~spends].sum(), *(data.gain * count)[order]])
         pooled = np.minimum(np.cumsum(np.sort(limits)[::-1]), spent[-1])
         earned = np.minimum(earned, np.interp(pooled, spent, value))
-    earned = integer_objective(data).round_down(earned)
+    earned = integer_objective(data, count).round_down(earned)
     values = np.append(0, earned) - data.server_cost * np.arange(len(earned) + 1)
     return float(values[fewest_hosts(start) :].max())

@@ -36,12 +36,13 @@ class IntegerObjective:
         return np.floor(earned / step + 1e-6) * step if self.exact and step else earned
 
 
-def integer_objective(data: ProblemData) -> IntegerObjective:
+def integer_objective(data: ProblemData, servable: Floats) -> IntegerObjective:
+    """`servable` counts requests by service. One that has none must not set the unit."""
     alpha = _as_written(data.problem.alpha)
     priorities = [_as_written(service.priority) for service in data.services]
     counts = data.demand.tolist()
     demand = sum(priority * n for priority, n in zip(priorities, counts, strict=True)) or 1
-    gain = [alpha * p / demand * bool(n) for p, n in zip(priorities, counts, strict=True)]
+    gain = [alpha * p / demand * bool(n) for p, n in zip(priorities, servable, strict=True)]
     server_cost = (1 - alpha) / max(len(data.servers), 1)
     terms = [term for term in (*gain, server_cost) if term] or [Fraction(1)]
     unit = Fraction(

@@ -33,14 +33,15 @@ class Search:
         """`first` runs before all else, so that it gets as far as it would alone."""
         self.data = data = ProblemData(problem)
         self.run, self._whole_run = search_run(run, data), run
-        self.scaled = integer_objective(data)
         self.start = self.best = Solution(data)
         if first:
             first(placed := self.start.copy(), self.run)
             self.best = placed if placed.better_than(self.start) else self.start
         self.requests = servable(data, self.run)
         self.bound = pooled_bound(self.start, self.requests)
-        self._most_earned = float(data.gain @ count_by_service(data, self.requests))
+        count = count_by_service(data, self.requests)
+        self.scaled = integer_objective(data, count)
+        self._most_earned = float(data.gain @ count)
         self.solved_exactly = False  # the whole ILP is solved, so no step can improve on it
         self.packer = Packer(data, self.requests)
         self.try_greedy(self.packer.pack)
