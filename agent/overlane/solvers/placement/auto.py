@@ -3,7 +3,7 @@
 from overlane.solvers.kind import SolverRun
 from overlane.solvers.placement.consolidation import consolidate
 from overlane.solvers.placement.heuristics import place_by_gsp, place_by_osp
-from overlane.solvers.placement.ilp import ilp_fits, solve_ilp
+from overlane.solvers.placement.ilp import Efforts, ilp_fits, solve_ilp
 from overlane.solvers.placement.ordering import in_content_order
 from overlane.solvers.placement.problem import Placement, PlacementResult
 from overlane.solvers.placement.search import Search
@@ -32,6 +32,10 @@ def auto(problem: Placement, run: SolverRun) -> PlacementResult:
     return search.result()
 
 
+def _ilp_can_finish(search: Search) -> bool:
+    return ilp_fits(search, ILP_VARIABLES_PER_S * search.run.remaining_s)
+
+
 def _consolidate_kept_lanes(search: Search, solution: Solution | None = None) -> None:
     if search.start.kept:
         search.offer(consolidate(solution or search.best, search.run.share(1 / 4)))
@@ -39,7 +43,7 @@ def _consolidate_kept_lanes(search: Search, solution: Solution | None = None) ->
 
 def _run_ilp_if_small(search: Search) -> None:
     if ilp_fits(search, SMALL_ILP_VARIABLES):
-        solve_ilp(search, search.run.remaining_s / 2)
+        solve_ilp(search, search.run.remaining_s * 0.45, {"lean": 1})
 
 
 def _run_ilp_if_replanning(search: Search) -> None:
@@ -58,7 +62,8 @@ def _run_relaxations(search: Search) -> None:
     if (coverage := coverage_of(search)) is None:
         return
     if not search.start.kept:
-        search.offer(solve_by_patterns(search, coverage, search.run.remaining_s / 3))
+        share = 1 / 8 if _ilp_can_finish(search) else 1 / 3
+        search.offer(solve_by_patterns(search, coverage, share * search.run.remaining_s))
     for edges in (0, int(LP_EDGES_PER_S * search.run.remaining_s)):
         if search.done:
             return
@@ -77,11 +82,14 @@ def _alternate_lns_and_ilp(search: Search) -> None:
 
     lns = LargeNeighbourhoodSearch(search)
     stall_limit = 10 + len(search.data.servers)
+    # One long search proves more than several short ones. A small model has had its lean one.
+    efforts: Efforts = {"full": 1} if ilp_fits(search, SMALL_ILP_VARIABLES) else {"lean": 1}
     while not search.done:
-        fits = ilp_fits(search, ILP_VARIABLES_PER_S * search.run.remaining_s)
-        lns.improve(stall_limit, search.run.remaining_s / (2 if fits else 1))
+        fits = _ilp_can_finish(search)
+        lns.improve(stall_limit, search.run.remaining_s / (4 if fits else 1))
         if fits and not search.done:
-            solve_ilp(search, search.run.remaining_s * 0.75)
+            solve_ilp(search, search.run.remaining_s * 0.65, efforts)
+            efforts = {"full": 1}
         elif search.proved:
             return
         stall_limit *= 4

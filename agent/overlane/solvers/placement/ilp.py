@@ -1,7 +1,8 @@
 """The `ilp` method: chooses the hosts and paths of the exact model, as many as time allows."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +13,18 @@ from overlane.solvers.placement.problem import Placement, PlacementResult
 from overlane.solvers.placement.result import EPSILON
 from overlane.solvers.placement.search import Search
 
+if TYPE_CHECKING:
+    from overlane.solvers.engine.sat import Effort
+
+SPARE_PATHS = 0.5  # for each host, beyond its first; with more, a smaller model is tried first
 CHOICES_PER_S = 3000  # so that building and presolving leave time to search
 MAX_CHOICES = 300_000  # caps the model's memory, however long the time limit is
 
 RequestType = tuple[int, int]  # a place and a service: such requests have the same paths
 Paths = dict[RequestType, tuple[Path, ...]]
+Efforts = Mapping["Effort", float]  # in turn, each with its share of the time left
+
+EVERY_EFFORT: Efforts = {"lean": 0.4, "full": 1.0}
 
 
 @in_content_order
@@ -36,8 +44,8 @@ def ilp_fits(search: Search, variables: float) -> bool:
     return True
 
 
-def solve_ilp(search: Search, time_limit_s: float) -> None:
-    """First with relays free of charge, which is smaller and often settles it; then exactly.
+def solve_ilp(search: Search, time_limit_s: float, efforts: Efforts = EVERY_EFFORT) -> None:
+    """Exactly. If paths are many, first with relays free of charge, which often settles it.
 
     A model with hosts or paths cut, for lack of time, improves the solution but not the bound.
     """
@@ -46,7 +54,7 @@ def solve_ilp(search: Search, time_limit_s: float) -> None:
     data, group_counts = search.data, _group_counts(search)
     keep = None if ilp_fits(search, budget) else max(1, budget // sum(group_counts.values()))
     hosts: dict[RequestType, list[int]] = {}
-    direct = all_hosts = True
+    all_hosts = True
     for place, s in group_counts:
         if step.over:
             return
@@ -54,16 +62,16 @@ def solve_ilp(search: Search, time_limit_s: float) -> None:
         if keep and len(reach) > keep:
             reach = reach[np.argsort(data.network.fastest_ms(place)[reach])[:keep]]
             all_hosts = False
-        direct &= bool(data.in_direct_reach(place, s)[reach].all())
         hosts[place, s] = reach.tolist()
 
     paths: Paths
-    if direct or all_hosts:
+    if (few := _paths_if_few(search, hosts, step)) is not None:
+        search.solved_exactly = _solve(search, few, step, efforts, all_hosts) and all_hosts
+        return
+    if all_hosts:
         paths = {key: tuple((host,) for host in each) for key, each in hosts.items()}
-        share = 1 if direct else 0.3
-        proved = _solve(search, paths, step.share(share), all_hosts)
-        search.solved_exactly = proved and all_hosts and direct
-        if direct or search.done:
+        _solve(search, paths, step.share(0.3), efforts, is_relaxation=True)
+        if search.done:
             return
 
     paths, all_paths = {}, all_hosts
@@ -79,7 +87,7 @@ def solve_ilp(search: Search, time_limit_s: float) -> None:
         paths[key] = tuple(found)
         budget -= len(found) * group_counts[key]
         waiting -= group_counts[key]
-    proved = _solve(search, paths, step, all_paths)
+    proved = _solve(search, paths, step, efforts, all_paths)
     search.solved_exactly = proved and all_paths
 
 
@@ -93,6 +101,23 @@ def _group_counts(search: Search) -> Counter[RequestType]:
     return Counter((place, s) for place, s, _, _ in groups)
 
 
+def _paths_if_few(
+    search: Search, hosts: dict[RequestType, list[int]], step: SolverRun
+) -> Paths | None:
+    """Every path to these hosts, unless that is far more than one for each."""
+    spare = int(SPARE_PATHS * sum(map(len, hosts.values())))
+    paths: Paths = {}
+    for key, each in hosts.items():
+        found: list[Path] = []
+        for some, complete in _paths_to(search, key, each, spare + 1):
+            found += some
+            spare -= len(some) - 1
+            if step.over or spare < 0 or not complete:
+                return None
+        paths[key] = tuple(found)
+    return paths
+
+
 def _paths_to(
     search: Search, key: RequestType, hosts: list[int], limit: int
 ) -> Iterator[tuple[list[Path], bool]]:
@@ -102,8 +127,10 @@ def _paths_to(
         yield minimal_paths(data.network, place, host, data.bound_ms[s], relays, limit)
 
 
-def _solve(search: Search, paths: Paths, step: SolverRun, is_relaxation: bool) -> bool:
-    from overlane.solvers.engine.sat import Effort  # imported late: OR-Tools is slow to load
+def _solve(
+    search: Search, paths: Paths, step: SolverRun, efforts: Efforts, is_relaxation: bool
+) -> bool:
+    # Imported late, because OR-Tools is slow to load.
     from overlane.solvers.placement.ilp_model import solve_model
 
     choices = {}
@@ -113,7 +140,6 @@ def _solve(search: Search, paths: Paths, step: SolverRun, is_relaxation: bool) -
         # The best solution so far must remain possible, whatever was cut.
         if not is_relaxation and (path := search.best.paths.get(r)) and path not in choices[r]:
             choices[r] += (path,)
-    efforts: dict[Effort, float] = {"lean": 0.4, "full": 1.0}  # shares of the time left
     for effort, share in efforts.items():
         outcome = solve_model(search, choices, share * step.remaining_s, effort, is_relaxation)
         search.offer(outcome.solution)
