@@ -3,7 +3,8 @@
 import pytest
 
 from overlane.solvers import generate, solve
-from tests.solvers.placement.cases import METHODS, brute_force, paths_of, problem, tiny
+from overlane.solvers.placement.scaling import integer_row
+from tests.solvers.placement.cases import METHODS, brute_force, mixed, paths_of, problem, tiny
 
 
 @pytest.mark.parametrize("seed", range(100))
@@ -88,3 +89,43 @@ def test_with_no_time_there_is_still_a_true_answer(method):
     assert len(result.lanes) + len(result.refused) == 100
     if method in ("gsp", "osp"):
         assert "time ran out" in result.refused[0].reason
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_amounts_far_apart_and_near_fits_make_no_bound_false(seed):
+    content = mixed(seed)
+    best, _ = brute_force(content)
+    for method in METHODS:
+        result = solve(content, method)
+        assert result.bound >= best - 1e-11
+        if method in ("auto", "ilp"):
+            assert result.status == "optimal"
+            # An answer may gain from a need that is under 1e-12 of a limit, which is rounding.
+            assert best * (1 - 1e-4) - 1e-11 <= result.objective
+            if result.objective > best + 1e-11:
+                assert result.objective <= brute_force(content, slack=2e-12)[0] + 1e-11
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_small_need_counts_beside_needs_of_1e12(method):
+    lanes = {"x": 1e12, "y": 1e12, "small": 1}
+    services = {name: {"lane": {"reply_mbps": mbps}} for name, mbps in lanes.items()}
+    clients = {f"c{i}": {"at": "a", "wants": ["small"]} for i in range(5)}
+    result = solve(problem({"a": {}}, {"a": {"out_mbps": 3}}, services, clients), method)
+    assert (result.status, len(result.lanes)) == ("optimal", 3)
+    assert result.refused[0].reason.endswith("not enough out_mbps (needs 1, 0 free)")
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("cpu", "rtt_ms"), [(1 + 1e-8, 10), (1, 10 + 1e-7)])
+def test_a_current_lane_that_just_misses_a_limit_is_refused(cpu, rtt_ms, method):
+    services = {"s": {"lane": {"cpu": cpu}, "max_rtt_ms": 10}}
+    clients = {"c": {"wants": ["s"], "now": {"s": "a"}}}
+    result = solve(problem({"c": {"a": rtt_ms}}, {"a": {"cpu": 1}}, services, clients), method)
+    assert (result.status, result.lanes) == ("optimal", [])
+
+
+@pytest.mark.parametrize("unit", [1, 3.7e-5, 1e9 / 7])
+def test_a_capacity_row_is_the_same_in_any_unit(unit):
+    needs = [unit * need for need in (0.25, 0.5, 1 / 3, 1e12)]
+    assert integer_row(needs, 10 * unit) == ([3, 6, 4, 121], 120)

@@ -1,4 +1,5 @@
 import re
+from collections import Counter
 
 import pytest
 
@@ -136,3 +137,25 @@ def test_the_generator_repeats_itself_and_follows_its_options(tmp_path):
     assert {service["priority"] for service in content["services"]} == {1, 2, 3}
     assert {client["at"] for client in content["clients"]} == {"lima", "quito"}
     assert len(solve(content, "gsp").lanes) == 7
+
+
+def test_a_cluster_is_a_place_that_holds_its_servers_alone():
+    content = generate("placement", clusters=3, relays=2, requests=600)
+    crowds = Counter(node["at"] for node in (*content["servers"], *content["clients"]))
+    assert sorted(crowds.values()) == [1] * 602 + [10] * 3
+    assert [crowds[server["at"]] for server in content["servers"]] == [10] * 30 + [1] * 2
+    assert all(len(content["latency"][client["at"]]) == 5 for client in content["clients"])
+    uneven = generate("placement", clusters=3, servers=7)["servers"]
+    assert sorted(Counter(server["at"] for server in uneven).values()) == [2, 2, 3]
+    with pytest.raises(InputError, match="2 servers cannot fill 3 clusters"):
+        generate("placement", clusters=3, servers=2)
+
+
+def test_clusters_leave_a_latency_files_other_places_to_the_clients(tmp_path):
+    path = tmp_path / "rtt.csv"
+    path.write_text("from,to,rtt_ms\nlima,quito,30\nlima,oslo,200\n")
+    content = generate("placement", clusters=2, latency=path)
+    sites, others = ({node["at"] for node in content[key]} for key in ("servers", "clients"))
+    assert (len(sites), len(others), len(sites | others)) == (2, 1, 3)
+    with pytest.raises(InputError, match=r"has 3 places, but .* need at least 4"):
+        generate("placement", clusters=3, latency=path)
