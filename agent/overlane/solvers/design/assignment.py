@@ -51,7 +51,7 @@ def compact_assignment(network: Network, option_cost: Floats) -> AssignmentModel
     program.lower[assignment.opened[network.always_open]] = 1
     for site in limited_sites(network):
         here = network.option_site == site
-        row = program.constrain((assignment.opened[site], -network.access_mbps[site]), upper=0)
+        row = program.constrain((assignment.opened[site], -network.intake_mbps[site]), upper=0)
         program.add(row, assignment.homed[here], network.option_mbps[here])
     return assignment
 
@@ -59,7 +59,7 @@ def compact_assignment(network: Network, option_cost: Floats) -> AssignmentModel
 def limited_sites(network: Network) -> Indices:
     """The sites that cannot take all the users that reach them."""
     offered_mbps = totals(network.option_site, network.option_mbps, network.sites)
-    return np.flatnonzero(offered_mbps > network.access_mbps)
+    return np.flatnonzero(offered_mbps > network.intake_mbps)
 
 
 def cheapest_homes(network: Network, costs: Floats) -> Mask:
@@ -75,14 +75,19 @@ def greedy_homes(network: Network, costs: Floats, usable: Mask) -> Mask:
     """Each user's cheapest options that have room. It may leave out users that must be served."""
     homed = cheapest_homes(network, costs)
     load = totals(network.option_site[homed], network.option_mbps[homed], network.sites)
-    if exceeds(load, network.access_mbps).any():
+    if exceeds(load, network.intake_mbps).any():
         homed = _servable(network, _homes_by_regret(network, costs), costs)
-    if network.for_profit and math.isfinite(network.budget):
-        cost = totals(network.option_user[homed], costs[homed], network.users)
-        by_return = np.argsort(cost / np.maximum(network.revenue, ROUNDING))
-        left = network.budget - network.install_cost[usable].sum()
-        homed &= np.isin(network.option_user, by_return[cost[by_return].cumsum() <= left])
-    return homed
+    return within_budget(network, homed, costs, usable)
+
+
+def within_budget(network: Network, homed: Mask, costs: Floats, usable: Mask) -> Mask:
+    """Under `max-profit`, drops the users that return least until the budget suffices."""
+    if not network.for_profit or math.isinf(network.budget):
+        return homed
+    cost = totals(network.option_user[homed], costs[homed], network.users)
+    by_return = np.argsort(cost / np.maximum(network.revenue, ROUNDING))
+    left = network.budget - network.install_cost[usable].sum()
+    return homed & np.isin(network.option_user, by_return[cost[by_return].cumsum() <= left])
 
 
 def _servable(network: Network, homed: Mask, costs: Floats) -> Mask:
@@ -114,7 +119,7 @@ def _homes_by_regret(network: Network, costs: Floats) -> Mask:
         limit = float(network.revenue[user]) if network.for_profit else math.inf
         return float(min(fallback, limit) - sum(ranked[:homes]))
 
-    room = (network.access_mbps * (1 + ROUNDING)).tolist()
+    room = (network.intake_mbps * (1 + ROUNDING)).tolist()
     homed = np.zeros(len(costs), bool)
     for user in sorted(options, key=regret, reverse=True):
         mbps = float(network.user_mbps[user])

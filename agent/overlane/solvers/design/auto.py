@@ -1,38 +1,35 @@
 """The `auto` method: five stages, each of which runs only if the last left a gap."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from overlane.solvers.design.assignment import compact_assignment, greedy_homes, limited_sites
+from overlane.solvers.design.assignment import compact_assignment, greedy_homes
 from overlane.solvers.design.branch_and_price import BranchAndPrice
 from overlane.solvers.design.column_generation import ColumnGeneration
+from overlane.solvers.design.facility_search import FacilitySearch
 from overlane.solvers.design.lagrangian import LagrangianBound
+from overlane.solvers.design.local_search import LocalSearch
 from overlane.solvers.design.network import Network
 from overlane.solvers.design.paths import Commodities, option_costs
 from overlane.solvers.design.rounding import round_homes
 from overlane.solvers.design.routing import route
 from overlane.solvers.design.solution import SEARCH_GAP, Incumbent
-from overlane.solvers.design.split_relaxation import solve_split
+from overlane.solvers.design.split_relaxation import solve_split, suits_splitting
 from overlane.solvers.engine.arrays import Solution
 from overlane.solvers.engine.linear import Program
 from overlane.solvers.kind import Floats, Mask, SolverRun
 
 RESTARTS = 2  # of the local search in a row with no gain; more would take time from branching
-ROUNDING_THRESHOLDS = (0.5, 0.3, 0.1, 0.01, 0.0)  # the last opens every site, as a fallback
 # Kept free at each site, in mean users, until whole users fit the sites of a split design.
 MARGINS = (0.0, 0.15, 0.3, 0.6, 1.2)
-
-Score = tuple[int, float]  # users that must be served and are not, then the net cost
 
 
 def auto(network: Network, run: SolverRun) -> Incumbent:
     stages = _Stages(network, run)
     for stage in (
         stages.assign,
-        stages.split_users,
         stages.local_search,
         stages.lagrangian_bound,
         stages.branch,
@@ -49,10 +46,10 @@ class _Stages:
         self._network, self._run = network, run
         self.incumbent = Incumbent(network, run)
         self._open_share = np.ones(network.sites)
-        self._assignment_solved = False
         self._tried: set[bytes] = set()
         self._costs = option_costs(network, network.all_sites)
         self._try_sites(network.all_sites)  # an answer for even the shortest time limit
+        self._facilities = FacilitySearch(network, self._costs, self.incumbent)
 
     @cached_property
     def _master(self) -> ColumnGeneration:
@@ -63,37 +60,48 @@ class _Stages:
         return Commodities(self._network)
 
     @cached_property
-    def _local_search(self) -> "LocalSearch":
+    def _local_search(self) -> LocalSearch:
         return LocalSearch(self._network, self._run.seed)
 
     def assign(self) -> None:
         """Solves the relaxation in which links are never full and transit sites are free.
 
-        That is a small assignment problem, whose optimum is a bound. It is the true optimum if
-        the cheapest paths fit and pass only open sites, as is usual when sites are free.
+        Its optimum is a bound. It is the true optimum if the cheapest paths fit and pass only open
+        sites, and the search keeps all the time for as long as that looks likely.
         """
-        network = self._network
-        assignment = compact_assignment(network, self._costs)
-        program = assignment.program
-        wanted = program.variables(network.destinations)
-        user, destination = np.nonzero(network.demand_mbps * network.for_profit)
-        program.constrain((wanted[destination], 1), (assignment.served[user], -1), lower=0)
-        program.lower[wanted] = network.demand_mbps.any(axis=0) & (not network.for_profit)
-        has_egress = program.constrain((wanted, -1), lower=0)
-        tail, head = network.tail[network.links :], network.head[network.links :]
-        program.add(has_egress[head - network.sites], assignment.opened[tail])
+        network, search = self._network, self._facilities
+        splitting = suits_splitting(network, self._costs)
+        first = self._run.share(0.7 if network.always_open.all() and not splitting else 0.1)
+        while self._searching and not first.over:
+            alone = search.best and not self._backbone_binds and not splitting
+            self._search_step(self._run if alone else first)
+        if self._searching and splitting:
+            self.split_users()
+        while self._searching and not self._backbone_binds:
+            self._search_step(self._run if search.best else self._run.share(0.5))
 
-        solution = self._solve_relaxed(program, 0.7 if network.always_open.all() else 0.1)
-        self._assignment_solved = solution.status == "optimal"
-        if solution.found:
-            self._open_share = solution.values[assignment.opened]
-            self._try_with_transit(solution.values[assignment.homed] > 0.5, self._open_share > 0.5)
+    @property
+    def _searching(self) -> bool:
+        return not (self._facilities.finished or self.incumbent.proved or self._run.over)
+
+    @property
+    def _backbone_binds(self) -> bool:
+        """Whether routing the best assignment adds more to the gap than searching could close."""
+        best, incumbent = self._facilities.best, self.incumbent
+        return bool(best and incumbent.net_cost - best.net_cost > best.net_cost - incumbent.bound)
+
+    def _search_step(self, run: SolverRun) -> None:
+        search = self._facilities
+        before = search.best
+        search.step(run)
+        self.incumbent.raise_bound(search.bound)
+        if search.best and search.best is not before:
+            self._open_share = search.best.opened.astype(float)
+            self._try_with_transit(search.best.homed, search.best.opened)
 
     def split_users(self) -> None:
-        """Where access limits made the assignment too hard, relaxes it further and rounds that."""
+        """Relaxes the assignment further, so that users merge or are small, and rounds that."""
         network, incumbent, run = self._network, self.incumbent, self._run.share(0.9)
-        if self._assignment_solved or not len(limited_sites(network)):
-            return
         rounded = math.inf  # the least net cost of whole users, still with free transit
         for margin in MARGINS:
             margin_mbps = margin * float(network.user_mbps.mean())
@@ -162,7 +170,7 @@ class _Stages:
     def _try_sites(self, usable: Mask) -> None:
         network = self._network
         homed = greedy_homes(network, option_costs(network, usable), usable)
-        if network.for_profit or homed.sum() == network.users * network.homes:
+        if network.for_profit or network.serves_all(homed):
             self._try(homed, usable)
 
     def _try_with_transit(self, homed: Mask, opened: Mask) -> None:
@@ -175,62 +183,3 @@ class _Stages:
         if (key := np.packbits(np.append(homed, usable)).tobytes()) not in self._tried:
             self._tried.add(key)
             self.incumbent.update(route(self._network, homed, usable, self._run))
-
-
-class LocalSearch:
-    """Finds good sets of sites by opening, closing and swapping one at a time, and caches scores.
-
-    It respects access limits and the budget. Link capacities are left to `routing`.
-    """
-
-    def __init__(self, network: Network, seed: int) -> None:
-        self._network = network
-        self._random = np.random.default_rng(seed)
-        self._scores: dict[bytes, Score] = {}
-        serves = np.zeros((network.sites, network.users))
-        serves[network.option_site, network.option_user] = 1
-        serves = np.hstack([serves, np.isfinite(network.lengths[:, network.sites :])])
-        self._substitutes = serves @ serves.T > 0  # sites that share a user or a destination
-
-    def descend(self, open_share: Floats, run: SolverRun, *, perturbed: bool = False) -> Mask:
-        """First-improvement descent, from the best rounding of a fractional set of sites."""
-        if perturbed:
-            open_share = open_share * self._random.exponential(size=len(open_share))
-        always_open = self._network.always_open
-        roundings = ((open_share >= least) | always_open for least in ROUNDING_THRESHOLDS)
-        usable: Mask = min(roundings, key=self.score)
-        improved = True
-        while improved:
-            improved = False
-            for site in self._random.permutation(np.flatnonzero(~always_open)):
-                for neighbour in self._neighbours(usable, site):
-                    if run.over:
-                        return usable
-                    if self.score(neighbour) < self.score(usable):
-                        usable, improved = neighbour, True
-                        break
-        return usable
-
-    def score(self, usable: Mask) -> Score:
-        key = np.packbits(usable).tobytes()
-        if key not in self._scores:
-            network = self._network
-            costs = option_costs(network, usable)
-            homed = greedy_homes(network, costs, usable)
-            served = np.unique(network.option_user[homed])
-            net_cost = float(network.install_cost[usable].sum() + costs[homed].sum())
-            if network.for_profit:
-                self._scores[key] = 0, net_cost - float(network.revenue[served].sum())
-            else:
-                self._scores[key] = network.users - len(served), net_cost
-        return self._scores[key]
-
-    def _neighbours(self, usable: Mask, site: int) -> Iterator[Mask]:
-        flipped = usable.copy()
-        flipped[site] = not usable[site]
-        yield flipped
-        if usable[site]:
-            for substitute in np.flatnonzero(self._substitutes[site] & ~usable):
-                swapped = flipped.copy()
-                swapped[substitute] = True
-                yield swapped

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from overlane.solvers.design.column_generation import ColumnGeneration
+from overlane.solvers.design.pseudo_costs import PseudoCosts
 from overlane.solvers.design.solution import Incumbent
 from overlane.solvers.engine.arrays import Solution
 from overlane.solvers.kind import Floats, SolverRun
@@ -37,9 +38,7 @@ class BranchAndPrice:
         self._open_nodes = [(incumbent.bound, next(self._order), Node(incumbent.bound))]
         self._least_closed = math.inf  # the least bound of a pruned or solved node
         self._visited = 0
-        # Pseudo-costs: what fixing each column to 0 and to 1 has added to the bound, per unit.
-        self._gain = np.zeros((2, len(master.lower)))
-        self._count = np.zeros((2, len(master.lower)))
+        self._pseudo_costs = PseudoCosts(len(master.lower))
 
     def search(self, run: SolverRun) -> None:
         node: Node | None = None
@@ -68,9 +67,7 @@ class BranchAndPrice:
         bound = max(node.bound, relaxation.bound)
         self._visited += 1
         if node.fixed and math.isfinite(reached := min(bound, incumbent.net_cost)):
-            column, value = node.fixed[-1]
-            self._gain[value, column] += (reached - node.bound) / max(node.moved, 0.01)
-            self._count[value, column] += 1
+            self._pseudo_costs.record(*node.fixed[-1], node.moved, gain=reached - node.bound)
         if (solution := relaxation.solution) is None:
             return self._close(bound)
         if (column := self._branching_column(solution)) < 0:
@@ -97,8 +94,5 @@ class BranchAndPrice:
             share = solution.values[columns]
             fractional = np.minimum(share, 1 - share) > INTEGRALITY_TOLERANCE
             if fractional.any():
-                columns, share = columns[fractional], share[fractional]
-                mean_gain = self._gain.sum() / self._count.sum() if self._gain.any() else 1.0
-                down, up = (self._gain[:, columns] + mean_gain) / (self._count[:, columns] + 1)
-                return int(columns[np.argmax(down * share * up * (1 - share))])
+                return self._pseudo_costs.best(columns[fractional], share[fractional])
         return -1

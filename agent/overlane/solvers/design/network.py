@@ -1,10 +1,12 @@
 """A problem as arrays, which is what every method works on."""
 
+import copy
 import math
 from functools import cached_property
 
 import numpy as np
 
+from overlane.policy.arrays import totals
 from overlane.solvers.design.problem import Design, Pipe
 from overlane.solvers.kind import Floats, Indices, Mask, or_infinity
 
@@ -78,14 +80,36 @@ class Network:
 
     @cached_property
     def always_open(self) -> Mask:
-        """The sites that need no decision: they are free, or every design needs them."""
+        """The sites that need no decision: they are free, or serving anybody needs them.
+
+        Serving nobody is the first incumbent under `max-profit`, so no search has to find that.
+        """
         always_open: Mask = self.install_cost == 0
-        if not self.for_profit:
+        if self.for_profit:
+            wanted = self.demand_mbps[self.revenue > 0].all(axis=0) & self.revenue.any()
+        else:
+            wanted = self.demand_mbps.any(axis=0)
             options = np.bincount(self.option_user, minlength=self.users)
             always_open[self.option_site[options[self.option_user] == self.homes]] = True
-            exits = np.isfinite(self.lengths[:, self.sites :]) & self.demand_mbps.any(axis=0)
-            always_open |= exits[:, exits.sum(axis=0) == 1].any(axis=1)
+        exits = np.isfinite(self.lengths[:, self.sites :]) & wanted
+        always_open |= exits[:, exits.sum(axis=0) == 1].any(axis=1)
         return always_open
+
+    @cached_property
+    def intake_mbps(self) -> Floats:
+        """The most that a site's users can send: its access limit, or all that can leave it."""
+        return np.minimum(self.access_mbps, totals(self.tail, self.capacity_mbps, self.sites))
+
+    def with_options(self, options: Indices) -> "Network":
+        """The same network, in which users have only these options."""
+        part = copy.copy(self)
+        part.always_open = self.always_open
+        part.option_user, part.option_site = self.option_user[options], self.option_site[options]
+        part.option_mbps, part.option_cost = self.option_mbps[options], self.option_cost[options]
+        return part
+
+    def serves_all(self, homed: Mask) -> bool:
+        return bool(homed.sum() == self.users * self.homes)
 
     def revenue_of(self, homed: Mask) -> float:
         """Each user with a home pays once."""

@@ -1,5 +1,6 @@
 """Builds the result of any method. If there is no design, it says why, and so what to change."""
 
+import copy
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -109,7 +110,9 @@ def _user_without_paths(network: Network, units: Units) -> str | None:
 
 def _capacity_reason(network: Network, run: SolverRun) -> str:
     """Assigns as many users as access allows. If all fit, a link or an egress is too small."""
-    assignment = compact_assignment(network, option_costs(network, network.all_sites))
+    by_access = copy.copy(network)
+    by_access.intake_mbps = network.access_mbps
+    assignment = compact_assignment(by_access, option_costs(network, network.all_sites))
     program, units = assignment.program, run.units
     program.cost[:] = 0
     program.cost[assignment.served], program.lower[assignment.served] = -1, 0

@@ -1,4 +1,4 @@
-"""Gives each user of a split design one whole home, which is a generalised assignment problem.
+"""Gives each user of a relaxed design one whole home: a generalised assignment problem.
 
 Users shift and swap between sites to lower their cost plus a penalty on each site's overload. A
 site's penalty rises while it stays overloaded, which pushes the excess on to sites with room.
@@ -16,23 +16,46 @@ from overlane.solvers.kind import Floats, Indices, Mask, SolverRun
 PENALTY_GROWTH = 1.3  # at most, at each local minimum; more finds room sooner, but at a higher cost
 PENALTY_DECAY = 0.2  # once all fit, so that cheaper homes are tried again
 MAX_PENALTY_RATIO = 1e6  # between two sites, so that rounding errors never look like gains
-STALLED_MINIMA = 300  # in a row with no better assignment, before the search gives up
+# Local minima in a row with no better assignment, before the search gives up.
+SPLIT_PATIENCE = 300
+LEAF_PATIENCE = 30  # a search has many leaves, and SCIP improves on those that matter
 
 
 def round_homes(network: Network, costs: Floats, split: SplitDesign, run: SolverRun) -> Mask | None:
     """One open site for each user served, within every access limit. None if none was found."""
-    # The last column stands for not being served, which loses the user's revenue.
+    cost = _by_site(network, np.where(split.opened[network.option_site], costs, math.inf))
+    return _fitted(network, cost, _first_homes(network, cost, split), SPLIT_PATIENCE, run)
+
+
+def round_shares(network: Network, costs: Floats, shares: Floats, run: SolverRun) -> Mask | None:
+    """The same, from each option's share. Only options of finite cost are used."""
+    cost = _by_site(network, costs)
+    share = np.zeros(cost.shape)
+    share[network.option_user, network.option_site] = shares
+    share[:, -1] = 1 - share.sum(axis=1)
+    first = np.lexsort((cost, -share, np.isinf(cost)))[:, 0]
+    return _fitted(network, cost, first, LEAF_PATIENCE, run)
+
+
+def _by_site(network: Network, costs: Floats) -> Floats:
+    """By user and site. The last column stands for not being served, which loses the revenue."""
     cost = np.full((network.users, network.sites + 1), math.inf)
-    usable = split.opened[network.option_site]
-    cost[network.option_user[usable], network.option_site[usable]] = costs[usable]
+    cost[network.option_user, network.option_site] = costs
     if network.for_profit:
         cost[:, -1] = network.revenue
-    if not np.isfinite(cost).any(axis=1).all():
+    return cost
+
+
+def _fitted(
+    network: Network, cost: Floats, first: Indices, patience: int, run: SolverRun
+) -> Mask | None:
+    possible = np.isfinite(cost)
+    if not possible.any(axis=1).all():
         return None
-    limit_mbps = np.append(network.access_mbps * (1 + ROUNDING / 2), math.inf)
-    search = _PenaltySearch(cost, network.user_mbps, limit_mbps, _first_homes(network, cost, split))
-    total = network.install_cost[split.opened].sum() + cost[search.users, search.home].sum()
-    home = search.solve((total or 1) / (network.user_mbps.sum() or 1), run)
+    limit_mbps = np.append(network.intake_mbps * (1 + ROUNDING / 2), math.inf)
+    search = _PenaltySearch(cost, network.user_mbps, limit_mbps, first)
+    total = network.install_cost @ possible[:, :-1].any(axis=0) + cost[search.users, first].sum()
+    home = search.solve((total or 1) / (network.user_mbps.sum() or 1), patience, run)
     return None if home is None else home[network.option_user] == network.option_site
 
 
@@ -55,14 +78,14 @@ class _PenaltySearch:
         self.home, self.users = home, np.arange(len(home))
         self._cost, self._mbps, self._limit_mbps = cost, mbps, limit_mbps
 
-    def solve(self, first_penalty: float, run: SolverRun) -> Indices | None:
+    def solve(self, first_penalty: float, patience: int, run: SolverRun) -> Indices | None:
         """The cheapest homes that it finds with no overload. A penalty is for each Mb/s."""
         random = np.random.default_rng(run.seed)
         penalty = np.full(len(self._limit_mbps), first_penalty)
         least_cost = self._cost.min(axis=1).sum()
         best, best_cost, stalled = None, math.inf, 0
         unsettled = set(self.home.tolist())
-        while stalled < STALLED_MINIMA and best_cost > least_cost and not run.over:
+        while stalled < patience and best_cost > least_cost and not run.over:
             while unsettled and not run.over:
                 unsettled.update(self._improve(unsettled.pop(), penalty))
             stalled += 1

@@ -73,9 +73,10 @@ class Incumbent:
     @property
     def cutoff(self) -> float:
         """A node whose bound reaches this net cost can be pruned."""
-        if self.design is None:
-            return math.inf
-        return self.net_cost - SEARCH_GAP * abs(self.net_cost) - self._tolerance
+        return math.inf if self.design is None else self.cutoff_at(self.net_cost)
+
+    def cutoff_at(self, net_cost: float) -> float:
+        return net_cost - SEARCH_GAP * abs(net_cost) - self._tolerance
 
     @property
     def proved(self) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from overlane.policy.arrays import totals
-from overlane.solvers.design.assignment import compact_assignment
+from overlane.solvers.design.assignment import compact_assignment, limited_sites
 from overlane.solvers.design.network import Network
 from overlane.solvers.design.solution import SEARCH_GAP
 from overlane.solvers.engine.arrays import Solution
@@ -20,6 +20,7 @@ from overlane.solvers.kind import Floats, Indices, Mask, SolverRun
 COST_DIGITS = 10  # significant, in which two users must agree to merge: far below any gap
 FIRST_GAP = 0.015  # proved before the rest, since SCIP gives no bound if it stops with no design
 MIN_LIMIT_SHARE = 0.5  # of an access limit, that a margin leaves
+MANY_USERS = 40  # that fit one site, from which keeping them whole adds little to the bound
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,14 @@ class SplitDesign:
     mbps: Floats  # by class and site
 
 
+def suits_splitting(network: Network, costs: Floats) -> bool:
+    """Whether access limits bind, and users merge into far fewer classes or are small."""
+    if not len(limited := limited_sites(network)):
+        return False
+    small = np.median(network.intake_mbps[limited]) > MANY_USERS * network.user_mbps.mean()
+    return bool(small) or 2 * _merged(network, costs)[0].users <= network.users
+
+
 def solve_split(
     network: Network, costs: Floats, run: SolverRun, margin_mbps: float = 0.0
 ) -> tuple[float, SplitDesign | None]:
@@ -40,8 +49,8 @@ def solve_split(
     A margin is kept free at each site, so that whole users fit. The bound then proves nothing.
     """
     classes, class_costs, class_of = _merged(network, costs)
-    limit_mbps = network.access_mbps
-    classes.access_mbps = np.maximum(limit_mbps - margin_mbps, MIN_LIMIT_SHARE * limit_mbps)
+    limit_mbps = network.intake_mbps
+    classes.intake_mbps = np.maximum(limit_mbps - margin_mbps, MIN_LIMIT_SHARE * limit_mbps)
     model = compact_assignment(classes, class_costs)
     program = model.program
     program.integer[model.homed] = program.integer[model.served] = False
@@ -49,7 +58,7 @@ def solve_split(
     # The other rows imply this one, but the solver derives its knapsack cover cuts from it.
     offered_mbps = totals(classes.option_site, classes.option_mbps, network.sites)
     cover = program.rows((), lower=0)
-    program.add(cover, model.opened, np.minimum(classes.access_mbps, offered_mbps))
+    program.add(cover, model.opened, np.minimum(classes.intake_mbps, offered_mbps))
     program.add(cover, model.served, -network.homes * classes.user_mbps)
 
     # Branching on one site moves the fraction to a site like it, so branch on their number first.
