@@ -10,7 +10,15 @@ from overlane.solvers.adaptation import auto, mdp
 from overlane.solvers.adaptation.evaluator import MAX_STATES, Evaluator
 from overlane.solvers.kind import SolverRun
 from tests.solvers.rewriting import in_units
-from tests.solvers.teletraffic.cases import five_links, network_of, random_traffic, triangle
+from tests.solvers.teletraffic.cases import (
+    adaptation,
+    five_links,
+    link,
+    network_of,
+    random_traffic,
+    stream,
+    triangle,
+)
 
 METHODS = "mdpd", "mdp"
 
@@ -57,6 +65,18 @@ def test_figures_9_and_10(method, limit, capacity):
     assert path(result)[-1] == capacity
     assert result.network_blocking <= limit
     assert result.reward_factor > 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_lightly_loaded_link_grows_as_soon_as_its_next_circuit_pays(method):
+    content = generate("adaptation", seed=2, rate=1.5, max_blocking=0.02)
+    assert solve(content, method).profit > 0.99 * solve(content).profit
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_charge_far_below_cost_is_raised_until_the_limit_is_met(method):
+    content = adaptation([link("a")], [stream("s", 4, "a", charge=1e-12, max_blocking=0.9)])
+    assert solve(content, method).capacity == {"a": 1}
 
 
 def test_five_links_close_what_overflow_does_not_pay_for():

@@ -144,6 +144,9 @@ class CapacityAdapter:
         slope = np.where(np.isnan(slope), -np.maximum(price, network.cost) / (2 * unit), slope)
         with np.errstate(all="ignore"):
             step = np.nan_to_num((network.cost - price) / slope)
+            next_price = price * curves.price(capacity + unit) / curves.price(capacity)
+        # On a steep curve the secant stays under half a unit, however much the next one would earn.
+        step = np.where(next_price > network.cost, np.maximum(step, unit), step)
         step = np.where((price <= network.cost) & (capacity == unit), -unit, step)
         # The price curve is flat at both ends, where a secant step is far too long or short.
         root, reach = curves.root(), 2 * unit + np.sqrt(capacity) / 2

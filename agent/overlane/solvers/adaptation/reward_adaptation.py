@@ -15,7 +15,8 @@ _MAX_ROUNDS = 50  # a round about halves blocking, so these span any limit that 
 _MAX_CAPACITY_STEPS = 60  # in each round, for steps that neither converge nor cycle
 _REFINEMENTS = 6  # rounds after the rewards first suffice; each reruns the capacity adaptation
 _DIFFERENTIAL = 0.2  # of the rewards, in equation 22
-_FACTORS = 1.05, 10  # the least and most for one step: capacities are whole, and slopes can be zero
+_LEAST_FACTOR = 1.05  # of a step up; a smaller one seldom moves a whole circuit
+_MOST_FACTOR = 100  # of a step that follows steps to no effect; refinement undoes any excess
 
 
 def base_rewards(network: Network) -> Array:
@@ -31,20 +32,22 @@ def adapt_rewards(adapter: CapacityAdapter, today: Outcome) -> Iterator[tuple[Ou
     outcome, short, enough, refinements = today, None, None, 0
     for outcome in islice(adapter.first_steps(today), _MAX_CAPACITY_STEPS):
         yield outcome, False
-    model = None
+    model, least = None, _LEAST_FACTOR
     for _ in range(_MAX_ROUNDS):
         factor = outcome.reward_factor
         for step in islice(adapter.steps(outcome), _MAX_CAPACITY_STEPS):
             yield (outcome := replace(step, reward_factor=factor)), False
         yield outcome, True
+        stalled = short is not None and outcome.violation > 0.99 * short.violation
+        least = min(least**2, _MOST_FACTOR) if stalled else _LEAST_FACTOR
         short, enough = (short, outcome) if outcome.violation == 0 else (outcome, enough)
         if short is None:
             return
         model = model or FixedPoint(adapter.evaluator.network)
         common, own = _newton_factors(model, outcome)
         if enough is None:
-            common = float(np.clip(common, *_FACTORS)) if common > 1 else 1.0
-            own = np.where(own > 1, np.clip(own, *_FACTORS), 1.0)
+            common = max(common, least) if common > 1 else 1.0
+            own = np.where(own > 1, np.maximum(own, least), 1.0)
             rewards, factor = outcome.rewards * np.maximum(own, common), factor * common
         else:
             apart = np.abs(enough.capacity - short.capacity) / model.network.unit
@@ -77,7 +80,8 @@ def _newton_factors(model: FixedPoint, outcome: Outcome) -> tuple[float, Array]:
 
 
 def _newton(blocking: Array | float, fall: Array | float, limit: Array | float) -> Array:
-    # Independent links can put a stream's blocking far too low, and its slope with it.
+    # Independent links can put a stream's blocking far too low, and its slope with it. The floor
+    # keeps a step under a factor of 5.
     return np.asarray(1 + (blocking - limit) / np.maximum(fall, np.maximum(blocking, 1e-15) / 4))
 
 
