@@ -17,6 +17,7 @@ from tests.benchmarks.papers.placement_sweeps import (
     over_key,
     over_problems,
     ratio_percent,
+    sampled,
     show,
 )
 from tests.benchmarks.scoreboard import public_data
@@ -97,6 +98,10 @@ def nearest(page):
             for label, curve in curves.items()
         ],
     )
+    page.text(
+        "The paper also has fewer servers used from N = 6 up, at 500 requests. With its stated "
+        "sizes the CPU of 100 servers holds 400 average requests, so that load leaves none idle."
+    )
 
 
 def optimality(page):
@@ -107,7 +112,7 @@ def optimality(page):
     count_proofs(page, [curves["ILP"]])
     lead = gain_percent(curves["ILP"][loads[-1]], curves["GSP"][loads[-1]], served)
     case = f"Served by the ILP of {loads[-1]} requests, % more than by GSP"
-    page.compare("Figure 7: the ILP's lead", [Value(case, 10, *lead)])
+    page.compare("Figure 7: the ILP's lead", [sampled(case, 10, *lead)])
 
 
 def priorities(page):
@@ -142,7 +147,10 @@ def priorities(page):
     count_proofs(page, [{requests: runs["ILP"]}])
     page.compare(
         "Figure 8: percentage of requests that the ILP serves",
-        [Value("Priority 1", 56, *shares["ILP"][0]), Value("Priority 3", 95, *shares["ILP"][2])],
+        [
+            sampled("Priority 1", 56, *shares["ILP"][0]),
+            sampled("Priority 3", 95, *shares["ILP"][2]),
+        ],
     )
 
 

@@ -3,14 +3,15 @@
 from unittest.mock import patch
 
 from overlane.solvers.placement import generator
-from tests.benchmarks.papers.page import Value
 from tests.benchmarks.papers.placement_cases import PLANETLAB, SEATTLE, served
 from tests.benchmarks.papers.placement_sweeps import (
     Variant,
     by_load,
     count_proofs,
     gain_percent,
+    mean,
     over_problems,
+    sampled,
     show,
 )
 from tests.benchmarks.scoreboard import public_data
@@ -33,7 +34,13 @@ def build(page):
     show(page, title, "Requests", large, {"Requests served": served})
     page.compare(
         "Figure 9: the most that routing adds at any load, in percent",
-        [Value("ILP", 43, *max(_gains(small))), Value("GSP", 10, *max(_gains(large)))],
+        [sampled("ILP", 43, *max(_gains(small))), sampled("GSP", 10, *max(_gains(large)))],
+    )
+    least = min(mean(results, served) / load for load, results in small["ILP"].items())
+    page.text(
+        f"Without routing the ILP serves at least {least:.0%} at every load, so serving every "
+        f"request would add at most {1 / least - 1:.0%}. The paper's direct links must have served "
+        "far fewer. The next table tries other latencies."
     )
     _other_latencies(page)
 

@@ -5,6 +5,7 @@ from math import sqrt
 from statistics import fmean, stdev
 
 from overlane.solvers import solve
+from tests.benchmarks.papers.page import UNKNOWN, Value
 from tests.benchmarks.papers.placement_cases import changed, instance
 
 TIME_LIMIT_S = 10  # for each solve; the page counts the answers of the ILP that it cuts short
@@ -62,6 +63,12 @@ def ratio_percent(parts, wholes):
 def gain_percent(results, baselines, measure):
     ratio, error = ratio_percent([*map(measure, results)], [*map(measure, baselines)])
     return ratio - 100, error
+
+
+def sampled(case, paper, ours, error):
+    """A value whose difference is put down to chance only if chance is enough to explain it."""
+    chance = "Sampling: the difference is within two of our standard errors."
+    return Value(case, paper, ours, error, chance if abs(ours - paper) <= 2 * error else UNKNOWN)
 
 
 def show(page, title, x_label, curves, panels):

@@ -31,6 +31,8 @@ def place_by_gsp(solution: Solution, run: SolverRun) -> None:
         waiting = [r for r in data.of_service[s] if r not in solution.paths]
         waiting = [r for r in waiting if solution.client_has_room(r)]
         candidates = _candidates(solution, s, waiting, run)
+        if run.over:
+            return
         popularity = np.array(solution.hosted) + candidates.sum(axis=0)
         order = np.argsort(candidates.sum(axis=1), kind="stable")  # fewest candidates first
         unserved = np.ones(len(waiting), bool)
