@@ -128,3 +128,22 @@ def _homes_by_regret(network: Network, costs: Floats) -> Mask:
             room[site_of[option]] -= mbps
             homed[option] = True
     return homed
+
+
+def served_shares(network: Network, costs: Floats, budget: float) -> tuple[Floats, float]:
+    """The share of each user that is served, and how much a unit of cost adds to the bound.
+
+    That is over 1 if the budget binds: the users' costs then fill it as a continuous knapsack.
+    """
+    if not network.for_profit:
+        return np.ones(network.users), 1.0
+    served = (costs < network.revenue).astype(float)
+    paying = np.flatnonzero(served * costs > 0)
+    if (excess := costs @ served - budget) <= 0 or not len(paying):
+        return served, 1.0
+    returns = network.revenue[paying] / costs[paying]
+    order = returns.argsort()
+    paid = costs[paying[order]]
+    kept = ((paid.cumsum() - excess) / paid).clip(0, 1)
+    served[paying[order]] = kept
+    return served, float(returns[order[min(int((kept == 0).sum()), len(order) - 1)]])

@@ -15,6 +15,7 @@ from overlane.solvers.design.network import Network
 from overlane.solvers.design.paths import Commodities, option_costs
 from overlane.solvers.design.rounding import round_homes
 from overlane.solvers.design.routing import route
+from overlane.solvers.design.site_search import branch_on_sites
 from overlane.solvers.design.solution import SEARCH_GAP, Incumbent
 from overlane.solvers.design.split_relaxation import solve_split, suits_splitting
 from overlane.solvers.engine.arrays import Solution
@@ -22,6 +23,7 @@ from overlane.solvers.engine.linear import Program
 from overlane.solvers.kind import Floats, Mask, SolverRun
 
 RESTARTS = 2  # of the local search in a row with no gain; more would take time from branching
+MAX_LINKING_ROWS = 25_000  # groups × sites; with more, branch and price solves few nodes
 # Kept free at each site, in mean users, until whole users fit the sites of a split design.
 MARGINS = (0.0, 0.15, 0.3, 0.6, 1.2)
 
@@ -130,16 +132,20 @@ class _Stages:
         """Gives a close bound at any size, and searches locally from the sites that it uses."""
         if self._network.always_open.all():
             return
-        lagrangian = LagrangianBound(self._commodities)
-        lagrangian.ascend(self.incumbent, self._run.share(0.6))
-        if lagrangian.option_costs is not None and not self.incumbent.proved:
-            self._bound_within_limits(lagrangian.option_costs)
-        restarts_left, restarting = RESTARTS, self._run.share(0.5)
-        self._descend_from(lagrangian.open_share)
-        while restarts_left and not restarting.over and not self.incumbent.proved:
-            improved = self._descend_from(lagrangian.open_share, perturbed=True)
+        incumbent, run = self.incumbent, self._run
+        lagrangian = LagrangianBound(self._commodities, incumbent)
+        lagrangian.ascend(run.share(0.6))
+        root = lagrangian.root
+        if root.option_costs is not None and not incumbent.proved:
+            self._bound_within_limits(root.option_costs)
+        restarts_left, restarting = RESTARTS, run.share(0.5)
+        self._descend_from(root.open_share)
+        while restarts_left and not restarting.over and not incumbent.proved:
+            improved = self._descend_from(root.open_share, perturbed=True)
             restarts_left = RESTARTS if improved else restarts_left - 1
-        if not self.incumbent.proved and not self._run.over:
+        if root.split.size > MAX_LINKING_ROWS and self._commodities.groups:
+            branch_on_sites(lagrangian, incumbent, self._descend_from, run)
+        if not incumbent.proved and not run.over:
             self._master.warm_start(lagrangian)
 
     def branch(self) -> None:

@@ -145,7 +145,7 @@ class ColumnGeneration:
 
     def warm_start(self, lagrangian: LagrangianBound) -> None:
         """Starts from the paths that were cheapest in the Lagrangian ascent."""
-        self._split = lagrangian.split
+        self._split = lagrangian.root.split
         for paths in lagrangian.paths:
             self.model.add_paths(*paths)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from overlane.policy.arrays import totals
+from overlane.solvers.design.assignment import served_shares
 from overlane.solvers.design.knapsack import PADDING, Packing, pack
 from overlane.solvers.design.network import ROUNDING, Network, exceeds
 from overlane.solvers.kind import Floats, Indices, Mask, SolverRun
@@ -143,7 +144,7 @@ class FacilityBound:
         return int(exceeds(wanted_mbps, room_mbps).sum())
 
     def _solve(self, multipliers: Floats) -> tuple[float, Packing, Mask, Floats, float]:
-        """The Lagrangian's value, the sites' users, the open sites, and what `_served` returns."""
+        """The Lagrangian's value, the sites' users, the open sites, and `served_shares`."""
         network = self._network
         packing = pack(multipliers.take(self._user) - self._cost, self._mbps, self._limit_mbps)
         net_cost = self._install_cost - packing.value
@@ -151,7 +152,7 @@ class FacilityBound:
         opened = self._fixed.copy()
         opened[self._free[free_cost.argsort()[: self._count(free_cost)]]] = True
         of_sites, offers = float(net_cost @ opened), network.homes * multipliers
-        served, slope = _served(network, offers, network.budget - of_sites)
+        served, slope = served_shares(network, offers, network.budget - of_sites)
         bound = of_sites + float((offers - network.revenue * network.for_profit) @ served)
         return bound, packing, opened, served, slope
 
@@ -191,22 +192,3 @@ class FacilityBound:
         linear = packing.price * self._limit_mbps + np.maximum(reduced, 0).sum(axis=1)
         penalty: Floats = np.maximum(-reduced - (linear - packing.value)[:, None], -profit)
         return np.maximum(penalty, 0)
-
-
-def _served(network: Network, offers: Floats, budget: float) -> tuple[Floats, float]:
-    """The share of each user that is served, and how much a unit of cost adds to the bound.
-
-    That is over 1 if the budget binds: the users' offers then fill it as a continuous knapsack.
-    """
-    if not network.for_profit:
-        return np.ones(network.users), 1.0
-    served = (offers < network.revenue).astype(float)
-    paying = np.flatnonzero(served * offers > 0)
-    if (excess := offers @ served - budget) <= 0 or not len(paying):
-        return served, 1.0
-    returns = network.revenue[paying] / offers[paying]
-    order = returns.argsort()
-    paid = offers[paying[order]]
-    kept = ((paid.cumsum() - excess) / paid).clip(0, 1)
-    served[paying[order]] = kept
-    return served, float(returns[order[min(int((kept == 0).sum()), len(order) - 1)]])

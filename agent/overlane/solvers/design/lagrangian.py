@@ -2,74 +2,116 @@
 
 The multipliers split each site's install cost among the commodity groups, as tolls. No design pays
 more in tolls than it pays to install, so the cheapest paths with tolls give a bound, whatever the
-split. Exponentiated gradient ascent moves each site's tolls onto the groups that pass it, which
-brings the bound within a fraction of a percent of the optimum with no linear program.
+split. `tolls` looks for a good split, and the bound is always worked out here, on exact paths.
 """
 
 import math
-import time
 from collections import deque
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from overlane.policy.arrays import totals
-from overlane.solvers.design.assignment import cheapest_homes, greedy_homes
-from overlane.solvers.design.paths import Commodities, Paths
+from overlane.solvers.design.assignment import cheapest_homes, served_shares
+from overlane.solvers.design.paths import Commodities, Paths, trees_over
 from overlane.solvers.design.solution import Incumbent
-from overlane.solvers.kind import Floats, SolverRun
+from overlane.solvers.design.tolls import TollBalance
+from overlane.solvers.kind import Floats, Mask, SolverRun
 
-USUAL_ROUNDS = 80  # fewer with a handful of optional sites, and more with hundreds
-FIRST_STEP, LAST_STEP = 2.5, 0.03  # the step shrinks geometrically, so that the split converges
-MOMENTUM = 0.7  # of the last subgradient: damps paths that flip between two sites
-MIN_SHARE = 1e-9  # from which a share can still grow back
-ROUNDS_KEPT = 50  # whose paths the linear program starts with
-ROUNDS_AVERAGED = 15  # for `open_share`, since one round shows only 0 or 1
+# Of the install costs paid for each Mb/s. A lower last one gives a closer bound, but more slowly.
+FIRST_TEMPERATURE, LAST_TEMPERATURE = 0.15, 0.018
+MAX_EXPONENT = 400  # a path's cost over the temperature; its weight underflows near 700
+STAGES, STAGE_ROUNDS = 20, 7  # of the cooling at the root, with a bound after each
+NODE_ROUNDS = 20  # from the tolls of the parent
+ACTIVE_SHARE = 0.002  # below which a site keeps its tolls at a node, so that rounds are quick
+
+
+@dataclass(frozen=True)
+class Tolled:
+    """A split for some decided sites, and what it proves."""
+
+    must_open: Mask
+    may_open: Mask
+    split: Floats  # by group and site
+    open_share: Floats
+    bound: float = -math.inf
+    option_costs: Floats | None = None  # tolls included
+    hops: int = 1  # the most links on a chosen path
 
 
 class LagrangianBound:
-    """Owns the multipliers, and the recent paths that warm-start column generation."""
+    """Owns the root's split, and the recent paths that warm-start column generation."""
 
-    def __init__(self, commodities: Commodities) -> None:
-        self._commodities = commodities
-        network = commodities.network
-        self.split = np.full((commodities.groups, network.sites), 1 / max(1, commodities.groups))
-        self.open_share = np.zeros(network.sites)  # how much recent paths used each site
-        self.option_costs: Floats | None = None  # tolls included
-        self.paths: deque[Paths] = deque(maxlen=ROUNDS_KEPT)
+    def __init__(self, commodities: Commodities, incumbent: Incumbent) -> None:
+        self._commodities, self._incumbent = commodities, incumbent
+        self._network = network = commodities.network
+        split = np.full((commodities.groups, network.sites), 1 / max(1, commodities.groups))
+        self.root = Tolled(network.always_open, network.all_sites, split, np.ones(network.sites))
+        self.paths: deque[Paths] = deque(maxlen=STAGES)
+        distance = trees_over(network, network.all_sites).distance
+        nearest = np.full(commodities.groups, math.inf)
+        reach = distance[commodities.destination, commodities.start]
+        np.minimum.at(nearest, commodities.group, reach)
+        self._least_temperature = nearest.max(initial=0.0) / MAX_EXPONENT
 
-    def ascend(self, incumbent: Incumbent, run: SolverRun) -> None:
-        commodities, network = self._commodities, self._commodities.network
-        split_cost = np.where(network.always_open, 0.0, network.install_cost)
-        subgradient, average = np.zeros_like(self.split), np.zeros_like(self.split)
-        optional_sites = int((~network.always_open).sum())
-        rounds = max(min(USUAL_ROUNDS, 3 * optional_sites), optional_sites)
-        allowed_s = run.remaining_s
-        for round_ in range(rounds):
-            tolls = self.split * split_cost
-            trees = commodities.trees(network.lengths, network.all_sites, tolls, run)
-            if trees is None or incumbent.proved:
-                break
-            routing = totals(commodities.option, commodities.costs(trees), len(network.option_user))
-            routing[~commodities.possible] = math.inf
-            self.option_costs = network.option_cost + routing
-            incumbent.raise_bound(self._bound(self.option_costs))
+    def ascend(self, run: SolverRun) -> None:
+        """Cools the root's tolls, and raises the incumbent's bound."""
+        network, incumbent = self._network, self._incumbent
+        stages = min(STAGES, 1 + int((~network.always_open).sum())) * bool(self._commodities.groups)
+        self.root = state = self._priced(self.root, run)
+        for share in np.geomspace(FIRST_TEMPERATURE, LAST_TEMPERATURE, stages):
+            incumbent.raise_bound(self.root.bound)
+            if incumbent.proved or run.over:
+                return
+            state = self._balanced(state, network.all_sites, share, STAGE_ROUNDS, run)
+            self.root = max(state, self.root, key=lambda each: each.bound)
+        self.root = replace(self.root, open_share=state.open_share)
+        incumbent.raise_bound(self.root.bound)
 
-            homed = greedy_homes(network, self.option_costs, network.always_open)
-            chosen, path, arc = commodities.paths(trees, np.flatnonzero(homed[commodities.option]))
-            self.paths.append((chosen, path, arc))
-            subgradient *= MOMENTUM
-            subgradient[commodities.group[chosen[path]], network.tail[arc]] += 1 - MOMENTUM
-            average += (subgradient - average) / min(round_ + 1, ROUNDS_AVERAGED)
-            self.open_share = average.max(axis=0, initial=0.0)
+    def deciding(self, parent: Tolled, site: int, opened: bool, run: SolverRun) -> Tolled:
+        must_open, may_open = parent.must_open.copy(), parent.may_open.copy()
+        must_open[site] = may_open[site] = opened
+        child = replace(parent, must_open=must_open, may_open=may_open)
+        active = may_open & (parent.open_share >= ACTIVE_SHARE)
+        child = self._balanced(child, active, LAST_TEMPERATURE, NODE_ROUNDS, run)
+        return replace(child, bound=max(child.bound, parent.bound))
 
-            # If the time limit will end the ascent, the step shrinks with the time instead.
-            done = max(round_ / rounds, (time.monotonic() - run.started_at) / allowed_s)
-            self.split *= np.exp(FIRST_STEP * (LAST_STEP / FIRST_STEP) ** done * subgradient)
-            self.split += MIN_SHARE
-            self.split /= self.split.sum(axis=0)
+    def _balanced(
+        self, state: Tolled, active: Mask, share: float, rounds: int, run: SolverRun
+    ) -> Tolled:
+        network, design = self._network, self._incumbent.design
+        optional_cost = network.install_cost * ~network.always_open
+        paid = optional_cost @ design.installed if design else 0.0
+        paid = paid or float(np.median(optional_cost[~network.always_open]))
+        temperature = max(share * paid / network.user_mbps.sum(), self._least_temperature)
+        balance = TollBalance(self._commodities, active, state.must_open, temperature, state.hops)
+        split, open_share = balance.run(state.split, rounds, run)
+        return self._priced(replace(state, split=split, open_share=open_share), run)
 
-    def _bound(self, costs: Floats) -> float:
-        network = self._commodities.network
+    def _priced(self, state: Tolled, run: SolverRun) -> Tolled:
+        commodities, network = self._commodities, self._network
+        tolls = state.split * (network.install_cost * ~state.must_open)
+        if (trees := commodities.trees(network.lengths, state.may_open, tolls, run)) is None:
+            return replace(state, bound=-math.inf)
+        routing = totals(commodities.option, commodities.costs(trees), len(network.option_user))
+        possible = commodities.possible & state.may_open[network.option_site]
+        costs = np.where(possible, network.option_cost + routing, math.inf)
         homed = cheapest_homes(network, costs)
-        cost = network.install_cost[network.always_open].sum() + costs[homed].sum()
-        return float(cost - network.revenue_of(homed) * network.for_profit)
+        if not network.for_profit and not network.serves_all(homed):
+            return replace(state, bound=math.inf)
+
+        users = network.option_user[homed]
+        fixed_cost = float(network.install_cost[state.must_open].sum())
+        user_cost = totals(users, costs[homed], network.users)
+        if network.for_profit:
+            user_cost += network.revenue * (np.bincount(users, minlength=network.users) == 0)
+        served, _ = served_shares(network, user_cost, network.budget - fixed_cost)
+        bound = fixed_cost + float((user_cost - network.revenue * network.for_profit) @ served)
+
+        chosen, path, arc = commodities.paths(trees, np.flatnonzero(homed[commodities.option]))
+        self.paths.append((chosen, path, arc))
+        open_share = state.open_share.copy()
+        passed = network.tail[arc]
+        open_share[passed] = np.maximum(open_share[passed], ACTIVE_SHARE)
+        hops = max(1, int(np.bincount(path).max(initial=0)) - 1)
+        return replace(state, open_share=open_share, bound=bound, option_costs=costs, hops=hops)

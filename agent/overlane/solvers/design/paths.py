@@ -105,14 +105,15 @@ class Commodities:
         self.start = network.option_site[self.option]
         self.mbps: Floats = demand[self.option, self.destination]
         owner = network.option_user[self.option] if network.homes == 1 else self.option
-        _, self._first, self.group = np.unique(
+        _, first, self.group = np.unique(
             owner * network.destinations + self.destination, return_index=True, return_inverse=True
         )
-        self.groups = len(self._first)
+        self.groups = len(first)
+        self.group_mbps, self.group_destination = self.mbps[first], self.destination[first]
 
     def trees(self, lengths: Floats, usable: Mask, tolls: Floats, run: SolverRun) -> Trees | None:
         """A tree for each group, which pays `tolls[group, site]`. None if time ran out."""
-        destination = self.destination[self._first]
+        destination = self.group_destination
         distance, toward = np.full(tolls.shape, math.inf), np.full(tolls.shape, -1)
         tolled = (tolls * usable).any(axis=1)
         if not tolled.all():
@@ -122,7 +123,7 @@ class Commodities:
         for some in np.split(np.flatnonzero(tolled), range(step, int(tolled.sum()), step)):
             if run.over:
                 return None
-            per_mbps = tolls[some] / self.mbps[self._first[some], None]
+            per_mbps = tolls[some] / self.group_mbps[some, None]
             own = cheapest_trees(lengths, usable, destination[some], per_mbps)
             distance[some], toward[some] = own.distance, own.toward
         return Trees(distance, toward)

@@ -48,7 +48,7 @@ def _fixed_master(network: Network, homed: Mask, usable: Mask, run: SolverRun) -
     """With the homes and sites fixed. The sites are made free, so no linking rows are needed."""
     free = copy.copy(network)
     free.install_cost, free.always_open = np.zeros(network.sites), network.all_sites
-    free.budget = math.inf
+    free.budget, free.intake_mbps = math.inf, network.access_mbps  # so that arcs take the blame
     master = ColumnGeneration(Commodities(free, homed), run)
     for columns, chosen in ((master.assignment.homed, homed), (master.assignment.opened, usable)):
         master.lower[columns] = master.upper[columns] = chosen
