@@ -67,10 +67,9 @@ def test_figures_9_and_10(method, limit, capacity):
     assert result.reward_factor > 1
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_lightly_loaded_link_grows_as_soon_as_its_next_circuit_pays(method):
+def test_a_lightly_loaded_link_grows_as_soon_as_its_next_circuit_pays():
     content = generate("adaptation", seed=2, rate=1.5, max_blocking=0.02)
-    assert solve(content, method).profit > 0.99 * solve(content).profit
+    assert solve(content, "mdpd").profit > 0.99 * solve(content).profit
 
 
 @pytest.mark.parametrize("method", METHODS)

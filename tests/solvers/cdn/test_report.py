@@ -57,7 +57,7 @@ def test_the_generator_follows_the_paper():
 
 
 def test_the_network_has_hubs_and_links_of_3_ms():
-    delay_ms = barabasi_albert(300, np.random.default_rng(1))
+    delay_ms = barabasi_albert(300, 3, np.random.default_rng(1))
     degree = np.count_nonzero(delay_ms + delay_ms.T, axis=0)
     assert degree.max() > 8 * np.median(degree)
     assert delay_ms[delay_ms > 0].mean() == pytest.approx(3, abs=0.2)

@@ -57,7 +57,7 @@ class Master:
             rent = np.bincount(self._group_of_period, evaluation.rent).astype(float)
             self._raise_theta(plan, cuts.covers(plan, rent), always=True)
         else:
-            worst = (shortfall_mbps := evaluation.shortfall_mbps).argmax(keepdims=True)
+            worst = np.array([(shortfall_mbps := evaluation.shortfall_mbps).argmax()])
             cover = evaluation.feasibility.rows(worst).covers(plan, mbps := shortfall_mbps[worst])
             self._feasibility = self._feasibility.joined(cover.divided(mbps))
 

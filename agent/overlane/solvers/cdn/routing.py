@@ -79,7 +79,7 @@ class Router:
             parts.append(
                 (period, np.full(len(period), site), consumers[column], sent[period, column])
             )
-            if not (waiting := waiting[left.any(axis=0)[waiting]]).size:
+            if not (waiting := waiting[left[:, waiting].any(axis=0)]).size:
                 break
         dearest = (self._tier * (load > 0)).max(axis=1, keepdims=True)
         passed_over = (self._tier < dearest) & (load < offered)

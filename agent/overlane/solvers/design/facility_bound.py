@@ -132,7 +132,7 @@ class FacilityBound:
             if best >= cutoff or step < last_step or not missing.any() or run.over:
                 return self._dual(best_multipliers, open_share, home_share)
             direction = missing + MOMENTUM * direction
-            length = step * (best + 2 * aim - bound) / slope / max(direction @ direction, 1)
+            length = step * (best + 2 * aim - bound) / slope / max(float(direction @ direction), 1)
             multipliers = multipliers + length * direction
 
     def _fewest_that_fit(self) -> int:

@@ -98,7 +98,9 @@ class Network:
     @cached_property
     def intake_mbps(self) -> Floats:
         """The most that a site's users can send: its access limit, or all that can leave it."""
-        return np.minimum(self.access_mbps, totals(self.tail, self.capacity_mbps, self.sites))
+        leaving_mbps = totals(self.tail, self.capacity_mbps, self.sites)
+        intake_mbps: Floats = np.minimum(self.access_mbps, leaving_mbps)
+        return intake_mbps
 
     def with_options(self, options: Indices) -> "Network":
         """The same network, in which users have only these options."""
