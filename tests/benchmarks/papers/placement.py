@@ -12,14 +12,10 @@ from tests.benchmarks.papers.placement_sweeps import (
     Variant,
     by_load,
     count_proofs,
-    gain_percent,
-    mean,
     over_key,
     over_problems,
-    ratio_percent,
-    sampled,
-    show,
 )
+from tests.benchmarks.papers.samples import gain_percent, mean, ratio_percent, sampled, show
 from tests.benchmarks.scoreboard import public_data
 
 TITLE = "Network-aware service placement and selection algorithms on large-scale overlay networks"

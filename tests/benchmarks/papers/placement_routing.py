@@ -8,12 +8,9 @@ from tests.benchmarks.papers.placement_sweeps import (
     Variant,
     by_load,
     count_proofs,
-    gain_percent,
-    mean,
     over_problems,
-    sampled,
-    show,
 )
+from tests.benchmarks.papers.samples import gain_percent, mean, sampled, show
 from tests.benchmarks.scoreboard import public_data
 
 SLAS = {"max_rtt_ms": (100, 150, 200)}

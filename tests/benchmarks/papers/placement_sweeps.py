@@ -1,11 +1,8 @@
 """Runs the placement paper's experiments, and draws their means."""
 
 from dataclasses import dataclass, field
-from math import sqrt
-from statistics import fmean, stdev
 
 from overlane.solvers import solve
-from tests.benchmarks.papers.page import UNKNOWN, Value
 from tests.benchmarks.papers.placement_cases import changed, instance
 
 TIME_LIMIT_S = 10  # for each solve; the page counts the answers of the ILP that it cuts short
@@ -43,55 +40,6 @@ def over_key(method, key, values, loads, seeds, **options):
     variants = {value: Variant(method, {key: value}) for value in values}
     runs = over_problems(variants, by_load(loads), seeds, **options)
     return {f"{n} requests": {value: runs[value][n] for value in values} for n in loads}
-
-
-def mean(results, measure):
-    return fmean(map(measure, results))
-
-
-def standard_error(samples):
-    return stdev(samples) / sqrt(len(samples)) if len(samples) > 1 else 0
-
-
-def ratio_percent(parts, wholes):
-    """The ratio of two sums of paired samples, and its standard error by the delta method."""
-    ratio = sum(parts) / sum(wholes)
-    residuals = [part - ratio * whole for part, whole in zip(parts, wholes, strict=True)]
-    return 100 * ratio, 100 * standard_error(residuals) / fmean(wholes)
-
-
-def gain_percent(results, baselines, measure):
-    ratio, error = ratio_percent([*map(measure, results)], [*map(measure, baselines)])
-    return ratio - 100, error
-
-
-def sampled(case, paper, ours, error):
-    """A value whose difference is put down to chance only if chance is enough to explain it."""
-    chance = "Sampling: the difference is within two of our standard errors."
-    return Value(case, paper, ours, error, chance if abs(ours - paper) <= 2 * error else UNKNOWN)
-
-
-def show(page, title, x_label, curves, panels):
-    """A figure with a panel for each of {y label: measure}, and its means as a table."""
-
-    def draw(figure):
-        every = figure.subplots(1, len(panels), squeeze=False)[0]
-        for axes, (y_label, measure) in zip(every, panels.items(), strict=True):
-            for label, curve in curves.items():
-                samples = [[*map(measure, results)] for results in curve.values()]
-                means, errors = [*map(fmean, samples)], [*map(standard_error, samples)]
-                axes.errorbar([*curve], means, errors, label=label, marker=".", capsize=2)
-            axes.set(xlabel=x_label, ylabel=y_label, ylim=(0, None))
-        every[0].legend()
-
-    page.plot(title, draw)
-    xs = [*next(iter(curves.values()))]
-    rows = [
-        [f"{y_label}, {label}", *(round(mean(curve[x], measure), 2) for x in xs)]
-        for y_label, measure in panels.items()
-        for label, curve in curves.items()
-    ]
-    page.table(f"{title.partition(':')[0]}: the means", [x_label, *map(str, xs)], rows)
 
 
 def count_proofs(page, curves):
