@@ -233,7 +233,7 @@ def test_no_time_gives_no_answer():
 
 
 def test_a_large_extensive_form_is_solved_in_a_process_that_can_be_ended(monkeypatch):
-    monkeypatch.setattr(extensive, "MAX_VARIABLES_IN_PROCESS", 0)
+    monkeypatch.setattr("overlane.solvers.engine.linear.SCIP_VARIABLES", 0)
     result = solve(two_towns(), "extensive")
     assert (result.status, result.objective) == ("optimal", pytest.approx(153.5))
 

@@ -14,7 +14,6 @@ from overlane.solvers.kind import OPTIMAL_GAP, Indices, SolverRun
 
 log = logging.getLogger(__name__)
 
-MAX_VARIABLES_IN_PROCESS = 30_000  # SCIP overruns its limit on more, so a child process runs it
 BYTES_PER_VARIABLE = 6_000  # measured at the paper's size
 LOADING_S = 3e-6  # for each variable: SCIP takes longer than this before it starts to search
 EVALUATION_S = 0.2  # past the limit, so that a plan found at the last moment is not lost
@@ -71,7 +70,7 @@ def _solve(search: Search, scale: CostScale, variables: int) -> bool:
     if variables * LOADING_S > solving.remaining_s:
         return False  # building the model cannot be interrupted
     program, plan = extensive_form(search.network, scale)
-    solution = program.solve(solving, in_child=variables > MAX_VARIABLES_IN_PROCESS)
+    solution = program.solve(solving)
     if solution.found:
         search.try_plan(solution.values[plan] > 0.5, run=evaluating)
     search.raise_bound(scale.bound(solution.bound))

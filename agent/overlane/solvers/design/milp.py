@@ -17,13 +17,11 @@ from overlane.solvers.design.solution import DesignSolution, Incumbent
 from overlane.solvers.engine.linear import Backend
 from overlane.solvers.kind import Floats, Indices, Mask, SolverRun
 
-MAX_FLOWS_IN_PROCESS = 30_000  # SCIP overruns its limit on more, so a child process runs it
-
 
 def milp(network: Network, run: SolverRun, backend: Backend = "scip") -> Incumbent:
     incumbent = Incumbent(network, run)
     assignment, flow, arc, destination = paper_model(network)
-    solution = assignment.program.solve(run, backend, in_child=len(flow) > MAX_FLOWS_IN_PROCESS)
+    solution = assignment.program.solve(run, backend)
     if solution.found:
         homed = solution.values[assignment.homed] > 0.5
         incumbent.update(_cleaned_design(network, homed, arc, destination, solution.values[flow]))

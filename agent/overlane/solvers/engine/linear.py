@@ -29,6 +29,7 @@ Backend = Literal["glop", "scip", "highs"]
 Shape = int | tuple[int, ...]
 
 LONGEST_S = 1e8  # the solvers take no infinite time limit
+SCIP_VARIABLES = 30_000  # with more it overruns its time limit, so a child process runs it
 
 
 class Program:
@@ -118,7 +119,7 @@ class Program:
 
         `hint` has a value for each variable, or NaN. `relax` ignores integrality.
         `in_child` solves in a child process, which costs most of a second. Without it HiGHS ignores
-        interrupts, and a model of over 100,000 variables may overrun the limit by seconds.
+        interrupts. SCIP always solves a large model there.
         `few_cuts` makes SCIP branch early, which is quicker where there are few integer variables.
         """
         arrays = Arrays(
@@ -143,7 +144,9 @@ class Program:
             return arrays.no_solution()
         solvers = {"glop": self._glop.solve, "scip": solve_scip, "highs": solve_highs}
         solver = solvers[backend or ("scip" if arrays.integer.any() else "glop")]
-        return solve_in_child(solver, arrays, options) if in_child else solver(arrays, options)
+        if in_child or (solver is solve_scip and self.cost.size > SCIP_VARIABLES):
+            return solve_in_child(solver, arrays, options)
+        return solver(arrays, options)
 
     def _build_matrix(self) -> "sparse.csr_array[np.float64]":
         shape = (len(self.row_lower), len(self.cost))

@@ -16,7 +16,6 @@ WHOLE = 1e-6  # a binary this near to 0 or 1 is decided
 # interrupts, so it needs a child process, whose start only pays from this size and time.
 HIGHS_ROUTES = 600
 HIGHS_S = 1.5
-SCIP_ROUTES = 20_000  # beyond this SCIP too needs a child process, or it may overrun its limit
 NEIGHBOURHOOD_SHARE = 0.6  # of the time; where instances compete for room, a proof is rare
 
 
@@ -45,7 +44,7 @@ def search(formulation: Formulation, run: SolverRun) -> Answer:
         run,
         "highs" if highs else "scip",
         hint=best.values if best.found else None,
-        in_child=highs or formulation.routes > SCIP_ROUTES,
+        in_child=highs,
     )
     if whole.status != "infeasible":
         bound = max(bound, whole.bound)
@@ -66,8 +65,7 @@ def _improved(milp: Milp, relaxed: Solution, best: Solution, run: SolverRun) -> 
     program = milp.program
     agreed = milp.awake[abs(relaxed.values - best.values)[milp.awake] < WHOLE]
     program.lower[agreed] = program.upper[agreed] = best.values[agreed].round()
-    large = milp.formulation.routes > SCIP_ROUTES
-    found = program.solve(run, hint=best.values, few_cuts=True, in_child=large)
+    found = program.solve(run, hint=best.values, few_cuts=True)
     program.lower[agreed], program.upper[agreed] = 0, 1
     return found if found.found and found.objective < best.objective else best
 
