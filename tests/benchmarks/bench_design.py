@@ -5,6 +5,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 from statistics import median
 
@@ -15,8 +17,16 @@ from overlane.solvers.design.milp import milp
 from overlane.solvers.design.network import Network
 from overlane.solvers.kind import SolverRun
 from tests.benchmarks.scoreboard import public_data
+from tests.solvers.design.facility_cases import ENCODINGS, holmberg_like
 
 SEEDS = range(10)
+FORMS = {
+    "JSON": json.dumps,
+    "YAML, a link on each line": partial(
+        yaml.dump, Dumper=yaml.CSafeDumper, default_flow_style=None
+    ),
+    "YAML, a key on each line": partial(yaml.dump, Dumper=yaml.CSafeDumper),
+}
 ORLIB_OPTIMA = {
     "cap41": 1040444.375,
     "cap61": 932615.750,
@@ -53,15 +63,11 @@ def warehouses(path):
     }
 
 
-def run_command(problem, *flags, as_yaml=False):
+def run_command(problem, *flags, write=json.dumps):
     """`overlane solve` on a file: its result, wall time, CPU time and peak memory in MiB."""
     with tempfile.TemporaryDirectory() as folder:
         path, out = Path(folder, "problem"), Path(folder, "result.json")
-        path.write_text(
-            yaml.dump(problem, Dumper=yaml.CSafeDumper, default_flow_style=None)
-            if as_yaml
-            else json.dumps(problem)
-        )
+        path.write_text(write(problem))
         started = time.perf_counter()
         with out.open("w") as stdout:
             command = [sys.executable, "-m", "overlane", "solve", path, "--json", *flags]
@@ -98,14 +104,12 @@ def bench_routing(board):
     )
     board.figure("300 nodes, slowest solve", max(r.seconds for r in results), "s", at_most=1)
     problem = generate("design", 0, sites=300, install_cost=0)
-    for form in ("JSON", "YAML"):
-        _, wall_s, cpu_s, _ = run_command(problem, as_yaml=form == "YAML")
-        board.figure(
-            f"300 nodes, the whole command on {form}",
-            wall_s,
-            f"s, with {cpu_s:.1f} s of CPU",
-            at_most=5,
+    for form, write in FORMS.items():
+        results, walls_s, *_ = zip(
+            *(run_command(problem, write=write) for _ in range(3)), strict=True
         )
+        assert all(result.status == "optimal" for result in results)
+        board.figure(f"the whole command on {form}, median of 3", median(walls_s), "s", at_most=3)
     baseline, _, _, peak_mib = run_command(problem, "--method", "milp", "--time-limit", "20")
     board.note(f"300 nodes, milp, given 20 s: {described(baseline)}, {peak_mib:,.0f} MiB")
     board.note("100 nodes:")
@@ -122,15 +126,42 @@ def bench_sites50(board):
 
 
 def bench_sites200(board):
-    """FCSD, 200 sites, 20 × 20, as a command with a time limit of 55 s."""
-    problem = generate("design", 0, sites=200)
-    result, wall_s, cpu_s, peak_mib = run_command(problem, "--time-limit", "55")
-    board.note(f"auto: {described(result)}")
-    board.figure("checked answers", result.answered, at_least=1)
-    board.figure("the whole command", wall_s, f"s, with {cpu_s:.1f} s of CPU", at_most=60)
-    board.figure("peak memory", peak_mib, "MiB", at_most=2048)
-    baseline, _, _, peak_mib = run_command(problem, "--method", "milp", "--time-limit", "20")
+    """FCSD, 200 sites, 20 × 20, 5 instances, as a command with a time limit of 29 s."""
+    problems = [generate("design", seed, sites=200) for seed in SEEDS[:5]]
+    runs = [run_command(problem, "--time-limit", "29") for problem in problems]
+    results, walls_s, _, peaks_mib = zip(*runs, strict=True)
+    for result in results:
+        board.note(f"auto: {described(result)}")
+    board.figure("widest gap", 100 * max(result.gap for result in results), "%", at_most=0.5)
+    board.figure("the longest command", max(walls_s), "s", at_most=30)
+    board.figure("peak memory", max(peaks_mib), "MiB", at_most=2048)
+    baseline, _, _, peak_mib = run_command(problems[0], "--method", "milp", "--time-limit", "20")
     board.note(f"milp, given 20 s: {described(baseline)}, {peak_mib:,.0f} MiB")
+
+
+def bench_holmberg(board):
+    """71 single-homed problems with tight sites, in 10 s each. They are written in four ways."""
+    rows, times_s, excesses = [], [], []
+    for (name, case), encoding in zip(holmberg_like().items(), cycle(ENCODINGS)):
+        problem = case.design(encoding)
+        result = solve(problem, time_limit_s=10)
+        proved = result.status == "optimal"
+        times_s.append(result.seconds if proved else math.inf)
+        if not proved:  # the optimum is unknown, so the excess is over the best bound of a long run
+            longer = solve(problem, time_limit_s=120)
+            cost, least = (
+                case.cost_of(result.objective, encoding),
+                case.cost_of(longer.bound, encoding),
+            )
+            excesses.append(100 * (cost / least - 1))
+            size = f"{len(case.capacity)} × {len(case.demand)}"
+            rows.append((name, size, encoding, f"{result.gap:.3%}", longer.status, excesses[-1]))
+    if rows:
+        board.table(("unproved", "size", "written as", "gap", "in 120 s", "% over its bound"), rows)
+    share = 100 * (1 - len(rows) / len(times_s))
+    board.figure("proved", share, f"% of {len(times_s)}", at_least=90)
+    board.figure("median time to a proof", median(times_s), "s")
+    board.figure("most over the optimum, of the others", max(excesses, default=0), "%", at_most=0.1)
 
 
 def bench_orlib(board):

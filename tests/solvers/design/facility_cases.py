@@ -24,9 +24,9 @@ class Facilities:
         """Of each user under `max-profit`: so much that serving everybody is best."""
         return float(self.fixed_cost.max() + 4 * self.cost.max())
 
-    def cost_of(self, result, encoding):
+    def cost_of(self, objective, encoding):
         paid = self.payment * len(self.demand)
-        return paid - result.objective if encoding == "profit" else result.objective
+        return paid - objective if encoding == "profit" else objective
 
     def design(self, encoding="access"):
         """Every encoding has the same optimum."""

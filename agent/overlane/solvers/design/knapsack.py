@@ -1,4 +1,4 @@
-"""Upper bounds on many 0-1 knapsacks at once, which are nearly always the optima.
+"""Upper bounds on many 0-1 knapsacks at once, which are at or just above the optima.
 
 With the items in order of profit per weight, an optimum differs from the greedy choice only near
 the first item that does not fit. Every subset of those few, the core, is tried, and the other items
