@@ -12,7 +12,7 @@ from tests.benchmarks.papers.cdn_runs import (
     search_s,
 )
 from tests.benchmarks.papers.page import UNKNOWN, Value
-from tests.benchmarks.papers.samples import mean, ratio_percent, sampled, show
+from tests.benchmarks.papers.samples import mean, ratio_percent, show
 
 TITLE = "Optimal planning of virtual content delivery networks under uncertain traffic demands"
 
@@ -21,6 +21,12 @@ QUICK_SIZE = {"slots": 2, "scenarios": 2}
 PRICES = (0.01, 0.005, 0.001)  # figure 3's
 PHYSICAL_ONLY = "Physical sites alone"
 COST = {"Cost, USD": attrgetter("cost")}
+RENT_FACTOR = 10  # the number of scenarios
+DEARER_RENT = (
+    "Over half of the difference goes at ten times the price, as if the paper added up the rents "
+    "of its ten scenarios without their probabilities. Whether it does is unknown."
+)
+OTHER_SOLVERS = "We evaluate a plan by minimum cuts, not by an LP, and have SCIP in place of CPLEX."
 # For each part of figure 3: its axis, the generator's option, and the values.
 SWEEPS = {
     "a": ("Capacity of a physical site, Mb/s", "physical_mbps", (5_000, 7_500, 10_000, 15_000)),
@@ -58,9 +64,29 @@ def _cost_percent(plans, baselines):
     return ratio_percent(*zip(*pairs, strict=True)) if pairs else (None, None)
 
 
-def _saving(case, paper, plans, baselines):
-    percent, error = _cost_percent(plans, baselines)
-    return sampled(case, paper, 100 - percent, error) if percent else Value(case, paper, None)
+def _saved_percent(page, **options):
+    (plans,) = _curve(page, "price", [options.pop("price")], **options).values()
+    (baselines,) = _curve(page, "price", [1], physical_only=True, **options).values()
+    percent, _ = _cost_percent(plans, baselines)
+    return percent and 100 - percent
+
+
+def _cost(page, price, **options):
+    return mean(_curve(page, "price", [price], **options)[price], attrgetter("cost"))
+
+
+def _compare_by_price(page, title, stated, others=()):
+    """Each of `stated` is (case, the paper's value, ours at a price, the paper's price)."""
+    values, rows = [], []
+    for case, paper, measure, price in stated:
+        ours, dearer = (measure(price=price * factor) for factor in (1, RENT_FACTOR))
+        explained = None not in (ours, dearer) and abs(dearer - paper) < abs(ours - paper) / 2
+        label = f"{case} at price {price}"
+        values.append(Value(label, paper, ours, cause=DEARER_RENT if explained else UNKNOWN))
+        rows.append((label, paper, ours, dearer))
+    page.compare(title, [*values, *others])
+    columns = ("", "Paper", "Ours", f"At {RENT_FACTOR} times the price")
+    page.table(f"{title.partition(':')[0]}, experiment", columns, rows)
 
 
 def _service_level(page):
@@ -85,26 +111,23 @@ def _service_level(page):
 
 
 def _benefits(page):
-    parts = {}
     for part, (x_label, option, values) in SWEEPS.items():
         values = values[-1:] if page.quick else values
         curves = {price: _curve(page, option, values, price=price) for price in PRICES}
-        curves[PHYSICAL_ONLY] = _curve(page, option, values, physical_only=True)
+        curves[PHYSICAL_ONLY] = _curve(page, option, values, physical_only=True, price=1)
         show(page, f"Figure 3{part}: cost at each virtual price", x_label, curves, COST)
-        parts[part] = curves
-
-    def saving(part, x, price, paper):
-        case, curves = f"3{part} at {x:g}, price {price}: % saved", parts[part]
-        return _saving(case, paper, curves[price][x], curves[PHYSICAL_ONLY][x])
-
-    def cost(x, paper):
-        ours = mean(parts["f"][0.001].get(x, []), attrgetter("cost"))
-        return Value(f"3f at {x}, price 0.001: USD", paper, ours)
-
     page.text("The paper does not give its largest spread. Ours is twice its usual one.")
-    values = [saving("a", 15_000, 0.001, 46), saving("a", 15_000, 0.01, 16)]
-    values += [saving("c", 0.4, 0.001, 43), saving("c", 0.4, 0.01, 16)]
-    page.compare("Figure 3: the stated values", [*values, cost(1, 150_000), cost(50, 50_000)])
+    large_sites = partial(_saved_percent, page, physical_mbps=15_000)
+    uncertain = partial(_saved_percent, page, demand_spread=0.4)
+    stated = [
+        ("3a, 15 Gb/s: % saved", 46, large_sites, 0.001),
+        ("3a, 15 Gb/s: % saved", 16, large_sites, 0.01),
+        ("3c, the largest spread: % saved", 43, uncertain, 0.001),
+        ("3c, the largest spread: % saved", 16, uncertain, 0.01),
+        ("3f, 1 virtual site: USD", 150_000, partial(_cost, page, virtual=1), 0.001),
+        ("3f, 50 virtual sites: USD", 50_000, partial(_cost, page, virtual=50), 0.001),
+    ]
+    _compare_by_price(page, "Figure 3: the stated values", stated)
 
 
 def _price(page):
@@ -133,14 +156,15 @@ def _price(page):
     )
     cause = ranking if abs(fmean(by_reach) - 6) < abs(fmean(ours) - 6) / 2 else UNKNOWN
     share = mean(best[0.001], attrgetter("physical_percent"))
-    page.compare(
+    saved = partial(_saved_percent, page)
+    _compare_by_price(
+        page,
         "Figure 4: the stated values, in percent",
+        [("Saved", 64, saved, 0.001), ("Saved", 5, saved, 0.5)],
         [
+            Value("Physical traffic at price 0.001", 57, share),
             Value("Optimum below greedy, at most", 11, max(ours), cause=cause),
             Value("Optimum below greedy, on average", 6, fmean(ours), cause=cause),
-            _saving("Saved at price 0.001", 64, best[0.001], curves[PHYSICAL_ONLY][0.001]),
-            _saving("Saved at price 0.5", 5, best[0.5], curves[PHYSICAL_ONLY][0.5]),
-            Value("Physical traffic at price 0.001", 57, share),
         ],
     )
 
@@ -160,5 +184,6 @@ def _times(page):
         if option == "consumers":
             seconds = {method: curve[max(sizes)][0] for method, curve in curves.items()}
     whole_s = seconds.pop("extensive")
-    saved = Value("Time saved beside extensive, %", 94, 100 - 100 * min(seconds.values()) / whole_s)
+    percent = 100 - 100 * min(seconds.values()) / whole_s
+    saved = Value("Time saved beside extensive, %", 94, percent, cause=OTHER_SOLVERS)
     page.compare("Figure 5a: at 150 consumers", [saved])
