@@ -1,7 +1,11 @@
 """`auto` against the best other method of each kind. `dimensioning` has no other."""
 
+from itertools import chain, cycle, product, starmap
+from random import Random
+
 from overlane.solvers import generate, runner, solve
 from overlane.solvers.kind import OPTIMAL_GAP, relative_gap
+from tests.solvers.design.facility_cases import ENCODINGS, holmberg_like
 
 LIMIT_S = 5
 SEEDS = range(2)
@@ -46,14 +50,28 @@ def described(result):
 
 def bench_placement(board):
     """Against ilp, gsp and osp, with 5 s for each."""
+    tight, large = {"max_rtt_ms": (40, 70, 100)}, {"requests": 2500, "services": 20}
     shapes = {
         "15 × 100": {},
         "15 × 100, no routing": {"routing": False},
         "8 × 200, overloaded": {"servers": 8, "requests": 200, "priorities": 5},
-        "30 × 150, tight SLAs": {"servers": 30, "requests": 150, "max_rtt_ms": (60, 120)},
-        "200 × 1,000": {"servers": 200, "requests": 1000},
+        "30 × 60, tight SLAs": {"servers": 30, "requests": 60} | tight,
+        "15 × 80, tight SLAs, relays": {"relays": 5, "requests": 80} | tight,
+        "40 × 150, tight SLAs": {"servers": 40, "requests": 150, "priorities": 3} | tight,
+        "5 clusters": {"clusters": 5, "requests": 250, "services": 20},
+        "8 clusters, tight SLAs": {"clusters": 8, "relays": 5, "requests": 300} | tight,
+        "50 clusters, tight SLAs": {"clusters": 50} | large | tight,
+        "500 × 2,500": {"servers": 500} | large,
     }
-    compare(board, generated("placement", shapes))
+    unequal = generated("placement", {"25 unequal servers": {"servers": 25, "requests": 150}})
+    compare(board, chain(generated("placement", shapes), starmap(_with_unequal_servers, unequal)))
+
+
+def _with_unequal_servers(title, problem):
+    draw = Random(title)
+    for server, key in product(problem["servers"], ("cpu", "memory_mib", "in_mbps", "out_mbps")):
+        server[key] = round(server[key] * draw.uniform(0.4, 2), 2)
+    return title, problem
 
 
 def bench_design(board):
@@ -67,7 +85,11 @@ def bench_design(board):
         "profit, with a budget": small | {"goal": "max-profit", "budget": 120},
         "transit-stub": {"topology": "transit-stub", "sites": 40, "users": 10, "destinations": 10},
     }
-    compare(board, generated("design", shapes))
+    tight = [
+        (f"tight sites, {name}, as {encoding}", case.design(encoding))
+        for (name, case), encoding in zip([*holmberg_like().items()][3::8], cycle(ENCODINGS))
+    ]
+    compare(board, chain(generated("design", shapes), tight))
 
 
 def bench_cdn(board):

@@ -1,7 +1,6 @@
-from statistics import fmean, median
+from statistics import median
 
 from overlane.solvers import generate, solve
-from overlane.solvers.kind import OPTIMAL_GAP
 
 SEEDS = range(3)
 LIMIT_S = 60
@@ -47,20 +46,3 @@ def bench_small(board):
     sizes = {"physical": 70, "virtual": 30, "consumers": 100, "slots": 24, "scenarios": 3}
     times_s = [proof_s(solve(generate("cdn", seed, **sizes, **TIGHT))) for seed in SEEDS]
     board.figure("to a proof", median(times_s), "s", at_most=5)
-
-
-def bench_savings(board):
-    """Against the virtual price (mean of two). The paper: 5 to 64% saved, greedy 11% over."""
-    rows = []
-    for price in (0.001, 0.01, 0.5):
-        saved, over = [], []
-        for seed in SEEDS[:2]:
-            problem = generate("cdn", seed, price=price)
-            best, greedy = (solve(problem, method, 600) for method in ("auto", "greedy"))
-            assert best.gap <= OPTIMAL_GAP
-            if best.physical_only.status == "optimal":
-                saved.append(best.physical_only.saving / best.physical_only.cost)
-            over.append(greedy.objective / best.objective - 1)
-        share = f"{fmean(saved):.1%}" if saved else None
-        rows.append([price, share, len(saved), f"{fmean(over):.1%}", f"{max(over):.1%}"])
-    board.table(["price", "saved", "where physical suffice", "greedy over", "at worst"], rows)

@@ -3,28 +3,13 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from random import Random
 from statistics import fmean, median
 
 from overlane.solvers import solve
-from overlane.solvers.kind import OPTIMAL_GAP
 from tests.benchmarks.papers.placement_cases import PLANETLAB, changed, instance, served
 from tests.benchmarks.scoreboard import public_data
 
 LARGE = {"requests": 2500, "services": 20}
-TIGHT = {"max_rtt_ms": (40, 70, 100)}
-SHAPES = {
-    "uniform": {"servers": 15, "requests": 100},
-    "uniform, 40 servers": {"servers": 40, "requests": 200, "priorities": 3},
-    "clustered": {"clusters": 5, "requests": 250, "services": 20},
-    "light load": {"servers": 30, "requests": 60} | TIGHT,
-    "tight": {"servers": 15, "relays": 5, "requests": 80} | TIGHT,
-    "tight, 40 servers": {"servers": 40, "requests": 150, "priorities": 3} | TIGHT,
-    "tight, clustered": {"clusters": 8, "relays": 5, "requests": 300} | TIGHT,
-    "unequal": {"servers": 25, "requests": 150, "priorities": 3},
-    "uniform, 500 servers": {"servers": 500} | LARGE,
-    "tight, 50 clusters": {"clusters": 50} | LARGE | TIGHT,
-}
 
 
 def name_the_network(board):
@@ -105,33 +90,3 @@ def bench_osp(board):
         size = f"{servers:,} servers and {5 * servers:,} requests"
         board.figure(size, seconds, f"s, {cpu_s:.2f} s of CPU", at_most=target_s)
     board.figure("peak memory of the larger", peak_mib, "MiB", at_most=1024)
-
-
-def shaped(shape, seed, routing):
-    problem, draw = instance(seed, routing=routing, **SHAPES[shape]), Random(seed)
-    if shape != "unequal":
-        return problem
-    sizes = {"cpu": 1, "memory_mib": 4096, "in_mbps": 10, "out_mbps": 10}
-    servers = (
-        changed(server, **{k: round(size * draw.uniform(0.4, 2), 2) for k, size in sizes.items()})
-        for server in problem.servers
-    )
-    return changed(problem, servers=tuple(servers))
-
-
-def bench_shapes(board, limit_s=5):
-    """`auto` beside the best other method in the same time, with routing off and on."""
-    rows, beaten, overruns_s = [], 0, []
-    for seed, shape in enumerate(SHAPES):
-        for routing in (False, True):
-            problem = shaped(shape, seed, routing)
-            auto, *others = (solve(problem, m, limit_s) for m in ("auto", "ilp", "gsp", "osp"))
-            best = max(others, key=lambda result: result.objective)
-            lead = (auto.objective - best.objective) / abs(best.objective)
-            beaten += lead < -OPTIMAL_GAP
-            overruns_s += [result.seconds - limit_s for result in (auto, *others)]
-            figures = (f"{100 * lead:+.2f}", f"{100 * auto.gap:.2f}")
-            rows.append([shape, "on" if routing else "off", best.method, *figures])
-    board.table(["shape", "routing", "best other", "auto's lead %", "auto's gap %"], rows)
-    board.figure(f"cases of {len(rows)} in which auto is beaten", beaten, at_most=0)
-    board.figure(f"longest overrun of {limit_s} s", max(0, *overruns_s), "s", at_most=1)

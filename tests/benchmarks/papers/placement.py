@@ -6,7 +6,7 @@ import numpy as np
 
 from overlane.solvers.placement.generator import CLUSTER_SIZE
 from tests.benchmarks.papers import placement_routing
-from tests.benchmarks.papers.page import Value
+from tests.benchmarks.papers.page import UNKNOWN, Value
 from tests.benchmarks.papers.placement_cases import PLANETLAB, instance, latency_of, served, used
 from tests.benchmarks.papers.placement_sweeps import (
     Variant,
@@ -20,6 +20,10 @@ from tests.benchmarks.scoreboard import public_data
 
 TITLE = "Network-aware service placement and selection algorithms on large-scale overlay networks"
 SERVED_AND_USED = {"Requests served": served, "Servers used": used}
+SAME_FOUR = (
+    "Exactly four of each cluster are used. Its servers are equally near, and we break that tie "
+    "alike for every client. The paper gives no rule for ties, and no latency within a cluster."
+)
 HEURISTICS = {
     "GSP": Variant("gsp"),
     "OSP[10]": Variant("osp", {"nearest": 10}),
@@ -161,9 +165,13 @@ def scalability(page):
     title = f"Figure 10: clusters of 10 servers with 50 requests each, {seeds} seeds"
     show(page, title, "Clusters", curves, panels)
     servers, largest = CLUSTER_SIZE * counts[-1], {k: c[counts[-1]] for k, c in curves.items()}
+    in_use = {label: mean(results, used) for label, results in largest.items()}
     page.compare(
         f"Figure 10: servers used, of {servers}",
-        (Value(label, servers, mean(results, used)) for label, results in largest.items()),
+        (
+            Value(label, servers, count, cause=SAME_FOUR if count == 4 * counts[-1] else UNKNOWN)
+            for label, count in in_use.items()
+        ),
     )
     slowest_s = max(mean(results, panels["Seconds"]) for results in largest.values())
     page.text(
