@@ -15,7 +15,7 @@ import yaml
 from overlane.solvers import Result, generate, runner, solve
 from overlane.solvers.design.milp import milp
 from overlane.solvers.design.network import Network
-from overlane.solvers.kind import SolverRun
+from overlane.solvers.kind import SolverRun, relative_gap
 from tests.benchmarks.scoreboard import public_data
 from tests.solvers.design.facility_cases import ENCODINGS, holmberg_like
 
@@ -105,9 +105,8 @@ def bench_routing(board):
     board.figure("300 nodes, slowest solve", max(r.seconds for r in results), "s", at_most=1)
     problem = generate("design", 0, sites=300, install_cost=0)
     for form, write in FORMS.items():
-        results, walls_s, *_ = zip(
-            *(run_command(problem, write=write) for _ in range(3)), strict=True
-        )
+        runs = [run_command(problem, write=write) for _ in range(3)]
+        results, walls_s, *_ = zip(*runs, strict=True)
         assert all(result.status == "optimal" for result in results)
         board.figure(f"the whole command on {form}, median of 3", median(walls_s), "s", at_most=3)
     baseline, _, _, peak_mib = run_command(problem, "--method", "milp", "--time-limit", "20")
@@ -140,28 +139,29 @@ def bench_sites200(board):
 
 
 def bench_holmberg(board):
-    """71 single-homed problems with tight sites, in 10 s each. They are written in four ways."""
-    rows, times_s, excesses = [], [], []
-    for (name, case), encoding in zip(holmberg_like().items(), cycle(ENCODINGS)):
-        problem = case.design(encoding)
+    """71 single-homed problems with tight sites, in 10 s each. Then written in three other ways."""
+    cases = holmberg_like()
+    _tight_sites(board, {name: case.design() for name, case in cases.items()})
+    some = zip([*cases.items()][::2], cycle(ENCODINGS[1:]))
+    _tight_sites(board, {f"{name}, {how}": case.design(how) for (name, case), how in some})
+
+
+def _tight_sites(board, problems):
+    rows, times_s = [], []
+    for name, problem in problems.items():
         result = solve(problem, time_limit_s=10)
-        proved = result.status == "optimal"
-        times_s.append(result.seconds if proved else math.inf)
-        if not proved:  # the optimum is unknown, so the excess is over the best bound of a long run
-            longer = solve(problem, time_limit_s=120)
-            cost, least = (
-                case.cost_of(result.objective, encoding),
-                case.cost_of(longer.bound, encoding),
-            )
-            excesses.append(100 * (cost / least - 1))
-            size = f"{len(case.capacity)} × {len(case.demand)}"
-            rows.append((name, size, encoding, f"{result.gap:.3%}", longer.status, excesses[-1]))
+        times_s.append(result.seconds if result.status == "optimal" else math.inf)
+        if result.status != "optimal":  # a long run proves the optimum, or at least a bound on it
+            longer = solve(problem, time_limit_s=300)
+            excess = 100 * relative_gap(result.objective, longer.bound)
+            rows.append((name, f"{result.gap:.3%}", longer.status, longer.seconds, excess))
     if rows:
-        board.table(("unproved", "size", "written as", "gap", "in 120 s", "% over its bound"), rows)
-    share = 100 * (1 - len(rows) / len(times_s))
-    board.figure("proved", share, f"% of {len(times_s)}", at_least=90)
+        board.table(("unproved", "gap", "a long run", "seconds", "% from its bound"), rows)
+    share = 100 * (1 - len(rows) / len(problems))
+    board.figure(f"of {len(problems)}, proved", share, "%", at_least=90)
     board.figure("median time to a proof", median(times_s), "s")
-    board.figure("most over the optimum, of the others", max(excesses, default=0), "%", at_most=0.1)
+    worst = max((row[-1] for row in rows), default=0)
+    board.figure("the others, furthest from the optimum", worst, "%", at_most=0.1)
 
 
 def bench_orlib(board):

@@ -24,10 +24,6 @@ class Facilities:
         """Of each user under `max-profit`: so much that serving everybody is best."""
         return float(self.fixed_cost.max() + 4 * self.cost.max())
 
-    def cost_of(self, objective, encoding):
-        paid = self.payment * len(self.demand)
-        return paid - objective if encoding == "profit" else objective
-
     def design(self, encoding="access"):
         """Every encoding has the same optimum."""
         sites = [f"s{j}" for j in range(len(self.capacity))]

@@ -16,25 +16,25 @@ from overlane.solvers.kind import Floats, Indices, Mask, SolverRun
 PENALTY_GROWTH = 1.3  # at most, at each local minimum; more finds room sooner, but at a higher cost
 PENALTY_DECAY = 0.2  # once all fit, so that cheaper homes are tried again
 MAX_PENALTY_RATIO = 1e6  # between two sites, so that rounding errors never look like gains
-# Local minima in a row with no better assignment, before the search gives up.
-SPLIT_PATIENCE = 300
-LEAF_PATIENCE = 30  # a search has many leaves, and SCIP improves on those that matter
+PATIENCE = 300  # local minima in a row with no better assignment, before the search gives up
 
 
 def round_homes(network: Network, costs: Floats, split: SplitDesign, run: SolverRun) -> Mask | None:
     """One open site for each user served, within every access limit. None if none was found."""
     cost = _by_site(network, np.where(split.opened[network.option_site], costs, math.inf))
-    return _fitted(network, cost, _first_homes(network, cost, split), SPLIT_PATIENCE, run)
+    return _fitted(network, cost, _first_homes(network, cost, split), PATIENCE, run)
 
 
-def round_shares(network: Network, costs: Floats, shares: Floats, run: SolverRun) -> Mask | None:
+def round_shares(
+    network: Network, costs: Floats, shares: Floats, patience: int, run: SolverRun
+) -> Mask | None:
     """The same, from each option's share. Only options of finite cost are used."""
     cost = _by_site(network, costs)
     share = np.zeros(cost.shape)
     share[network.option_user, network.option_site] = shares
     share[:, -1] = 1 - share.sum(axis=1)
     first = np.lexsort((cost, -share, np.isinf(cost)))[:, 0]
-    return _fitted(network, cost, first, LEAF_PATIENCE, run)
+    return _fitted(network, cost, first, patience, run)
 
 
 def _by_site(network: Network, costs: Floats) -> Floats:
