@@ -1,9 +1,11 @@
 """`auto` against the best other method of each kind. `dimensioning` has no other."""
 
+from contextlib import suppress
 from itertools import chain, cycle, product, starmap
 from random import Random
 
 from overlane.solvers import generate, runner, solve
+from overlane.solvers.adaptation.markov_chain import IntractableError
 from overlane.solvers.kind import OPTIMAL_GAP, relative_gap
 from tests.solvers.design.facility_cases import ENCODINGS, holmberg_like
 
@@ -25,7 +27,10 @@ def compare(board, problems):
             kind.name in ("placement", "adaptation") or getattr(problem, "goal", "") == "max-profit"
         )
         sign = -1 if maximises else 1
-        results = [solve(problem, method, LIMIT_S) for method in kind.methods if method != "auto"]
+        results = []
+        for method in kind.methods.keys() - {"auto"}:
+            with suppress(IntractableError):
+                results.append(solve(problem, method, LIMIT_S))
         answered = [result for result in results if result.answered]
         auto = solve(problem, "auto", LIMIT_S)
         other = min(answered, key=lambda x: (sign * x.objective, x.seconds), default=results[0])

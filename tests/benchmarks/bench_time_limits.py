@@ -12,7 +12,10 @@ SIZES = {
     ],
     "design": [{"sites": 35}, {"sites": 80}, {"sites": 200}],
     "dimensioning": [{"nodes": 30, "routes": 3}, {"nodes": 12, "rate": 2000, "circuits": 4}],
-    "adaptation": [{"rate": 30, "capacity": 30}, {"nodes": 30, "rate": 50, "capacity": 100}],
+    "adaptation": [
+        {"rate": 8, "capacity": 9, "max_blocking": 0.005},
+        {"nodes": 30, "rate": 50, "capacity": 100, "max_blocking": 0.005},
+    ],
     "cdn": [
         {"consumers": 30, "slots": 8, "scenarios": 3, "price": 0.2},
         {"consumers": 200, "physical": 60, "virtual": 40},
@@ -27,6 +30,8 @@ def overruns(board, kind):
         problem = generate(kind, 0, **options)
         size = ", ".join(f"{key} {value}" for key, value in options.items())
         for method in runner.kind_named(kind).methods:
+            if method == "mdp" and "nodes" in options:
+                continue  # it refuses a large network
             for limit_s in LIMITS_S:
                 flags = ("--method", method, "--time-limit", str(limit_s))
                 result, wall_s, _, _ = run_command(problem, *flags)

@@ -22,7 +22,7 @@ from overlane.solvers.kind import Floats, Mask, SolverRun
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 0.15, 0.018
 MAX_EXPONENT = 400  # a path's cost over the temperature; its weight underflows near 700
 STAGES, STAGE_ROUNDS = 20, 7  # of the cooling at the root, with a bound after each
-NODE_ROUNDS = 20  # from the tolls of the parent
+NODE_ROUNDS = 12  # from the tolls of the parent; more nodes gain more than further rounds
 ACTIVE_SHARE = 0.002  # below which a site keeps its tolls at a node, so that rounds are quick
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from overlane.solvers.design.lagrangian import LagrangianBound
+from overlane.solvers.design.pseudo_costs import PseudoCosts
 from overlane.solvers.design.solution import Incumbent
 from overlane.solvers.kind import Floats, SolverRun
 
@@ -25,7 +26,7 @@ def branch_on_sites(
     """Least bound first, until that node has no site to branch on. `heuristic` gets its shares."""
     order = itertools.count()
     nodes = [(lagrangian.root.bound, next(order), lagrangian.root)]
-    least_closed = math.inf
+    least_closed, pseudo_costs = math.inf, PseudoCosts(len(lagrangian.root.open_share))
     for visited in itertools.count(1):
         if not nodes or incumbent.proved or run.over:
             return
@@ -36,8 +37,13 @@ def branch_on_sites(
             heuristic(node.open_share)
         if stuck:
             return
+        candidates = np.flatnonzero(fraction >= MIN_FRACTION)
+        site = pseudo_costs.best(candidates, node.open_share[candidates])
         for opened in (False, True):
-            child = lagrangian.deciding(node, int(fraction.argmax()), opened, run)
+            child = lagrangian.deciding(node, site, opened, run)
+            gain = min(child.bound, incumbent.cutoff) - node.bound
+            if math.isfinite(gain):
+                pseudo_costs.record(site, int(opened), abs(opened - node.open_share[site]), gain=gain)
             if child.bound < incumbent.cutoff:
                 heapq.heappush(nodes, (child.bound, next(order), child))
             else:
