@@ -76,6 +76,23 @@ def test_the_command_exits_with_2_for_such_a_file(tmp_path):
     assert done.returncode == 2 and "none of the names" in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("text", "side"),
+    [
+        ("Latency from home\nparis 12\noslo 35\n", "consumer"),
+        ("paris is near\nhome 12 35\n", "site"),
+    ],
+)
+def test_prose_that_has_some_of_the_names_is_an_error(tmp_path, text, side):
+    with pytest.raises(InputError, match=f"no round trip for any {side}"):
+        solve(written(tmp_path, CDN, text))
+
+
+def test_a_table_of_something_else_draws_a_warning(tmp_path):
+    result = solve(written(tmp_path, CDN, "city,lat,lon\nparis,48,2\noslo,59,10\nhome,50,5\n"))
+    assert "no round trip between any site and any consumer" in result.warnings[0]
+
+
 def test_one_name_or_an_inline_map_is_enough(tmp_path):
     result = solve(written(tmp_path, CDN, ",paris\nhome,12\n"))
     assert result.objective == 20 and "'oslo' is not in latency" in result.warnings[0]

@@ -93,6 +93,35 @@ def test_consumers_with_the_names_of_other_things(demand_from, names):
     assert tuple(demand_from(text)) == names
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{x},west,east\n2030,1,10,30\n2030,2,20,40\n" for x in ("FY,Q", "yr,mo", "Year,Half")),
+        "Fiscal Year,iso_week,west,east\n2030,1,10,30\n2030,2,20,40\n",
+        *(f"{x},west,east\n7,10,30\n9,20,40\n" for x in ("Hours", "Hour Ending", "unix_time")),
+        "start,end,west,east\n0,12,10,30\n12,24,20,40\n",
+        *(f"{x},slot,west,east\n501,1,10,30\n777,2,20,40\n" for x in ("Seq No", "ref", "X")),
+        "slot,west,east\nday,10,30\nnight,20,40\nPeak,20,40\n",
+        "slot,west,east\nwinter,10,30\nsummer,20,40\nOverall,15,35\n",
+        "consumer,Q1,Q2\nAll regions,40,60\nwest,10,20\neast,30,40\n",
+        "slot,west,east,Count\n1,10,30,2\n2,20,40,2\n",
+        "slot,variable,value\n1,west,10\n2,west,20\n1,east,30\n2,east,40\n",
+        "Row Labels,Sum of west,Sum of east\n2030,10,30\n2031,20,40\nGrand Total,30,70\n",
+        "slot,westGbps,east (gigabits per second)\n1,0.01,0.03\n2,0.02,0.04\n",
+    ],
+)
+def test_other_words_for_times_row_numbers_and_summaries(demand_from, text):
+    read_cleanly(demand_from(text))
+
+
+def test_short_names_do_not_make_id_a_consumer(demand_from):
+    assert list(demand_from("id,slot,nyc,lax\n501,1,10,30\n777,2,20,40\n")) == ["nyc", "lax"]
+
+
+def test_equal_consumers_do_not_summarise_each_other(demand_from):
+    assert len(demand_from("slot,west,east,global\n1,10,10,10\n2,20,20,20\n")) == 3
+
+
 def test_peak_beside_off_peak_is_a_slot(demand_from):
     read_cleanly(demand_from("slot,west,east\nOff-peak,10,30\nPeak,20,40\n"))
 
@@ -102,6 +131,7 @@ def test_peak_beside_off_peak_is_a_slot(demand_from):
     [
         ("Demand in Gb/s\n\nslot,west\n1,0.01\n2,0.02\n", "read in Gb/s"),
         ("Tunti,west\n0,10\n1,20\n2,5\n3,5\n", "'Tunti' counts by one, and is read as the slots"),
+        ("slot,both,west,east\n1,40,10,30\n2,60,20,40\n", "'both' is read as a consumer, but"),
         ("west,east\n10,30\n20,40\n30,70\n", "slot 3 is read as demand, but is the sum"),
     ],
 )
@@ -119,6 +149,8 @@ def test_what_is_assumed_draws_a_warning(demand_from, text, warning):
         ("slot,west\n1,10\n2,20\nKeskiarvo,15\n", "line 4: 'Keskiarvo' is unlike the other slots"),
         ("slot,west,id\n1,10,501\n2,20,777\n", "'id' could number the rows or hold demand"),
         ("Rivi,slot,west\n1,1,10\n2,2,20\n", "'Rivi' could number the rows"),
+        ("ID,slot,US,DE\n501,1,10,30\n777,2,20,40\n", "'ID' could number the rows"),
+        ("consumer,population,Q1,Q2\nwest,501,10,20\n", "'population' is unlike the other slots"),
         (",a,b\nc,1,2\nd,3,4\n", "title the first column"),
         ("slot,west,unit\n1,10,cats\n", "line 2: expected a unit of bandwidth"),
     ],

@@ -43,6 +43,15 @@ EXTRAS = [
     ",paris,oslo,Max\nhome,12,35,35\nMax,12,35,35\nStd. dev.,0,0,\nMean (ms),12,35,\n",
     ",from,to,rtt\n0,home,paris,12\n1,home,oslo,35\n2,Median,,23.5\n",
     "Von;Nach;Latenz\nhome;paris;12\nhome;oslo;35\n",
+    *(f"{x},paris,oslo\nhome,12,35\n" for x in ("from east-us", "Latency US", "RTT over 60 s")),
+    "from,to,pings,avg_ms\nhome,paris,100,12\nhome,oslo,100,35\n",
+    "Time,From,To,Duration (ms)\n1,home,paris,12\n2,home,oslo,35\n",
+    "from,to,value,metric\nhome,paris,12,rtt\nhome,paris,1,jitter\nhome,oslo,35,rtt\n",
+    '"paris" "oslo"\n"home" 12 35\n',
+    ",rtt,rtt\ndst,paris,oslo\nsrc,,\nhome,12,35\n",
+    "    src    dst  rtt\n0  home  paris   12\n1  home   oslo   35\n",
+    "> | | paris | oslo |\n> |---|---|---|\n> | home | 12 | 35 |\n",
+    "| | **paris** | **oslo** |\n| **home** | 12 | 35 |\n",
     "from,to,delays\nhome,paris,12\nhome,oslo,35\n",
 ]
 
@@ -68,9 +77,10 @@ def test_what_sqlite_prints(latency_from, mode):
     [
         *((x, 1e3) for x in ("rtt (µs)", "RTT [μs]", "RTT (US)", "usec", "rtt_us", "rttUs")),
         *((x, 1e3) for x in ("Latency in microseconds", "RTT (usec) avg", "rtt/µs", "rttus")),
+        *((x, 1e3) for x in ("RTT in micro-seconds", "rtt_us_mean", "rtt us (median)")),
         *((x, 1e6) for x in ("ns", "latency_ns", "Round-trip time (nanoseconds)")),
         *((x, 1e-3) for x in ("seconds", "RTT(s)", "ping, sec", "Latenz (Sekunden)")),
-        *((x, 1) for x in ("RTT (ms)", "rtts", "Pings", "Milliseconds")),
+        *((x, 1) for x in ("RTT (ms)", "rtts", "Pings", "Milliseconds", "RTT in milli seconds")),
     ],
 )
 def test_a_heading_names_the_unit(latency_from, heading, per_ms):
@@ -118,6 +128,10 @@ def test_a_unit_in_the_text_around_is_used_with_a_warning(latency_from, text):
     assert "as the text around the table says" in latency.warnings[0]
 
 
+def test_one_way_delays_draw_a_warning(latency_from):
+    assert "not doubled" in latency_from("One-way delay,paris\nhome,6\n").warnings[0]
+
+
 def test_values_that_look_like_microseconds_draw_a_warning(latency_from):
     assert "looks like microseconds" in latency_from(",a,b\nc,12000,35000\n").warnings[0]
 
@@ -145,6 +159,8 @@ def test_a_table_of_one_source_needs_its_name(latency_from):
         ("Dear all, this has moved.\nThanks, ops\n", "holds no round trips"),
         ("| Who | What |\n|---|---|\n| ops | links |\n", "holds no round trips"),
         ("km,paris,oslo\nhome,340,1500\n", "'km' is no round trip"),
+        ("Packet loss (%),paris,oslo\nhome,1,2\n", "is no round trip"),
+        ("from,to,metric,value\nhome,paris,jitter,1\n", "no metric is a round trip"),
         ("In ms, or µs\n\n,a,b,c\nd,1,2,3\n", "names both ms and µs"),
         ("| |a|\n|-|-|\n|b|1|2|\n", "line 3: expected 1 values"),
         ("| |a|\n|-|-|\n|b|1|\n\n| |a|\n|-|-|\n|b|2|\n", "several tables .* `sheet`"),

@@ -9,6 +9,8 @@ from overlane.files.latency import read_latency
 from tests.files.problems import HOME, latency_of
 
 PINGS = {  # each has a median or a mean of 12 ms
+    "dated": "Thu Jan  3 08:25:53 UTC 2030: PING paris (192.0.2.1) 56(84) bytes of data.\n"
+    "2030-01-03 08:25:53 64 bytes from 192.0.2.1: icmp_seq=1 ttl=64 time=12.0 ms\n",
     "linux": """$ ping -c 4 paris
 PING paris (192.0.2.1) 56(84) bytes of data.
 64 bytes from gw.example (192.0.2.1): icmp_seq=1 ttl=57 time=11.5 ms

@@ -19,6 +19,8 @@ def delimited_grid(text: str, source: str | Path) -> Grid:
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
         delimiter = _delimiter(text)
+    if delimiter == "|":  # Markdown that lacks its rule
+        text = re.sub(r"(\*\*|__|`)([^|\n]+?)\1", r"\2", text)
     check_size(text.count(delimiter) + text.count("\n"), source)
     comments = re.findall(r"(?m)^[ \t]*#.*", text) if delimiter == " " else []
     return Grid(list(_records(text, delimiter, source)), comments, delimiter=delimiter)

@@ -15,7 +15,7 @@ def _by_word(groups: dict[str, str]) -> dict[str, str]:
 _STATISTICS = _by_word(
     {
         "sum": "total totals subtotal summe gesamt gesamtergebnis insgesamt somme suma soma somma "
-        "totale totaal summa razem итого всего сумма 合计 合計 总计 σ",
+        "tot totale totaal summa razem итого всего сумма 合计 合計 总计 σ",
         "mean": "average averages avg ave mittel mittelwert durchschnitt moyenne promedio media "
         "gemiddelde среднее 平均 平均值 ø",
         "median": "mediane mediana медиана",
@@ -32,28 +32,32 @@ _QUALIFIERS = (
 )
 _TIMES = _by_word(  # the coarsest first
     {
-        "year": "yr jahr annee ano anno jaar год 年",
+        "year": "yr fy yyyy jahr annee ano anno jaar год 年",
         "quarter": "qtr quartal trimestre",
-        "month": "monat mois mes mese maand месяц 月",
+        "month": "mth yyyymm yearmonth monat mois mes mese maand месяц 月",
         "week": "wk woche kw semaine semana settimana",
-        "date": "datum fecha дата 日期 日付",
+        "date": "yyyymmdd datum fecha дата 日期 日付",
         "day": "tag jour dia giorno dag день 日",
         "weekday": "wochentag dow",
-        "period": "periode periodo zeitraum interval",
-        "time": "timestamp datetime ts t zeit uhrzeit zeitstempel temps tiempo tijd "
+        "period": "semester periode periodo zeitraum interval",
+        "time": "timestamp datetime epoch unixtime ts t zeit uhrzeit zeitstempel temps tiempo tijd "
         "время 时间 時刻",
         "hour": "hr stunde heure hora ora uur час",
         "minute": "minuto",
+        "second": "",
         "slot": "timeslot step timestep creneau",
     }
 )
 TIME_PARTS = tuple(dict.fromkeys(_TIMES.values()))
 _ROW_NUMBER = re.compile(
-    r"|#|№|n[°º]|index|idx|indice|unnamed: ?\d+|level_0|\.\.\.\d+|_?(row|record|line)[ _.]?"
-    r"(id|no|nr|num|number|index|#)|s[ ./]+no?|s[lr][ .]*no|serial( no| number)?|lfd[ .]*nr|"
+    r"|#|№|n[°º]|index|idx|indice|unnamed: ?[\d.]+|level_0|\.\.\.\d+|"
+    r"_?(row|record|line|seq|sequence)[ _.]?(id|no|nr|num|number|index|#)|"
+    r"s[ ./]+no?|s[lr][ .]*no|serial( no| number)?|lfd[ .]*nr|"
     r"uuid|_id|number|nummer|numero|zeile|ligne|fila|序号|番号|№ п/п"
 )
-_ROW_NUMBER_OR_NAME = re.compile(r"id|no|nr|n|num|row|line|seq|key|pk|pos|item|rank|record")
+_ROW_NUMBER_OR_NAME = re.compile(
+    r"id|no|nr|n|num|row|line|seq|key|pk|pos|item|rank|record|ref|code|x|column1"
+)
 
 
 def plain(label: str) -> str:
@@ -68,7 +72,7 @@ def words_of(label: str) -> list[str]:
 
 def time_part(word: str) -> str | None:
     """Which of `TIME_PARTS` one of a label's words names."""
-    return _TIMES.get(word)
+    return _TIMES.get(word) or (_TIMES.get(word.removesuffix("s")) if len(word) > 3 else None)
 
 
 def statistic_in(label: str) -> str | None:

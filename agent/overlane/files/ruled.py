@@ -22,6 +22,7 @@ _COLUMN_TYPE = re.compile(r"varchar|double|date|timestamp|str|(int|float|[iuf])(
 
 def ruled_grids(text: str) -> list[Grid]:
     """Each table, named by its position, with the prose around it as notes. Empty for CSV."""
+    text = re.sub(r"(?m)^(> ?)+(?=\|)", "", text)  # a quoted table
     if not _ANY_RULE.search(text):
         return []
     lines = [Row(number, [line]) for number, line in enumerate(text.split("\n"), 1)]
@@ -74,7 +75,7 @@ def _barred_rows(block: list[Row]) -> list[Row]:
             cells = cells[1:]
         if cells and not cells[-1] and (right or len(cells) > width > 1):
             cells = cells[:-1]
-        cells = [(_without_markup(cell) if is_markdown else cell).strip() for cell in cells]
+        cells = [(_without_markup(x) if is_markdown or "**" in x else x).strip() for x in cells]
         if not all(map(_COLUMN_TYPE.fullmatch, cells)):  # as DuckDB and Polars print them
             found.append(Row(line, cells))
     return found

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
@@ -73,6 +73,16 @@ def filled_down(cells: Sequence[str]) -> list[str]:
     return [above := cell or above for cell in cells]
 
 
+def with_corner(sheet: Sheet) -> Sheet:
+    """R and pandas print no heading above the rows' names or numbers. This adds an empty one."""
+    (line, titles), *body = sheet.rows
+    longer = body and all(len(row.cells) == len(titles) + 1 for row in body)
+    if sheet.delimiter != " " or not longer or any(map(is_number, titles)):
+        return sheet
+    widths = {**sheet.widths, line: len(titles) + 1}
+    return replace(sheet, rows=[Row(line, ["", *titles]), *body], widths=widths)
+
+
 def check_size(cells: int, source: str | Path) -> None:
     if cells > MAX_CELLS:
         raise InputError(f"{source}: a table may have at most {MAX_CELLS:,} cells")
@@ -96,7 +106,7 @@ def sheet_of(grid: Grid, source: str | Path) -> Sheet:
         widths = {line: width - margin for line, width in widths.items()}
     kept = {row.line for row in rows}
     notes = [" ".join(cells) for line, cells in filled if line not in kept]
-    return Sheet(source, rows, grid.delimiter, widths, [*grid.notes, *notes])
+    return Sheet(source, rows, grid.delimiter, widths, [grid.name, *grid.notes, *notes])
 
 
 def _margin(rows: list[Row]) -> int:

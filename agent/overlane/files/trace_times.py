@@ -23,6 +23,7 @@ SERIAL_DAYS = (30_000, 70_000)  # a spreadsheet's numbers for 1982 and 2091
 SERIAL_1970 = 25_569
 
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)([0-2]\d)?([0-5]\d)?([0-5]\d)?")
+_LONGER_UNIT = re.compile(r"\b(in (minute|hour|day)s|weeks?|months?)\b", re.IGNORECASE)
 _FORMS = "expected a time such as 2030-01-31 12:00, or a number of seconds"
 
 
@@ -118,7 +119,9 @@ class TimeReader:
         if unit is None:
             middle = distinct[len(distinct) // 2]
             unit = next((u for u in ("ns", "us", "ms") if middle * UNIT_S[u] > MIN_DATED_S), "s")
-            if 0 < step <= 1 and middle < MIN_DATED_S:
+            named = " ".join([column.name, *self._sheet.notes])
+            doubtful = 0 < step <= 1 or _LONGER_UNIT.search(named)
+            if doubtful and middle < MIN_DATED_S:
                 self.warnings.append(
                     f"its times are read as seconds, so rows are {step:g} s apart; name another "
                     "unit in the header, as in `hour`, or with `time_unit`"

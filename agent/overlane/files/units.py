@@ -38,17 +38,27 @@ _BRACKETED = re.compile(rf"\s*[(\[]\s*(?:in\s+)?{_UNIT}\.?\s*[)\]]", re.IGNORECA
 _TRAILING = re.compile(rf"(?:^|[\s_,/:-]+)(?:in[\s_])?(?={_UNIT}\.?$)", re.IGNORECASE)
 _IN_PROSE = re.compile(rf"(?P<lead>\d\s*|[(\[,]\s*|\b(?:in|en|units?:?)\s+)?{_UNIT}", re.IGNORECASE)
 _ALSO_A_WORD = re.compile(r"us|ns|s|sec|second", re.IGNORECASE)
-_TIMED = r"rtt|laten|ping|delay|time|trip"
+TIMED = r"rtt|laten|ping|delay|time|trip"
+_SPLIT_PREFIX = re.compile(r"\b(milli|mi[ck]ro|nano)[ -](?=se[ckg])", re.IGNORECASE)
+_SPELLED_RATE = re.compile(
+    r"\b(?=[kmgt])(.)(?:ilo|ega|iga|era)?bits?(?: per |/)s(?:ec(?:ond)?)?\b", re.I
+)
 
 
 def factor_of(unit: str, units: Units) -> float | None:
     return units.get(unit) or units.get(unit.lower())
 
 
+def in_one_word(text: str) -> str:
+    """With `micro-seconds` and `gigabits per second` spelled as the tables here have them."""
+    return _SPELLED_RATE.sub(r"\1bit/s", _SPLIT_PREFIX.sub(r"\1", text))
+
+
 def split_unit(heading: str, units: Units, *, bracketed: bool = False) -> tuple[str, float | None]:
     """A heading without its unit, and that unit's factor: `rtt (µs)`, `rtt_us` or `µs` alone."""
     if len(heading) > MAX_HEADING_LENGTH:
         return heading, None
+    written, heading = heading, in_one_word(heading)
     for found in _BRACKETED.finditer(heading):
         rest = heading[: found.start()] + heading[found.end() :]
         if factor := _meant_as_unit(found["unit"], rest, units, glued=found[0][0] == "("):
@@ -57,20 +67,22 @@ def split_unit(heading: str, units: Units, *, bracketed: bool = False) -> tuple[
         rest = heading[: found.start()]
         if factor := _meant_as_unit(found["unit"], rest, units, glued=False):
             return rest, factor
-    return heading, None
+    return written, None
 
 
 def _meant_as_unit(unit: str, rest: str, units: Units, *, glued: bool) -> float | None:
-    """Unless the rest speaks of time, `(US)` is a country and `site(s)` a plural."""
+    """`RTT (US)` is in microseconds, but `Latency (US)` is a country's, and `site(s)` a plural."""
     doubtful = unit in ("US", "NS", "MS") or (glued and unit.lower() == "s" and rest)
-    return None if doubtful and not re.search(_TIMED, rest, re.I) else factor_of(unit, units)
+    if unit in ("US", "NS") and not rest.isupper():
+        return None
+    return None if doubtful and not re.search(TIMED, rest, re.I) else factor_of(unit, units)
 
 
 def units_named(notes: Iterable[str], units: Units) -> dict[float, str]:
     """By factor, the units that titles and notes name. `Every 5 s` is an amount, and names none."""
     named = {}
-    for note in notes:
-        for found in _IN_PROSE.finditer(note[:MAX_NOTE_LENGTH]):
+    for note in (in_one_word(each[:MAX_NOTE_LENGTH]) for each in notes):
+        for found in _IN_PROSE.finditer(note):
             unit, lead = found["unit"], found["lead"] or ""
             if lead[:1].isdigit() or unit in ("US", "NS") or not (factor := factor_of(unit, units)):
                 continue

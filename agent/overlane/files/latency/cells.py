@@ -3,12 +3,27 @@
 import re
 
 from overlane.errors import InputError
+from overlane.files.headings import statistic_of
 from overlane.files.latency.samples import NO_ANSWER, Samples
 from overlane.files.numbers import is_blank, is_number
 from overlane.files.tables import Row, Sheet
-from overlane.files.units import MBPS_PER_UNIT, MS_PER_UNIT, factor_of, split_unit, units_named
+from overlane.files.units import (
+    MBPS_PER_UNIT,
+    MS_PER_UNIT,
+    TIMED,
+    factor_of,
+    split_unit,
+    units_named,
+)
 
 _NO_TIME = {**MBPS_PER_UNIT, "km": 1.0, "miles": 1.0, "hops": 1.0}
+_OTHER_QUANTITY = re.compile(
+    r"\b(loss|jitter|bandwidth|throughput|distance)\b|\(%\)", re.IGNORECASE
+)
+# A last word that is no unit: of an amount, as in `over 60 s`, or of a place, as in `east-us`.
+_NO_UNIT = re.compile(
+    rf"(?i)\s\d+\s+\w+$|^(?!.*(?:{TIMED}|\bto|\bin)[a-z]*[\s_-]+\w+$).*[a-z][ -](us|ns|s)$"
+)
 
 
 def is_value(cell: str) -> bool:
@@ -26,12 +41,16 @@ def units_row(row: Row) -> dict[int, float] | None:
 
 def table_unit(sheet: Sheet, samples: Samples, heading: str) -> float | None:
     """The unit that the corner or the round trips' heading names, or else a title or a note."""
+    if re.search(r"one[ _-]?way", heading, re.IGNORECASE):
+        samples.warnings.append(f"{sheet.source}: {heading!r} is read as round trips, not doubled")
     if samples.unit:
         return None
-    if split_unit(heading, _NO_TIME)[1]:
+    another = _OTHER_QUANTITY.search(heading) and not re.search(TIMED, heading, re.IGNORECASE)
+    if another or split_unit(heading, _NO_TIME)[1]:
         raise InputError(f"{sheet.source}: {heading!r} is no round trip; expected a time, as in ms")
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?i:(?<=rtt)(?=[mµμun]s$))", " ", heading)
-    if unit_ms := split_unit(spaced, MS_PER_UNIT)[1]:
+    spaced = re.sub(r"[\s_(]+([^\W_]+)\)?$", lambda x: x[0] * (not statistic_of(x[1])), spaced)
+    if unit_ms := split_unit(spaced, MS_PER_UNIT, bracketed=bool(_NO_UNIT.search(spaced)))[1]:
         return unit_ms
     named = units_named([heading], MS_PER_UNIT)
     if len(named) == 1:

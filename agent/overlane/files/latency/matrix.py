@@ -52,6 +52,16 @@ def read_matrix(sheet: Sheet, samples: Samples) -> None:
         raise sheet.error(line, f"column {column}: {error}" if column else str(error)) from None
 
 
+def without_pivot_headers(sheet: Sheet) -> Sheet:
+    """pandas puts the values' name above the places, and the rows' heading on a line below."""
+    if len(sheet.rows) < 4:
+        return sheet
+    (_, above), head, below, *body = sheet.rows
+    if above[0] or len(set(above[1:])) != 1 or len(below.cells) > 1 or is_value(head.cells[-1]):
+        return sheet
+    return replace(sheet, rows=[Row(head.line, [above[1], *head.cells[1:]]), *body])
+
+
 def label_column(sheet: Sheet) -> int | None:
     """The first column that repeats names from the header."""
     head, *body = sheet.rows

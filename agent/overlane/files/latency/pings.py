@@ -14,7 +14,11 @@ UNDER_ONE_MS = 0.5  # for Windows's `time<1ms`
 LEAST_MS = 0.001  # a reply that is rounded to 0 was still measured
 
 _MS = r"(?P<ms>\d+(?:[.,]\d+)?)"
-_STAMP = re.compile(r"^\s*(\[\d+\.\d+\] |\d\d:\d\d:\d\d\.\d+ )?")  # ping -D, --apple-time
+# As `ping -D` and `--apple-time` write it, or `date` and `ts` in a pipe.
+_STAMP = re.compile(
+    r"^\s*(\[\d+\.\d+\] |\[?([A-Z][a-z]{2} +|[\d/-]+[ T]+){0,4}\d\d:\d\d:\d\d(\.\d+)?"
+    r"(Z|[+-][\d:]{4,5}| [AP]M)?( [A-Z]{3,4}(?= \d{4}|:))?( \d{4})?\]?:?( - | |$))?"
+)
 _ADDRESS = r"\d+(?:\.\d+){3}|[0-9a-f]*:[0-9a-f:%.]+"
 
 _PING_START = re.compile(
@@ -67,7 +71,8 @@ def read_pings(text: str, samples: Samples, source: str, target: str | None) -> 
     for run in (*_ping_runs(lines), *_fping_runs(lines, samples)):
         times_ms[run.host] += run.replies_ms or run.summary_ms
     if not any(times_ms.values()):
-        why = "fping prints them with -e, -c or -C" if " is alive" in text else "nothing replied"
+        why = "its replies have no times" if " bytes from " in text else "nothing replied"
+        why = "fping prints them with -e, -c or -C" if " is alive" in text else why
         raise InputError(f"{samples.source}: the file holds no round trips; {why}")
     if target and len(times_ms) > 1:
         raise InputError(f"{samples.source}: `to` names one target, but it has {listed(times_ms)}")

@@ -42,6 +42,15 @@ class Latency:
                 f"{listed(self.rtt_ms)}{self.hint(first, self.rtt_ms)}"
             )
 
+    def require_measured(self, names: Collection[str], what: str) -> None:
+        """Refuses a file whose round trips are all of other places than these."""
+        measured = [place for place, row in self.rtt_ms.items() if row]
+        if self.source and measured and names and set(measured).isdisjoint(names):
+            raise ValueError(
+                f"{self.source} has no round trip for any {what} ({listed(names)}); it has them "
+                f"for {listed(measured)}{self.hint(next(iter(names)), measured)}"
+            )
+
     def require(self, name: str, who: str) -> None:
         if name not in self.rtt_ms:
             hint = self.hint(name, self.rtt_ms)

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from overlane.errors import InputError
 from overlane.files.headings import plain, statistic_of
 from overlane.files.latency.cells import is_value, table_unit, units_row
-from overlane.files.latency.matrix import label_column, read_matrix
-from overlane.files.latency.samples import NO_SOURCE, Samples
+from overlane.files.latency.matrix import label_column, read_matrix, without_pivot_headers
+from overlane.files.latency.samples import NO_SOURCE, Samples, listed
 from overlane.files.numbers import is_blank, is_number
-from overlane.files.tables import MAX_TITLE_ROWS, Row, Sheet
+from overlane.files.tables import MAX_TITLE_ROWS, Row, Sheet, with_corner
 from overlane.files.units import MS_PER_UNIT, factor_of
 
 MAX_COLUMNS_SEARCHED = 200  # each heading is matched against every pattern, and a matrix is wide
@@ -31,20 +31,25 @@ _HEADINGS = {  # without case, accents, spaces and punctuation; the first that f
         "b|server|peer|nach|ziel|destino|destinazione|vers|cible|hasta",
     ),
     "rtt": (
-        rf"{_RTT}{_UNIT}",
+        rf"(?!pings$){_RTT}{_UNIT}",  # `pings` is more often their count
         rf"({_MIDDLE}{_RTT}|{_RTT}{_MIDDLE}){_UNIT}|{_RTT}{_UNIT}{_MIDDLE}",
         rf"{_MIDDLE}{_UNIT}",
         rf"(min{_RTT}|{_RTT}min){_UNIT}",
-        rf"(time|value){_UNIT}|(?!us$|s$|in$|$){_UNIT}",
+        rf"(p\d\d{_RTT}|{_RTT}p\d\d|p9\d(?!$)){_UNIT}|{_RTT}{_UNIT}p\d\d",
+        rf"(time|value|duration|elapsed)(?!$){_UNIT}|(?!us$|s$|in$|$){_UNIT}",
+        "pings|duration|elapsed|value",
+        "time",
     ),
     "loss": (r"(packet|pkt)?loss(rate|ratio)?(?P<percent>%|pct|percent)?",),
     "unit": (r"units?",),
+    "metric": (r"(metric|measure|variable)(name)?",),
 }
 
 
 def read_sheet(sheet: Sheet, samples: Samples, source: str | None) -> None:
     """`source` is where a table with no column `from` was measured."""
     samples.warnings += sheet.warnings
+    sheet = without_pivot_headers(with_corner(sheet))
     for index, row in enumerate(sheet.rows[:MAX_TITLE_ROWS]):
         columns = _columns(sheet, row)
         if source and "from" not in columns and columns.get("rtt"):
@@ -125,7 +130,7 @@ def _read_long(
     unit_ms = _heading_unit(sheet, samples, headings[columns["rtt"]])
     ends = [columns[role] for role in ("from", "to") if role in columns]
     needed = max(*ends, columns["rtt"]) + 1
-    for row in body:
+    for row in _of_round_trips(sheet, headings, body, columns):
         line, cells = row
         if (units := units_row(row)) is not None:
             unit_ms = units.get(columns["rtt"], unit_ms)
@@ -142,18 +147,33 @@ def _read_long(
             loss /= 100
         try:
             a, b = samples.add_place(cell["from"]), samples.add_place(cell["to"])
-            unit = _cell_unit(cell.get("unit", "")) or unit_ms
+            of_metric = cell.get("metric") and _heading_unit(sheet, samples, cell["metric"])
+            unit = _cell_unit(cell.get("unit", "")) or of_metric or unit_ms
             samples.add_rtt(a, b, cell["rtt"], sheet.decimal_mark, unit)
             samples.add_loss(a, b, loss)
         except ValueError as error:
             raise sheet.error(line, str(error)) from None
 
 
+def _of_round_trips(
+    sheet: Sheet, headings: list[str], body: Sequence[Row], columns: dict[str, int]
+) -> Sequence[Row]:
+    """Where a column says what each value measures, the rows of the metric that fits best."""
+    if "metric" not in columns or re.search(_RTT, _normalised(headings[columns["rtt"]])):
+        columns.pop("metric", None)
+        return body
+    metrics = ["".join(row.cells[columns["metric"] :][:1]) for row in body]
+    fits = [(fit[0], name) for name in set(metrics) if (fit := _match("rtt", name))]
+    if not fits:
+        raise InputError(f"{sheet.source}: no metric is a round trip; it has {listed(metrics)}")
+    return [row for row, name in zip(body, metrics, strict=True) if name == min(fits)[1]]
+
+
 def _heading_unit(sheet: Sheet, samples: Samples, heading: str) -> float | None:
     """This heading is surely no place's, so its unit may be in capitals or joined on to it."""
     joined = re.fullmatch(rf".*(?:{_RTT}|{_MIDDLE}|value)(?P<unit>\w\w+)", plain(heading))
     named = factor_of(joined["unit"], MS_PER_UNIT) if joined else None
-    return named or table_unit(sheet, samples, f"rtt {heading}")
+    return named or table_unit(sheet, samples, f"RTT {heading}")
 
 
 def _cell_unit(cell: str) -> float | None:

@@ -30,8 +30,19 @@ _TITLES = {
 }
 _ROLES = {title: role for role, titles in _TITLES.items() for title in titles.split()}
 # A consumer could have one of these names, so they count only above text.
-_ABOVE_NAMES = "customer site city location market country area zone pop place kunde standort stadt"
-_BESIDE_A_TITLE = "id no nr number index name label of the in start end utc gmt local s h min"
+_ABOVE_NAMES = (
+    "customer site city location market country area zone pop place variable kunde standort stadt"
+)
+_BESIDE_A_TITLE = (
+    "id no nr number index name label of the in start end ending beginning utc gmt local unix iso "
+    "fiscal financial calendar s ms h min"
+)
+# These could be consumers or weekdays too, so they count only right after a coarser time.
+_FINER = {
+    "year": dict.fromkeys(("mon", "mo", "mm", "m"), "month")
+    | dict.fromkeys(("q", "half"), "quarter"),
+    "hour": {"min": "minute"},
+}
 _SLOT_LABEL = re.compile(
     r"(q|h|t|w|p|m|d|fy|slot|step|hour|day|week|month|period)?[ _]?\d[\d ./:-]*(h|[ap]m|q\d|w\d+)?"
     r"|(jan(uary?)?|feb(ruary?)?|mar(ch|z)?|apr(il)?|ma[iy]|ju[nl][eyi]?|aug(ust)?|sept?(ember)?"
@@ -65,8 +76,8 @@ def find_columns(sheet: Sheet, header: Row, body: Sequence[Row]) -> Columns:
     cells = [[row.cells[i] for row in body if row.cells[i]] for i in range(len(titles))]
     roles = [_role(title, column) for title, column in zip(titles, cells, strict=True)]
     for index in range(1, len(titles)):
-        if plain(titles[index]) == "min" and roles[index - 1] == "hour":
-            roles[index] = "minute"
+        finer = _FINER.get(roles[index - 1] or "", {})
+        roles[index] = finer.get(plain(titles[index]), roles[index])
     found = Columns()
     for index, role in enumerate(roles):
         if role in ("scenario", "consumer", "unit"):
@@ -117,6 +128,10 @@ def _role(title: str, cells: list[str]) -> str | None:
             return _ROLES[rest[0]]
         if len(rest) == 1 and rest[0] in _ABOVE_NAMES.split() and _is_text(cells):
             return "consumer"
+        if words == ["row", "labels"] and all(map(looks_like_a_slot, cells)):  # a pivot table's
+            return "slot"
+        if words in (["start"], ["begin"], ["end"]):
+            return "time"
         if rest and all(parts := [time_part(word) for word in rest]):
             return parts[0]
     dated = cells and all(parse_stamp(cell) and not is_number(cell) for cell in cells[:50])
@@ -136,12 +151,13 @@ def _holds_row_numbers(
     if may_number_rows(title) and others:
         if not labelled and index == 0 and _is_text(cells):
             return False
-        among_codes = all(len(x) <= 3 and x.isupper() == title.isupper() for x in others)
+        among_codes = all((len(x), x.isupper()) == (len(title), title.isupper()) for x in others)
         if counts or _is_text(cells) or (leads and not among_codes):
             return True
-        if among_codes and not any(map(looks_like_a_slot, others)):
+        if among_codes and not leads and not any(map(looks_like_a_slot, others)):
             return False
-        if index == 0 and all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells):
+        distinct = all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+        if index == 0 and distinct and not (among_codes and leads):
             return True
     elif not (leads and counts and index == 0):
         return False

@@ -2,12 +2,17 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from statistics import fmean, median
 
 from overlane.files.headings import statistic_in, statistic_of
 
 TOLERANCE = 0.005  # a statistic may be of figures that were rounded afterwards
+
+# These may name demand too, so only their figures can show them to be summaries.
+_MAY_BE_ALL = re.compile(r"(?i)\b(all|overall|combined|aggregate|global|world(wide)?)\b")
+_MAY_BE_MAX = re.compile(r"(?i)peak|busiest.*|top \d+ ?%")
+_UNCHECKED = re.compile(r"(?i)count|range|cumulative|running total")
 
 Series = Sequence[float | None]
 
@@ -37,8 +42,11 @@ def summaries(table: Mapping[str, Series]) -> set[str]:
     mentioned = {x: kind for x in table if not statistic_of(x) and (kind := statistic_in(x))}
     if len(named) + len(mentioned) == len(table):  # as `west avg` beside `east avg`
         mentioned = {}
-    others = [table[label] for label in table if label not in named and label not in mentioned]
-    found = set()
+    named |= {label: "spread" for label in table if _UNCHECKED.fullmatch(label)}
+    rest = {x: row for x, row in table.items() if x not in named and x not in mentioned}
+    found = {x for x in rest if _MAY_BE_ALL.search(x) and _statistic(x, rest, ("sum", "mean"))}
+    found |= {x for x in rest if _MAY_BE_MAX.fullmatch(x) and _statistic(x, rest, ("max",))}
+    others = [row for label, row in rest.items() if label not in found]
     for label, kind in (named | mentioned).items() if len(table) > 1 else ():
         # A spread or a percentile has too many definitions to check.
         if others if kind == "spread" else others[1:] and _equals(table[label], kind, others):
@@ -49,13 +57,21 @@ def summaries(table: Mapping[str, Series]) -> set[str]:
 
 
 def unlabelled_summary(table: Mapping[str, Series]) -> tuple[str, str] | None:
-    """The last label and its statistic, if its figures are one. That may be chance."""
-    *labels, last = table
-    others = [table[label] for label in labels]
-    if len(others) < 2 or len(table[last]) < 2 or any(table[last] == each for each in others):
-        return None
-    kinds = (kind for kind in ("sum", "mean") if _equals(table[last], kind, others, exact=True))
-    return next(((last, kind) for kind in kinds), None)
+    """The first or last label and its statistic, if its figures are one. That may be chance."""
+    labels = list(table)
+    for label, kinds in ((labels[-1], ("sum", "mean")), (labels[0], ("sum",))):
+        if len(table[label]) > 1 and (kind := _statistic(label, table, kinds)):
+            return label, kind
+    return None
+
+
+def _statistic(label: str, table: Mapping[str, Series], kinds: Iterable[str]) -> str | None:
+    """Which of these its figures are exactly, of two or more others."""
+    others = [row for other, row in table.items() if other != label]
+    if table[label] in others:  # then it is their sum or mean only by chance
+        kinds = [kind for kind in kinds if kind == "max"]
+    exact = (kind for kind in kinds if _equals(table[label], kind, others, exact=True))
+    return next(exact, None) if others[1:] else None
 
 
 def _is_one_of_a_set(label: str, labels: Mapping[str, Series]) -> bool:

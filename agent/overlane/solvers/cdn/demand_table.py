@@ -12,7 +12,7 @@ from overlane.errors import InputError, suggest
 from overlane.files.headings import statistic_in, statistic_of
 from overlane.files.numbers import counts_by_one, is_blank
 from overlane.files.table_files import grids_in, read_table
-from overlane.files.tables import Row, Sheet, filled_down
+from overlane.files.tables import Row, Sheet, filled_down, with_corner
 from overlane.files.text import read_bytes
 from overlane.files.units import MBPS_PER_UNIT, factor_of, split_unit, units_named
 from overlane.model.base import FilePath, Model, Text
@@ -127,13 +127,15 @@ def _without_summaries(
         raise sheet.error(line, str(error)) from None
     if found := unlabelled_summary(by_consumer(consumers, slots)):
         warnings.append(f"{found[0]!r} is read as a consumer, but is the {found[1]} of the others")
-    *earlier, last = slots
-    if earlier[1:] and all(map(looks_like_a_slot, earlier)) and not re.search(r"\d", last):
-        if not looks_like_a_slot(last) and not statistic_of(last):
-            cause = f"{last!r} is unlike the other slots, and may summarise them"
-            raise sheet.error(first_lines[last], f"{cause}; remove it, or label it as they are")
+    odd = [slot for slot in slots if not looks_like_a_slot(slot)]
+    numbered = all(re.search(r"\d", slot) for slot in slots[1:])
+    at_an_end = odd == slots[-1:] or (odd == slots[:1] and numbered)
+    if at_an_end and slots[2:] and not re.search(r"\d", odd[0]):
+        if not statistic_of(odd[0]):
+            cause = f"{odd[0]!r} is unlike the other slots, and may summarise them"
+            raise sheet.error(first_lines[odd[0]], f"{cause}; remove it, or label it as they are")
     elif (found := unlabelled_summary(by_slot(consumers, slots))) and found[1] == "sum":
-        warnings.append(f"slot {last} is read as demand, but is the sum of the others")
+        warnings.append(f"slot {found[0]} is read as demand, but is the sum of the others")
     return consumers, slots
 
 
@@ -143,7 +145,8 @@ def _demand_cells(sheet: Sheet, scenario: str, warnings: list[str]) -> Iterator[
     warnings += at.warnings
     if at.scenario is not None:
         body = _of_scenario(sheet, body, at.scenario, scenario)
-    split = [split_unit(title, MBPS_PER_UNIT) for title in header.cells]
+    spaced = (re.sub(r"(?<=[a-z])(?=[KMGT]bps$)", " ", title) for title in header.cells)
+    split = [split_unit(title, MBPS_PER_UNIT) for title in spaced]
     titles = [re.sub(r"^Sum of (?=\S)", "", name) for name, _ in split]  # a pivot table's
     corner = next((unit for i, (_, unit) in enumerate(split) if unit and i not in at.figures), None)
     units = {i: split[i][1] or units_below.get(i) or corner for i in at.figures}
@@ -164,10 +167,9 @@ def _demand_cells(sheet: Sheet, scenario: str, warnings: list[str]) -> Iterator[
 
 def _header_and_body(sheet: Sheet) -> tuple[Row, list[Row], dict[int, float]]:
     """The rows, all equally wide, and by column the units that a second header names."""
-    header, *rest = sheet.rows
-    longer = all(len(row.cells) > len(header.cells) for row in rest)
-    if sheet.delimiter == " " and longer and counts_by_one([x.cells[0] for x in rest]):
-        header = Row(header.line, ["#", *header.cells])  # as R and pandas print row numbers
+    header, *rest = with_corner(sheet).rows
+    if header != sheet.rows[0] and counts_by_one([row.cells[0] for row in rest]):
+        header.cells[0] = "#"
     body: list[Row] = []
     width, units = len(header.cells), {}
     for line, cells in rest:

@@ -130,6 +130,8 @@ class Cdn(Model):
         if given.get("max_rtt_ms") is None:
             return latency
         warnings = list(_name_warnings(latency, places, _consumers(scenarios)))
+        if {"physical", "virtual", "scenarios"} <= given.keys():
+            warnings += _unless_any_pair(latency, places, _consumers(scenarios))
         if len(warnings) > MAX_WARNINGS:
             warnings[MAX_WARNINGS:] = [f"{len(warnings) - MAX_WARNINGS} more names are in doubt."]
         if not given.get("service_level"):
@@ -144,6 +146,18 @@ class Cdn(Model):
 
 def _consumers(scenarios: Sequence[Scenario]) -> list[str]:
     return list(dict.fromkeys(name for scenario in scenarios for name in scenario.demand_mbps))
+
+
+def _unless_any_pair(latency: Latency, places: list[str], consumers: list[str]) -> list[str]:
+    """A file with no round trip from a site to a consumer was misread, if it lacks either side."""
+    measured = (latency.rtt_ms.get(place, {}).keys() for place in places)
+    if not latency.source or not (places and consumers) or len({*places, *consumers}) == 1:
+        return []
+    if not all(peers.isdisjoint(consumers) for peers in measured):
+        return []
+    for what, names, others in (("site", places, consumers), ("consumer", consumers, places)):
+        latency.require_measured([name for name in names if name not in others] or names, what)
+    return [f"{latency.source} has no round trip between any site and any consumer."]
 
 
 def _name_warnings(latency: Latency, places: list[str], consumers: list[str]) -> Iterator[str]:

@@ -43,7 +43,9 @@ def branch_on_sites(
             child = lagrangian.deciding(node, site, opened, run)
             gain = min(child.bound, incumbent.cutoff) - node.bound
             if math.isfinite(gain):
-                pseudo_costs.record(site, int(opened), abs(opened - node.open_share[site]), gain=gain)
+                pseudo_costs.record(
+                    site, int(opened), abs(opened - node.open_share[site]), gain=gain
+                )
             if child.bound < incumbent.cutoff:
                 heapq.heappush(nodes, (child.bound, next(order), child))
             else:
