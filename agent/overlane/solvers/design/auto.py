@@ -11,6 +11,7 @@ from overlane.solvers.design.column_generation import ColumnGeneration
 from overlane.solvers.design.facility_search import FacilitySearch
 from overlane.solvers.design.lagrangian import LagrangianBound
 from overlane.solvers.design.local_search import LocalSearch
+from overlane.solvers.design.milp import paper_model
 from overlane.solvers.design.network import Network
 from overlane.solvers.design.paths import Commodities, option_costs
 from overlane.solvers.design.rounding import round_homes
@@ -19,11 +20,13 @@ from overlane.solvers.design.site_search import branch_on_sites
 from overlane.solvers.design.solution import SEARCH_GAP, Incumbent
 from overlane.solvers.design.split_relaxation import solve_split, suits_splitting
 from overlane.solvers.engine.arrays import Solution
-from overlane.solvers.engine.linear import Program
+from overlane.solvers.engine.linear import SCIP_VARIABLES, Program
 from overlane.solvers.kind import Floats, Mask, SolverRun
 
 RESTARTS = 2  # of the local search in a row with no gain; more would take time from branching
 MAX_LINKING_ROWS = 25_000  # groups × sites; with more, branch and price solves few nodes
+FEW_FLOWS = 1500  # links × destinations; with more, the paper's model is far the slower
+FIRST_TURN_S = 0.25  # in which branch and price proves most small problems
 # Kept free at each site, in mean users, until whole users fit the sites of a split design.
 MARGINS = (0.0, 0.15, 0.3, 0.6, 1.2)
 
@@ -149,8 +152,35 @@ class _Stages:
             self._master.warm_start(lagrangian)
 
     def branch(self) -> None:
-        """Branch and price is exact, whichever limits bind."""
-        BranchAndPrice(self._master, self.incumbent, self._descend_from).search(self._run)
+        """Branch and price is exact, whichever limits bind.
+
+        It has none of SCIP's cuts, so a small paper's model takes turns with it, and a larger one
+        takes over if GLOP fails.
+        """
+        network, incumbent, run = self._network, self.incumbent, self._run
+        tree = BranchAndPrice(self._master, incumbent, self._descend_from)
+        flows, turn_s = network.links * network.destinations, FIRST_TURN_S
+        while not tree.finished and not run.over:
+            tree.search(run.share(0.3).within(turn_s) if flows <= FEW_FLOWS else run)
+            if not tree.finished and flows <= FEW_FLOWS:
+                self._solve_paper_model(run.within(2 * turn_s))
+            turn_s *= 4
+        if not incumbent.proved and flows <= SCIP_VARIABLES:
+            self._solve_paper_model(run)
+
+    def _solve_paper_model(self, run: SolverRun) -> None:
+        if run.over:
+            return
+        model, *_ = paper_model(self._network)
+        hint = None
+        if design := self.incumbent.design:
+            hint = np.full(len(model.program.cost), math.nan)
+            hint[model.homed], hint[model.opened] = design.homed, design.installed
+        solution = model.program.solve(run.share(0.95), gap=SEARCH_GAP / 2, hint=hint)
+        if solution.found:
+            self._try(solution.values[model.homed] > 0.5, solution.values[model.opened] > 0.5)
+        infeasible = solution.status == "infeasible" and not design
+        self.incumbent.raise_bound(math.inf if infeasible else solution.bound)
 
     def _bound_within_limits(self, tolled_costs: Floats) -> None:
         """Adds the budget and the access limits, which the Lagrangian bound leaves out."""

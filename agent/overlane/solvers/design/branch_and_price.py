@@ -37,15 +37,21 @@ class BranchAndPrice:
         self._order = itertools.count()
         self._open_nodes = [(incumbent.bound, next(self._order), Node(incumbent.bound))]
         self._least_closed = math.inf  # the least bound of a pruned or solved node
+        self._dive: Node | None = None
         self._visited = 0
         self._pseudo_costs = PseudoCosts(len(master.lower))
 
+    @property
+    def finished(self) -> bool:
+        """With no proof, if the LP solver failed at some node."""
+        return not (self._dive or self._open_nodes) or self._incumbent.proved
+
     def search(self, run: SolverRun) -> None:
-        node: Node | None = None
-        while (node or self._open_nodes) and not run.over and not self._incumbent.proved:
-            node = self._visit(node or heapq.heappop(self._open_nodes)[2])
+        """Goes on from where it last stopped."""
+        while not self.finished and not run.over:
+            self._dive = self._visit(self._dive or heapq.heappop(self._open_nodes)[2])
             queued = self._open_nodes[0][0] if self._open_nodes else math.inf
-            diving = node.bound if node else math.inf
+            diving = self._dive.bound if self._dive else math.inf
             self._incumbent.raise_bound(min(self._least_closed, queued, diving))
 
     def _visit(self, node: Node) -> Node | None:

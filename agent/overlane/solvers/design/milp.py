@@ -68,7 +68,7 @@ def _cleaned_design(
     flows: list[tuple[int, int, float]] = []
     for k, demand in enumerate(network.demand_mbps.T):
         outflow: dict[int, dict[int, float]] = defaultdict(dict)
-        for at in np.flatnonzero((destination == k) & (mbps > ROUNDING * demand.sum())):
+        for at in np.flatnonzero((destination == k) & (mbps > ROUNDING * demand[users].sum())):
             outflow[int(network.tail[arc[at]])][int(network.head[arc[at]])] = mbps[at]
         inflow = totals(homes, demand[users], len(network.names))
         for tail in _cancel_cycles(outflow):

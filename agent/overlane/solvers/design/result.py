@@ -10,6 +10,7 @@ from overlane.solvers.design.assignment import compact_assignment
 from overlane.solvers.design.auto import auto
 from overlane.solvers.design.network import ROUNDING, Network, exceeds
 from overlane.solvers.design.paths import option_costs, trees_over
+from overlane.solvers.design.presolve import presolved
 from overlane.solvers.design.problem import Design, DesignResult
 from overlane.solvers.design.routing import shortfall
 from overlane.solvers.design.solution import Incumbent
@@ -26,7 +27,11 @@ def solve_with(method: Method, problem: Design, run: SolverRun) -> DesignResult:
     network = Network(problem)
     if reason := _precheck(network, run.units):
         return DesignResult(status="infeasible", reason=reason)
-    result = method(network, run).result()
+    reduced = presolved(network)
+    if _precheck(reduced, run.units):  # the budget rules out a site that is needed
+        result = DesignResult(status="infeasible")
+    else:
+        result = method(reduced, run).result()
     if result.status == "infeasible":
         result.reason = _diagnose(network, run)
     return result

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import median_low
 
 import numpy as np
 
@@ -63,7 +64,9 @@ class Incumbent:
         self.net_cost = math.inf
         self.bound = -math.inf  # infinite once the problem is known to be infeasible
         self._run = run
-        self._tolerance = ROUNDING * float(network.revenue.sum()) * network.for_profit
+        # For a profit near zero. By the median, as one user's revenue may dwarf any real profit.
+        paying = network.revenue[network.revenue > 0] if network.for_profit else np.empty(0)
+        self._tolerance = ROUNDING * len(paying) * median_low(paying.tolist() or [0])
         if network.for_profit:
             none = np.empty(0, np.intp)
             nobody = np.zeros(len(network.option_user), bool)
