@@ -67,9 +67,21 @@ def test_figures_9_and_10(method, limit, capacity):
     assert result.reward_factor > 1
 
 
-def test_a_lightly_loaded_link_grows_as_soon_as_its_next_circuit_pays():
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("limit", "capacity"), [(None, (7, 6, 4)), (0.02, (8, 6, 5))])
+def test_short_steps_end_at_the_papers_capacities_and_long_ones_near(method, limit, capacity):
+    short, long = (
+        solve(triangle((4, 3, 2), (0, 0, 0), max_blocking=limit, damping=damping), method, 600)
+        for damping in (0.5, 1.5)
+    )
+    assert path(short)[-1] == capacity
+    assert np.abs(np.subtract(path(long)[-1], capacity)).max() <= 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_lightly_loaded_link_grows_as_soon_as_its_next_circuit_pays(method):
     content = generate("adaptation", seed=2, rate=1.5, max_blocking=0.02)
-    assert solve(content, "mdpd").profit > 0.99 * solve(content).profit
+    assert solve(content, method).profit > 0.99 * solve(content).profit
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -14,6 +14,7 @@ from overlane.solvers.teletraffic.shadow_prices import link_earnings, route_rate
 
 _FREE_LINK_COST = 1e-9  # a free link grows until a circuit saves under this share of its calls
 _MAX_TURNS = 3  # then a link rests: among many, some always swing, and no whole cycle would close
+_CALMING = 0.5  # replaces a damping above 1, once that has carried a link past its root
 _MAX_DAMPED_STEPS = 1000  # towards one move; with a damping too small for that, the steps end
 _CHAIN_ERROR = 1e-13  # a smaller change in blocking is rounding
 
@@ -88,14 +89,14 @@ class CapacityAdapter:
         first_choice = network.is_first_route @ network.route_links > 0
         direct, measured = PriceCurves(network, *nothing), PriceCurves.at(network, today)
         target = np.where(first_choice, direct.root(), measured.root())
-        position, outcome = today.capacity.astype(float), today
+        position, outcome, damping = today.capacity.astype(float), today, self.problem.damping
         while True:
-            position, moved = self._damped_step(outcome.capacity, position, target)
+            position, moved = self._damped_step(outcome.capacity, position, target, damping)
             if (moved == outcome.capacity).all():
                 return
             outcome = self.evaluator(moved, today.rewards, exact_only=self.exact)
             yield outcome
-            if self.problem.damping > 1:  # it has overshot, and might swing round the target
+            if damping > 1:  # it has overshot, and might swing round the target
                 return
 
     def steps(self, outcome: Outcome) -> Iterator[Outcome]:
@@ -107,7 +108,9 @@ class CapacityAdapter:
         while True:
             capacity = outcome.capacity
             target, before = self._target(outcome, before)
-            position, moved = self._damped_step(capacity, position, target)
+            swings = self.problem.damping > 1 and turns.any()
+            damping = _CALMING if swings else self.problem.damping
+            position, moved = self._damped_step(capacity, position, target, damping)
             if (moved == capacity).all():
                 return
             moved = np.where(turns < _MAX_TURNS, moved, capacity)
@@ -153,13 +156,15 @@ class CapacityAdapter:
         near = (np.abs(root - capacity) <= reach) & (network.cost > 0)
         return np.where(near, capacity + np.clip(step, -reach, reach), root), (capacity, price)
 
-    def _damped_step(self, capacity: Array, position: Array, target: Array) -> tuple[Array, Array]:
+    def _damped_step(
+        self, capacity: Array, position: Array, target: Array, damping: float
+    ) -> tuple[Array, Array]:
         """Equation 12, until a link moves. `position` is unrounded, so that short steps add up."""
         network = self.evaluator.network
         wanted = self.apply_min_change(capacity, network.nearest_purchasable(target))
         moved = capacity
         for _ in range(_MAX_DAMPED_STEPS if (wanted != capacity).any() else 0):
-            position = position + self.problem.damping * (target - position)
+            position = position + damping * (target - position)
             moved = self.apply_min_change(capacity, network.nearest_purchasable(position))
             if (moved != capacity).any():
                 break

@@ -56,6 +56,7 @@ def adapt_rewards(adapter: CapacityAdapter, today: Outcome) -> Iterator[tuple[Ou
             share = _share_between(short.reward_factor, factor * common, enough.reward_factor)
             rewards = short.rewards ** (1 - share) * enough.rewards**share
             factor = short.reward_factor ** (1 - share) * enough.reward_factor**share
+            outcome = short  # from above, links would keep the circuits that nearly pay
         again = adapter.evaluator(outcome.capacity, rewards, exact_only=adapter.exact)
         outcome = replace(again, reward_factor=factor)
 
