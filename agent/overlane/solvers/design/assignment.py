@@ -6,6 +6,7 @@ import numpy as np
 
 from overlane.policy.arrays import totals
 from overlane.solvers.design.network import ROUNDING, Network, exceeds
+from overlane.solvers.design.solution import SOLVER_TOLERANCE
 from overlane.solvers.engine.linear import Program
 from overlane.solvers.kind import Floats, Indices, Mask
 
@@ -50,7 +51,11 @@ def compact_assignment(network: Network, option_cost: Floats) -> AssignmentModel
     program = assignment.program
     program.lower[assignment.opened[network.always_open]] = 1
     for site in limited_sites(network):
-        here = network.option_site == site
+        here = np.flatnonzero(network.option_site == site)
+        here = here[network.option_mbps[here].argsort(kind="stable")]
+        # SCIP's presolve can call a row infeasible for a term that is within its tolerance.
+        unseen = network.option_mbps[here].cumsum() < SOLVER_TOLERANCE * network.intake_mbps[site]
+        here = here[~unseen]
         row = program.constrain((assignment.opened[site], -network.intake_mbps[site]), upper=0)
         program.add(row, assignment.homed[here], network.option_mbps[here])
     return assignment

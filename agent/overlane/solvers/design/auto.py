@@ -11,7 +11,7 @@ from overlane.solvers.design.column_generation import ColumnGeneration
 from overlane.solvers.design.facility_search import FacilitySearch
 from overlane.solvers.design.lagrangian import LagrangianBound
 from overlane.solvers.design.local_search import LocalSearch
-from overlane.solvers.design.milp import paper_model
+from overlane.solvers.design.milp import solve_paper_model
 from overlane.solvers.design.network import Network
 from overlane.solvers.design.paths import Commodities, option_costs
 from overlane.solvers.design.rounding import round_homes
@@ -163,24 +163,10 @@ class _Stages:
         while not tree.finished and not run.over:
             tree.search(run.share(0.3).within(turn_s) if flows <= FEW_FLOWS else run)
             if not tree.finished and flows <= FEW_FLOWS:
-                self._solve_paper_model(run.within(2 * turn_s))
+                solve_paper_model(incumbent, run.within(2 * turn_s), SEARCH_GAP / 2)
             turn_s *= 4
-        if not incumbent.proved and flows <= SCIP_VARIABLES:
-            self._solve_paper_model(run)
-
-    def _solve_paper_model(self, run: SolverRun) -> None:
-        if run.over:
-            return
-        model, *_ = paper_model(self._network)
-        hint = None
-        if design := self.incumbent.design:
-            hint = np.full(len(model.program.cost), math.nan)
-            hint[model.homed], hint[model.opened] = design.homed, design.installed
-        solution = model.program.solve(run.share(0.95), gap=SEARCH_GAP / 2, hint=hint)
-        if solution.found:
-            self._try(solution.values[model.homed] > 0.5, solution.values[model.opened] > 0.5)
-        infeasible = solution.status == "infeasible" and not design
-        self.incumbent.raise_bound(math.inf if infeasible else solution.bound)
+        if not incumbent.proved and not run.over and flows <= SCIP_VARIABLES:
+            solve_paper_model(incumbent, run, SEARCH_GAP / 2)
 
     def _bound_within_limits(self, tolled_costs: Floats) -> None:
         """Adds the budget and the access limits, which the Lagrangian bound leaves out."""

@@ -204,7 +204,8 @@ class ColumnGeneration:
             gain = np.where(allowed, demand_dual - commodities.costs(trees), 0.0)
             best_gain = np.zeros(commodities.groups)
             np.maximum.at(best_gain, commodities.group, gain)
-            bound = max(bound, solution.objective - best_gain.sum())  # the Lagrangian bound
+            restricted = program.dual_bound(solution.duals, most=1)  # every variable is a share
+            bound = max(bound, restricted - best_gain.sum())  # the Lagrangian bound
             if bound >= cutoff:
                 return Relaxation(bound)
             overloaded = model.add_violated_capacities(solution)

@@ -13,20 +13,34 @@ import numpy as np
 from overlane.policy.arrays import totals
 from overlane.solvers.design.assignment import AssignmentModel
 from overlane.solvers.design.network import ROUNDING, Network
+from overlane.solvers.design.routing import route
 from overlane.solvers.design.solution import DesignSolution, Incumbent
 from overlane.solvers.engine.linear import Backend
-from overlane.solvers.kind import Floats, Indices, Mask, SolverRun
+from overlane.solvers.kind import OPTIMAL_GAP, Floats, Indices, Mask, SolverRun
 
 
 def milp(network: Network, run: SolverRun, backend: Backend = "scip") -> Incumbent:
     incumbent = Incumbent(network, run)
+    solve_paper_model(incumbent, run, OPTIMAL_GAP / 2, backend)
+    return incumbent
+
+
+def solve_paper_model(
+    incumbent: Incumbent, run: SolverRun, gap: float, backend: Backend = "scip"
+) -> None:
+    """Improves the incumbent and its bound, starting from its design if that serves anybody."""
+    network, start, hint = incumbent.network, incumbent.design, None
     assignment, flow, arc, destination = paper_model(network)
-    solution = assignment.program.solve(run, backend)
+    if start and start.homed.any():
+        hint = np.full(len(assignment.program.cost), math.nan)
+        hint[assignment.homed], hint[assignment.opened] = start.homed, start.installed
+    solution = assignment.program.solve(run, backend, gap=gap, hint=hint)
     if solution.found:
         homed = solution.values[assignment.homed] > 0.5
-        incumbent.update(_cleaned_design(network, homed, arc, destination, solution.values[flow]))
-    incumbent.raise_bound(math.inf if solution.status == "infeasible" else solution.bound)
-    return incumbent
+        design = _cleaned_design(network, homed, arc, destination, solution.values[flow])
+        incumbent.update(design or route(network, homed, network.all_sites, run))
+    infeasible = solution.status == "infeasible" and not start
+    incumbent.raise_bound(math.inf if infeasible else solution.bound)
 
 
 def paper_model(network: Network) -> tuple[AssignmentModel, Indices, Indices, Indices]:
@@ -62,8 +76,11 @@ def paper_model(network: Network) -> tuple[AssignmentModel, Indices, Indices, In
 
 def _cleaned_design(
     network: Network, homed: Mask, arc: Indices, destination: Indices, mbps: Floats
-) -> DesignSolution:
-    """The solver's flows without their rounding errors, and without cycles on free links."""
+) -> DesignSolution | None:
+    """The solver's flows without their rounding errors, and without cycles on free links.
+
+    None if a user is so small that its traffic was lost among those errors.
+    """
     users, homes = network.option_user[homed], network.option_site[homed]
     flows: list[tuple[int, int, float]] = []
     for k, demand in enumerate(network.demand_mbps.T):
@@ -77,6 +94,8 @@ def _cleaned_design(
                 share = inflow[tail] * sent / leaving
                 inflow[head] += share
                 flows.append((network.arc_at[tail, head], k, share))
+        if not all(outflow[site] for site in np.flatnonzero(inflow[: network.sites]).tolist()):
+            return None
     arcs, destinations, flow_mbps = np.array(flows).reshape(-1, 3).T
     return DesignSolution(network, homed, arcs.astype(int), destinations.astype(int), flow_mbps)
 

@@ -1,10 +1,11 @@
-"""Removes the sites and users that no best design can have.
+"""Removes the sites, links, homes and users that no best design can have.
 
 They are often those of extreme size, such as a prohibitive site or a user that fits nowhere, and
 beside them a solver would lose the other amounts in its rounding.
 """
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from overlane.solvers.design.assignment import cheapest_homes
 from overlane.solvers.design.network import Network, exceeds
 from overlane.solvers.design.paths import option_costs
 from overlane.solvers.design.problem import Design
+from overlane.solvers.design.solution import SOLVER_TOLERANCE
 from overlane.solvers.kind import Mask
 
 
@@ -21,10 +23,16 @@ def presolved(network: Network) -> Network:
     while network.for_profit or math.isfinite(network.budget):
         users = _servable_users(network) if network.for_profit else np.ones(network.users, bool)
         earnings = network.revenue[users].sum() if network.for_profit else math.inf
-        sites = ~exceeds(network.install_cost, min(network.budget, earnings))
-        if users.all() and sites.all():
+        most = min(network.budget, earnings)  # that a best design can cost
+        sites = ~exceeds(network.install_cost, most)
+        options = ~exceeds(network.option_cost, most) & sites[network.option_site]
+        least_mbps = network.demand_mbps[network.demand_mbps > 0].min(initial=1.0)
+        arcs = network.arc_cost * (SOLVER_TOLERANCE * least_mbps) <= most
+        if users.all() and sites.all() and options.all() and arcs.all():
             break
-        network = Network(_restricted(network.problem, sites, users))
+        present = np.append(sites, np.ones(network.destinations, bool))
+        arcs &= present[network.tail] & present[network.head]
+        network = Network(_restricted(network.problem, sites, arcs, users, options))
     return network
 
 
@@ -41,18 +49,22 @@ def _servable_users(network: Network) -> Mask:
     return servable
 
 
-def _restricted(problem: Design, sites: Mask, users: Mask) -> Design:
-    kept_sites = tuple(site for site, kept in zip(problem.sites, sites, strict=True) if kept)
-    names = {site.name for site in kept_sites}
-    kept_users = tuple(
-        user.model_copy(update={"access": {s: c for s, c in user.access.items() if s in names}})
-        for user, kept in zip(problem.users, users, strict=True)
-        if kept
-    )
+def _restricted(problem: Design, sites: Mask, arcs: Mask, users: Mask, options: Mask) -> Design:
+    """The masks are in the order of `Network`: links, and then each destination's egresses."""
+    arc_kept, option_kept = iter(arcs), iter(options)
+    links = tuple(link for link in problem.links if next(arc_kept))
     destinations = tuple(
-        each.model_copy(update={"egress": {s: p for s, p in each.egress.items() if s in names}})
+        each.model_copy(update={"egress": {s: p for s, p in each.egress.items() if next(arc_kept)}})
         for each in problem.destinations
     )
-    links = tuple(x for x in problem.links if x.source in names and x.target in names)
-    parts = {"sites": kept_sites, "users": kept_users, "links": links, "destinations": destinations}
-    return problem.model_copy(update=parts)
+    with_access = [
+        user.model_copy(
+            update={"access": {s: c for s, c in user.access.items() if next(option_kept)}}
+        )
+        for user in problem.users
+    ]
+    parts = {
+        "sites": tuple(compress(problem.sites, sites)),
+        "users": tuple(compress(with_access, users)),
+    }
+    return problem.model_copy(update=parts | {"links": links, "destinations": destinations})

@@ -9,7 +9,6 @@ each round raises the tolls of those that pass it most, as in Sinkhorn's matrix 
 import math
 
 import numpy as np
-from scipy.special import expit, logit
 
 from overlane.policy.arrays import totals
 from overlane.solvers.design.assignment import served_shares
@@ -56,7 +55,7 @@ class TollBalance:
                 break
             ahead, last = tolls + MOMENTUM * (tolls - last), tolls
             passing = self._passing(ahead).clip(MIN_SHARE, MAX_SHARE)
-            wanted = ahead + DAMPING * logit(passing)
+            wanted = ahead + DAMPING * np.log(passing / (1 - passing))
             for _ in range(NEWTON_STEPS if round_ else FIRST_NEWTON_STEPS):
                 tolls = np.maximum(wanted - level, 0)
                 level += (mbps @ tolls - due) / np.maximum(mbps @ (tolls > 0), mbps.min())
@@ -96,11 +95,17 @@ class TollBalance:
         width = self._temperature * np.where(network.user_mbps > 0, network.user_mbps, 1)
         rival = np.where(costs <= last_in, first_out, last_in)
         lead = np.subtract(rival, costs, out=np.full(len(user), -math.inf), where=costs < math.inf)
-        share: Floats = expit(lead / width[user])
+        share = _logistic(lead / width[user])
         share *= homes / (totals(user, share, network.users) + TINY)[user]
         if network.for_profit:
             user_cost = np.minimum(ranked[:, :homes].sum(axis=1), 2 * network.revenue + 50 * width)
             budget = network.budget - network.install_cost[self._must_open].sum()
             _, slope = served_shares(network, user_cost, budget)
-            share *= expit((network.revenue / slope - user_cost) / width)[user]
+            share *= _logistic((network.revenue / slope - user_cost) / width)[user]
         return share
+
+
+def _logistic(x: Floats) -> Floats:
+    """SciPy's `expit` would add its import to every solve."""
+    share: Floats = 1 / (1 + np.exp(np.minimum(-x, 700)))
+    return share

@@ -7,7 +7,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from overlane.solvers.kind import Floats, Indices
 
@@ -109,6 +108,8 @@ def _uneven_parts(items: Indices, parts: int, random: np.random.Generator) -> li
 
 def _connected_graph(nodes: int, link_chance: float, random: np.random.Generator) -> Indices:
     """The pairs of a random graph, drawn again until it is connected."""
+    from scipy.sparse.csgraph import connected_components  # slow to import, and a solve needs none
+
     while True:
         linked = np.triu(random.random((nodes, nodes)) < link_chance, 1)
         if connected_components(linked, directed=False)[0] == 1:

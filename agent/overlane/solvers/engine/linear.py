@@ -148,6 +148,17 @@ class Program:
             return solve_in_child(solver, arrays, options)
         return solver(arrays, options)
 
+    def dual_bound(self, duals: Floats, most: float) -> float:
+        """What any duals prove of a minimum, if no variable need exceed `most`.
+
+        Beside amounts that lie far apart, GLOP can call a point optimal that is not.
+        """
+        limit = np.where(duals > 0, self.row_lower, self.row_upper)
+        binding = abs(limit) < INFINITY
+        reduced = self.cost - (duals * binding) @ self._build_matrix()
+        values = np.where(reduced > 0, self.lower, np.minimum(self.upper, most))
+        return float(duals[binding] @ limit[binding] + reduced @ values)
+
     def _build_matrix(self) -> "sparse.csr_array[np.float64]":
         shape = (len(self.row_lower), len(self.cost))
         if self._terms or self._matrix.shape != shape:
