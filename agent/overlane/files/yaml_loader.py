@@ -58,33 +58,35 @@ class ValueBuilder:
         self._size = self._aliased = 0
 
     def build(self, events: Iterator[Any]) -> Any:
+        """The plain keys and values of maps, which are most of a large file, take a short cut."""
+        top, scalar, notes_lines = self._open[-1], yaml.ScalarEvent, self._lines is not None
         for event in events:
-            kind = type(event)
-            if kind is yaml.ScalarEvent:
-                if not self._added_simple_entry(event):
-                    self._scalar(event)
-            elif kind is yaml.MappingStartEvent or kind is yaml.SequenceStartEvent:
-                self._start({} if kind is yaml.MappingStartEvent else [], event)
-            elif kind is yaml.MappingEndEvent or kind is yaml.SequenceEndEvent:
-                self._end()
-            elif kind is yaml.AliasEvent:
-                self._alias(event)
+            if type(event) is not scalar:
+                self._structure(event)
+                top = self._open[-1]
+                continue
+            text, key = event.value, top.key
+            if event.style or event.tag or event.anchor or (value := _simple(text)) is None:
+                self._scalar(event)
+            elif key is not None:
+                top.value[key], top.key = value, None
+                self._size += 1
+            elif type(top.value) is dict and text not in top.key_lines and not notes_lines:
+                top.key = text
+                top.key_lines[text] = event.start_mark.line + 1
+                self._size += 1
+            else:
+                self._scalar(event)
         return next(iter(self._open[0].value), None)
 
-    def _added_simple_entry(self, event: Any) -> bool:
-        """A short cut for most of a large file: a map's key or value that needs no special care."""
-        text, top = event.value, self._open[-1]
-        if event.style or event.tag or event.anchor or not (text.isascii() and 0 < len(text) < 100):
-            return False
-        if top.key is not None:
-            top.value[top.key], top.key = _parse_cached(text), None
-        elif type(top.value) is dict and text not in top.key_lines and self._lines is None:
-            top.key = text
-            top.key_lines[text] = event.start_mark.line + 1
-        else:
-            return False
-        self._size += 1
-        return True
+    def _structure(self, event: Any) -> None:
+        kind = type(event)
+        if kind is yaml.MappingStartEvent or kind is yaml.SequenceStartEvent:
+            self._start({} if kind is yaml.MappingStartEvent else [], event)
+        elif kind is yaml.MappingEndEvent or kind is yaml.SequenceEndEvent:
+            self._end()
+        elif kind is yaml.AliasEvent:
+            self._alias(event)
 
     def _scalar(self, event: Any) -> None:
         text, top = event.value, self._open[-1]
@@ -218,7 +220,10 @@ def parse_scalar(text: str) -> object:
     return value if str(value) == text else _IntWithText(value).with_text(text)
 
 
-_parse_cached = lru_cache(maxsize=4096)(parse_scalar)  # names and round figures recur
+@lru_cache(maxsize=4096)  # names and round figures recur
+def _simple(text: str) -> object:
+    """A plain scalar's value. None if it is null, long, or may hold a word processor's marks."""
+    return parse_scalar(text) if text.isascii() and len(text) < 100 else None
 
 
 def parse_float(text: str) -> float:
