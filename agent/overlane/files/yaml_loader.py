@@ -59,7 +59,8 @@ class ValueBuilder:
 
     def build(self, events: Iterator[Any]) -> Any:
         """The plain keys and values of maps, which are most of a large file, take a short cut."""
-        top, scalar, notes_lines = self._open[-1], yaml.ScalarEvent, self._lines is not None
+        scalar: Any = yaml.ScalarEvent
+        top, notes_lines = self._open[-1], self._lines is not None
         for event in events:
             if type(event) is not scalar:
                 self._structure(event)

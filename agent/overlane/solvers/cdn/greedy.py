@@ -5,8 +5,9 @@ import numpy as np
 from overlane.solvers.cdn.capacity_bound import capacity_bound
 from overlane.solvers.cdn.recourse import Evaluation
 from overlane.solvers.cdn.search import Search
-from overlane.solvers.cdn.site_order import TIE, least_useful_first
+from overlane.solvers.cdn.site_order import least_useful_first
 from overlane.solvers.kind import Indices
+from overlane.solvers.refinement import TIE
 
 
 def greedy(search: Search) -> None:

@@ -13,7 +13,8 @@ from overlane.policy.selection import missing_labels, need_at_host
 from overlane.solvers.kind import Floats, Mask, or_infinity
 from overlane.solvers.placement.network import ANY_RTT_MS, Network
 from overlane.solvers.placement.problem import Placement
-from overlane.solvers.placement.rounding import ROUNDING, fits, ranks
+from overlane.solvers.placement.rounding import ROUNDING, fits
+from overlane.solvers.refinement import ranks
 
 
 class Request(NamedTuple):

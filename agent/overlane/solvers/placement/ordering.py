@@ -21,8 +21,7 @@ from overlane.solvers.placement.problem import (
     PlacementResult,
     Refusal,
 )
-from overlane.solvers.placement.refinement import Graph, Refinement, hashed
-from overlane.solvers.placement.rounding import ranks
+from overlane.solvers.refinement import Graph, Refinement, coloured, hashed, numbered, ranks
 
 Method = Callable[[Placement, SolverRun], PlacementResult]
 Keys = list[NDArray[Any]]  # to sort by, the most significant first
@@ -76,8 +75,7 @@ class _Content:
 
         requests = _requests(problem)
         parts = (problem.services, problem.servers, problem.clients, network.index, requests)
-        sizes = [len(part) for part in parts]
-        vertices = np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))
+        vertices = numbered(*map(len, parts))
         self._services, self._servers, self._clients, self._places, self._requests = vertices
         self._refinement = Refinement(self._graph(problem, requests))
         # Once these differ, whatever else has one colour is interchangeable.
@@ -113,20 +111,13 @@ class _Content:
         return [self._refinement.chosen_at[vertices], self._refinement.colours[vertices]]
 
     def _graph(self, problem: Placement, requests: Indices) -> Graph:
-        colours = []
-        for part, (vertices, keys) in enumerate(
-            (
-                (self._services, self._service_keys),
-                (self._servers, self._server_keys),
-                (self._clients, self._client_keys),
-                (self._places, []),
-                (self._requests, []),
-            )
-        ):
-            colour = hashed(np.full(len(vertices), part))
-            for key in keys:
-                colour = hashed(colour + key.astype(np.uint64))
-            colours.append(colour)
+        colours = [
+            coloured(0, len(self._services), self._service_keys),
+            coloured(1, len(self._servers), self._server_keys),
+            coloured(2, len(self._clients), self._client_keys),
+            coloured(3, len(self._places)),
+            coloured(4, len(self._requests)),
+        ]
         client, service, now = requests.T
         edges = [
             (self._servers, self._places[self._site]),

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from overlane.solvers.kind import Floats, Indices
+from overlane.solvers.refinement import ranks
 
 ROUNDING = 1e-12  # relative; above the error of a sum of thousands of terms, below any measurement
 
@@ -12,16 +13,6 @@ ROUNDING = 1e-12  # relative; above the error of a sum of thousands of terms, be
 def fits(need: Sequence[float], free: Sequence[float]) -> bool:
     """Limits are widened by ROUNDING beforehand. The agent's fixed tolerance suits one unit."""
     return need[0] <= free[0] and need[1] <= free[1] and need[2] <= free[2] and need[3] <= free[3]
-
-
-def ranks(amounts: Floats) -> Indices:
-    """For each amount, how many distinct ones are smaller. No change of unit alters that."""
-    flat = amounts.ravel()
-    order = flat.argsort()
-    ascending = flat[order]
-    ranked = np.zeros(len(flat), np.intp)
-    ranked[order[1:]] = np.cumsum(ascending[1:] > ascending[:-1] * (1 + ROUNDING))
-    return ranked.reshape(amounts.shape)
 
 
 def first_least(amounts: Floats) -> int:

@@ -5,16 +5,18 @@ Vertices that keep one colour are as a rule symmetric. One of them is then indiv
 means given a colour of its own, so that the rest follow one consistent choice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from overlane.solvers.kind import Indices, Mask
+from overlane.solvers.kind import Floats, Indices, Mask
 
 Colours = NDArray[np.uint64]
 
+TIE = 1e-12  # relative: amounts closer than this differ only by the rounding of their sums
 # Work is counted in matrix cells, and not in time, so that the colours never depend on the machine.
 MAX_WORK = 200_000_000  # about 0.2 s; more serves only large problems with many symmetric parts
 WORK_PER_ROUND = 50_000  # NumPy's overhead
@@ -33,6 +35,16 @@ class Graph:
     blocks: Sequence[tuple[Indices, Indices, Colours]]  # row vertices, column vertices, weights
 
 
+def ranks(amounts: Floats) -> Indices:
+    """For each amount, how many distinct ones are smaller. No change of unit alters that."""
+    flat = amounts.ravel()
+    order = flat.argsort()
+    ascending = flat[order]
+    ranked = np.zeros(len(flat), np.intp)
+    ranked[order[1:]] = np.cumsum(ascending[1:] > ascending[:-1] * (1 + TIE))
+    return ranked.reshape(amounts.shape)
+
+
 def hashed(numbers: ArrayLike) -> Colours:
     """Scatters whole numbers over 64 bits, so that different sums of them almost never agree."""
     bits: Colours = np.asarray(numbers).astype(np.uint64) + np.uint64(1)
@@ -40,6 +52,19 @@ def hashed(numbers: ArrayLike) -> Colours:
         bits *= np.uint64(multiplier)
         bits ^= bits >> np.uint64(31)
     return bits
+
+
+def coloured(part: int, size: int, keys: Iterable[NDArray[Any]] = ()) -> Colours:
+    """The first colours of one part's vertices, from whole numbers such as ranks."""
+    colours = hashed(np.full(size, part))
+    for key in keys:
+        colours = hashed(colours + key.astype(np.uint64))
+    return colours
+
+
+def numbered(*sizes: int) -> list[Indices]:
+    """The vertices of parts of these sizes."""
+    return np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))
 
 
 class Refinement:
@@ -69,6 +94,11 @@ class Refinement:
             if len(tied) > MAX_TRIED and _classes(self.colours[among]) == classes + 1:
                 # One told none of the others apart, so they are taken to be interchangeable.
                 self._choose(tied[1:], self._individualised(tied[1:]))
+
+    def order(self, vertices: Indices, rank: Indices) -> Indices:
+        """Their positions, sorted by rank and then by structure."""
+        order: Indices = np.lexsort((self.colours[vertices], self.chosen_at[vertices], rank))
+        return order
 
     def _choose(self, vertices: Indices, colours: Colours) -> None:
         self.chosen_at[vertices] = self._steps + np.arange(len(vertices))
