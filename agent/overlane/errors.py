@@ -1,12 +1,13 @@
 """The failures that users are meant to read. Each message is a sentence that names the cause."""
 
 from bisect import bisect
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
 # Comparing two names takes some 50 µs, and more if they are long, and runs on the event loop.
 MAX_COMPARED = 200
 MAX_COMPARED_LENGTH = 200
+MAX_NAMES = 5  # in one sentence; the rest are counted
 
 
 class OverlaneError(Exception):
@@ -38,6 +39,11 @@ class RefusedError(OverlaneError):
 
 class UnreachableError(OverlaneError):
     """An agent did not answer."""
+
+
+def listed(items: Sequence[str], most: int = MAX_NAMES) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -1,8 +1,13 @@
 import pytest
 
 from overlane.errors import InputError
-from overlane.files.table_files import parse_table
+from overlane.files.table_files import text_grids
+from overlane.files.tables import sheet_of
 from overlane.files.text import MAX_FILE_MIB, decode, read_bytes
+
+
+def parse_table(text, source):
+    return sheet_of(text_grids(text, source)[0], source)
 
 
 @pytest.mark.parametrize(

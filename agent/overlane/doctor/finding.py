@@ -5,6 +5,8 @@ from typing import Literal, Self
 
 from pydantic import BaseModel
 
+from overlane.errors import listed
+
 Level = Literal["ok", "skipped", "warning", "failure"]
 MAX_NAMES = 8  # more would make a message of a large overlay unreadable
 
@@ -47,6 +49,4 @@ class Check:
 
 
 def join_names(names: Iterable[str]) -> str:
-    ordered = sorted(names)
-    more = len(ordered) - MAX_NAMES
-    return ", ".join(ordered[:MAX_NAMES]) + (f" and {more} more" if more > 0 else "")
+    return listed(sorted(names), MAX_NAMES)

@@ -30,10 +30,6 @@ def text_grids(text: str, source: str | Path) -> list[Grid]:
     return ruled_grids(text) or [delimited_grid(text, source)]
 
 
-def parse_table(text: str, source: str | Path) -> Sheet:
-    return sheet_of(text_grids(text, source)[0], source)
-
-
 def read_table(
     grids: list[Grid],
     path: Path,

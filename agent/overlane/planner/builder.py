@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from overlane.errors import listed
 from overlane.planner.actions import Action, in_order
 from overlane.planner.decision.changes import Changes
 from overlane.planner.decision.outlook import expected_streams
@@ -17,7 +18,6 @@ from overlane.planner.decision.target import Target
 from overlane.planner.kinds import NoDataError, Problem, Result, cdn, design, is_solved, placement
 from overlane.planner.kinds.leases import LeaseStudy
 from overlane.planner.snapshot import Snapshot
-from overlane.solvers.kind import listed
 
 MIN_ARRIVALS = 100  # below this a rate's standard error is over 10%, so the plan is marked `thin`
 DECISION_SHARE = 0.25  # of the time limit, and as much again for its hysteresis

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, Field
 
+from overlane.errors import listed
 from overlane.model.base import Model
 from overlane.solvers.units import Dimensions, Units
 
@@ -23,7 +24,6 @@ else:  # they only annotate, and both libraries are slow to load
     Figure = Floats = Indices = Mask = Any
 
 OPTIMAL_GAP = 1e-4  # the usual relative tolerance of mixed-integer solvers
-MAX_NAMES = 5  # in one sentence; the rest are counted
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 Progress = Callable[[float | None, float | None], None]  # (best objective, bound)
@@ -61,11 +61,6 @@ def status_of(objective: float, bound: float | None) -> Status:
 
 def or_infinity(limit: float | None) -> float:
     return math.inf if limit is None else limit
-
-
-def listed(items: Sequence[str], most: int = MAX_NAMES) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
 
 
 def quote_names(names: Sequence[str]) -> str:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from overlane.errors import InputError
-from overlane.files.latency.samples import Samples, listed
+from overlane.files.latency.samples import Samples, quoted
 from overlane.files.text import MAX_NUMBER_LENGTH
 
 LINES_SAMPLED = 100  # to tell such output from a table
@@ -75,7 +75,7 @@ def read_pings(text: str, samples: Samples, source: str, target: str | None) -> 
         why = "fping prints them with -e, -c or -C" if " is alive" in text else why
         raise InputError(f"{samples.source}: the file holds no round trips; {why}")
     if target and len(times_ms) > 1:
-        raise InputError(f"{samples.source}: `to` names one target, but it has {listed(times_ms)}")
+        raise InputError(f"{samples.source}: `to` names one target, but it has {quoted(times_ms)}")
     samples.unit = "ms"
     try:
         for host, each in times_ms.items():
@@ -85,7 +85,7 @@ def read_pings(text: str, samples: Samples, source: str, target: str | None) -> 
     except ValueError as error:
         raise InputError(f"{samples.source}: {error}") from None
     if silent := [host for host, each in times_ms.items() if not each]:
-        cause = f"no reply came from {listed(silent)}, which counts as not measured"
+        cause = f"no reply came from {quoted(silent)}, which counts as not measured"
         samples.warnings.append(f"{samples.source}: {cause}")
 
 

@@ -8,14 +8,13 @@ from pathlib import Path
 from statistics import median
 from unicodedata import normalize
 
-from overlane.errors import suggest
+from overlane.errors import listed, suggest
 from overlane.files.numbers import parse_number
 from overlane.files.units import MS_PER_UNIT
 
 MAX_CELL_MS = 1e9  # in a file, anything larger is a timestamp or an id, in the wrong column
 MAX_NAME_LENGTH = 200
 MAX_USUAL_MS = 3000  # for a file's median; even two satellite hops take less
-MAX_NAMES_SHOWN = 5
 NO_SOURCE = (
     "the file does not say where it was measured from; name that source with `latency: {file: "
     "PATH, from: NAME}`, or, where only a path fits, give a .yaml file that holds such a map"
@@ -38,8 +37,8 @@ class Latency:
         if self.source and names and self.rtt_ms.keys().isdisjoint(names):
             first = next(iter(names))
             raise ValueError(
-                f"{self.source} has none of the names {listed(names)}; its places are "
-                f"{listed(self.rtt_ms)}{self.hint(first, self.rtt_ms)}"
+                f"{self.source} has none of the names {quoted(names)}; its places are "
+                f"{quoted(self.rtt_ms)}{self.hint(first, self.rtt_ms)}"
             )
 
     def require_measured(self, names: Collection[str], what: str) -> None:
@@ -47,8 +46,8 @@ class Latency:
         measured = [place for place, row in self.rtt_ms.items() if row]
         if self.source and measured and names and set(measured).isdisjoint(names):
             raise ValueError(
-                f"{self.source} has no round trip for any {what} ({listed(names)}); it has them "
-                f"for {listed(measured)}{self.hint(next(iter(names)), measured)}"
+                f"{self.source} has no round trip for any {what} ({quoted(names)}); it has them "
+                f"for {quoted(measured)}{self.hint(next(iter(names)), measured)}"
             )
 
     def require(self, name: str, who: str) -> None:
@@ -70,11 +69,9 @@ class Latency:
         return replace(self, rtt_ms=whole)
 
 
-def listed(names: Collection[str]) -> str:
-    distinct = list(dict.fromkeys(names))
-    shown = ", ".join(f"{name!r:.60}" for name in distinct[:MAX_NAMES_SHOWN])
-    more = len(distinct) - MAX_NAMES_SHOWN
-    return f"{shown} and {more:,} more" if more > 0 else shown
+def quoted(names: Collection[str]) -> str:
+    """For a message. A misread file's names may repeat, and be as long as its lines."""
+    return listed([f"{name!r:.60}" for name in dict.fromkeys(names)])
 
 
 class Samples:

@@ -8,7 +8,7 @@ from overlane.errors import InputError
 from overlane.files.headings import plain, statistic_of
 from overlane.files.latency.cells import is_value, table_unit, units_row
 from overlane.files.latency.matrix import label_column, read_matrix, without_pivot_headers
-from overlane.files.latency.samples import NO_SOURCE, Samples, listed
+from overlane.files.latency.samples import NO_SOURCE, Samples, quoted
 from overlane.files.numbers import is_blank, is_number
 from overlane.files.tables import MAX_TITLE_ROWS, Row, Sheet, with_corner
 from overlane.files.units import MS_PER_UNIT, factor_of
@@ -165,7 +165,7 @@ def _of_round_trips(
     metrics = ["".join(row.cells[columns["metric"] :][:1]) for row in body]
     fits = [(fit[0], name) for name in set(metrics) if (fit := _match("rtt", name))]
     if not fits:
-        raise InputError(f"{sheet.source}: no metric is a round trip; it has {listed(metrics)}")
+        raise InputError(f"{sheet.source}: no metric is a round trip; it has {quoted(metrics)}")
     return [row for row, name in zip(body, metrics, strict=True) if name == min(fits)[1]]
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from overlane.errors import InputError
-from overlane.files.latency.samples import Samples, listed
+from overlane.files.latency.samples import Samples, quoted
 from overlane.files.tables import MAX_CELLS
 
 EARTH_RADIUS_KM = 6371.0
@@ -71,7 +71,7 @@ def read_topology(text: str, path: Path, samples: Samples) -> None:
     unlocated = [n for n in nodes if n not in points and not _is_true(nodes[n].get("hyperedge"))]
     if names := [labels[node] for node in unlocated if labels[node] not in places]:
         samples.left_out = dict.fromkeys(names, "that node has no coordinates") | samples.left_out
-        samples.warnings.append(f"{path}: left out, for lack of coordinates: {listed(names)}")
+        samples.warnings.append(f"{path}: left out, for lack of coordinates: {quoted(names)}")
     if (parts := nx.number_connected_components(links)) > 1:
         samples.warnings.append(f"{path}: it has {parts} parts, with no round trips between them")
 
@@ -170,6 +170,6 @@ def _places(
             continue
         named = {samples.add_place(f"{label}#{node}"): [node] for node in nodes}
         places |= named
-        samples.left_out[label] = f"several nodes have that label, and are named {listed(named)}"
+        samples.left_out[label] = f"several nodes have that label, and are named {quoted(named)}"
         samples.warnings.append(f"{samples.source}: {label!r}: {samples.left_out[label]}")
     return places

@@ -123,15 +123,17 @@ class Cdn(Model):
         given = info.data
         places = [site.place for site in (*given.get("physical", ()), *given.get("virtual", ()))]
         scenarios = given.get("scenarios", ())
-        if {"physical", "virtual", "scenarios"} <= given.keys():  # else they have their own errors
-            latency.require_any([*places, *_consumers(scenarios)])
+        consumers = _consumers(scenarios)
+        complete = {"physical", "virtual", "scenarios"} <= given.keys()
+        if complete:  # else those keys have their own errors
+            latency.require_any([*places, *consumers])
         of_demand = (w for each in scenarios for w in getattr(each.demand_mbps, "warnings", ()))
         latency = replace(latency, warnings=(*latency.warnings, *dict.fromkeys(of_demand)))
         if given.get("max_rtt_ms") is None:
             return latency
-        warnings = list(_name_warnings(latency, places, _consumers(scenarios)))
-        if {"physical", "virtual", "scenarios"} <= given.keys():
-            warnings += _unless_any_pair(latency, places, _consumers(scenarios))
+        warnings = list(_name_warnings(latency, places, consumers))
+        if complete:
+            warnings += _unless_any_pair(latency, places, consumers)
         if len(warnings) > MAX_WARNINGS:
             warnings[MAX_WARNINGS:] = [f"{len(warnings) - MAX_WARNINGS} more names are in doubt."]
         if not given.get("service_level"):

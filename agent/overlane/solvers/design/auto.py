@@ -19,8 +19,7 @@ from overlane.solvers.design.routing import route
 from overlane.solvers.design.site_search import branch_on_sites
 from overlane.solvers.design.solution import SEARCH_GAP, Incumbent
 from overlane.solvers.design.split_relaxation import solve_split, suits_splitting
-from overlane.solvers.engine.arrays import Solution
-from overlane.solvers.engine.linear import SCIP_VARIABLES, Program
+from overlane.solvers.engine.linear import SCIP_VARIABLES
 from overlane.solvers.kind import Floats, Mask, SolverRun
 
 RESTARTS = 2  # of the local search in a row with no gain; more would take time from branching
@@ -174,12 +173,8 @@ class _Stages:
         assignment = compact_assignment(network, tolled_costs)
         paid_in_tolls = network.install_cost * ~network.always_open
         assignment.add_cost(assignment.opened, -paid_in_tolls)
-        self._solve_relaxed(assignment.program, 0.1)
-
-    def _solve_relaxed(self, program: Program, share: float) -> Solution:
-        solution = program.solve(self._run.share(share), gap=SEARCH_GAP)
+        solution = assignment.program.solve(self._run.share(0.1), gap=SEARCH_GAP)
         self.incumbent.raise_bound(math.inf if solution.status == "infeasible" else solution.bound)
-        return solution
 
     def _descend_from(self, open_share: Floats, *, perturbed: bool = False) -> bool:
         """Runs one local search, and says whether it improved the incumbent."""

@@ -23,7 +23,7 @@ from overlane.solvers.design.facility_bound import (
     first_multipliers,
 )
 from overlane.solvers.design.facility_leaf import TIME_SHARES, Assignment, Leaf, LeafSolver
-from overlane.solvers.design.network import Network, exceeds
+from overlane.solvers.design.network import Network
 from overlane.solvers.design.pseudo_costs import PseudoCosts
 from overlane.solvers.design.solution import Incumbent
 from overlane.solvers.kind import Floats, SolverRun
@@ -59,8 +59,7 @@ class FacilitySearch:
         self._reached_leaf = False
         self._steps = 0
         self._pseudo_costs = PseudoCosts(network.sites)
-        fits = ~exceeds(network.option_mbps, network.intake_mbps[network.option_site])
-        options = fits & np.isfinite(costs)
+        options = network.fitting_options() & np.isfinite(costs)
         root = Subproblem(network.always_open, network.all_sites, (0, network.sites), options)
         if options.sum() > MAX_OPTIONS_WHOLE and len(limited_sites(network)):
             self._dive = Node(incumbent.bound, root, first_multipliers(network, costs))

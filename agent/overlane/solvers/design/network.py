@@ -102,6 +102,10 @@ class Network:
         intake_mbps: Floats = np.minimum(self.access_mbps, leaving_mbps)
         return intake_mbps
 
+    def fitting_options(self) -> Mask:
+        """Those whose site could take the user if it were alone."""
+        return ~exceeds(self.option_mbps, self.intake_mbps[self.option_site])
+
     def with_options(self, options: Indices) -> "Network":
         """The same network, in which users have only these options."""
         part = copy.copy(self)

@@ -38,8 +38,7 @@ def presolved(network: Network) -> Network:
 
 def _servable_users(network: Network) -> Mask:
     """Those that would fit, and pay for their traffic within the budget, if they were alone."""
-    fits = ~exceeds(network.option_mbps, network.intake_mbps[network.option_site])
-    costs = np.where(fits, option_costs(network, network.all_sites), math.inf)
+    costs = np.where(network.fitting_options(), option_costs(network, network.all_sites), math.inf)
     homed = cheapest_homes(network, costs)
     user = network.option_user[homed]
     affordable = ~exceeds(totals(user, costs[homed], network.users), network.budget)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from overlane.errors import MAX_NAMES
 from overlane.policy.arrays import totals
 from overlane.solvers.design.assignment import compact_assignment
 from overlane.solvers.design.auto import auto
@@ -14,7 +15,7 @@ from overlane.solvers.design.presolve import presolved
 from overlane.solvers.design.problem import Design, DesignResult
 from overlane.solvers.design.routing import shortfall
 from overlane.solvers.design.solution import Incumbent
-from overlane.solvers.kind import MAX_NAMES, Indices, SolverRun
+from overlane.solvers.kind import Indices, SolverRun
 from overlane.solvers.units import BANDWIDTH, MONEY, Units
 
 DIGITS = 10  # so that a limit and a load just above it read differently
@@ -28,8 +29,8 @@ def solve_with(method: Method, problem: Design, run: SolverRun) -> DesignResult:
     if reason := _precheck(network, run.units):
         return DesignResult(status="infeasible", reason=reason)
     reduced = presolved(network)
-    if _precheck(reduced, run.units):  # the budget rules out a site that is needed
-        result = DesignResult(status="infeasible")
+    if reduced is not network and _precheck(reduced, run.units):
+        result = DesignResult(status="infeasible")  # the budget rules out a site that is needed
     else:
         result = method(reduced, run).result()
     if result.status == "infeasible":

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from overlane.errors import listed
 from overlane.model.resources import Resources
-from overlane.solvers.kind import Floats, SolverRun, listed, quote_names
+from overlane.solvers.kind import Floats, SolverRun, quote_names
 from overlane.solvers.steering.formulation import Formulation
 from overlane.solvers.steering.milp import solve_milp
 from overlane.solvers.steering.network import HOST, Network
