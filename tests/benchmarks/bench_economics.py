@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from overlane.lanes.lease_price_cache import LeasePriceCache
+from overlane.lanes.lease_prices import LeasePriceCache
 from overlane.lanes.path_selection import PathSelector
 from overlane.model.catalog import Lease, Service
 from overlane.model.records import LeaseReport

@@ -8,8 +8,8 @@ import pytest
 
 from overlane.api.port_checks import PortChecks
 from overlane.errors import InputError
-from overlane.lanes import listeners
-from overlane.lanes.port_conflicts import ServiceGraph
+from overlane.lanes.listen import listeners
+from overlane.lanes.listen.service_graph import ServiceGraph
 from overlane.runtime.sockets import bind, first_interface
 from overlane.testbed.echo import echo_service
 from overlane_protocol.address import split_address

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from overlane.lanes.loop_detector import LoopDetector
+from overlane.lanes.listen.loop_detector import LoopDetector
 from overlane.runtime.tasks import Tasks
 
 LAP_S = 0.02

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from overlane.errors import RefusedError
-from overlane.lanes.lease_price_cache import LeasePriceCache
+from overlane.lanes.lease_prices import LeasePriceCache
 from overlane.lanes.path_selection import PathSelector
 from overlane.model.catalog import Lease, Service
 from overlane.policy.routing import Link, Router, without

@@ -2,7 +2,7 @@
 
 import pytest
 
-from overlane.lanes.port_conflicts import owners_of
+from overlane.lanes.listen.claims import owners_of
 from overlane.model.catalog import Service
 
 RUN = {"endpoints": {"a": "127.0.0.1:1"}}

@@ -8,7 +8,8 @@ from contextlib import closing
 import psutil
 import pytest
 
-from overlane.lanes import listen_lanes, udp_flows
+from overlane.lanes import udp_flows
+from overlane.lanes.listen import client_lanes
 from overlane.runtime.datagrams import DatagramPort
 from overlane.runtime.sockets import Acceptor, address_of, bind_both
 from tests.servers.ways import IPS, ask, connection, lanes_at, publish, start, udp_client
@@ -109,7 +110,7 @@ async def test_a_changed_value_holds_for_present_clients(overlay, run):
 
 
 async def test_an_address_with_too_many_flows_loses_its_longest_silent(overlay, run, monkeypatch):
-    monkeypatch.setattr(listen_lanes, "MAX_FLOWS_PER_CLIENT", 2)
+    monkeypatch.setattr(client_lanes, "MAX_FLOWS_PER_CLIENT", 2)
     address = await served(overlay, run, protocol="both", udp_idle_s=600)
     with udp_client(address) as a, udp_client(address) as b, udp_client(address) as c:
         ports = [await ask(sock, b"0") for sock in (a, b, a, c)]

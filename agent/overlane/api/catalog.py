@@ -16,7 +16,7 @@ from overlane.api.rollout_status import RolloutStatus
 from overlane.api.routes import json_body, query_flag, route
 from overlane.errors import InputError, NotFoundError
 from overlane.files.validation import parse
-from overlane.lanes.lease_price_cache import LeasePriceCache
+from overlane.lanes.lease_prices import LeasePriceCache
 from overlane.mesh.view import View
 from overlane.model.catalog import Catalog, Lease, Service
 from overlane.state.catalog import LiveCatalog

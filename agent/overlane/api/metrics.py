@@ -16,7 +16,7 @@ from overlane.hosting.ledger import Ledger
 from overlane.hosting.preemptor import Preemptor
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane import Lane
-from overlane.lanes.lease_price_cache import LeasePriceCache
+from overlane.lanes.lease_prices import LeasePriceCache
 from overlane.lanes.mover import LaneMover
 from overlane.lanes.sla_monitor import SlaTime
 from overlane.lanes.traffic.forwarder import Forwarder

@@ -11,18 +11,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from overlane.errors import InputError
-from overlane.lanes.listen_claims import ListenClaims
-from overlane.lanes.port_conflicts import (
-    Names,
-    Port,
-    ServiceGraph,
-    listen_ports,
-    lost_port,
-    owners_of,
-    process_ports,
-    servers_of,
-)
-from overlane.lanes.port_map import RESOLVE_WITHIN_S, Ip, PortMap, known_ips, look_up
+from overlane.lanes.listen.claims import ListenClaims, Port, listen_ports, lost_port, owners_of
+from overlane.lanes.listen.port_map import RESOLVE_WITHIN_S, Ip, PortMap, known_ips, look_up
+from overlane.lanes.listen.service_graph import Names, ServiceGraph, process_ports, servers_of
 from overlane.mesh.view import View
 from overlane.model.base import Model
 from overlane.model.catalog import Service

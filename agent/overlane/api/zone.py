@@ -25,7 +25,7 @@ from dns.rdataclass import RdataClass
 from dns.rdatatype import RdataType
 
 from overlane.api.loopback import is_loopback, shares_loopback
-from overlane.lanes.listeners import ServiceListeners
+from overlane.lanes.listen.listeners import ServiceListeners
 from overlane.mesh.node import Node
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
@@ -179,7 +179,7 @@ class Zone:
             return report is not None and report.status == "ready"
         if node.profile is None or node.profile.role == "relay":
             return False
-        if service.name in self.listeners.outbid:
+        if service.name in self.listeners.lost_claims:
             return False
         port_taken = node.name == self.view.name and service.name in self.listeners.problems
         return not port_taken and node.name not in self.view.out_of_service

@@ -15,7 +15,7 @@ from overlane.doctor.environment import (
 from overlane.doctor.finding import Check, Finding, Report, join_names
 from overlane.doctor.lock import check_lock
 from overlane.doctor.reachability import ReachabilityCheck
-from overlane.lanes.listeners import ServiceListeners
+from overlane.lanes.listen.listeners import ServiceListeners
 from overlane.mesh.key_rotation import KeyRotation
 from overlane.mesh.view import View
 from overlane.model.catalog import Service

@@ -12,7 +12,7 @@ from zlib import crc32
 
 from overlane.errors import NotFoundError, RefusedError
 from overlane.lanes.lane import NO_ROOM, Connection, Lane, RoomRequest
-from overlane.lanes.lease_price_cache import LeasePriceCache
+from overlane.lanes.lease_prices import LeasePriceCache
 from overlane.lanes.placement import NoHostError, PlacementRequest, refused_path
 from overlane.lanes.reservations import Reservation, Reservations
 from overlane.lanes.room_entry import RoomEntry

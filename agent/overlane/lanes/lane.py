@@ -58,7 +58,7 @@ class Lane:
     last_mile_ms: float = 0.0
     near: frozenset[str] = frozenset()  # where its client expects the others in its room
     per_connection: bool = False  # it is one TCP connection, and ends with it
-    expires: bool = True  # after `ttl_s`; if not, `ListenLanes` closes it
+    expires: bool = True  # after `ttl_s`; if not, `ClientLanes` closes it
     address: str = ""
     rtt_ms: float = 0.0
     quality: Quality = field(default_factory=Quality)

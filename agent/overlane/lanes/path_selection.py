@@ -5,7 +5,7 @@ from collections.abc import Set
 from itertools import pairwise
 
 from overlane.errors import RefusedError
-from overlane.lanes.lease_price_cache import LeasedHop, LeasePriceCache
+from overlane.lanes.lease_prices import LeasedHop, LeasePriceCache
 from overlane.mesh.base_view import BaseView, Exclusion
 from overlane.model.catalog import Service
 from overlane.policy.routing import Route

@@ -27,7 +27,7 @@ from overlane.config import TlsConfig
 from overlane.doctor.reachability import ReachabilityCheck
 from overlane.doctor.running import Doctor
 from overlane.errors import InputError
-from overlane.lanes.listeners import ServiceListeners
+from overlane.lanes.listen.listeners import ServiceListeners
 from overlane.node.base import Base
 from overlane.node.hosting import Hosting
 from overlane.node.lanes import Lanes, Traffic

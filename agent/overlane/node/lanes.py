@@ -10,15 +10,14 @@ from overlane.lanes.host_ranking import HostRanker
 from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane_listeners import LaneListeners
-from overlane.lanes.lease_price_cache import LeasePriceCache
-from overlane.lanes.lease_price_feed import LeasePriceFeed
-from overlane.lanes.listen_claims import ListenClaims
-from overlane.lanes.listen_lanes import ListenLanes
-from overlane.lanes.listen_port import WAITING_BYTES, ListenContext
-from overlane.lanes.listeners import ServiceListeners
+from overlane.lanes.lease_prices import LeasePriceCache, LeasePriceFeed
+from overlane.lanes.listen.claims import ListenClaims
+from overlane.lanes.listen.client_lanes import ClientLanes
+from overlane.lanes.listen.listeners import ServiceListeners
+from overlane.lanes.listen.port import WAITING_BYTES, ListenContext
+from overlane.lanes.listen.port_map import SECTION, PortMap, own_ports
 from overlane.lanes.mover import LaneMover
 from overlane.lanes.path_selection import PathSelector
-from overlane.lanes.port_map import SECTION, PortMap, own_ports
 from overlane.lanes.preferred_paths import PreferredPaths
 from overlane.lanes.quality import QualityMeter
 from overlane.lanes.remedies import Remedies
@@ -133,7 +132,7 @@ def wire_lanes(base: Base, mesh: Mesh, hosting: Hosting, traffic: Traffic) -> La
     listeners = LaneListeners(catalog, ingress, tcp_ingress, flows, descriptors)
     tcp_host = TcpHost(view, tcp_port, streams, ends, dialler, traffic.exits, listeners.admit)
     waiting = Shares(WAITING_BYTES, "bytes for UDP clients that wait for their lanes")
-    lanes = ListenLanes(ingress, flows, tasks)
+    lanes = ClientLanes(ingress, flows, tasks)
     context = ListenContext(ingress, lanes, listeners, ends, descriptors, waiting, events, tasks)
     listen_host = str(config.listen_host or base.udp.getsockname()[0])
     offered_at = None if config.role == "relay" else listen_host

@@ -14,7 +14,7 @@ from overlane.hosting.lease_pricer import LeasePricer
 from overlane.lanes.host_ranking import HostRanker
 from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.ingress import Refusal
-from overlane.lanes.lease_price_cache import LeasePriceCache
+from overlane.lanes.lease_prices import LeasePriceCache
 from overlane.lanes.path_selection import PathSelector
 from overlane.lanes.placement import NoHostError, PlacementRequest, refused_path
 from overlane.lanes.preferred_paths import PreferredPaths

@@ -1,14 +1,43 @@
-"""Keeps the order in which services asked for their `listen` ports, alike on every node."""
+"""Which service owns each `listen` port: the first that asked for it, alike on every node."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 
 from overlane.errors import OverlaneError
-from overlane.lanes.port_conflicts import listen_ports
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.model.ports import ListenClaim
 from overlane.state.catalog import LiveCatalog
+
+Port = tuple[str, int]  # tcp or udp, and a number
+
+
+def ports_at(service: Service, number: int | None) -> list[Port]:
+    return [(transport, number) for transport in service.transports] if number else []
+
+
+def listen_ports(service: Service) -> list[Port]:
+    return ports_at(service, service.listen)
+
+
+def owners_of(
+    services: Collection[Service], since_ms: Callable[[Service], float]
+) -> dict[Port, Service]:
+    """The first claim wins, or of two at the same time the first name. A service has all of its
+    ports or none."""
+    claims = Counter(service.listen for service in services)
+    owners = {port: s for s in services if claims[s.listen] == 1 for port in listen_ports(s)}
+    sharing = [service for service in services if service.listen and claims[service.listen] > 1]
+    for service in sorted(sharing, key=lambda each: (since_ms(each), each.name)):
+        if not lost_port(service, owners):
+            owners.update(dict.fromkeys(listen_ports(service), service))
+    return owners
+
+
+def lost_port(service: Service, owners: Mapping[Port, Service]) -> Port | None:
+    """One of its `listen` ports that another service has."""
+    return next((p for p in listen_ports(service) if owners.get(p, service) is not service), None)
 
 
 def _key(service: str) -> str:
@@ -16,7 +45,7 @@ def _key(service: str) -> str:
 
 
 class ListenClaims:
-    """Reads and writes the catalog's claims."""
+    """Reads and writes the catalog's claims, which keep a service's place when it is edited."""
 
     def __init__(self, catalog: LiveCatalog, view: View) -> None:
         self._catalog = catalog

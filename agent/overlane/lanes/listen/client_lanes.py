@@ -51,7 +51,7 @@ class _Newcomers:
     opening: asyncio.Task[None] | None = None
 
 
-class ListenLanes:
+class ClientLanes:
     """Opens one lane for each client, and forgets flows and lanes after `udp_idle_s`."""
 
     def __init__(self, ingress: Ingress, udp: UdpFlows, tasks: Tasks) -> None:

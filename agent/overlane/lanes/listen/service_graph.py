@@ -1,10 +1,10 @@
-"""Which service owns each `listen` port, and which of those ports would close a loop."""
+"""Which `listen` ports would close a loop, going by the addresses in the catalog."""
 
-from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-from overlane.lanes.port_map import Ip, PortMap, known_ips
+from overlane.lanes.listen.claims import Port, ports_at
+from overlane.lanes.listen.port_map import Ip, PortMap, known_ips
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.policy.selection import why_not_host
@@ -12,40 +12,12 @@ from overlane_protocol.address import split_address
 
 MAX_STEPS_NAMED = 5  # of a loop, in a message
 
-Port = tuple[str, int]  # tcp or udp, and a number
 Names = Mapping[str, tuple[Ip, ...]]  # what host names have resolved to
-
-
-def _ports(service: Service, number: int | None) -> list[Port]:
-    return [(transport, number) for transport in service.transports] if number else []
-
-
-def listen_ports(service: Service) -> list[Port]:
-    return _ports(service, service.listen)
 
 
 def process_ports(service: Service) -> list[Port]:
     """The fixed ports of a process. A container's are in a network of its own."""
-    return _ports(service, None if service.run.image else service.run.port)
-
-
-def owners_of(
-    services: Collection[Service], since_ms: Callable[[Service], float]
-) -> dict[Port, Service]:
-    """The first claim wins, or of two at the same time the first name. A service has all of its
-    ports or none."""
-    claims = Counter(service.listen for service in services)
-    owners = {port: s for s in services if claims[s.listen] == 1 for port in listen_ports(s)}
-    sharing = [service for service in services if service.listen and claims[service.listen] > 1]
-    for service in sorted(sharing, key=lambda each: (since_ms(each), each.name)):
-        if not lost_port(service, owners):
-            owners.update(dict.fromkeys(listen_ports(service), service))
-    return owners
-
-
-def lost_port(service: Service, owners: Mapping[Port, Service]) -> Port | None:
-    """One of its `listen` ports that another service has."""
-    return next((p for p in listen_ports(service) if owners.get(p, service) is not service), None)
+    return ports_at(service, None if service.run.image else service.run.port)
 
 
 class Server(NamedTuple):
@@ -64,7 +36,7 @@ def servers_of(service: Service, view: View, wanted: Callable[[Port], bool]) -> 
     """Those whose port is known beforehand, and is wanted."""
     for name, address in (service.run.endpoints or {}).items():
         host, number = split_address(address)
-        for port in filter(wanted, _ports(service, number)):
+        for port in filter(wanted, ports_at(service, number)):
             yield Server(name, host, port, f"endpoint {address} at {name}")
     for port in filter(wanted, process_ports(service)):
         for node in list(view.present()):  # the caller may pause

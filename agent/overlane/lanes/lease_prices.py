@@ -1,4 +1,8 @@
-"""The price of crossing a lease, at an ingress, from the shadow prices that its owner gossips."""
+"""The price of crossing a lease, at an ingress.
+
+The lease's owner computes its shadow prices (`hosting/lease_pricer.py`) from the demand that
+ingresses report, and gossips them. A replay uses the cache too, and fills it without the feed.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -6,16 +10,24 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
+from overlane.errors import OverlaneError
 from overlane.mesh.base_view import BaseView
+from overlane.mesh.view import View
 from overlane.model.catalog import Service
 from overlane.model.records import LeaseReport, LeaseReports
 from overlane.policy.selection import TOLERANCE
 from overlane.policy.shadow_prices import PriceCurve, ShadowPrices, split_reward
+from overlane.runtime.tasks import Tasks
 from overlane.runtime.topic import Topic
 from overlane.state.catalog_tables import CatalogTables
+from overlane.transport.rpc import Rpc
+from overlane_protocol import calls
 from overlane_protocol.calls import LeaseDemand
+from overlane_protocol.messages import Member, Record
 
 MAX_PATHS = 4096  # whose leases are remembered; when it is full the cache starts again
+
+_UNQUOTED = LeaseReport(), None
 
 
 class LeasedHop(NamedTuple):
@@ -106,7 +118,30 @@ class LeasePriceCache:
             self.leases_changed.publish()
 
 
-_UNQUOTED = LeaseReport(), None
+class LeasePriceFeed:
+    """Fills a `LeasePriceCache` from gossip, and reports the demand that it has counted."""
+
+    def __init__(self, view: View, prices: LeasePriceCache, rpc: Rpc, tasks: Tasks) -> None:
+        self._view = view
+        self._prices = prices
+        self._rpc = rpc
+        self._tasks = tasks
+        view.updated.subscribe(self._update_quotes)
+
+    def report_demand(self) -> None:
+        for owner, reports in self._prices.take_demand().items():
+            self._tasks.spawn(self._notify(owner, tuple(reports)))
+
+    def _update_quotes(self, item: Member | Record) -> None:
+        if isinstance(item, Member) and not item.present:
+            self._prices.set_quotes(item.name, LeaseReports())
+        elif isinstance(item, Member) or item.section == "leases":
+            reports = self._view.section(item.name, "leases", LeaseReports)
+            self._prices.set_quotes(item.name, reports or LeaseReports())
+
+    async def _notify(self, owner: str, reports: tuple[LeaseDemand, ...]) -> None:
+        with suppress(OverlaneError):  # it is an estimate
+            await self._rpc.call(owner, calls.REPORT_LEASE_DEMAND, reports)
 
 
 def _curve_of(report: LeaseReport) -> PriceCurve | None:

@@ -8,17 +8,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from overlane.errors import OverlaneError
-from overlane.lanes.listen_claims import ListenClaims
-from overlane.lanes.listen_port import ListenContext, ListenPort
-from overlane.lanes.port_conflicts import (
-    Port,
-    ServiceGraph,
-    lost_port,
-    owners_of,
-    process_ports,
-    servers_of,
-)
-from overlane.lanes.port_map import LOOPBACKS, Ip, PortMap, known_ips, look_up
+from overlane.lanes.listen.claims import ListenClaims, Port, lost_port, owners_of
+from overlane.lanes.listen.port import ListenContext, ListenPort
+from overlane.lanes.listen.port_map import LOOPBACKS, Ip, PortMap, known_ips, look_up
+from overlane.lanes.listen.service_graph import ServiceGraph, process_ports, servers_of
 from overlane.mesh.view import View
 from overlane.model.catalog import Service, Transport
 from overlane.runtime.slices import SLICE_S
@@ -52,7 +45,7 @@ class ServiceListeners:
     ) -> None:
         """A node without an `ip` offers nothing."""
         self.problems: dict[str, str] = {}  # why a service's port is not open here
-        self.outbid: set[str] = set()  # services whose port is another's on every node
+        self.lost_claims: set[str] = set()  # services whose port is another's on every node
         self._ip = ip
         self._services = catalog.services
         self._view = view
@@ -138,7 +131,7 @@ class ServiceListeners:
                 withheld[service.name] = (
                     f"{owner.name} has {lost[0]} port {lost[1]}, as it asked first."
                 )
-        self.outbid, self._contested = set(withheld), contested
+        self.lost_claims, self._contested = set(withheld), contested
         if self._ip is None:
             return
         withheld |= yield from self._loops_closed_here(owners)

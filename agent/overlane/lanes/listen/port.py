@@ -20,8 +20,8 @@ from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane import Lane
 from overlane.lanes.lane_listeners import LaneListeners
 from overlane.lanes.lane_ports import bind_each
-from overlane.lanes.listen_lanes import OPENING_TTL_S, ClientKey, ListenLanes, OpenPort
-from overlane.lanes.loop_detector import LoopDetector
+from overlane.lanes.listen.client_lanes import OPENING_TTL_S, ClientKey, ClientLanes, OpenPort
+from overlane.lanes.listen.loop_detector import LoopDetector
 from overlane.lanes.traffic.lane_ends import LaneEnds
 from overlane.model.catalog import Transport
 from overlane.runtime.datagrams import DatagramPort, UdpSource
@@ -43,7 +43,7 @@ class ListenContext:
     """What every `listen` port is given."""
 
     ingress: Ingress
-    lanes: ListenLanes
+    lanes: ClientLanes
     listeners: LaneListeners
     ends: LaneEnds
     descriptors: Descriptors
