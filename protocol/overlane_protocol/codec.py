@@ -1,11 +1,12 @@
-"""Messages to msgpack and back, and large ones to fragments and back."""
+"""Typed values and messages to msgpack and back, and large messages to fragments and back."""
 
 from collections.abc import Iterator, Sequence
 from hashlib import blake2b
-from typing import Any
+from types import NoneType
+from typing import Any, TypeVar, get_args
 
 import msgpack
-from pydantic import TypeAdapter
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.messages import KINDS, Fragment, Item, Message
@@ -13,6 +14,9 @@ from overlane_protocol.messages import KINDS, Fragment, Item, Message
 FRAGMENT_BYTES = 960  # leaves room in a datagram for the envelope, the sender's name and the fields
 MAX_INCOMPLETE_MESSAGES = 64  # bounds the memory that lost fragments can hold
 
+T = TypeVar("T")
+
+_ADAPTERS: dict[type, TypeAdapter[Any]] = {}  # built on first use, as most calls are rare
 _NUMBERS = {kind: number for number, kind in KINDS.items()}
 _VALIDATORS = {
     number: (TypeAdapter(kind).validator.validate_python, len(kind._fields))
@@ -21,7 +25,7 @@ _VALIDATORS = {
 
 
 def pack(value: object) -> bytes:
-    return msgpack.packb(value)
+    return msgpack.packb(value, default=BaseModel.model_dump)
 
 
 def unpack(data: bytes) -> Any:
@@ -29,6 +33,38 @@ def unpack(data: bytes) -> Any:
         return msgpack.unpackb(data, use_list=False)
     except (ValueError, TypeError, msgpack.UnpackException):
         raise RejectedError("malformed") from None
+
+
+def unpack_as(kind: type[T], data: bytes | None) -> T:
+    try:
+        return validate(kind, unpack(data or b""))
+    except ValueError:
+        raise RejectedError("bad_value") from None
+
+
+def validate(kind: type[T], value: object) -> T:
+    """Types an unpacked value. The ValueError never quotes it, since it may hold a key."""
+    if kind not in _ADAPTERS:
+        _ADAPTERS[kind] = TypeAdapter(kind)
+    try:
+        typed: T = _ADAPTERS[kind].validate_python(_known_part(kind, value))
+    except ValidationError as error:
+        first = error.errors()[0]
+        names: dict[int | str, str] = dict(enumerate(getattr(kind, "_fields", ())))
+        where = names.get(first["loc"][0], first["loc"][0]) if first["loc"] else "the whole"
+        raise ValueError(f"{where}: {first['msg']}") from None
+    return typed
+
+
+def _known_part(kind: Any, value: object) -> object:
+    """Drops what a later release has added: fields at the end of a tuple, or in place of nil."""
+    if isinstance(value, tuple) and hasattr(kind, "_fields"):
+        return tuple(map(_known_part, kind.__annotations__.values(), value))  # to the shorter
+    if isinstance(value, tuple) and ... in get_args(kind):
+        item = get_args(kind)[0]
+        if hasattr(item, "_fields"):  # a renewal's thousands of plain ids need no visit
+            return tuple(_known_part(item, each) for each in value)
+    return None if kind is NoneType else value
 
 
 def encode(message: Message) -> bytes:

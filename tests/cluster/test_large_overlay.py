@@ -10,7 +10,7 @@ from overlane.errors import RefusedError
 from overlane.mesh.coverage import MAX_INGRESSES
 from overlane.policy.selection import rendezvous_rank
 from overlane_protocol import calls
-from overlane_protocol.calls import LeaseDemand
+from overlane_protocol.calls.lanes import LeaseDemand
 from overlane_protocol.messages import Status
 from overlane_protocol.reach import Exposure, Reach
 from tests.large_overlay import large_overlay

@@ -10,8 +10,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from overlane.transport.certificates import Tls, common_name
-from overlane_protocol import calls, codec
+from overlane_protocol import codec
 from overlane_protocol.bundles import PathCipher
+from overlane_protocol.calls.keys import Standing
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.keyring import Key, Keyring
 from overlane_protocol.trust.certificates import Invite
@@ -51,7 +52,7 @@ def test_a_sealed_fragment_and_a_standing():
     whole = DatagramReassembler().join(header, body)
     assert header.sealed and header[:3] == (True, b"reserved", 7)
     assert unseal(PathCipher(bytes(range(32)), count()), header, whole) == b"hello"
-    standing = calls.validate(calls.Standing, codec.unpack(recorded("standing", 5)))
+    standing = codec.validate(Standing, codec.unpack(recorded("standing", 5)))
     assert (standing.key, *standing[2:]) == (OPERATOR, False, 3, 9, 1)
 
 

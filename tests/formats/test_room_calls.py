@@ -6,33 +6,35 @@ from pathlib import Path
 import pytest
 
 from overlane.policy.selection import rendezvous_rank
-from overlane_protocol import calls, codec
+from overlane_protocol import codec
+from overlane_protocol.calls.instances import CanaryRequest, StartRequest
+from overlane_protocol.calls.rooms import RoomClaim, RoomContest, RoomId, RoomLocation, RoomMembers
 from tests.protocol.test_calls import TABLE
 
 RECORDED = json.loads((Path(__file__).parent / "6/rooms.json").read_text())
-ROOM = calls.RoomId(service="voice", name="final", of_client=False)
+ROOM = RoomId(service="voice", name="final", of_client=False)
 
 
 def read(name):
     request, result = (codec.unpack(bytes.fromhex(part)) for part in RECORDED[name].values())
     call = TABLE[request[0]]
-    return calls.validate(call.arguments, request[1]), calls.validate(call.result, result)
+    return codec.validate(call.arguments, request[1]), codec.validate(call.result, result)
 
 
 @pytest.mark.parametrize(
     ("name", "arguments", "result"),
     [
         ("room.find", ROOM, "tokyo"),
-        ("room.claim", calls.RoomClaim(room=ROOM, lanes=2), "tokyo"),
-        ("room.contest", calls.RoomContest(room=ROOM, lanes=2, lost=False), True),
+        ("room.claim", RoomClaim(room=ROOM, lanes=2), "tokyo"),
+        ("room.contest", RoomContest(room=ROOM, lanes=2, lost=False), True),
         (
             "room.members",
-            (calls.RoomMembers(ROOM, ingresses=("oslo", "paris"), lanes=2, may_leave=False),),
+            (RoomMembers(ROOM, ingresses=("oslo", "paris"), lanes=2, may_leave=False),),
             None,
         ),
-        ("room.locate", (ROOM,), (calls.RoomLocation(room=ROOM, host="tokyo"),)),
-        ("permit.another", calls.StartRequest(service="voice", running=2), None),
-        ("permit.canary", calls.CanaryRequest("voice", stamp_ms=7, canaries=1, limit=2), True),
+        ("room.locate", (ROOM,), (RoomLocation(room=ROOM, host="tokyo"),)),
+        ("permit.another", StartRequest(service="voice", running=2), None),
+        ("permit.canary", CanaryRequest("voice", stamp_ms=7, canaries=1, limit=2), True),
     ],
 )
 def test_a_short_call(name, arguments, result):

@@ -10,7 +10,8 @@ import pytest
 
 from overlane.planner.demand import Totals
 from overlane.planner.hours import Hour
-from overlane_protocol import calls, codec
+from overlane_protocol import codec
+from overlane_protocol.calls.plans import Replan, Replanned
 from tests.planner.scripted import steer
 from tests.protocol.test_calls import TABLE
 from tests.release import RELEASE_1_0, python_path_of
@@ -25,15 +26,15 @@ STAMPS = {"lease/oslo/paris": 1_800_000_000_000}
     ("name", "arguments", "result"),
     [
         ("plan.steer", {"service": "voice", "paths": PATHS}, None),
-        ("plan.replan", calls.Replan("voice"), calls.Replanned(stamps=STAMPS, woken=("paris",))),
+        ("plan.replan", Replan("voice"), Replanned(stamps=STAMPS, woken=("paris",))),
         ("plan.await", STAMPS, None),
     ],
 )
 def test_a_call(name, arguments, result):
     request, answer = (codec.unpack(bytes.fromhex(x)) for x in RECORDED["calls"][name].values())
     call = TABLE[request[0]]
-    assert calls.validate(call.arguments, request[1]) == arguments
-    assert calls.validate(call.result, answer) == result
+    assert codec.validate(call.arguments, request[1]) == arguments
+    assert codec.validate(call.result, answer) == result
 
 
 async def test_stored_preferences(overlay, echo):

@@ -9,7 +9,7 @@ from overlane.model.records import Profile, Usage
 from overlane_protocol import codec
 from overlane_protocol import messages as m
 from overlane_protocol.bundles import PathCipher, read_bundle
-from overlane_protocol.calls import ReservationRequest
+from overlane_protocol.calls.lanes import ReservationRequest
 from overlane_protocol.envelope import Purpose, Sealer
 from overlane_protocol.frames import (
     UNKNOWN_LENGTH,

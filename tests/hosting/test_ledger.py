@@ -6,7 +6,7 @@ from overlane.errors import RefusedError
 from overlane.hosting.ledger import GRANT_TTL_S, Ledger
 from overlane.model.resources import Resources
 from overlane.model.service import LaneCost
-from overlane_protocol.calls import ReservationRequest
+from overlane_protocol.calls.lanes import ReservationRequest
 from tests.hosting.rig import leases_of
 
 LANE = LaneCost(request_mbps=1, reply_mbps=2)

@@ -5,7 +5,7 @@ import pytest
 from overlane.errors import OverlaneError
 from overlane.hosting.rooms import splits
 from overlane.hosting.rooms.splits import SplitResolver
-from overlane_protocol.calls import RoomId, RoomLocation, RoomReport
+from overlane_protocol.calls.rooms import RoomId, RoomLocation, RoomReport
 
 ROOM = RoomId("s", "r")
 SILENT, DEAD = "silent", "dead"

@@ -7,7 +7,7 @@ from overlane.lanes.placement import PlacementRequest
 from overlane.lanes.reservations import JoinedRoom, Reservation
 from overlane.model.records import InstanceReport
 from overlane.policy.routing import Link
-from overlane_protocol.calls import RoomId
+from overlane_protocol.calls.rooms import RoomId
 from tests.replay.overlays import EDGE, ONE_MBPS, RELAY, virtual
 
 NODES = {"a": EDGE, "r": RELAY, "near": {"labels": {"x": "1"}}, "far": {}}

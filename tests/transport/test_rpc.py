@@ -17,6 +17,7 @@ from overlane.transport.listener import Listener
 from overlane.transport.rpc import Rpc
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol import calls
+from overlane_protocol.calls.keys import KeyChange
 from overlane_protocol.keyring import Key, Keyring
 from overlane_protocol.trust.credentials import Credentials
 from overlane_protocol.trust.keychain import Keychain
@@ -78,7 +79,7 @@ async def test_malformed_arguments_reach_no_handler_and_are_not_quoted(pair, arg
     with pytest.raises(OverlaneError, match=r"the call 'keys\.change' is malformed: ") as raised:
         await a.call("b", calls.CHANGE_KEY, arguments)
     assert cause in str(raised.value) and "secret" not in str(raised.value)
-    await a.call("b", calls.CHANGE_KEY, calls.KeyChange("use", "id"))
+    await a.call("b", calls.CHANGE_KEY, KeyChange("use", "id"))
     assert handled == [("use", "id")]
 
 

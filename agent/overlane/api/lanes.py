@@ -13,7 +13,7 @@ from overlane.lanes.dispatcher import LaneDispatcher, LaneRequest, describe
 from overlane.lanes.lane import Lane
 from overlane.runtime.sockets import plain_host
 from overlane_protocol.address import split_address
-from overlane_protocol.calls import LaneAction, LaneAnswer
+from overlane_protocol.calls.lanes import LaneAction, LaneAnswer
 
 
 @dataclass

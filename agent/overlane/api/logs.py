@@ -17,7 +17,7 @@ from overlane.model.base import Amount, Model, Whole
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import (
+from overlane_protocol.calls.instances import (
     InstanceLogEntry,
     InstanceLogQuery,
     LogEntry,

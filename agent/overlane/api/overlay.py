@@ -23,7 +23,7 @@ from overlane.model.records import Cost, InstanceReport, Profile
 from overlane.model.resources import Capacity, Resources
 from overlane.policy.routing import measure
 from overlane.state.catalog import LiveCatalog
-from overlane_protocol.calls import KeyStep
+from overlane_protocol.calls.keys import KeyStep
 
 
 class MemberAnswer(BaseModel):

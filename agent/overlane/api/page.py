@@ -20,7 +20,7 @@ from overlane.runtime.events import EventLog
 from overlane.runtime.slices import in_slices
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import IngressReport, LaneGroup, RecentSla, Refusals
+from overlane_protocol.calls.lanes import IngressReport, LaneGroup, RecentSla, Refusals
 
 WEB_FOLDER = Path(__file__).with_name("web")
 TYPES = {

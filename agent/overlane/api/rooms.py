@@ -10,7 +10,7 @@ from overlane.api.routes import route
 from overlane.hosting.rooms.arbiters import RoomArbiters
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import RoomReport
+from overlane_protocol.calls.rooms import RoomReport
 
 CALL_TIMEOUT_S = 1.5  # the rooms of a host that takes longer are left out
 

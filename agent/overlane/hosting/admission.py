@@ -26,7 +26,7 @@ from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import Release, ReservationRequest, Revocation
+from overlane_protocol.calls.lanes import Release, ReservationRequest, Revocation
 
 REVOKED_PER_TURN = 500  # of the event loop; more than one preemption takes
 CATALOG_WAIT_S = 2.0  # for gossip to bring the version of the service that the caller has

@@ -16,7 +16,7 @@ from overlane.hosting.secret_reporter import SecretReporter
 from overlane.model.catalog import Service
 from overlane.model.versions import share_a_port
 from overlane.policy.selection import fits, missing_secret, need_at_host, why_not_host
-from overlane_protocol.calls import RoomClaim, RoomId
+from overlane_protocol.calls.rooms import RoomClaim, RoomId
 
 
 class Wanted(NamedTuple):

@@ -26,7 +26,7 @@ from overlane.hosting.upgrade import Upgrade
 from overlane.model.catalog import Service
 from overlane.model.versions import share_a_port
 from overlane.policy.selection import fits
-from overlane_protocol.calls import RoomId
+from overlane_protocol.calls.rooms import RoomId
 
 if TYPE_CHECKING:
     from overlane.hosting.instances import InstanceContext

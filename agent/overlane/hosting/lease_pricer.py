@@ -11,7 +11,7 @@ from overlane.policy.demand import DemandMeter
 from overlane.policy.shadow_prices import LaneClass, price_lease
 from overlane.runtime.slices import Slicer, in_slices
 from overlane.state.catalog_tables import CatalogTables
-from overlane_protocol.calls import LeaseDemand
+from overlane_protocol.calls.lanes import LeaseDemand
 
 MEMORY_S = 60.0  # of the demand estimates; a longer one steadies prices, but they lag behind demand
 MIN_RATE_PER_S = 1e-4  # a class with no lanes and fewer arrivals than this is dropped

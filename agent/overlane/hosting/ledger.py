@@ -11,7 +11,7 @@ from overlane.model.resources import Resources
 from overlane.model.service import LaneCost
 from overlane.runtime.expiring import ExpiringDict
 from overlane.runtime.topic import Topic
-from overlane_protocol.calls import ReservationRequest
+from overlane_protocol.calls.lanes import ReservationRequest
 
 GRANT_TTL_S = 10.0  # unless renewed; a dead ingress's resources stay reserved for this long
 MAX_GRANTS = 100_000  # bounds memory when lanes cost nothing, and so are never refused

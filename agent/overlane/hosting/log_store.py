@@ -15,7 +15,7 @@ from typing import Any, get_args
 
 from overlane.hosting.logs import Chunk, Logs
 from overlane.runtime.slices import in_slices
-from overlane_protocol.calls import LogSource
+from overlane_protocol.calls.instances import LogSource
 
 FILE_NAME = "logs.db"
 FORMAT = 1

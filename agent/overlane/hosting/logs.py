@@ -7,7 +7,7 @@ from collections.abc import Collection, Container, Iterable, Iterator
 from typing import NamedTuple
 
 from overlane.runtime.topic import Topic
-from overlane_protocol.calls import InstanceLogEntry, LogSource
+from overlane_protocol.calls.instances import InstanceLogEntry, LogSource
 
 # All of it is in memory as well as on disk. Beyond a shared limit, the longest logs are shortened.
 INSTANCE_BYTES = 512 * 1024

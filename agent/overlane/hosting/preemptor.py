@@ -15,7 +15,7 @@ from overlane.model.catalog import Service
 from overlane.model.resources import Resources
 from overlane.policy.preemption import fewest_victims
 from overlane.policy.selection import fits
-from overlane_protocol.calls import ReservationRequest
+from overlane_protocol.calls.lanes import ReservationRequest
 
 MAX_VICTIMS = 256  # the search for the fewest victims runs on the event loop
 STOP_TIMEOUT_S = 15.0  # a preempted instance frees its resources only once it has stopped

@@ -26,7 +26,7 @@ from overlane.policy.selection import fits, rendezvous_rank, why_not_host
 from overlane.runtime.slices import in_slices
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import StartRequest
+from overlane_protocol.calls.instances import StartRequest
 
 PERMIT_TTL_S = 3.0  # by then gossip has shown the instance, or it was not started
 SETTLE_S = 1.0  # a shortage may only be a view that is still filling

@@ -26,7 +26,8 @@ from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.address import join_address, split_address
-from overlane_protocol.calls import LaneAction, LaneAnswer, LaneOpening, RoomId, RoomLaneOpening
+from overlane_protocol.calls.lanes import LaneAction, LaneAnswer, LaneOpening
+from overlane_protocol.calls.rooms import RoomId, RoomLaneOpening
 from overlane_protocol.reach import Way
 
 INGRESSES_TRIED = 3  # in turn, so each one more lengthens the wait for a refusal

@@ -25,7 +25,7 @@ from overlane.runtime.shares import Shares
 from overlane.runtime.slices import in_slices
 from overlane.runtime.topic import Topic
 from overlane.state.catalog import LiveCatalog
-from overlane_protocol.calls import RoomId
+from overlane_protocol.calls.rooms import RoomId
 
 MAX_LANES = 57_000  # bounds memory and every sweep; one client's share of it is over 50,000
 OPENS_PER_TURN = 32  # of the event loop, for a service: all who wait for it are ready at once

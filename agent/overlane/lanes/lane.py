@@ -9,7 +9,7 @@ from overlane.lanes.reservations import JoinedRoom, Reservation
 from overlane.mesh.base_view import Exclusion
 from overlane.model.catalog import Service
 from overlane.policy.rerouting import SlaCompliance
-from overlane_protocol.calls import RoomId
+from overlane_protocol.calls.rooms import RoomId
 
 
 class Connection(Protocol):

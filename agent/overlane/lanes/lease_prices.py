@@ -22,7 +22,7 @@ from overlane.runtime.topic import Topic
 from overlane.state.catalog_tables import CatalogTables
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import LeaseDemand
+from overlane_protocol.calls.lanes import LeaseDemand
 from overlane_protocol.messages import Member, Record
 
 MAX_PATHS = 4096  # whose leases are remembered; when it is full the cache starts again

@@ -8,7 +8,7 @@ from overlane.errors import RefusedError
 from overlane.lanes.reservations import JoinedRoom, RoomTerms
 from overlane.mesh.base_view import BaseView, Exclusion
 from overlane.model.catalog import Service
-from overlane_protocol.calls import RoomClaim
+from overlane_protocol.calls.rooms import RoomClaim
 
 MAX_REASONS = 64  # in one refusal, which is sent to the client and logged
 _GENERIC_CAUSES = ("sla", "standby", "draining", "ineligible")  # the least informative last

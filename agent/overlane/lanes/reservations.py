@@ -17,15 +17,9 @@ from overlane.runtime.tasks import Tasks
 from overlane.transport.peers import Path
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import (
-    A,
-    Call,
-    Release,
-    ReservationRequest,
-    RoomClaim,
-    RoomId,
-    RoomReservation,
-)
+from overlane_protocol.calls import A, Call
+from overlane_protocol.calls.lanes import Release, ReservationRequest
+from overlane_protocol.calls.rooms import RoomClaim, RoomId, RoomReservation
 
 RENEW_EVERY_S = GRANT_TTL_S / 4  # so a grant outlasts two lost renewals
 RENEWED_PER_CALL = 5000  # each call is one step of the event loop, at both ends

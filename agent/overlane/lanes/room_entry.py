@@ -18,7 +18,7 @@ from overlane.lanes.reservations import JoinedRoom, Reservation, Reservations
 from overlane.mesh.view import View
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import RoomId, RoomLocation, RoomMembers
+from overlane_protocol.calls.rooms import RoomId, RoomLocation, RoomMembers
 
 PATIENCE_S = 20.0  # for a death to be found, and for a new arbiter to ask the servers
 FIRST_RETRY_S = 0.05  # doubled at each try, as many lanes may be waiting for one death

@@ -8,7 +8,7 @@ from overlane.runtime.events import EventLog
 from overlane.state.store import Store
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import KeyChange, KeyIds, KeyStep
+from overlane_protocol.calls.keys import KeyChange, KeyIds, KeyStep
 from overlane_protocol.keyring import Key, Keyring
 from overlane_protocol.trust.keychain import Keychain
 

@@ -12,7 +12,7 @@ from overlane.state.catalog import LiveCatalog
 from overlane.state.identity import Identity
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import EntryStamp, Standing
+from overlane_protocol.calls.keys import EntryStamp, Standing
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Entry
 from overlane_protocol.trust.operators import OPERATORS

@@ -26,7 +26,7 @@ from overlane.planner.plan_events import PlanEvents
 from overlane.planner.plans import Plan, Plans, why_stale
 from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
-from overlane_protocol.calls import PackedPlan
+from overlane_protocol.calls.plans import PackedPlan
 
 NO_PLAN = "There is no plan yet; `overlane plan run` makes one."
 EMPTY_WITHIN_S = 10.0  # for lanes to leave a standby node, while a user waits

@@ -31,7 +31,7 @@ from overlane.policy.selection import why_not_host
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import MoveLane, Prestart, Steer
+from overlane_protocol.calls.plans import MoveLane, Prestart, Steer
 
 GOSSIP_S = 1.0  # for ingresses to hear of a standby, and the planner of their last lanes
 CONFIRM_WITHIN_S = 1.5  # for a node to say that it has seen a write; a plan goes on without that

@@ -26,7 +26,7 @@ from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import PackedPlan
+from overlane_protocol.calls.plans import PackedPlan
 
 MIN_VALIDITY_S = 120.0  # so that a person can read and apply a plan, however short the period
 KEEP_WORKER_S = 30.0  # with a longer period, its memory is worth more than a second of loading

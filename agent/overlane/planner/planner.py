@@ -22,7 +22,7 @@ from overlane.state.catalog import LiveCatalog
 from overlane.state.store import Store, StoreError
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import (
+from overlane_protocol.calls.plans import (
     PackedPlan,
     PlanCommand,
     PlanOutcome,

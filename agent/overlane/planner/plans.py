@@ -20,7 +20,7 @@ from overlane.state.catalog import LiveCatalog
 from overlane.state.store import Store, StoreError
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import PackedPlan
+from overlane_protocol.calls.plans import PackedPlan
 from overlane_protocol.messages import Member, Record
 
 MAX_FETCHES = 2  # in one refresh, as each node that does not answer costs a timeout

@@ -17,7 +17,7 @@ from overlane.state.store import Store, StoreError
 from overlane.transport.peers import Path
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import Steer
+from overlane_protocol.calls.plans import Steer
 
 MAX_PATHS = 32  # for one service; a lane may try each, at a round trip apiece
 NAMESPACE = "steering"

@@ -33,7 +33,7 @@ from overlane.replay.scenario import Scenario
 from overlane.runtime.slices import unsliced
 from overlane.state.catalog_tables import CatalogTables
 from overlane.transport.peers import Path
-from overlane_protocol.calls import LeaseDemand
+from overlane_protocol.calls.lanes import LeaseDemand
 from overlane_protocol.envelope import REVISION
 
 # At the start leases are priced every second, as by an agent. The interval then doubles up to half

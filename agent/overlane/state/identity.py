@@ -13,13 +13,14 @@ from overlane.config import IDENTITY_FILE, Config
 from overlane.errors import InputError
 from overlane.state.store import StoreError, write_secret
 from overlane_protocol import codec
+from overlane_protocol.codec import unpack_as
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.keyring import KEY_BYTES
 from overlane_protocol.messages import Entry
 from overlane_protocol.trust.certificates import MEMBER, Invite, certificate_in, verify_entry
 from overlane_protocol.trust.credentials import Credentials
 from overlane_protocol.trust.operators import Operators
-from overlane_protocol.trust.signing import SigningKey, fingerprint, unpack_as
+from overlane_protocol.trust.signing import SigningKey, fingerprint
 
 FORMAT = 1
 _PENDING = ("invite", "invite_key")  # kept beside the rest, so that a refusal costs a node nothing

@@ -18,7 +18,7 @@ from overlane.transport.rpc import Rpc
 from overlane.transport.stream import Stream
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol import calls
-from overlane_protocol.calls import ChannelAssignment
+from overlane_protocol.calls.lanes import ChannelAssignment
 
 CHANNEL_BYTES = 384 * 1024  # what a busy channel's TLS and write buffers come to
 DIAL_GAP_S = 0.01  # handshakes take CPU, and many at once would delay every lane

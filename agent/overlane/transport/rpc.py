@@ -14,7 +14,8 @@ from overlane.transport.channel import Channel
 from overlane.transport.peers import Path, Peers
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol import calls, codec
-from overlane_protocol.calls import A, Call, Fault, R, Request, T, encode, validate
+from overlane_protocol.calls import A, Call, Fault, R, Request
+from overlane_protocol.codec import T
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.frames import MAX_FRAME_BYTES, Frame, Kind
 
@@ -122,7 +123,7 @@ class Rpc:
         undo: Callable[[R], Awaitable[None]] | None = None,
     ) -> R:
         id = self._next_id()
-        channel.send(Kind.CALL, id, body=encode(Request(call.name, arguments)))
+        channel.send(Kind.CALL, id, body=codec.pack(Request(call.name, arguments)))
         pending = _PendingCall(channel, id, call, timeout_s)
         try:
             return await pending.result()
@@ -184,18 +185,18 @@ class Rpc:
                 raise OverlaneError(f"{self._peers.name} does not know {name!r}; is it older?")
             call = self._handlers[name][0]
             try:
-                arguments = validate(call.arguments, plain)
+                arguments = codec.validate(call.arguments, plain)
             except ValueError as error:
                 raise OverlaneError(f"the call {name!r} is malformed: {error}") from None
-            body = encode(await self._handle_for_peer(channel.peer, frame.id, call, arguments))
+            body = codec.pack(await self._handle_for_peer(channel.peer, frame.id, call, arguments))
             if len(body) > MAX_FRAME_BYTES:
                 raise OverlaneError(f"the answer to {name!r} is over {MAX_FRAME_BYTES} bytes")
             channel.send(Kind.REPLY, frame.id, body=body)
         except asyncio.CancelledError:
-            channel.send(Kind.FAULT, frame.id, body=encode(_CANCELLED))
+            channel.send(Kind.FAULT, frame.id, body=codec.pack(_CANCELLED))
             raise
         except Exception as error:
-            channel.send(Kind.FAULT, frame.id, body=encode(_fault(error)))
+            channel.send(Kind.FAULT, frame.id, body=codec.pack(_fault(error)))
 
     async def _handle_for_peer(self, caller: str, id: int, call: Call[A, R], arguments: A) -> R:
         """Calls that wait for one service's instance leave room for all other calls."""
@@ -219,7 +220,7 @@ async def _undo_when_answered(
 
 def _read(kind: type[T], frame: Frame, what: str) -> T:
     try:
-        return validate(kind, codec.unpack(bytes(frame.body)))
+        return codec.validate(kind, codec.unpack(bytes(frame.body)))
     except (RejectedError, ValueError) as error:
         raise OverlaneError(f"{what} is malformed: {error}") from None
 

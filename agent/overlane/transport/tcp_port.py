@@ -17,7 +17,7 @@ from overlane.transport.listener import Listener, with_length
 from overlane.transport.peers import Path, Peers
 from overlane.transport.splice import Splice
 from overlane.transport.tcp_sender import TcpSender
-from overlane_protocol.calls import ChannelAssignment
+from overlane_protocol.calls.lanes import ChannelAssignment
 from overlane_protocol.envelope import ANYONE, Purpose, RejectedError, Sealer
 from overlane_protocol.events import Event, KeysChanged, Moved
 from overlane_protocol.frames import ChannelHeader, Frame, Kind, decode_header, encode_header

@@ -11,6 +11,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field
 
 from overlane_protocol import codec
+from overlane_protocol.codec import unpack_as
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.messages import Count, Entry, OptionalAddress
 from overlane_protocol.trust.operators import Operators
@@ -23,7 +24,6 @@ from overlane_protocol.trust.signing import (
     from_text,
     require_signature,
     to_text,
-    unpack_as,
 )
 
 MEMBER = "member/"

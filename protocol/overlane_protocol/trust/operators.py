@@ -9,9 +9,10 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from overlane_protocol import codec
+from overlane_protocol.codec import unpack_as
 from overlane_protocol.envelope import RejectedError
 from overlane_protocol.messages import Count, Entry
-from overlane_protocol.trust.signing import KeyBytes, SigningKey, require_signature, unpack_as
+from overlane_protocol.trust.signing import KeyBytes, SigningKey, require_signature
 
 OPERATORS = "lock/operators"  # the catalog entry that holds the chain
 MAX_CHANGES = 100  # each makes every invite 140 characters longer

@@ -6,14 +6,14 @@ nothing anywhere else.
 
 import base64
 from hashlib import sha256
-from typing import Annotated, TypeVar
+from typing import Annotated
 from zlib import crc32
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from pydantic import Field
 
-from overlane_protocol import calls, codec
+from overlane_protocol import codec
 from overlane_protocol.envelope import RejectedError
 
 PUBLIC_BYTES = 32
@@ -23,7 +23,6 @@ PUBLIC_PREFIX = "overlane-public-"
 ALTERED = "it is cut short or altered; copy the whole of it again"
 
 KeyBytes = Annotated[bytes, Field(min_length=PUBLIC_BYTES, max_length=PUBLIC_BYTES, strict=True)]
-T = TypeVar("T")
 
 
 class SigningKey:
@@ -83,10 +82,3 @@ def parse_operator_key(text: str) -> SigningKey:
     if len(secret := from_text(OPERATOR_PREFIX, text, "keygen --operator")) != PUBLIC_BYTES:
         raise ValueError(ALTERED)
     return SigningKey(secret)
-
-
-def unpack_as(kind: type[T], data: bytes | None) -> T:
-    try:
-        return calls.validate(kind, codec.unpack(data or b""))
-    except ValueError:
-        raise RejectedError("bad_value") from None

@@ -18,6 +18,8 @@ from overlane.planner.plans import Announcement
 from overlane.state.store import FILE_NAME
 from overlane.transport.certificates import Tls
 from overlane_protocol import calls, codec
+from overlane_protocol.calls.lanes import Release
+from overlane_protocol.calls.plans import PackedPlan
 from overlane_protocol.envelope import Purpose
 from overlane_protocol.frames import ChannelHeader, Kind
 from overlane_protocol.udp_fragments import Fragmenter
@@ -116,7 +118,7 @@ async def test_a_relay_cannot_dial_as_the_ingress_or_take_its_lanes(
         with pytest.raises(RefusedError, match="another ingress"):
             backup["path"] = "thief", "host"
             await thief.rpc.call("host", calls.RESERVE, request.model_copy(update=backup))
-        await thief.rpc.call("host", calls.RELEASE, calls.Release(request.id, 99, False))
+        await thief.rpc.call("host", calls.RELEASE, Release(request.id, 99, False))
 
         await eventually(lambda: asyncio.sleep(0, opened))
         answers, channel = [], thief.tcp_port.dial(("thief", "host"), "tcp")
@@ -142,7 +144,7 @@ async def test_an_edge_cannot_take_another_role_or_plan(overlay, echo, meshes):
     thief = meshes["a"]
     await declare(op, "s", run={"endpoints": {"a": echo}})
     forged = {"serial": 99, "id": "forged", "revision": 0, "actions": []}
-    thief.rpc.serve(calls.GET_PLAN, lambda *_: calls.PackedPlan(json.dumps(forged), NO_PROBLEMS))
+    thief.rpc.serve(calls.GET_PLAN, lambda *_: PackedPlan(json.dumps(forged), NO_PROBLEMS))
     thief.gossip_loop.publish("plan", Announcement(serial=99, id="forged"))
     thief.gossip_loop.publish("usage", Usage(instances={"s": InstanceReport(status="ready")}))
     thief.gossip_loop.publish("profile", Profile(role="server", plans=True, version="forged"))

@@ -13,7 +13,7 @@ from overlane.model.versions import Versions
 from overlane.policy.selection import rendezvous_rank
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import CanaryRequest
+from overlane_protocol.calls.instances import CanaryRequest
 
 ANSWER_WITHIN_S = 2.0  # a lane may be waiting for the instance
 

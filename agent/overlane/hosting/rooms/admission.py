@@ -12,7 +12,8 @@ from overlane.model.catalog import Service
 from overlane.model.resources import Resources
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import ReservationRequest, RoomClaim, RoomReservation
+from overlane_protocol.calls.lanes import ReservationRequest
+from overlane_protocol.calls.rooms import RoomClaim, RoomReservation
 
 
 class RoomAdmission:

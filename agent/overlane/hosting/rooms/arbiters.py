@@ -7,7 +7,7 @@ from operator import xor
 from overlane.mesh.view import View
 from overlane.policy.selection import rendezvous_rank
 from overlane.runtime.topic import Topic
-from overlane_protocol.calls import RoomId
+from overlane_protocol.calls.rooms import RoomId
 from overlane_protocol.messages import Member, Record
 
 ROOMS_REVISION = 6  # of the wire version

@@ -17,7 +17,7 @@ from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import RoomClaim, RoomContest, RoomId, RoomList, RoomReport
+from overlane_protocol.calls.rooms import RoomClaim, RoomContest, RoomId, RoomList, RoomReport
 
 UNDECIDED = "room_undecided"  # the cause of a refusal that is worth another try
 CALL_S = 2.0  # for a host to answer, well within the time that a claim has

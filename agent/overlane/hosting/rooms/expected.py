@@ -8,7 +8,7 @@ from overlane.hosting.ledger import Ledger
 from overlane.hosting.rooms.room import Room
 from overlane.model.catalog import Service
 from overlane.model.resources import Resources
-from overlane_protocol.calls import RoomClaim, RoomId
+from overlane_protocol.calls.rooms import RoomClaim, RoomId
 
 ARRIVE_WITHIN_S = 10.0  # of the instance's start; a lane that moves is there in a few
 

@@ -19,7 +19,7 @@ from overlane.runtime.tasks import Tasks
 from overlane.runtime.topic import Topic
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import RoomClaim, RoomContest, RoomId, RoomList, RoomMembers
+from overlane_protocol.calls.rooms import RoomClaim, RoomContest, RoomId, RoomList, RoomMembers
 
 # The causes of refusals that send an ingress to another host, rather than to its next candidate.
 ELSEWHERE = "room_elsewhere"  # the one key of its reasons is the room's host

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from overlane.errors import RefusedError
 from overlane.hosting.instance import Instance
 from overlane.hosting.supervisor import BackendConnection
-from overlane_protocol.calls import RoomClaim, RoomId, RoomMembers, RoomReport
+from overlane_protocol.calls.rooms import RoomClaim, RoomId, RoomMembers, RoomReport
 
 
 def places_for(claim: RoomClaim) -> int:

@@ -11,7 +11,7 @@ from overlane.errors import OverlaneError
 from overlane.runtime.slices import in_slices
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
-from overlane_protocol.calls import RoomId, RoomLocation, RoomReport
+from overlane_protocol.calls.rooms import RoomId, RoomLocation, RoomReport
 
 ASK_S = 2.0  # for an ingress to answer; the arbiter's review waits meanwhile
 PATIENCE_S = 10.0  # for an ingress that does not, as a partition heals link by link
