@@ -7,8 +7,9 @@ from functools import partial
 
 import pytest
 
+from overlane.runtime.acceptor import Acceptor
 from overlane.runtime.datagrams import ConnectedUdp, DatagramPort
-from overlane.runtime.sockets import Acceptor, address_of, bind, bind_both, start_connecting
+from overlane.runtime.sockets import address_of, bind, bind_both, start_connecting
 from overlane.transport.splice import Splice
 from tests.support import connect, declare, eventually, exchange, free_port
 

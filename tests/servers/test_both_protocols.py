@@ -13,8 +13,9 @@ import pytest
 
 from overlane.api.port_checks import PortChecks
 from overlane.client import Client
+from overlane.runtime.acceptor import Acceptor
 from overlane.runtime.datagrams import ConnectedUdp, DatagramPort
-from overlane.runtime.sockets import Acceptor, address_of, bind, bind_both, start_connecting
+from overlane.runtime.sockets import address_of, bind, bind_both, start_connecting
 from overlane.transport.splice import Splice
 from overlane_protocol.address import split_address
 from tests.benchmarks.peers import output

@@ -10,8 +10,9 @@ import pytest
 
 from overlane.lanes import udp_flows
 from overlane.lanes.listen import client_lanes
+from overlane.runtime.acceptor import Acceptor
 from overlane.runtime.datagrams import DatagramPort
-from overlane.runtime.sockets import Acceptor, address_of, bind_both
+from overlane.runtime.sockets import address_of, bind_both
 from tests.servers.ways import IPS, ask, connection, lanes_at, publish, start, udp_client
 from tests.support import eventually, holds_nothing, open_lane
 

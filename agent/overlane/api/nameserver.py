@@ -5,8 +5,8 @@ import socket
 from contextlib import suppress
 
 from overlane.api.zone import Zone
+from overlane.runtime.acceptor import Acceptor, Peer
 from overlane.runtime.datagrams import DatagramPort, UdpSource
-from overlane.runtime.sockets import Acceptor, Peer
 from overlane.runtime.tasks import Tasks
 
 MAX_CONNECTIONS = 128  # each costs a file descriptor, and needs no token

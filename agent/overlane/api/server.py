@@ -15,8 +15,8 @@ from aiohttp import web
 
 from overlane.api.routes import ACCESS, Access, Handler, Route, all_routes, json_response
 from overlane.errors import ForbiddenError, InputError, NotFoundError, OverlaneError, RefusedError
+from overlane.runtime.acceptor import Acceptor, Peer
 from overlane.runtime.completion import run_to_completion
-from overlane.runtime.sockets import Acceptor, Peer
 from overlane.runtime.tasks import Tasks
 from overlane.state.store import StoreError
 

@@ -9,11 +9,10 @@ from functools import partial
 
 from overlane.client import Lane
 from overlane.errors import RefusedError
+from overlane.runtime.acceptor import Acceptor, Peer
 from overlane.runtime.datagrams import ConnectedUdp, DatagramPort, UdpSource
 from overlane.runtime.shares import Descriptors
 from overlane.runtime.sockets import (
-    Acceptor,
-    Peer,
     address_of,
     bind,
     bind_both,

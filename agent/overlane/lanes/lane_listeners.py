@@ -12,9 +12,10 @@ from overlane.lanes.lane_flows import LaneFlows
 from overlane.lanes.lane_ports import LanePorts
 from overlane.lanes.tcp_ingress import TcpIngress
 from overlane.lanes.udp_flows import UdpFlows
+from overlane.runtime.acceptor import Acceptor, Peer
 from overlane.runtime.datagrams import DatagramPort, UdpSource
 from overlane.runtime.shares import Descriptors
-from overlane.runtime.sockets import Acceptor, Peer, address_of, refuse_connection
+from overlane.runtime.sockets import address_of, refuse_connection
 from overlane.state.catalog import LiveCatalog
 
 MAX_FLOWS_PER_LANE = 256  # each costs the host a socket; the least recently used is closed

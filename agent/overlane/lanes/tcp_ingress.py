@@ -21,7 +21,8 @@ from overlane.lanes.tcp_host import InstanceDialler, resume_s_of
 from overlane.lanes.traffic.lane_ends import LaneEnds
 from overlane.lanes.traffic.streams import Streams
 from overlane.runtime import hangups
-from overlane.runtime.sockets import Peer, address_of, refuse_connection
+from overlane.runtime.acceptor import Peer
+from overlane.runtime.sockets import address_of, refuse_connection
 from overlane.runtime.tasks import Tasks
 from overlane.transport.channel_pool import ChannelPool
 from overlane.transport.tcp_port import TcpPort

@@ -1,17 +1,13 @@
-"""Making sockets, with errors that a person can act on."""
+"""Making sockets and setting their options, with errors that a person can act on."""
 
 import asyncio
 import errno
 import ipaddress
-import logging
 import os
 import socket
 import struct
 import sys
-import time
-from collections.abc import Callable
 from contextlib import suppress
-from typing import ClassVar, NamedTuple
 
 import psutil
 
@@ -19,29 +15,18 @@ from overlane.errors import OverlaneError
 from overlane_protocol.address import join_address, split_address
 
 DATAGRAM_BUFFER_BYTES = 4 * 1024 * 1024  # rides out a busy event loop; the kernel may grant less
-ACCEPTS_PER_TURN = 32  # of the event loop, so that a burst does not delay open connections
 MAX_UNSENT_BYTES = 256 * 1024  # keeps a fast reader fed between wake-ups
 PEEK_BYTES = 64 * 1024  # more than any server takes as the headers of a request
 BACKLOG = 4096  # Linux's usual ceiling; a client beyond it waits a second to send its SYN again
-ERROR_EVERY_S = 1.0  # between a port's complaints in the log, and its tries after a failure
 BROKEN_AFTER_S = 2.2  # and four round trips: two probes, or three retransmissions, went unanswered
 IP_BIND_ADDRESS_NO_PORT = 24  # on Linux; not every build of the socket module names it
 _SENDING_STATES = (b"\x01", b"\x08")  # ESTABLISHED and CLOSE_WAIT, as Linux's TCP_INFO has them
 _RECEIVING_STATES = (b"\x01", b"\x04", b"\x05")  # ESTABLISHED, FIN_WAIT1 and FIN_WAIT2
 _LINGER = {True: struct.pack("ii", 1, 0), False: struct.pack("ii", 0, 0)}
 
-log = logging.getLogger(__name__)
-
 
 class PortInUseError(OverlaneError):
     """Another socket has the port."""
-
-
-class Peer(NamedTuple):
-    """Who made a connection. Its socket no longer tells once it has been reset."""
-
-    host: str
-    port: int
 
 
 def family_of(host: str) -> socket.AddressFamily:
@@ -242,65 +227,3 @@ def first_interface(family: socket.AddressFamily) -> str:
                 if not (ip.is_loopback or ip.is_link_local):
                     return entry.address
     return "::1" if family == socket.AF_INET6 else "127.0.0.1"
-
-
-class Acceptor:
-    """Hands each connection of a listening socket, and its peer, to a callback.
-
-    When the process is out of descriptors, a spare one lets it accept and reset each client, which
-    would otherwise hang in the backlog.
-    """
-
-    _spare: ClassVar[int | None] = None
-
-    def __init__(
-        self, sock: socket.socket, accepted: Callable[[socket.socket, Peer], object]
-    ) -> None:
-        self.address = address_of(sock)
-        self._sock = sock
-        self._accepted = accepted
-        self._loop = asyncio.get_running_loop()
-        self._quiet_until = 0.0
-        self._watch()
-
-    def close(self) -> None:
-        if self._sock.fileno() >= 0:
-            self._loop.remove_reader(self._sock.fileno())
-            self._sock.close()
-
-    def _watch(self) -> None:
-        self._keep_spare()
-        if self._sock.fileno() >= 0:
-            self._loop.add_reader(self._sock.fileno(), self._accept)
-
-    def _accept(self) -> None:
-        for _ in range(ACCEPTS_PER_TURN):
-            try:
-                connection, peer = self._sock.accept()
-            except (BlockingIOError, ConnectionAbortedError):
-                return
-            except OSError as error:
-                self._cannot_accept(error)
-                return
-            connection.setblocking(False)
-            self._accepted(connection, Peer(plain_host(peer[0]), peer[1]))
-
-    def _cannot_accept(self, error: OSError) -> None:
-        if (now := time.monotonic()) >= self._quiet_until:
-            self._quiet_until = now + ERROR_EVERY_S
-            log.error("cannot accept on %s: %s", self.address, error.strerror)
-        if error.errno in (errno.EMFILE, errno.ENFILE) and Acceptor._spare is not None:
-            os.close(Acceptor._spare)
-            Acceptor._spare = None
-            with suppress(OSError):
-                refuse_connection(self._sock.accept()[0])
-        else:  # the socket stays readable, so stand back
-            self._loop.remove_reader(self._sock.fileno())
-            self._loop.call_later(ERROR_EVERY_S, self._watch)
-        self._keep_spare()
-
-    @staticmethod
-    def _keep_spare() -> None:
-        if Acceptor._spare is None:
-            with suppress(OSError):
-                Acceptor._spare = os.open(os.devnull, os.O_RDONLY)

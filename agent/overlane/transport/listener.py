@@ -5,7 +5,7 @@ import socket
 from collections import Counter
 from collections.abc import Awaitable, Callable
 
-from overlane.runtime.sockets import Acceptor
+from overlane.runtime.acceptor import Acceptor
 from overlane.runtime.tasks import Tasks
 from overlane_protocol.envelope import Purpose, RejectedError
 from overlane_protocol.frames import MAX_HEADER_BYTES

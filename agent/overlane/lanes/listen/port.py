@@ -24,11 +24,12 @@ from overlane.lanes.listen.client_lanes import OPENING_TTL_S, ClientKey, ClientL
 from overlane.lanes.listen.loop_detector import LoopDetector
 from overlane.lanes.traffic.lane_ends import LaneEnds
 from overlane.model.catalog import Transport
+from overlane.runtime.acceptor import Acceptor, Peer
 from overlane.runtime.datagrams import DatagramPort, UdpSource
 from overlane.runtime.events import EventLog
 from overlane.runtime.hangups import unwatch, watch
 from overlane.runtime.shares import Descriptors, Shares
-from overlane.runtime.sockets import Acceptor, Peer, has_sent_end, peek, refuse_connection
+from overlane.runtime.sockets import has_sent_end, peek, refuse_connection
 from overlane.runtime.tasks import Tasks
 
 MAX_WAITING_DATAGRAMS = 32  # of one client, while its lane opens: enough for a handshake
