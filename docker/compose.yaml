@@ -111,8 +111,8 @@ services:
     depends_on:
       lisbon: {condition: service_healthy}
 
-  # A modelled day passes in 10 minutes. On the clock, each generator opens a lane a second on
-  # average, and holds it for 20 s.
+  # A modelled day passes in 10 minutes. On the clock, this generator and the next each open a lane
+  # a second on average, and hold it for 20 s.
   load:
     <<: *client
     restart: unless-stopped
@@ -132,6 +132,22 @@ services:
     restart: unless-stopped
     command: [load, game, video, --traffic, --speed=144, --rate-per-s=0.007, --holding-s=2880,
       --seed=1]
+    depends_on:
+      catalog: {condition: service_completed_successfully}
+
+  # Four callers in a row, from anywhere, meet in one room.
+  load-rooms:
+    <<: *client
+    restart: unless-stopped
+    command: [load, call, --traffic, --speed=144, --rate-per-s=0.0035, --holding-s=2880, --seed=2,
+      --room-size=4,
+      --also=london:7601,
+      --also=stockholm:7601,
+      --also=frankfurt:7601,
+      --also=singapore:7601,
+      --also=sao-paulo:7601,
+      --also=virginia:7601,
+      --also=tokyo:7601]
     depends_on:
       catalog: {condition: service_completed_successfully}
 

@@ -8,6 +8,7 @@ services:
   max_blocking: 0.01
   charge: 0.001
   min_instances: 1
+  affinity: client
 - name: game
   run:
     command: [python, -m, overlane.testbed.echo, '{port}']
@@ -39,8 +40,17 @@ services:
   charge: 0.005
   priority: 2
   protocol: udp
+  recovery: dual
   requires: {tier: core}
   max_rtt_ms: 182
+- name: call
+  run:
+    command: [python, -m, overlane.testbed.echo, '{port}']
+  instance: {cpu: 0.25, memory_mib: 256, max_rooms: 2}
+  lane: {cpu: 0.05, memory_mib: 16, request_mbps: 0.1, reply_mbps: 0.1}
+  max_blocking: 0.01
+  protocol: both
+  requires: {tier: core}
 leases:
 - between: [lisbon, london]
   capacity_mbps: 56

@@ -53,7 +53,7 @@ def test_a_project_is_whole_and_agents_accept_it(tmp_path, latency):
     hosts = write_project(tmp_path, choose_topology(latency, len(latency.rtt_ms)), None)
     assert hosts.keys() == latency.rtt_ms.keys()
     services = services_of(tmp_path)
-    assert len(services) == len(hosts) + 7
+    assert len(services) == len(hosts) + 8
     configs = {}
     for name, host in hosts.items():
         path = tmp_path / services[host]["command"][-1].lstrip("/")
@@ -121,7 +121,7 @@ def test_a_locked_project_gives_one_node_the_operators_key_and_locks_before_the_
     topology = choose_topology(linked(["lock", "operator", "c"]), 3)
     hosts = write_project(tmp_path, topology, None, locked=True)
     services, first = services_of(tmp_path), hosts[topology.client]
-    assert len(services) == len(hosts) + 9
+    assert len(services) == len(hosts) + 10
     holders = {n for n, x in services.items() if any("operator:" in v for v in x["volumes"])}
     assert holders == {"operator", first}
     assert services[first]["command"][-2:] == ["--operator-key-file", "/operator/key"]

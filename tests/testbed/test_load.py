@@ -4,7 +4,7 @@ from statistics import fmean
 import pytest
 
 from overlane.testbed.load import DAY_S, Demand, arrivals
-from tests.support import declare, overlane
+from tests.support import declare, eventually, overlane, spawn_overlane
 
 
 def test_a_day_has_its_rate_its_shape_and_its_seed():
@@ -25,3 +25,22 @@ async def test_the_command_counts_refusals_and_closes_its_lanes(overlay, echo):
     assert tally["admitted"] == 3
     assert tally["refused"] == {"capacity": tally["offered"] - 3}
     assert await agent.api.get("/v1/lanes") == []
+
+
+async def test_arrivals_in_a_row_share_a_room_across_ingresses(overlay, echo):
+    await overlay.start_all({"a": {}, "b": {}})
+    await overlay.settled(strict=False)
+    a, b = overlay["a"], overlay["b"]
+    await declare(a, "s", run={"endpoints": {"a": echo, "b": echo}})
+    await eventually(lambda: b.api.get("/v1/services"))
+    flags = ("--holding-s", 1e9, "--rate-per-s", 20, "--room-size", 5, "--also", b.api.url)
+    load = await spawn_overlane("load", *flags, agent=a)
+    try:
+        rooms = await eventually(
+            lambda: a.api.get("/v1/rooms"), lambda rooms: [x["lanes"] for x in rooms[:2]] == [5, 5]
+        )
+    finally:
+        load.terminate()
+        await load.communicate()
+    assert max(x["lanes"] for x in rooms) == 5
+    assert ["a", "b"] in [sorted(x["ingresses"]) for x in rooms]

@@ -42,6 +42,7 @@ async def load(
     duration_s: Annotated[float | None, typer.Option(help="By default, until Ctrl-C.")] = None,
     seed: int = 0,
     traffic: Annotated[bool, typer.Option("--traffic", help="Send bytes on each lane.")] = False,
+    room_size: Annotated[int, typer.Option(help="So many arrivals in a row share a room.")] = 0,
     also: Annotated[
         list[str] | None,
         typer.Option(help="Another agent's API to share the demand; may be repeated."),
@@ -59,7 +60,10 @@ async def load(
         raise InputError("There are no services to ask for; `overlane apply FILE` adds some.")
     shape = {"rate_per_s": rate_per_s, "holding_s": holding_s, "swing": swing, "speed": speed}
     run = {"services": services, "duration_s": duration_s, "seed": seed, "traffic": traffic}
-    demand, counts = parse(Demand, shape | run, "the flags"), LoadCounts()
+    demand, counts = (
+        parse(Demand, shape | run | {"room_size": room_size}, "the flags"),
+        LoadCounts(),
+    )
 
     async with AsyncExitStack() as stack:
         others = [await stack.enter_async_context(find_agent(api, None)) for api in also or ()]

@@ -5,29 +5,23 @@ import re
 from collections.abc import Mapping
 from functools import partial
 from importlib.metadata import version
-from itertools import pairwise
 from pathlib import Path
 from string import Template
-from typing import Any
 
 from overlane.config import Config
 from overlane.errors import InputError
 from overlane.files.validation import parse
-from overlane.policy.routing import Link, Route, Router
 from overlane.testbed.cities import city_latencies
 from overlane.testbed.links import BASELINE, CURRENT, TARGETS, as_csv, table_of
 from overlane.testbed.output_files import as_yaml, deploy_path, slugs, write_atomically
-from overlane.testbed.topology import Topology, choose_topology, reachable
+from overlane.testbed.topology import Topology, choose_topology
+from overlane.testbed.world import LISTEN, agent_config, catalog
 from overlane_protocol.keyring import KEY_BYTES, Key
 
 CHECKOUT_NODES = 8  # of the project in `docker/`
 LOADED_NODES = 16  # more would spread the demand too thin to see
-RESERVED_HOSTS = "secrets links catalog load load-edge prometheus grafana localhost"
+RESERVED_HOSTS = "secrets links catalog load load-edge load-rooms prometheus grafana localhost"
 RESERVED_IF_LOCKED = "operator lock"
-LISTEN = {"web": 9000, "game": 9001, "video": 9002, "voice": 9003}
-SEEDS = 3  # more than one, so that a node can join while a neighbour is down
-CORE_NODES = 8  # at most; they alone run `voice`
-ECHO = {"command": ["python", "-m", "overlane.testbed.echo", "{port}"]}
 
 _BUILD = """
     build:
@@ -129,12 +123,12 @@ def project_files(
     hosts = _host_names(topology, locked)
     files = {BASELINE: as_csv(table_of(topology.rtt_ms, topology.loss))}
     for node, host in hosts.items():
-        config = _agent_config(topology, node, hosts)
+        config = agent_config(topology, node, hosts)
         parse(Config, config | {"key": Key(bytes(KEY_BYTES)).reveal()}, f"the place {node!r}")
         files[Path(f"world/nodes/{host}.yaml")] = as_yaml(config)
     targets = [{"targets": [f"{host}:7601"], "labels": {"node": n}} for n, host in hosts.items()]
     files[TARGETS] = "[\n" + ",\n".join(f"  {json.dumps(each)}" for each in targets) + "\n]\n"
-    files[Path("world/catalog.yaml")] = as_yaml(_catalog(topology))
+    files[Path("world/catalog.yaml")] = as_yaml(catalog(topology))
     ingress, *others = hosts.values()
     volumes = [*(["operator"] if locked else []), *map(_volume, hosts.values())]
     template = _Template(Path(__file__).with_name("compose.template").read_text())
@@ -180,108 +174,6 @@ def _agents(hosts: Mapping[str, str], locked: bool) -> str:
     blocks += [_AGENT.format(host=host, volume=_volume(host)) for host in others]
     blocks[0] += "    ports:\n" + "".join(f'      - "127.0.0.1:{port}"\n' for port in ports)
     return "\n".join(blocks)
-
-
-def _agent_config(topology: Topology, name: str, hosts: Mapping[str, str]) -> dict[str, Any]:
-    """`hosts` maps each node to its compose service, which is also its host name."""
-    edge, index = not _may_relay(topology, name), topology.names.index(name)
-    # Each place has a link to an earlier one, so these seeds join the overlay up.
-    seeds = [other for other in topology.names if other in topology.rtt_ms[name]][:SEEDS]
-    access_mbps = 64 if name == topology.client else 200
-    return {
-        "name": name,
-        "role": "edge" if edge else "server",
-        "api": "0.0.0.0:7601",
-        "join": [f"{hosts[seed]}:7600" for seed in seeds],
-        "labels": {"site": name} | ({"tier": "core"} if name in _core(topology) else {}),
-        "capacity": {"cpu": 4, "memory_mib": 4096, "in_mbps": access_mbps, "out_mbps": access_mbps},
-        "cost": {"per_hour": (2 + index % 4) / 10, "per_mbps_hour": 0.001},
-        "drivers": [] if edge else ["process"],
-        "plan": {"every_s": 60, "time_limit_s": 10},
-        "emulate": "../links.csv",
-    }
-
-
-def _catalog(topology: Topology) -> dict[str, Any]:
-    """Clients reach `game` through a relay, if the topology has a detour."""
-    nearest = _routes(topology, topology.client)
-    _, video, *farther = nearest.values()
-    game = nearest[topology.detour.host] if topology.detour else [video, *farther][-1]
-    cores = [_routes(topology, core) for core in _core(topology)]
-    # A place too many hops from every core is left to be refused.
-    voice_ms = max(min((r[x].rtt_ms for r in cores if x in r), default=0) for x in topology.names)
-    services = [
-        _service("web", reply_mbps=0.2, charge=0.001, min_instances=1),
-        _service(
-            "game",
-            reply_mbps=0.5,
-            charge=0.02,
-            priority=3,
-            requires={"site": game.path[-1]},
-            max_rtt_ms=topology.detour.max_rtt_ms if topology.detour else _with_slack(game.rtt_ms),
-        ),
-        _service(
-            "video",
-            reply_mbps=4,
-            charge=0.01,
-            requires={"site": video.path[-1]},
-            max_rtt_ms=_with_slack(video.rtt_ms),
-            max_blocking=0.05,
-        ),
-        _service(
-            "voice",
-            reply_mbps=0.1,
-            charge=0.005,
-            priority=2,
-            protocol="udp",
-            requires={"tier": "core"},
-            max_rtt_ms=_with_slack(voice_ms),
-        ),
-    ]
-    # Video's lease is too small for the peak and the others too large, so the plan has advice.
-    mbps = {frozenset(pair): 40 for pair in pairwise(game.path)}
-    mbps |= {frozenset(pair): 56 for pair in pairwise(video.path)}
-    leases = [
-        {"between": sorted(pair), "capacity_mbps": n, "cost_per_mbps_hour": 0.02, "step_mbps": 4}
-        for pair, n in mbps.items()
-    ]
-    return {"services": services, "leases": leases}
-
-
-def _service(name: str, reply_mbps: float, **terms: object) -> dict[str, Any]:
-    return {
-        "name": name,
-        "run": ECHO,
-        "listen": LISTEN[name],
-        "instance": {"cpu": 0.25, "memory_mib": 256},
-        "lane": {"cpu": 0.05, "memory_mib": 16, "request_mbps": 0.1, "reply_mbps": reply_mbps},
-        "max_blocking": 0.01,
-        **terms,
-    }
-
-
-def _core(topology: Topology) -> list[str]:
-    return topology.names[1::3][:CORE_NODES]
-
-
-def _routes(topology: Topology, source: str) -> dict[str, Route]:
-    """The fastest route to each place, nearest first."""
-    graph = {a: {b: Link(ms) for b, ms in row.items()} for a, row in topology.rtt_ms.items()}
-    router = Router(graph, source, lambda name: _may_relay(topology, name))
-    routes = filter(None, map(router.fastest, topology.names))
-    return {route.path[-1]: route for route in sorted(routes, key=lambda route: route.rtt_ms)}
-
-
-def _may_relay(topology: Topology, name: str) -> bool:
-    """The first place is an edge, unless the others reach each other only through it."""
-    if name != topology.client:
-        return True
-    others = topology.names[1:]
-    return len(reachable(topology.rtt_ms, others[:1], without=name)) < len(others)
-
-
-def _with_slack(rtt_ms: float) -> int:
-    return round(1.25 * rtt_ms + 25)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from overlane.api.connection import AgentConnection
 from overlane.errors import OverlaneError, RefusedError
-from overlane.model.base import Model, Positive, Share
+from overlane.model.base import Model, Positive, Share, Whole
 from overlane.runtime.tasks import Tasks
 from overlane_protocol.address import split_address
 
@@ -37,6 +37,8 @@ class Demand(Model):
     seed: int = 0
     traffic: bool = False
     """Whether each lane also carries a trickle of bytes."""
+    room_size: Whole = 0
+    """So many arrivals of a service in a row ask for one room. With 0, none does."""
 
 
 class Arrival(NamedTuple):
@@ -46,16 +48,20 @@ class Arrival(NamedTuple):
     service: str
     holding_s: float
     ingress: float  # from 0 to 1: which of the agents it comes to
+    room: str | None
 
 
 def arrivals(demand: Demand) -> Iterator[Arrival]:
     """Thinning: draws at the peak rate, and keeps a draw in proportion to the rate at its time."""
-    random, at_s = Random(demand.seed), 0.0
+    random, at_s, earlier = Random(demand.seed), 0.0, Counter[str]()
     peak, end_s = 1 + demand.swing, demand.duration_s or math.inf
     while (at_s := at_s + random.expovariate(demand.rate_per_s * peak)) < end_s:
         if random.random() * peak < 1 - demand.swing * math.cos(math.tau * at_s / DAY_S):
             holding_s = random.expovariate(1 / demand.holding_s)
-            yield Arrival(at_s, random.choice(demand.services), holding_s, random.random())
+            service, size = random.choice(demand.services), demand.room_size
+            room = f"load-{demand.seed}-{earlier[service] // size + 1}" if size else None
+            earlier[service] += 1
+            yield Arrival(at_s, service, holding_s, random.random(), room)
 
 
 @dataclass
@@ -99,7 +105,8 @@ async def _request(
 ) -> None:
     counts.open += 1
     try:
-        body = {"service": arrival.service, "ttl_s": LANE_TTL_S}
+        room = {"room": arrival.room} if arrival.room else {}  # release 1.0 refuses the key
+        body = {"service": arrival.service, "ttl_s": LANE_TTL_S, **room}
         lane = await agent.request("POST", "/v1/lanes", body)
     except RefusedError as error:
         counts.refused[error.cause] += 1
