@@ -5,6 +5,10 @@ from typing import Any
 
 Json = dict[str, Any]
 
+NODE = '{node=~"$node"}'
+SERVICE = '{service=~"$service"}'
+LINK = "{{node}} - {{peer}}"
+
 SOURCE = {"type": "prometheus", "uid": "${datasource}"}
 COLUMNS = 24  # the width of Grafana's grid
 DASHBOARD_LINKS = {

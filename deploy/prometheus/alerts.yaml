@@ -36,6 +36,22 @@ groups:
           summary: "An agent with another cluster key keeps trying to join {{ $labels.node }}."
           action: "The log has its address. After a rotation, put the new key in its config."
 
+      - alert: OverlaneLockIncomplete
+        expr: overlane_locked == 0 and on () max(overlane_locked) == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The overlay is locked, and {{ $labels.node }} is not."
+          action: "Run `overlane lock` again. If it names the node as absent, give it an invite."
+
+      - alert: OverlaneUntrustedMessages
+        expr: rate(overlane_rejected_total{reason=~"uncertified|unauthorised|bad_signature"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} keeps dropping messages as {{ $labels.reason }}."
+          action: "For `uncertified`, invite the node that tries to join, or stop it. Otherwise a member may be compromised."
+
       - alert: OverlaneLanesViolating
         expr: sum by (service) (overlane_lanes_violating) > 0
         for: 2m
@@ -53,6 +69,14 @@ groups:
         annotations:
           summary: "Lanes of {{ $labels.service }} are within their SLA under 99% of the time."
           action: "`overlane lanes` at their ingress shows each one's delay and loss."
+
+      - alert: OverlaneLossNotRecovered
+        expr: max by (service) (avg_over_time(overlane_lane_residual_loss_max_ratio[5m])) > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Lanes of {{ $labels.service }} lose over 1% of their datagrams after recovery."
+          action: "Reserve the rate that its clients send, or give it `recovery: dual`."
 
       - alert: OverlaneBlockingOverLimit
         expr: >-
@@ -91,6 +115,14 @@ groups:
           summary: "{{ $labels.node }} has run out of CPU or memory, and takes no new lanes."
           action: "Raise what its services declare for an instance and a lane, or lower its capacity."
 
+      - alert: OverlaneBuffersFull
+        expr: overlane_buffer_used_bytes / overlane_buffer_budget_bytes > 0.9
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Streams on {{ $labels.node }} hold over 90% of its buffers, and transfers slow down."
+          action: "Raise `buffer_mib` in its config, or find the clients that have stopped reading."
+
       - alert: OverlaneEventLoopSlow
         expr: >-
           rate(overlane_event_loop_lag_seconds_sum[5m])
@@ -108,3 +140,19 @@ groups:
         annotations:
           summary: "No plan has been made for three periods."
           action: "Run `overlane plan run` to see why. Lanes do not depend on it."
+
+      - alert: OverlanePlanActionsFailing
+        expr: max(max_over_time(overlane_plan_failed_actions[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The plan's actions keep failing."
+          action: "`overlane plan show` has each one's error. Check the hook first."
+
+      - alert: OverlaneSolverFailing
+        expr: max by (kind) (overlane_plan_solver_failed) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The plan's {{ $labels.kind }} problem keeps ending with no answer."
+          action: "`overlane plan show` has the reason. Raise `plan.time_limit_s` or `plan.memory_mib`."

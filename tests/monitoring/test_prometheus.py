@@ -17,6 +17,14 @@ from tests.support import declare, eventually, free_port, open_lane
 
 ROOT = Path(__file__).parent.parent.parent
 VARIABLES = {"$__rate_interval": "1m", "$node": ".*", "$service": ".*"}
+# These have no series until a link is paced, or a rollout fails.
+ONLY_IN_TROUBLE = re.compile("overlane_link_limit_|overlane_rollout_failed")
+NOT_ON_A_DASHBOARD = {
+    "tasks": "it is for debugging the agent",
+    "within_sla_ratio": "it is for those with no Prometheus; panels divide the two counters",
+    "lease_lanes_total": "lease_blocking_ratio says the same",
+    "plan_period_seconds": "it is a setting, which an alert needs",
+}
 
 pytestmark = pytest.mark.skipif(
     not (shutil.which("prometheus") and shutil.which("promtool")),
@@ -32,6 +40,16 @@ def panel_queries():
                 yield query, set(re.findall(r"{{(\w+)}}", target["legendFormat"]))
 
 
+def alert_queries():
+    rules = yaml.safe_load((ROOT / "deploy" / "prometheus" / "alerts.yaml").read_text())
+    return [rule["expr"] for rule in rules["groups"][0]["rules"]]
+
+
+def families_in(queries):
+    names = re.findall(r"overlane_(\w+)", " ".join(queries))
+    return {re.sub("_(bucket|sum|count)$", "", name) for name in names}
+
+
 async def test_every_panel_and_alert_has_its_data(overlay, echo, tmp_path):
     overlay.emulate({"a": {"relay": 10, "b": 200}, "relay": {"b": 10}})
     await overlay.start_all({"a": {"role": "edge"}, "relay": {"role": "relay"}, "b": {}})
@@ -40,9 +58,11 @@ async def test_every_panel_and_alert_has_its_data(overlay, echo, tmp_path):
     terms = {"max_rtt_ms": 150, "charge": 1, "max_blocking": 0.01, "lane": {"reply_mbps": 1}}
     await declare(a, "s", run={"endpoints": {"b": echo}}, **terms)
     await a.api.request("PUT", "/v1/leases/a/relay", {"capacity_mbps": 4, "cost_per_mbps_hour": 1})
+    await declare(a, "call", run={"endpoints": {"b": echo}}, protocol="udp")
     await open_lane(a, "s", ttl_s=600)
-    demand = Demand(services=("s",), rate_per_s=10, holding_s=0.5, swing=0, traffic=True)
-    load = asyncio.create_task(offer_load(demand, [a.api], LoadCounts()))
+    short = Demand(services=("s",), rate_per_s=10, holding_s=0.5, swing=0, traffic=True)
+    calls = Demand(services=("call",), holding_s=30, swing=0, traffic=True, room_size=2)
+    load = [asyncio.create_task(offer_load(x, [a.api], LoadCounts())) for x in (short, calls)]
 
     discovery = {
         "url": f"{a.api.url}/v1/discovery/prometheus",
@@ -55,12 +75,17 @@ async def test_every_panel_and_alert_has_its_data(overlay, echo, tmp_path):
     prometheus = running("prometheus", *flags, f"--web.listen-address=127.0.0.1:{port}", port=port)
     async with prometheus, aiohttp.ClientSession(f"http://127.0.0.1:{port}") as session:
         await a.api.request("POST", "/v1/plan")
-        waiting = list(panel_queries())
+        # An alert's condition is false here, so each of its selectors is asked for by itself.
+        selectors = set(re.findall(r"overlane_\w+(?:{.*?})?", " ".join(alert_queries())))
+        failed = 'overlane_instances{status="failed"}'
+        waiting = [*panel_queries(), *((x, {"node"}) for x in selectors - {failed})]
 
         async def answered(query, labels):
             async with session.get("/api/v1/query", params={"query": query}) as response:
                 assert response.status in (200, 503), await response.text()
                 series = (await response.json())["data"]["result"] if response.status == 200 else []
+            if response.status == 200 and ONLY_IN_TROUBLE.search(query):
+                return True
             return any(x["value"][1] != "NaN" and labels <= x["metric"].keys() for x in series)
 
         async def unanswered():
@@ -70,17 +95,20 @@ async def test_every_panel_and_alert_has_its_data(overlay, echo, tmp_path):
 
         await eventually(unanswered, lambda left: not left, within_s=60)
 
-    documented = (ROOT / "docs/guides/monitoring.md").read_text()
-    exposed = set()
+    exported = set()
     for agent in overlay.agents.values():
         async with agent.api.open("GET", "/metrics") as response:
             text = await response.text()
         subprocess.run(["promtool", "check", "metrics"], input=text, text=True, check=True)
-        exposed |= set(re.findall(r"^(\w+)[ {]", text, re.M))
-        for name in re.findall(r"^# TYPE overlane_(?!process_)(\w+)(?<!_created) ", text, re.M):
-            assert f"`{name}`" in documented
-    load.cancel()
-    await asyncio.wait([load])
-    assert all(name.startswith("overlane_") for name in exposed)
-    alerts = (ROOT / "deploy" / "prometheus" / "alerts.yaml").read_text()
-    assert set(re.findall(r"overlane_\w+", alerts)) <= exposed
+        assert all(name.startswith("overlane_") for name in re.findall(r"^\w+", text, re.M))
+        exported |= set(re.findall(r"^# TYPE overlane_(\w+)(?<!_created) ", text, re.M))
+    for each in load:
+        each.cancel()
+    await asyncio.wait(load)
+
+    shown = families_in(query for query, _ in panel_queries())
+    assert shown | families_in(alert_queries()) <= exported
+    ours = {name for name in exported if not name.startswith("process_")}
+    assert ours - shown == NOT_ON_A_DASHBOARD.keys()
+    documented = (ROOT / "docs/guides/monitoring.md").read_text()
+    assert not [name for name in ours if f"`{name}`" not in documented]

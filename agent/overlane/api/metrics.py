@@ -27,6 +27,7 @@ from overlane.model.resources import Resources
 from overlane.model.versions import Versions
 from overlane.planner.plans import Plan
 from overlane.runtime.slices import in_slices
+from overlane.transport.peers import Path
 from overlane.transport.tcp_port import TcpPort
 from overlane.transport.udp_port import UdpPort
 from overlane_protocol.budget import BufferBudget
@@ -34,6 +35,7 @@ from overlane_protocol.envelope import Purpose
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Status
 from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS
+from overlane_protocol.reach import Way
 
 # These series start at zero, as Prometheus misses the first increase of a new series.
 USUAL_CAUSES = ("capacity", "sla", "lease", "unprofitable", "instance", "unreachable")
@@ -61,6 +63,8 @@ def network_metrics(
     yield Family("locked", "Whether this node has locked.", int(view.locked))
     rejects = dict.fromkeys(USUAL_REJECTS + LOCKED_REJECTS, 0) | dict(gossip.rejected)
     yield Family("rejected_total", "Messages and connections dropped.", rejects, "reason")
+    exposure = {me.reach.exposure.name.lower(): 1}
+    yield Family("exposure_info", "What this node is behind; always 1.", exposure, "exposure")
     yield Family("channels", "Channels that begin or end here.", len(tcp_port.channels))
     yield Family("tunnels", "TCP connections that carry datagrams.", len(port.tunnels))
     dropped = port.tunnels.dropped
@@ -69,6 +73,9 @@ def network_metrics(
     links = view.graph.get(view.name, {})
     up = {peer: int(peer in links) for peer in {*links, *me.links} if view.is_present(peer)}
     yield Family("link_up", "Whether the direct link to a present member works.", up, "peer")
+    counts = Counter(view.way(view.name, peer) for peer in links)
+    ways = {way.name.lower(): counts[way] for way in Way}
+    yield Family("links", "Direct links that work, by how they do.", ways, "way")
     rtts = {peer: link.rtt_ms / 1000 for peer, link in links.items()}
     yield Family("link_rtt_seconds", "Round trip of a direct link.", rtts, "peer")
     losses = {peer: link.loss for peer, link in links.items()}
@@ -88,8 +95,9 @@ def hosting_metrics(view: View, ledger: Ledger, instances: Instances) -> Iterato
     shares = {"cpu": me.usage.cpu_share, "memory": me.usage.memory_share}
     yield Family("resource_measured_ratio", "Use of the machine or container.", shares, "resource")
     yield Family("exhausted", "Whether measured use bars new lanes.", bool(me.usage.exhausted))
-    out_of_service = me.name in view.out_of_service
-    yield Family("withdrawn", "Whether this node is draining or on standby.", out_of_service)
+    state = view.out_of_service.get(me.name)
+    yield Family("withdrawn", "Whether this node is draining or on standby.", state is not None)
+    yield Family("standby", "Whether this node is on standby.", bool(state and not state.draining))
     counts = {
         (name, status): count
         for name, report in instances.reports().items()
@@ -109,6 +117,8 @@ def rollout_metrics(
     failed = dict.fromkeys(services, 0)
     failed |= {name: 1 for name, each in versions.items() if each.outcome == "failed"}
     yield Family("rollout_failed", "Whether its canary failed.", failed, "service")
+    pending = sum(each.outcome == "pending" for each in versions.values())
+    yield Family("rollouts_pending", "Changes that no canary has yet passed or failed.", pending)
 
 
 def _in_base_units(amounts: Resources) -> dict[str, float]:
@@ -138,6 +148,7 @@ async def lane_metrics(
     limits = {name: s.max_blocking for name, s in services.items() if s.max_blocking is not None}
     yield Family("service_max_blocking_ratio", "The share that may be refused.", limits, "service")
 
+    yield Family("lanes_waiting", "Lanes that wait for a wake or a plan.", ingress.waiting.total())
     opened = {name: ingress.opened[name] for name in services}
     yield Family("lanes_opened_total", "Lanes opened.", opened, "service")
     refused = {(n, cause): 0 async for n in in_slices(list(services)) for cause in USUAL_CAUSES}
@@ -150,7 +161,7 @@ async def lane_metrics(
 
 
 async def sla_metrics(
-    services: Mapping[str, Service], lanes: Mapping[str, Lane], times: Mapping[str, SlaTime]
+    services: Mapping[str, Service], times: Mapping[str, SlaTime]
 ) -> AsyncIterator[Family]:
     unused = SlaTime()
     slas = {name: times.get(name, unused) for name, s in services.items() if s.max_rtt_ms}
@@ -164,11 +175,38 @@ async def sla_metrics(
     shares = {name: share for name, share in recent.items() if share is not None}
     text = "The share of lanes' time within the SLA, over five minutes."
     yield Family("within_sla_ratio", text, shares, "service")
-    p99_s: dict[str, float] = defaultdict(float)
+
+
+async def open_lane_metrics(
+    lanes: Mapping[str, Lane], preferred: Mapping[str, tuple[Path, ...]]
+) -> AsyncIterator[Family]:
+    """Only a service with lanes here has these, as thousands of others would each add a series."""
+    steered, dual = Counter[str](), Counter[str]()
+    bytes_per_s = defaultdict[str, float](float)
+    p99_s: dict[str, float] = {}
+    loss: dict[str, float] = {}
+    residual: dict[str, float] = {}
     async for lane in in_slices(list(lanes.values())):
-        if lane.quality.p99_ms is not None:
-            p99_s[lane.service.name] = max(p99_s[lane.service.name], lane.quality.p99_ms / 1000)
-    yield Family("lane_p99_max_seconds", "The worst measured 99th percentile.", p99_s, "service")
+        name, quality = lane.service.name, lane.quality
+        steered[name] += lane.path in preferred.get(name, ())
+        dual[name] += lane.backup is not None
+        bytes_per_s[name] += quality.rate_mbps * BYTES_PER_S_IN_MBPS
+        for worst, value in (
+            (p99_s, quality.p99_ms and quality.p99_ms / 1000),
+            (loss, quality.loss),
+            (residual, quality.residual_loss),
+        ):
+            if value is not None:
+                worst[name] = max(worst.get(name, 0), value)
+    for name, text, samples in (
+        ("lanes_steered", "Open lanes on a path that the plan prefers.", steered),
+        ("lanes_dual", "Open lanes that have a second path.", dual),
+        ("lane_traffic_bytes_per_second", "Clients' traffic, in both directions.", bytes_per_s),
+        ("lane_p99_max_seconds", "The worst measured 99th percentile.", p99_s),
+        ("lane_loss_max_ratio", "The worst lane's loss, before recovery.", loss),
+        ("lane_residual_loss_max_ratio", "The worst lane's loss, after recovery.", residual),
+    ):
+        yield Family(name, text, samples, "service")
 
 
 def traffic_metrics(
@@ -214,8 +252,12 @@ def plan_metrics(plan: Plan | None, period_s: float) -> Iterator[Family]:
     yield Family("plan_age_seconds", "Age of the latest plan.", max(0, time.time() - plan["time"]))
     gaps = {kind: x["gap"] for kind, x in plan["results"].items() if x.get("gap") is not None}
     yield Family("plan_gap_ratio", "Gap from a solver's answer to its bound.", gaps, "kind")
+    failed = {kind: x["status"] == "unknown" for kind, x in plan["results"].items()}
+    yield Family("plan_solver_failed", "Whether a solver ended with no answer.", failed, "kind")
     pending = sum(action["status"] != "done" for action in plan["actions"])
     yield Family("plan_pending_actions", "Actions not yet carried out.", pending)
+    tried = sum(action["status"] == "failed" for action in plan["actions"])
+    yield Family("plan_failed_actions", "Actions that were tried, and failed.", tried)
     if plan["today"] and plan["proposed"]:
         saving = (plan["today"]["cost_per_hour"] - plan["proposed"]["cost_per_hour"]) / 3600
         yield Family("plan_saving_per_second", "Today's cost less the proposed one.", saving)

@@ -185,3 +185,90 @@ tests:
             exp_annotations:
               summary: "Lanes of voice are within their SLA under 99% of the time."
               action: "`overlane lanes` at their ingress shows each one's delay and loss."
+
+  - interval: 1m
+    input_series:
+      - {series: 'overlane_locked{node="a"}', values: 0x9 1x10}
+      - {series: 'overlane_locked{node="b"}', values: 0x10 1x10}
+      - {series: 'overlane_locked{node="c"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: OverlaneLockIncomplete, eval_time: 14m, exp_alerts: []}
+      - alertname: OverlaneLockIncomplete
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {node: c, severity: critical}
+            exp_annotations:
+              summary: "The overlay is locked, and c is not."
+              action: "Run `overlane lock` again. If it names the node as absent, give it an invite."
+
+  - interval: 1m
+    input_series:
+      - {series: 'overlane_rejected_total{node="a", reason="unauthorised"}', values: 0+10x20}
+      - {series: 'overlane_rejected_total{node="a", reason="replayed"}', values: 0+10x20}
+      - {series: 'overlane_rejected_total{node="b", reason="uncertified"}', values: 0 9x20}
+    alert_rule_test:
+      - {alertname: OverlaneUntrustedMessages, eval_time: 9m, exp_alerts: []}
+      - alertname: OverlaneUntrustedMessages
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {node: a, reason: unauthorised, severity: warning}
+            exp_annotations:
+              summary: "a keeps dropping messages as unauthorised."
+              action: "For `uncertified`, invite the node that tries to join, or stop it. Otherwise a member may be compromised."
+
+  - interval: 1m
+    input_series:
+      - {series: 'overlane_lane_residual_loss_max_ratio{node="a", service="voice"}', values: 0.03x20}
+      - {series: 'overlane_lane_residual_loss_max_ratio{node="a", service="game"}', values: 0 0.2 0x20}
+    alert_rule_test:
+      - {alertname: OverlaneLossNotRecovered, eval_time: 9m, exp_alerts: []}
+      - alertname: OverlaneLossNotRecovered
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {service: voice, severity: warning}
+            exp_annotations:
+              summary: "Lanes of voice lose over 1% of their datagrams after recovery."
+              action: "Reserve the rate that its clients send, or give it `recovery: dual`."
+
+  - interval: 1m
+    input_series:
+      - {series: 'overlane_buffer_used_bytes{node="a"}', values: 95x20}
+      - {series: 'overlane_buffer_budget_bytes{node="a"}', values: 100x20}
+      - {series: 'overlane_buffer_used_bytes{node="b"}', values: 95x20}
+      - {series: 'overlane_buffer_budget_bytes{node="b"}', values: 200x20}
+    alert_rule_test:
+      - {alertname: OverlaneBuffersFull, eval_time: 9m, exp_alerts: []}
+      - alertname: OverlaneBuffersFull
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {node: a, severity: warning}
+            exp_annotations:
+              summary: "Streams on a hold over 90% of its buffers, and transfers slow down."
+              action: "Raise `buffer_mib` in its config, or find the clients that have stopped reading."
+
+  - interval: 1m
+    input_series:
+      - {series: 'overlane_plan_failed_actions{node="a"}', values: 1 1 1 0x16 1 0 0 1 0 0 1 0 0 1 0 0 1 0 0 1 0 0}
+    alert_rule_test:
+      - {alertname: OverlanePlanActionsFailing, eval_time: 18m, exp_alerts: []}
+      - alertname: OverlanePlanActionsFailing
+        eval_time: 36m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "The plan's actions keep failing."
+              action: "`overlane plan show` has each one's error. Check the hook first."
+
+  - interval: 1m
+    input_series:
+      - {series: 'overlane_plan_solver_failed{node="a", kind="steering"}', values: 1x20}
+      - {series: 'overlane_plan_solver_failed{node="a", kind="cdn"}', values: 1x5 0x15}
+    alert_rule_test:
+      - {alertname: OverlaneSolverFailing, eval_time: 14m, exp_alerts: []}
+      - alertname: OverlaneSolverFailing
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {kind: steering, severity: warning}
+            exp_annotations:
+              summary: "The plan's steering problem keeps ending with no answer."
+              action: "`overlane plan show` has the reason. Raise `plan.time_limit_s` or `plan.memory_mib`."
