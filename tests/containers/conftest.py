@@ -1,7 +1,9 @@
 import gc
 import logging
+import os
 import shutil
 import subprocess
+from contextlib import ExitStack
 
 import pytest
 
@@ -18,6 +20,24 @@ async def rig(tmp_path, caplog):
     assert not [r.getMessage() for r in records if r.levelno >= logging.ERROR]
 
 
+def base_that_can_plan(folder, stack):
+    """The base image. If it lacks the C++ runtime that OR-Tools needs, it gets this machine's."""
+    base = os.environ.get("PYTHON_IMAGE", "")
+    load = "--entrypoint=python", base, "-c", "import ctypes; ctypes.CDLL('libstdc++.so.6')"
+    if (
+        not base
+        or not subprocess.run(["docker", "run", "--rm", *load], capture_output=True).returncode
+    ):
+        return base
+    library = run("/sbin/ldconfig", "-p").partition("libstdc++.so.6 ")[2].split("=> ")[1].split()[0]
+    shutil.copy(library, folder)
+    (folder / "Dockerfile").write_text(f"FROM {base}\nCOPY libstdc++.so.6 /usr/lib/\n")
+    run("docker", "build", "--tag", f"{IMAGE}-base", folder)
+    stack.callback(run, "docker", "rmi", f"{IMAGE}-base")
+    print(f"\n{base} lacks libstdc++, so the image is built with {library}")
+    return f"{IMAGE}-base"
+
+
 @pytest.fixture(scope="session")
 def clone(tmp_path_factory):
     """A fresh copy of the project, with its image built."""
@@ -30,7 +50,9 @@ def clone(tmp_path_factory):
     for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=ROOT).splitlines():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, folder / name)
-    project = Project(folder, "docker/compose.yaml")
-    project.run("make", "image")
-    yield project
-    run("docker", "rmi", IMAGE)
+    with ExitStack() as stack:
+        base = base_that_can_plan(tmp_path_factory.mktemp("base"), stack)
+        project = Project(folder, "docker/compose.yaml", base)
+        project.run("make", "image")
+        stack.callback(run, "docker", "rmi", IMAGE)
+        yield project

@@ -46,12 +46,13 @@ async def becomes_healthy(container):
 class Project:
     """Under a name and on ports of its own, beside any testbed that is already up."""
 
-    def __init__(self, folder, compose_file):
-        self.folder = folder
+    def __init__(self, folder, compose_file, base=""):
+        self.folder, self.base = folder, base
         self._env = os.environ | {f"{name}_PORT": "0" for name in PORTS}
         self.name = self._env["COMPOSE_PROJECT_NAME"] = f"overlane-test-{secrets.token_hex(4)}"
         self._env["COMPOSE_FILE"] = compose_file
         self._env["OVERLANE_IMAGE"] = IMAGE
+        self._env |= {"PYTHON_IMAGE": base} if base else {}  # `make up` builds again
 
     def run(self, *words):
         return run(*words, cwd=self.folder, env=self._env)

@@ -44,7 +44,7 @@ async def serves(project, ingress, nodes):
 
 @pytest.fixture
 def shipped(clone):
-    project = Project(clone.folder, "docker/compose.locked.yaml")
+    project = Project(clone.folder, "docker/compose.locked.yaml", clone.base)
     try:
         started_at = time.monotonic()
         project.run("make", "up", "LOCKED=1", f"ARGS={' '.join(project.without_grafana())}")
@@ -68,7 +68,7 @@ async def test_make_up_locks_every_node_and_one_has_the_operators_key(shipped):
     ] == ["lisbon"]
 
     await serves(shipped, "lisbon", nodes)
-    await shipped.prometheus_finds("count(sum by (service) (overlane_lanes_opened_total) > 0) == 4")
+    await shipped.prometheus_finds("count(sum by (service) (overlane_lanes_opened_total) > 0) == 5")
     with pytest.raises(AssertionError, match="Ask lisbon"):
         shipped.compose("exec", "-T", "tokyo", "overlane", "delete", "service", "web")
 

@@ -1,30 +1,27 @@
-"""The image and the compose testbed on a real engine. Run with -s to see what was measured."""
+"""The compose testbed on a real engine. Run with -s to see what was measured."""
 
 import asyncio
 import json
 import os
-import secrets
-import subprocess
 import time
-from contextlib import ExitStack, closing, suppress
-from pathlib import Path
+from collections import Counter
+from contextlib import closing, suppress
 
 import pytest
 
+from overlane.errors import RefusedError
+from overlane.solvers.runner import KINDS
 from tests.containers.project import (
     IMAGE,
     PATIENCE_S,
     Project,
-    becomes_healthy,
     inspect,
     members_become,
     run,
     wait_for,
 )
-from tests.containers.test_docker_driver import image
-from tests.containers.test_docker_network import SERVER
-from tests.monitoring.test_prometheus import panel_queries
-from tests.support import connect, datagram_echo, free_port
+from tests.monitoring.test_prometheus import ONLY_IN_TROUBLE, panel_queries
+from tests.support import connect, datagram_echo
 
 pytestmark = pytest.mark.timeout(1200)
 
@@ -42,123 +39,24 @@ def testbed(clone):
         clone.run("make", "down")
 
 
-@pytest.fixture
-def container(clone):
-    key = run("docker", "run", "--rm", IMAGE, "keygen")
-    settings = ["-e", f"OVERLANE_KEY={key}", "-e", "OVERLANE_NAME=solo"]
-    limits = ["--network=none", "--cap-drop=ALL", "--read-only", "--tmpfs=/tmp"]
-    id = run("docker", "run", "-d", *limits, *settings, IMAGE)
-    yield id
-    run("docker", "rm", "-fv", id)
+async def plans_every_kind(testbed, agent):
+    """In a container with no privileges and a read-only root. The plan is then carried out."""
 
+    async def applied():
+        plan = await agent.request("POST", "/v1/plan")
+        with suppress(RefusedError):  # the period's plan has replaced it
+            return await agent.request("POST", "/v1/plan/apply", {"id": plan["id"]})
 
-async def test_the_image_needs_only_a_key(container):
-    def inside(*words, **options):
-        return run("docker", "exec", "-i", container, *words, **options)
-
-    await becomes_healthy(container)
-    assert inside("id", "-u") == "10001"
-    assert [m["Destination"] for m in inspect(container)["Mounts"]] == ["/var/lib/overlane"]
-    assert [m["name"] for m in json.loads(inside("overlane", "members", "--json"))] == ["solo"]
-    catalog = "services: [{name: kept, run: {endpoints: {solo: '127.0.0.1:1'}}}]"
-    inside("sh", "-c", "cat >/tmp/c.yaml && overlane apply /tmp/c.yaml", input=catalog)
-
-    orphan = inside("sh", "-c", "sleep 1 >/dev/null 2>&1 & echo $!")
-    await wait_for(
-        lambda: asyncio.to_thread(inside, "ls", "/proc"), lambda x: orphan not in x.split()
-    )
-
-    started_at = time.monotonic()
-    run("docker", "stop", "-t", "60", container)
-    print(f"\nThe agent stopped {time.monotonic() - started_at:.1f} s after SIGTERM")
-    assert inspect(container)["State"]["ExitCode"] == 0
-    logs = subprocess.run(["docker", "logs", container], capture_output=True, text=True)
-    assert "solo has left" in logs.stdout + logs.stderr
-
-    run("docker", "start", container)
-    await becomes_healthy(container)
-    assert "kept" in inside("overlane", "services")
-
-
-async def test_the_image_plans(container):
-    base = os.environ.get("PYTHON_IMAGE", "python:")
-    load = [
-        "docker",
-        "exec",
-        container,
-        "python",
-        "-c",
-        "import ctypes; ctypes.CDLL('libstdc++.so.6')",
-    ]
-    if not base.startswith("python:") and subprocess.run(load, capture_output=True).returncode:
-        pytest.skip(f"{base} lacks libstdc++, which numpy and OR-Tools need")
-    await becomes_healthy(container)
-    plan = json.loads(run("docker", "exec", container, "overlane", "plan", "run", "--json"))
-    assert plan["planner"] == "solo"
-
-
-@pytest.fixture(params=["host", "bridge", "a network of its own"])
-def beside_the_engine(clone, request):
-    """An agent in a container with the engine's socket, as a user with no home or passwd entry."""
-    socket = os.environ.get("DOCKER_HOST", "unix:///var/run/docker.sock").removeprefix("unix://")
-    if not Path(socket).is_socket() or "PYTHON_IMAGE" not in os.environ:
-        pytest.skip("it needs the engine's socket, and PYTHON_IMAGE")
-    with ExitStack() as stack:
-        if (network := request.param) not in ("host", "bridge"):
-            network = run("docker", "network", "create", f"overlane-test-{secrets.token_hex(4)}")
-            stack.callback(run, "docker", "network", "rm", network)
-        settings = {
-            "KEY": "A" * 43 + "=",
-            "DRIVERS": "docker",
-            "DATA_DIR": "/tmp/data",
-            "BIND": f"127.0.0.1:{free_port()}",
-            "API": f"127.0.0.1:{free_port()}",
-        }
-        id = run(
-            *("docker", "run", "-d", f"--network={network}", "--cap-drop=ALL", "--entrypoint=env"),
-            *(f"--user=61234:{Path(socket).stat().st_gid}", f"--volume={socket}:/run/docker.sock"),
-            *(f"--env=OVERLANE_{name}={value}" for name, value in settings.items()),
-            *(IMAGE, "-u", "HOME", "overlane", "agent"),
-        )
-        stack.callback(run, "docker", "rm", "-fv", id)
-        stack.callback(run, "docker", "stop", "-t", 45, id)
-        yield id
-
-
-CLIENT = """
-import socket, sys
-with socket.create_connection(("127.0.0.1", sys.argv[1])) as sock:
-    sock.sendall(b"count\\nabc")
-    sock.shutdown(socket.SHUT_WR)
-    print(sock.recv(1).decode())
-with socket.create_connection(("127.0.0.1", sys.argv[1])) as sock:
-    sock.sendall(b"reset\\n")
-    try:
-        sock.recv(1)
-    except ConnectionResetError:
-        print("reset")
-"""
-
-
-async def test_an_agent_in_a_container_reaches_its_containers_directly(beside_the_engine):
-    def inside(*words, **options):
-        return run("docker", "exec", "-i", beside_the_engine, *words, **options)
-
-    await becomes_healthy(beside_the_engine)
-    port = free_port()
-    catalog = {"services": [{"name": "s", "listen": port, "run": image(SERVER)}]}
-    script = "cat >/tmp/c.json && overlane apply /tmp/c.json"
-    inside("sh", "-c", script, input=json.dumps(catalog))
-    assert inside("python", "-c", CLIENT, port).split() == ["3", "reset"]
-
-
-def test_the_image_holds_what_the_testbed_command_hands_out(clone):
-    script = "from overlane.testbed.output_files import deploy_path\n"
-    script += "print(*deploy_path('').parent.rglob('*'))"
-    files = run("docker", "run", "--rm", "--entrypoint=python", IMAGE, "-c", script)
-    units = "overlane.service", "locked.conf", "operator.conf"
-    for name in ("compose.template", "prometheus.yaml", "provisioning", *units):
-        assert name in {Path(file).name for file in files.split()}
+    plan = await wait_for(applied)
+    statuses = {kind: result["status"] for kind, result in plan["results"].items()}
+    done = Counter(x["action"] for x in plan["actions"] if x["status"] == "done")
+    print(f"{plan['planner']} solved {statuses}, and carried out {dict(done)}")
+    assert statuses.keys() == set(KINDS), plan["skipped"]
+    assert set(statuses.values()) <= {"optimal", "feasible"}, plan["results"]
+    assert done and not [x for x in plan["actions"] if x["status"] == "failed"]
+    planner = inspect(testbed.compose("ps", "-q", plan["planner"]))
+    assert planner["Config"]["User"] == "10001:10001"
+    assert planner["HostConfig"]["ReadonlyRootfs"] and planner["HostConfig"]["CapDrop"] == ["ALL"]
 
 
 async def test_traffic_takes_a_relay_and_outlives_it(testbed):
@@ -221,12 +119,16 @@ async def test_traffic_takes_a_relay_and_outlives_it(testbed):
 
         # The load generators reach every service, and use the leases.
         await testbed.prometheus_finds(
-            "count(sum by (service) (overlane_lanes_opened_total) > 0) == 4"
+            "count(sum by (service) (overlane_lanes_opened_total) > 0) == 5"
         )
         voice = testbed.compose("port", "--protocol=udp", "lisbon", 9003)
         assert await datagram_echo(voice, b"hello") == b"hello"
-        # The plan's panels need OR-Tools, which not every base image can load.
-        panels = [query for query, _ in panel_queries() if "overlane_plan_" not in query]
+        await testbed.prometheus_finds('sum(overlane_lanes_dual{service="voice"}) > 0')
+        await wait_for(
+            lambda: lisbon.get("/v1/rooms"), lambda rooms: any(x["ingresses"][1:] for x in rooms)
+        )
+        await plans_every_kind(testbed, lisbon)
+        panels = [query for query, _ in panel_queries() if not ONLY_IN_TROUBLE.search(query)]
 
         async def empty_panels():
             await asyncio.sleep(1)
@@ -235,7 +137,7 @@ async def test_traffic_takes_a_relay_and_outlives_it(testbed):
         await wait_for(empty_panels, lambda empty: not empty)
         print(f"{len(panels)} queries of the dashboards have data")
         print(testbed.compose("exec", "-T", "lisbon", "overlane", "leases"))
-        print(testbed.compose("logs", "--tail=1", "load", "load-edge"))
+        print(testbed.compose("logs", "--tail=1", "load", "load-edge", "load-rooms"))
         print(run("docker", "stats", "--no-stream", "--format={{.Name}} {{.MemUsage}}"))
 
     for id in testbed.compose("ps", "-q").split():
