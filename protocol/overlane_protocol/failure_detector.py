@@ -106,11 +106,10 @@ class FailureDetector:
 
     def apply_update(self, update: Member, now: float) -> None:
         """Takes another member's entry that supersedes the one held."""
-        held = self._replica.others.get(update.name)
-        if update.status is Status.DEAD and held and held.session == update.session:
+        if update.status is Status.DEAD and self._replica.is_present(update.name, update.session):
             # After a partition the far side has our neighbours as dead, so let them refute first.
             suspect = update._replace(status=Status.SUSPECT)
-            if suspect != held:
+            if suspect != self._replica.others[update.name]:
                 self._set_member(suspect, now)
                 self._disseminator.deliver([suspect.name], suspect)
             self._suspicions[update.name].dead_elsewhere = True

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from functools import partial
 from random import Random
 
 from overlane_protocol import codec
 from overlane_protocol import messages as m
 from overlane_protocol.anti_entropy import AntiEntropy
 from overlane_protocol.backlog import Backlog
+from overlane_protocol.clock import Clock
 from overlane_protocol.disseminator import Disseminator
 from overlane_protocol.envelope import ANYONE, Purpose, RejectedError, Sealer, UnknownKeyError
 from overlane_protocol.events import Event, Moved, Signal
@@ -30,10 +30,7 @@ from overlane_protocol.updates import Updates
 
 TICK_S = 0.05  # while a member is in doubt: half of the shortest ping timeout
 IDLE_TICK_S = 0.125  # waking up is most of an idle agent's work
-STALL_S = 0.3  # over two idle ticks without a call: this process was not running
 RETRY_DEAD_S = 1.0  # one dead member each time, so that a partition heals at a constant cost
-MAX_SKEW_MS = 1000  # a round trip blurs the measured offset, so a smaller one is not corrected
-LATEST_MS = 2**50  # a node's only peer sways its clock, and must not leave no later stamp
 
 
 class Gossip:
@@ -64,22 +61,25 @@ class Gossip:
         self._send_queue = queue = SendQueue(name, self.sealer, random)
         self.traversal = traversal = Traversal(replica, own, queue, random)
         self.pinger = pinger = Pinger(replica, traversal, random)
+        self.clock = clock = Clock(now, pinger.cluster_clock_offset_ms)
         self._disseminator = spread = Disseminator(replica, pinger.links, traversal, queue, random)
         self._backlog = Backlog(replica, spread, queue, random)
         self._anti_entropy = AntiEntropy(replica.digest, self._backlog, queue)
         self._detector = detector = FailureDetector(replica, pinger, spread, traversal, random)
         self.local_member = local = LocalMember(replica, detector, spread, queue, credentials)
         self.publisher = Publisher(replica, local, own, traversal, pinger, checks)
-        self._introductions = Introductions(credentials, keychain, replica, self.sealer, random)
+        self._introductions = Introductions(credentials, replica, self.sealer, clock, random)
         parts = replica, credentials, local, detector, spread, traversal
-        self._updates = Updates(*parts, self._send_join_attempt)
-        self.lock = Lock(*parts, keychain, self._introductions, self._backlog, self._events, random)
+        self._updates = Updates(*parts, clock, self._send_join_attempt)
+        self.lock = Lock(*parts, self._introductions, self._backlog, self._events, random)
         self._reassembler = codec.MessageReassembler()
         self._random = random
         self._ping_requesters: dict[str, set[m.Peer]] = {}
-        self._started_at = now
-        self._stalled_s = self._wall_ms = self._retry_at = 0.0
-        self.now = 0.0  # for how long this node has run, less its stalls
+        self._retry_at = 0.0
+
+    @property
+    def now(self) -> float:
+        return self.clock.now
 
     @property
     def why_out(self) -> str | None:
@@ -99,19 +99,14 @@ class Gossip:
     def publish(self, section: str, payload: bytes) -> None:
         self.local_member.publish(section, payload)
 
-    def cluster_ms(self, wall_ms: float) -> int:
-        """This node's clock or, if that is far from them, the members' median."""
-        offset_ms = self.pinger.cluster_clock_offset_ms()
-        clock_ms = wall_ms + offset_ms if abs(offset_ms) > MAX_SKEW_MS else wall_ms
-        return min(max(0, int(clock_ms)), LATEST_MS)
-
     def stamp_entry(
         self, key: str, payload: bytes | None, wall_ms: float, signer: SigningKey | None = None
     ) -> m.Entry:
         """A catalog write stamped later than the entry it replaces. Store it, then `commit` it."""
+        clock_ms = self.clock.cluster_ms(wall_ms)
         if signer and (catalog := self.credentials.catalog):
-            return catalog.stamp(key, payload, self.cluster_ms(wall_ms), self.replica.name, signer)
-        return self.replica.entries.stamp(key, payload, self.cluster_ms(wall_ms))
+            return catalog.stamp(key, payload, clock_ms, self.replica.name, signer)
+        return self.replica.entries.stamp(key, payload, clock_ms)
 
     def commit(self, entries: Iterable[m.Entry]) -> list[m.Entry]:
         """Returns those that a locked overlay does not allow."""
@@ -173,7 +168,7 @@ class Gossip:
         return TICK_S if busy else IDLE_TICK_S
 
     def receive(self, data: bytes, source: str, now: float, wall_ms: float) -> None:
-        now, self._wall_ms = self._advance_clock(now), wall_ms
+        now, self.clock.wall_ms = self._advance_clock(now), wall_ms
         try:
             self._open(data, source, now)
         except RejectedError as error:
@@ -184,8 +179,7 @@ class Gossip:
         try:
             session, for_me, body, key = self.sealer.open(data)
         except UnknownKeyError:
-            clock_ms = partial(self.cluster_ms, self._wall_ms)
-            if sender := self._introductions.receive(data, source, now, clock_ms):
+            if sender := self._introductions.receive(data, source, now):
                 self.lock.follow()
                 self._answer_join(sender, now)
             return
@@ -206,46 +200,29 @@ class Gossip:
                 self._handle(sender, codec.decode(fields), now)
             except RejectedError as error:
                 self.rejected[error.reason] += 1
-        if self._is_member(sender) and not self.lock.locked_out:  # then only an ack shows life
+        # To a node that is locked out, only an ack shows life.
+        if self.replica.is_present(*sender.id) and not self.lock.locked_out:
             self._detector.heard_from(name, now)
 
     def _answer_join(self, sender: m.Peer, now: float) -> None:
         """It may be a replay, so we ignore its messages and only say who is here."""
         self.traversal.heard(sender, now)
         self.traversal.answer(sender, self.replica.me)
-        self._send_entry_to_refute(sender)
-
-    def _is_member(self, sender: m.Peer) -> bool:
-        held = self.replica.others.get(sender.name)
-        return held is not None and held.session == sender.session
-
-    def _send_entry_to_refute(self, sender: m.Peer) -> None:
-        """Sends back the entry held under the sender's name, if the sender should refute it."""
-        held = self.replica.members.get(sender.name)
-        if held and (held.session != sender.session or held.status is not m.Status.ALIVE):
-            self.traversal.answer(sender, held)
+        self._updates.ask_to_refute(sender)
 
     def _advance_clock(self, now: float) -> float:
-        """Stalls are left out, as they must time nobody out."""
-        gap_s = now - self._started_at - self._stalled_s - self.now
-        if gap_s > STALL_S:
-            self._stalled_s += gap_s - STALL_S
+        if self.clock.advance(now):
             self._detector.health.worsen()
-        self.now = now - self._started_at - self._stalled_s
         return self.now
-
-    @property
-    def _uptime_ms(self) -> int:
-        return int((self.now + self._stalled_s) * 1000)
 
     def _handle(self, sender: m.Peer, message: m.Message, now: float) -> None:
         back = self.traversal.return_path(sender)  # None until an address of it is proved
         match message:
             case m.Ping():
-                clocks = self._uptime_ms, max(0, int(self._wall_ms))
+                clocks = self.clock.uptime_ms, max(0, int(self.clock.wall_ms))
                 ack = m.Ack(message.sequence, *clocks, self.traversal.seen_at(sender))
                 self.traversal.answer(sender, ack)
-                self._send_entry_to_refute(sender)
+                self._updates.ask_to_refute(sender)
                 if back:
                     self._anti_entropy.compare_summary(back, message.summary, now)
             case m.Ack():
@@ -256,7 +233,7 @@ class Gossip:
             case m.IndirectAck():
                 # Once locked, a third's word must not end this node.
                 if message.name != self.replica.name or not self.credentials.catalog:
-                    self._handle_indirect_ack(message, now)
+                    self._updates.take_indirect_ack(message, now)
             case m.Suspect():
                 self._updates.take_suspect(message, now)
             case m.Member():
@@ -264,8 +241,7 @@ class Gossip:
             case m.Record():
                 self._updates.take_record(message, now)
             case m.Entry():
-                clock_ms = partial(self.cluster_ms, self._wall_ms)
-                if (deletion := self._updates.take_entry(message, now, clock_ms)) and back:
+                if (deletion := self._updates.take_entry(message, now)) and back:
                     self._send_queue.send(back, deletion)
                 self.lock.follow()
             case m.Forward():
@@ -279,7 +255,7 @@ class Gossip:
                     self._handle(sender, codec.decode(codec.unpack(whole)), now)
             case m.PunchRequest():
                 self.traversal.punch(message.name, now)
-            case m.DialRequest() | m.DialAnswer() if self._is_member(sender):
+            case m.DialRequest() | m.DialAnswer() if self.replica.is_present(*sender.id):
                 self._events.append(Signal(sender.name, message))
             case m.LockNotice():
                 self.lock.noticed(message)
@@ -291,8 +267,8 @@ class Gossip:
         name = sender.name
         self._detector.health.improve()
         self.traversal.record_ack(sender, ack, now)
-        answered = self.pinger.record_ack(name, ack, now, self._wall_ms)
-        if answered and self._is_member(sender):
+        answered = self.pinger.record_ack(name, ack, now, self.clock.wall_ms)
+        if answered and self.replica.is_present(*sender.id):
             remote, own = self.traversal.members[name], self.own_address
             if due := self.tcp_checks.begin_if_due(remote, now):
                 self._events.append(due)
@@ -300,15 +276,9 @@ class Gossip:
                 other_site = remote.at_another_site
                 self._reconnect(own.record_report(name, ack.seen_at, other_site=other_site))
         indirect_ack = m.IndirectAck(name, sender.session, ack.uptime_ms)
-        self._handle_indirect_ack(indirect_ack, now)
+        self._updates.take_indirect_ack(indirect_ack, now)
         if requesters := self._ping_requesters.pop(name, None):
             self._send_queue.send_all(sorted(requesters), indirect_ack)
-
-    def _handle_indirect_ack(self, ack: m.IndirectAck, now: float) -> None:
-        if ack.name == self.replica.name:
-            self.local_member.resolve_conflict(ack.session, older=ack.uptime_ms > self._uptime_ms)
-        elif (held := self.replica.others.get(ack.name)) and held.session == ack.session:
-            self._detector.heard_from(ack.name, now)
 
     def _send_join_attempt(self, to: m.Peer) -> None:
         send = self._introductions.join if self.credentials.catalog else self._send_queue.send

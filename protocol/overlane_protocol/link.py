@@ -6,10 +6,9 @@ from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Annotated, NamedTuple
 
-from pydantic import Field, TypeAdapter
+from pydantic import Field
 
 from overlane_protocol import codec
-from overlane_protocol.envelope import RejectedError
 from overlane_protocol.messages import Record
 from overlane_protocol.windows import WindowedMin
 
@@ -41,7 +40,6 @@ Links = Mapping[str, Quality | None]  # None: tried, and there is no direct link
 _RttAndLoss = tuple[
     Annotated[int, Field(ge=0, le=60_000_000)], Annotated[int, Field(ge=0, le=1000)]
 ]
-_RECORD = TypeAdapter(dict[str, _RttAndLoss | None])
 
 
 def encode_links(links: Links) -> bytes:
@@ -51,10 +49,7 @@ def encode_links(links: Links) -> bytes:
 
 
 def decode_links(payload: bytes) -> Links:
-    try:
-        figures = _RECORD.validate_python(codec.unpack(payload))
-    except ValueError:
-        raise RejectedError("bad_value") from None
+    figures = codec.unpack_as(dict[str, _RttAndLoss | None], payload)
     return {name: f and Quality(f[0] / 1000, f[1] / 1000) for name, f in figures.items()}
 
 

@@ -35,6 +35,11 @@ class Peer(NamedTuple):
     session: bytes
     address: str
 
+    @property
+    def id(self) -> tuple[str, bytes]:
+        """What stays the same at any address."""
+        return self.name, self.session
+
 
 class Member(NamedTuple):
     """A node's entry in the member list, which serves as SWIM's alive and confirm messages."""
@@ -60,7 +65,8 @@ class Member(NamedTuple):
             return bool(self.proof)
         if self.session != held.session:
             return self.generation > held.generation
-        return self[2:5] > held[2:5]  # generation, incarnation, status
+        mine = self.generation, self.incarnation, self.status
+        return mine > (held.generation, held.incarnation, held.status)
 
 
 class Record(NamedTuple):

@@ -22,6 +22,7 @@ LONGEST_ROUTINE_S = 10.0  # with the jitter, still within the life of a NAT's ma
 SILENT_DEPENDANT_S = 2.5  # a home pings a hidden member that has missed two keep-alives
 WATCHED_PINGS_PER_S = 40.0  # over all links that lanes use, and at most 4 on each
 EXTRA_PINGS_PER_S = 30.0  # for links that are new or changing; limits the burst at a join
+EXTRA_PING_GAP_S = 0.14  # on one link: every third tick
 EXPLORE_EVERY_S = 0.5  # finds the nearest of 500 members in about four minutes
 HIDDEN_EXPLORE_EVERY_S = 10.0  # once it has homes
 LATE_ANSWER_S = 5.0  # until then, an ack after its timeout still counts as an answer
@@ -138,7 +139,7 @@ class Pinger:
                 continue
             link = self.links.get(name)
             waited_s = now - link.pinged_at if link else 0.0
-            wants_extra = link is None or (link.needs_sample and waited_s >= 0.14)
+            wants_extra = link is None or (link.needs_sample and waited_s >= EXTRA_PING_GAP_S)
             if name in self.watched:
                 due_s = watched_s
             elif name in self.homes:

@@ -70,18 +70,8 @@ class Publisher:
             return
         self._check_at = now + max(0.2, members * 0.002)
         self.announce_address()
-        measured = {
-            name: None if self._cannot_dial_here(name) else quality
-            for name, quality in self._pinger.links_to_publish().items()
-        }
-        ways = {name: self.way_to(name) for name, quality in measured.items() if quality}
-        links = {name: q for name, q in measured.items() if not q or ways[name] is not None}
-        changed = [
-            name
-            for name, new in links.items()
-            if name not in self._links
-            or (new.differs(old) if (old := self._links[name]) and new else new != old)
-        ]
+        links, ways = self._usable_links()
+        changed = [name for name, quality in links.items() if self._is_news(name, quality)]
         urgent = any(
             name in self._pinger.watched or (links[name] is None and self._links.get(name))
             for name in changed
@@ -95,6 +85,21 @@ class Publisher:
             self._publish_links_at = min(max(self._publish_links_at, earliest), now) + spacing_s
             self._links = links
             self._local_member.publish(link.SECTION, link.encode_links(links))
+
+    def _usable_links(self) -> tuple[link.Links, dict[str, Way | None]]:
+        """And the way of each that is up. Such a link is left out until TCP has been checked."""
+        measured = {
+            name: None if self._cannot_dial_here(name) else quality
+            for name, quality in self._pinger.links_to_publish().items()
+        }
+        ways = {name: self.way_to(name) for name, quality in measured.items() if quality}
+        return {name: q for name, q in measured.items() if not q or ways[name] is not None}, ways
+
+    def _is_news(self, name: str, quality: link.Quality | None) -> bool:
+        if name not in self._links:
+            return True
+        published = self._links[name]
+        return quality.differs(published) if quality and published else quality != published
 
     def _cannot_dial_here(self, name: str) -> bool:
         """An older member would route over the link, and never ask to be dialled back."""
@@ -113,7 +118,7 @@ class Publisher:
         # The way of a link that has gone is no news.
         direct = [name for name in before.ways if self.way_to(name) is Way.DIRECT]
         same_ways = not direct and ways.items() <= before.ways.items()
-        if self._reach is None or before[:3] != latest[:3] or not same_ways:
+        if self._reach is None or before._replace(ways=ways) != latest or not same_ways:
             self._reach = latest
             self._local_member.publish(reach.SECTION, codec.pack(latest))
 

@@ -72,7 +72,7 @@ class Remote:
     rival_wins_at: float = 0.0
     ever_proved: bool = False
     failing: bool = False  # pings to the current address go unanswered
-    rounds: int = 0  # of challenges, since there was last reason to begin again
+    rounds: int = 0  # of challenges, since there was last reason to restart them
     round_at: float = 0.0
     wanted_until: float = -math.inf
 
@@ -148,7 +148,7 @@ class Remote:
     def outranks_current(self, address: str) -> bool:
         return self.rank(address) < self.rank(self.current)
 
-    def begin_again(self, now: float) -> None:
+    def restart_rounds(self, now: float) -> None:
         self.rounds, self.round_at = 0, now
 
     def _worth_keeping(self, address: str) -> tuple[bool, float]:

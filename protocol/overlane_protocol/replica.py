@@ -32,6 +32,10 @@ class Replica:
     def me(self) -> Member:
         return self.members[self.name]
 
+    def is_present(self, name: str, session: bytes) -> bool:
+        """Whether that session of another node is the one that holds the name."""
+        return name in self.others and self.others[name].session == session
+
     def put_member(self, member: Member) -> None:
         name = member.name
         held = self.members.get(name)

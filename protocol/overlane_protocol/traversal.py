@@ -20,9 +20,10 @@ MAPPING_LIFE_S = 20.0  # NATs forget a silent UDP mapping after 30 s
 SWEEP_S = 4.0  # so an address is dropped well before its NAT forgets it
 FIRST_ROUND_GAP_S = 0.25  # doubles with each round
 LONGEST_ROUND_GAP_S = 2.0  # how long a link that comes back may go unnoticed
-HOPELESS_ROUND_GAP_S = 20.0  # where NAT has never let a packet through
+UNLIKELY_ROUND_GAP_S = 20.0  # where an address works already, or NAT has never let a packet in
 TUNNEL_FROM_ROUND = 2  # UDP has had two tries and 0.75 s by then
 UPGRADE_ROUNDS = 3  # for a better address than one that works, unless that is likely to come
+PUNCH_ROUNDS = 3  # for a member that is not known to be hidden
 WANTED_S = 2.0  # rounds go on for so long after a ping or a message for the member
 CHALLENGE_GAP_S = 0.09  # to one address, however many reasons there are
 RIVAL_WAIT_S = 0.3  # and two round trips; the current address gets three challenges in it
@@ -96,7 +97,7 @@ class Traversal:
             remote = self.members[member.name] = self._remote(member.name, member.session)
             before, remote.member = remote.member, member
             if before is None or before.address != member.address:
-                remote.begin_again(now)
+                remote.restart_rounds(now)
             if before is None and remote.current:
                 self._use(remote, remote.current)
 
@@ -106,14 +107,14 @@ class Traversal:
             self.dependants.pop(name, None)
             if self._replica.name in reach.homes:
                 self.dependants[name] = remote
-            if before is None or before[:2] != reach[:2]:
-                remote.begin_again(now)
+            if before is None or (before.local, before.exposure) != (reach.local, reach.exposure):
+                remote.restart_rounds(now)
 
     # Packets
 
     def heard(self, sender: Peer, now: float) -> None:
         """Notes an authentic packet, and challenges its source if that may be a better address."""
-        if sender[:2] not in self._remotes and len(self._remotes) >= MAX_STRANGERS:
+        if sender.id not in self._remotes and len(self._remotes) >= MAX_STRANGERS:
             return
         remote = self._remote(sender.name, sender.session)
         endpoint = remote.endpoint(sender.address, now)
@@ -125,21 +126,21 @@ class Traversal:
 
     def answer(self, sender: Peer, message: Ack | Member) -> None:
         """Sends a small message to the source of the packet just heard, within its allowance."""
-        remote = self._remotes.get(sender[:2])
+        remote = self._remotes.get(sender.id)
         endpoint = remote and remote.endpoints.get(sender.address)
         if to := sender if endpoint and endpoint.answerable else self.return_path(sender):
             self._send_queue.send(to, message)
 
     def return_path(self, sender: Peer) -> Peer | None:
         """Where an answer of any size may go."""
-        if (remote := self._remotes.get(sender[:2])) is None:
+        if (remote := self._remotes.get(sender.id)) is None:
             return None
         if (endpoint := remote.endpoints.get(sender.address)) and endpoint.proved:
             return sender
         return sender._replace(address=remote.current) if remote.current else None
 
     def record_ack(self, sender: Peer, ack: Ack, now: float) -> None:
-        if (remote := self._remotes.get(sender[:2])) is None:
+        if (remote := self._remotes.get(sender.id)) is None:
             return
         for address, endpoint in remote.endpoints.items():
             if endpoint.challenge and endpoint.challenge == ack.sequence:
@@ -151,7 +152,7 @@ class Traversal:
     def seen_at(self, sender: Peer) -> str | None:
         """What an ack tells a peer of its address."""
         proved = self.return_path(sender) == sender
-        return self._remotes[sender[:2]].report_of(sender.address) if proved else None
+        return self._remotes[sender.id].report_of(sender.address) if proved else None
 
     def send(self, name: str, *messages: Message) -> None:
         if peer := self.peers.get(name):
@@ -165,7 +166,7 @@ class Traversal:
         if failing and not remote.failing:
             remote.failing = True
             if remote.current:
-                remote.begin_again(now)
+                remote.restart_rounds(now)
         remote.wanted_until = now + WANTED_S
         if not remote.connected or self._may_improve(remote):
             self._active[remote] = None
@@ -219,10 +220,14 @@ class Traversal:
             if remote.outranks_current(address) or hairpin or not remote.connected:
                 self._challenge(remote, address, now)
         # One that is not known to be hidden may be, as it learns that only from others' checks.
-        if remote.reach and not remote.connected and (remote.hidden or 0 < remote.rounds < 3):
+        if (
+            remote.reach
+            and not remote.connected
+            and (remote.hidden or 0 < remote.rounds < PUNCH_ROUNDS)
+        ):
             self.punches.append(remote.name)
-        hopeless = remote.connected or (nat and not remote.ever_proved)
-        longest_s = HOPELESS_ROUND_GAP_S if hopeless else LONGEST_ROUND_GAP_S
+        unlikely = remote.connected or (nat and not remote.ever_proved)
+        longest_s = UNLIKELY_ROUND_GAP_S if unlikely else LONGEST_ROUND_GAP_S
         remote.round_at = now + min(longest_s, FIRST_ROUND_GAP_S * 2 ** min(remote.rounds, 8))
         remote.rounds += 1
 
@@ -265,7 +270,7 @@ class Traversal:
         if old and new and old is not new and (address == remote.rival or remote.failing):
             moved = new.first_seen_at > old.heard_at or host_of(address) != host_of(remote.current)
         if address != remote.current:
-            remote.begin_again(0.0)
+            remote.restart_rounds(0.0)
         remote.current, remote.rival, remote.failing = address, "", False
         remote.ever_proved = True
         if remote.member is None:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 from overlane_protocol import link, reach
 from overlane_protocol import messages as m
+from overlane_protocol.clock import Clock
 from overlane_protocol.disseminator import Disseminator
 from overlane_protocol.failure_detector import FailureDetector
 from overlane_protocol.local_member import LocalMember
 from overlane_protocol.replica import Replica
 from overlane_protocol.traversal import Traversal
 from overlane_protocol.trust.credentials import Credentials
-from overlane_protocol.trust.signed_catalog import Clock
 
 
 class Updates:
@@ -24,6 +24,7 @@ class Updates:
         detector: FailureDetector,
         disseminator: Disseminator,
         traversal: Traversal,
+        clock: Clock,
         join: Callable[[m.Peer], None],
     ) -> None:
         self._replica = replica
@@ -32,6 +33,7 @@ class Updates:
         self._detector = detector
         self._disseminator = disseminator
         self._traversal = traversal
+        self._clock = clock
         self._join = join
 
     def take_member(self, sender: m.Peer, update: m.Member, now: float) -> None:
@@ -46,8 +48,9 @@ class Updates:
         if update.supersedes(held) if held else update.present:
             self._detector.apply_update(update, now)
             # One that has just locked ignored whatever was signed until then.
-            met = held and held.present and (held.session, bool(held.proof))
-            if update.present and met != (update.session, bool(update.proof)):
+            known = held and held.present and held.session == update.session
+            just_locked = held and bool(held.proof) != bool(update.proof)
+            if update.present and (just_locked or not known):
                 self._greet(update.name)
         elif held and held != update and (held.present or update.present):
             if held.supersedes(update) or sender.session == update.session:
@@ -62,8 +65,15 @@ class Updates:
         elif message.incarnation == me.incarnation:
             self._local_member.apply_update(me._replace(status=m.Status.SUSPECT))
 
+    def take_indirect_ack(self, ack: m.IndirectAck, now: float) -> None:
+        if ack.name == self._replica.name:
+            older = ack.uptime_ms > self._clock.uptime_ms
+            self._local_member.resolve_conflict(ack.session, older=older)
+        elif self._replica.is_present(ack.name, ack.session):
+            self._detector.heard_from(ack.name, now)
+
     def take_record(self, record: m.Record, now: float) -> None:
-        # A bad one is rejected before it is stored.
+        """A section that gossip itself reads is decoded first, so that a bad one is not stored."""
         if record.section == link.SECTION:
             link.links_in(record)
         news = reach.decode_reach(record.payload) if record.section == reach.SECTION else None
@@ -74,13 +84,19 @@ class Updates:
             if news:
                 self._traversal.reach_changed(record.name, news, now)
 
-    def take_entry(self, entry: m.Entry, now: float, clock_ms: Clock) -> m.Entry | None:
+    def take_entry(self, entry: m.Entry, now: float) -> m.Entry | None:
         """If it was deleted long ago, returns a deletion for its sender."""
         if catalog := self._credentials.catalog:
-            catalog.put(entry, clock_ms)
+            catalog.put(entry, self._clock)
         elif not entry.proof:
             return self._replica.entries.receive(entry, now)
         return None
+
+    def ask_to_refute(self, sender: m.Peer) -> None:
+        """Sends back the entry held under the sender's name, unless it has that session alive."""
+        held = self._replica.members.get(sender.name)
+        if held and (held.session != sender.session or held.status is not m.Status.ALIVE):
+            self._traversal.answer(sender, held)
 
     def _greet(self, name: str) -> None:
         if self._credentials.admitted and (certificate := self._credentials.certificate):

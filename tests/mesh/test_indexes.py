@@ -25,7 +25,7 @@ def test_instances_follow_any_run_of_records_and_leave_nothing_behind():
             hosts = [name for name in found if held[name][1] and found[name].status == "ready"]
             hosts.sort(key=lambda name: rendezvous_rank(service, name))
             assert index.reports(service) == found
-            assert (list(index.hosts(service)), index.count(service)) == (hosts, len(hosts))
+            assert (list(index.hosts(service)), index.host_count(service)) == (hosts, len(hosts))
     for node in NODES:
         index.update(node, {}, in_service=True)
     assert not any(vars(index).values())

@@ -22,8 +22,10 @@ class Credentials:
     @property
     def certificate(self) -> Entry | None:
         """The entry that this node presents, which may say that it has lost its name."""
+        if self.catalog is None:
+            return None
         held = self._replica.catalog.get(MEMBER + self._replica.name)
-        return None if self.catalog is None else held if self.admitted else self.claim or held
+        return held if self.admitted else self.claim
 
     @property
     def admitted(self) -> bool:
@@ -60,7 +62,7 @@ class Credentials:
     def sign_record(self, record: Record) -> Record:
         if self.catalog is None or self.key is None:
             return record
-        return record._replace(proof=self.key.sign(("record", self.catalog.overlay, *record[:5])))
+        return record._replace(proof=self.key.sign(_record_statement(self.catalog.overlay, record)))
 
     def accepts_member(self, member: Member) -> bool:
         """If so, this node can talk to that session from now on."""
@@ -81,7 +83,7 @@ class Credentials:
             return not record.proof
         if not record.proof or (key := self._key_of(record.name)) is None:
             return False
-        require_signature(key, record.proof, ("record", self.catalog.overlay, *record[:5]))
+        require_signature(key, record.proof, _record_statement(self.catalog.overlay, record))
         return True
 
     def sign_tls_key(self, public: bytes) -> bytes:
@@ -111,6 +113,10 @@ class Credentials:
 def _signed_part(member: Member) -> tuple[object, ...]:
     """Any member may say that another is suspect or dead, but only that one that it has left."""
     return *member[:4], member.status is Status.LEFT, member.address, member.proof
+
+
+def _record_statement(overlay: bytes, record: Record) -> tuple[object, ...]:
+    return "record", overlay, *record[:-1]  # all but the proof
 
 
 def _member_statement(overlay: bytes, member: Member, exchange_key: bytes) -> tuple[object, ...]:

@@ -10,6 +10,7 @@ from random import Random
 
 from overlane_protocol import codec
 from overlane_protocol import messages as m
+from overlane_protocol.clock import Clock
 from overlane_protocol.envelope import RejectedError, Sealer
 from overlane_protocol.keyring import Key
 from overlane_protocol.replica import Replica
@@ -22,16 +23,14 @@ from overlane_protocol.trust.certificates import (
     verify_entry,
 )
 from overlane_protocol.trust.credentials import Credentials
-from overlane_protocol.trust.keychain import Keychain
 from overlane_protocol.trust.operators import OPERATORS
-from overlane_protocol.trust.signed_catalog import Clock
 
 READ_PER_S = 500  # each may cost three verifications; enough for a whole overlay that restarts
 ANSWERED_PER_S = 20  # strangers' sources are unproved, so what they are sent must stay little
 
 
-class _Allowance:
-    """A token bucket that holds a second's worth."""
+class _TokenBucket:
+    """Holds a second's worth."""
 
     def __init__(self, per_s: float) -> None:
         self._per_s = per_s
@@ -57,20 +56,21 @@ class Introductions:
     def __init__(
         self,
         credentials: Credentials,
-        keychain: Keychain,
         replica: Replica,
         sealer: Sealer,
+        clock: Clock,
         random: Random,
     ) -> None:
         self.admitted: list[m.Entry] = []  # certificates that no other member may have yet
         self._credentials = credentials
-        self._keychain = keychain
+        self._keychain = credentials.keychain
         self._replica = replica
         self._sealer = sealer
+        self._clock = clock
         self._queue = SendQueue(replica.name, sealer, random)
         self._reassembler = codec.MessageReassembler()
         self._sealed: list[tuple[m.Peer, bytes]] = []
-        self._reading, self._answering = _Allowance(READ_PER_S), _Allowance(ANSWERED_PER_S)
+        self._reading, self._answering = _TokenBucket(READ_PER_S), _TokenBucket(ANSWERED_PER_S)
 
     def introduce(self, to: m.Peer) -> None:
         catalog, certificate = self._credentials.catalog, self._credentials.certificate
@@ -99,7 +99,7 @@ class Introductions:
         sealed, self._sealed = self._sealed, []
         return sealed
 
-    def receive(self, data: bytes, source: str, now: float, clock_ms: Clock) -> m.Peer | None:
+    def receive(self, data: bytes, source: str, now: float) -> m.Peer | None:
         """Returns the sender, if it asks to join and may."""
         session, for_me, body, key = self._sealer.open_stranger(data, self._keychain.stranger_keys)
         if session == self._keychain.session or not self._reading.take(now):
@@ -118,12 +118,12 @@ class Introductions:
             catalog.put(message)
         if not isinstance(message, m.Introduction):
             return None
-        if message.member[:2] != sender[:2] or message.certificate.key != MEMBER + name:
+        if message.member.peer.id != sender.id or message.certificate.key != MEMBER + name:
             raise RejectedError("bad_value")
         if message.operators_rank < catalog.operators.rank and self._answering.take(now):
             self.send_with(key, sender, catalog.operators.entry)
         try:
-            self._admit(message, clock_ms)
+            self._admit(message)
         except _RefusedError as error:
             if not for_me and self._answering.take(now):
                 self._refuse(sender, message.member, error.refusal)
@@ -133,7 +133,7 @@ class Introductions:
         self._keychain.confirm(session, False)
         return sender
 
-    def _admit(self, introduction: m.Introduction, clock_ms: Clock) -> None:
+    def _admit(self, introduction: m.Introduction) -> None:
         member, presented, _ = introduction
         catalog, held = self._credentials.catalog, self._replica.catalog.get(presented.key)
         assert catalog is not None
@@ -142,7 +142,7 @@ class Introductions:
                 why = "the operator's key that signed its invite is not trusted"
                 raise _RefusedError(why, may_pass=True)  # this node may not have heard of it yet
             verify_entry(presented, catalog.overlay)
-            self._take_certificate(member.name, presented, clock_ms)
+            self._take_certificate(member.name, presented)
         try:
             if self._credentials.accepts_member(member):
                 return
@@ -151,16 +151,16 @@ class Introductions:
                 raise
         raise _RefusedError("its certificate has been revoked or replaced")
 
-    def _take_certificate(self, name: str, presented: m.Entry, clock_ms: Clock) -> None:
+    def _take_certificate(self, name: str, presented: m.Entry) -> None:
         catalog, new = self._credentials.catalog, certificate_in(presented)
         assert catalog is not None
         if new and new.expires_ms:
-            if clock_ms() > new.expires_ms:
+            if (clock_ms := self._clock.cluster_ms()) > new.expires_ms:
                 raise _RefusedError("its invite has expired")
             if (holder := self._replica.members.get(name)) and holder.present:
                 why = f"the name belongs to the agent at {holder.address}"
                 raise _RefusedError(why, may_pass=True)
-            presented = admitted_at(presented, clock_ms())
+            presented = admitted_at(presented, clock_ms)
         if catalog.put(presented):
             self.admitted.append(presented)
 

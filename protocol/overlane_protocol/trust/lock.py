@@ -21,7 +21,6 @@ from overlane_protocol.traversal import Traversal
 from overlane_protocol.trust.certificates import MEMBER, certificate_in, signer_of, verify_entry
 from overlane_protocol.trust.credentials import Credentials
 from overlane_protocol.trust.introductions import Introductions
-from overlane_protocol.trust.keychain import Keychain
 from overlane_protocol.trust.operators import OPERATORS, Operators
 from overlane_protocol.trust.signed_catalog import SignedCatalog
 
@@ -43,7 +42,6 @@ class Lock:
         detector: FailureDetector,
         disseminator: Disseminator,
         traversal: Traversal,
-        keychain: Keychain,
         introductions: Introductions,
         backlog: Backlog,
         events: list[Event],
@@ -51,7 +49,7 @@ class Lock:
     ) -> None:
         self.locked_out = False  # this node has not locked, and those that have do not know it
         self._credentials = credentials
-        self._keychain = keychain
+        self._keychain = credentials.keychain
         self._introductions = introductions
         self._replica = replica
         self._local_member = local_member

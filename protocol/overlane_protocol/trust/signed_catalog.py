@@ -3,9 +3,9 @@
 The last write wins, as before. Markers cannot be signed, so deletions are kept in their place.
 """
 
-from collections.abc import Callable
 from zlib import crc32
 
+from overlane_protocol.clock import Clock
 from overlane_protocol.digest import Digest
 from overlane_protocol.entries import DROPS_PER_TICK, OUTCOMES, Entries, subject_of
 from overlane_protocol.envelope import RejectedError
@@ -30,8 +30,6 @@ VOID_KEPT_S = 10.0  # after the last replacement came; until then a service keep
 MAX_MEMBER_PAYLOAD_BYTES = 256  # what a node may write is a few numbers, or one line
 # A member's write with the greatest stamp could never be replaced. A year allows for any clock.
 MAX_AHEAD_MS = 365 * 86_400_000
-
-Clock = Callable[[], int]  # the cluster's, in ms; it is read only when needed, as that is costly
 
 
 def load_order(entry: Entry) -> int:
@@ -89,7 +87,7 @@ class SignedCatalog:
         stamp_ms = max(clock_ms, held.stamp_ms + 1 if held and held.proof else 0)
         return sign_entry(Entry(key, stamp_ms, writer, payload), signer, self.overlay)
 
-    def put(self, entry: Entry, clock_ms: Clock | None = None) -> bool:
+    def put(self, entry: Entry, clock: Clock | None = None) -> bool:
         """Whether it is news. One whose signer is not known yet is not: a repair will bring it."""
         held = self._held.get(entry.key)
         outdated = bool(held and held.proof and entry.version <= held.version)
@@ -102,7 +100,7 @@ class SignedCatalog:
                 raise RejectedError("unauthorised")
             return False
         by_member = signer_of(entry) not in self.operators.keys
-        if by_member and clock_ms and entry.stamp_ms > clock_ms() + MAX_AHEAD_MS:
+        if by_member and clock and entry.stamp_ms > clock.cluster_ms() + MAX_AHEAD_MS:
             raise RejectedError("bad_value")
         verify_entry(entry, self.overlay)
         if outdated:
@@ -191,7 +189,7 @@ class SignedCatalog:
             self.certificates[name] = certificate
         if certificate is None or (former and former.key != certificate.key):
             self.rekeyed.append(name)
-        if former and (certificate is None or former[:3] != certificate[:3]):
+        if former and (certificate is None or _rights(former) != _rights(certificate)):
             self._find_void()
 
     def _find_void(self) -> None:
@@ -209,6 +207,10 @@ class SignedCatalog:
             self._digest.put(self._held[key])
             self._fallbacks.pop(key, None)
         self.void = void
+
+
+def _rights(certificate: Certificate) -> Certificate:
+    return certificate._replace(expires_ms=0)
 
 
 def checksum(entry: Entry) -> int:
