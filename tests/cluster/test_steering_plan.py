@@ -1,6 +1,9 @@
 """The real decision, applied unattended by real agents."""
 
 import asyncio
+from functools import partial
+
+import pytest
 
 from overlane_protocol.address import split_address
 from tests.support import declare, eventually, open_lane
@@ -43,3 +46,31 @@ async def test_traffic_leaves_the_dear_server_and_no_connection_is_cut(overlay, 
 
     await ingress.api.request("POST", "/v1/members/cheap/drain")
     assert (await open_lane(ingress, "s"))["node"] == "dear"
+
+
+@pytest.mark.parametrize("lost", ["relay", "host"])
+async def test_an_open_lane_that_needs_a_spare_lease_gets_a_plan_at_once(overlay, echo, lost):
+    """Plans give up leases that no lane takes, and the next one may be long in coming."""
+    overlay.emulate({"in": {"near": 5, "far": 20}, "end": {"near": 5, "far": 20}})
+    roles = {"in": "edge", "near": "server", "far": "server", "end": "server"}
+    plans = {name: {"every_s": 3600, "apply": "auto", "eligible": name == "in"} for name in roles}
+    await overlay.start_all({x: {"role": role, "plan": plans[x]} for x, role in roles.items()})
+    ingress, hosts = overlay["in"], ["end"] if lost == "relay" else ["near", "far"]
+    run = {"endpoints": dict.fromkeys(hosts, echo)}
+    await declare(ingress, "s", run=run, lane={"reply_mbps": 1}, resume_s=120)
+    for name, mbps in (("near", 50), ("far", 0)):
+        terms = {"capacity_mbps": mbps, "cost_per_mbps_hour": 1}
+        await ingress.api.request("PUT", f"/v1/leases/in/{name}", terms)
+    await overlay.settled(strict=False)
+    lane = await open_lane(ingress, "s", ttl_s=600)
+    reader, writer = await asyncio.open_connection(*split_address(lane["address"]))
+    writer.write(b"ping")
+    assert lane["path"][1] == "near" and await reader.readexactly(4) == b"ping"
+
+    await overlay["near"].stop()
+    shown = partial(ingress.api.get, f"/v1/lanes/{lane['id']}")
+    await eventually(shown, lambda found: found["path"][1] == "far", within_s=60)
+    if lost == "relay":
+        writer.write(b"pong")
+        assert await reader.readexactly(4) == b"pong"
+    writer.close()

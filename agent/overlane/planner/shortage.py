@@ -135,6 +135,16 @@ def nodes_to_wake(
     return min(options + stopped, key=rank, default=())
 
 
+def needs_larger_lease(
+    view: BaseView, leases: Mapping[str, Lease], service: Service, max_rtt_ms: float | None
+) -> bool:
+    """Whether some host is within the SLA by a way on which a lease is full."""
+    full, router = _full_hops(view, leases, service), view.router(protocol=service.protocol)
+    hosts = (x.name for x in view.present() if _could_host(service, x, check_room=False))
+    routes = (router.route(host, admissible_ms(max_rtt_ms)) for host in hosts)
+    return any(route and not full.isdisjoint(pairwise(route.path)) for route in routes)
+
+
 def _full_hops(
     view: BaseView, leases: Mapping[str, Lease], service: Service
 ) -> set[tuple[str, str]]:

@@ -15,7 +15,14 @@ from overlane.mesh.view import View
 from overlane.planner.booting import BOOT_S, BootingNodes, has_joined
 from overlane.planner.planner import Planner
 from overlane.planner.plans import Plans, Settings
-from overlane.planner.shortage import INCURABLE, Response, might_host, nodes_to_wake, respond
+from overlane.planner.shortage import (
+    INCURABLE,
+    Response,
+    might_host,
+    needs_larger_lease,
+    nodes_to_wake,
+    respond,
+)
 from overlane.planner.surprise import SurpriseDetector
 from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
@@ -93,7 +100,7 @@ class StandbyWaker:
 
     async def check(self) -> None:
         """Does the same for open lanes that have lost their way. They repair themselves."""
-        if self._view.out_of_service:
+        if self._view.out_of_service or self._catalog.leases:
             async for lane in in_slices([x for x in self._lanes.values() if x.unrepaired]):
                 self._help_repair(lane, time.monotonic())
 
@@ -102,12 +109,12 @@ class StandbyWaker:
         if name in self._coming or any(now < until.get(name, now) for until in pauses):
             return
         self._repairing_until[name] = now + REPAIR_S
-        need = lane.service, lane.max_path_ms, None
-        if names := nodes_to_wake(self._view, self._catalog.leases, *need, self._unwoken):
+        view, leases, need = self._view, self._catalog.leases, (lane.service, lane.max_path_ms)
+        if names := nodes_to_wake(view, leases, *need, None, self._unwoken):
             self._share(name, self._wake(name, names, "has no way that meets its SLA"))
         elif (
             self._replans()
-            and nodes_to_wake(self._view, {}, *need)
+            and (nodes_to_wake(view, {}, *need, None) or needs_larger_lease(view, leases, *need))
             and self._detector.may_replan(name, now)
         ):
             self._share(name, self._replan(name))
