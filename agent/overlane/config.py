@@ -1,6 +1,5 @@
 """An agent's settings: flags override `OVERLANE_*` variables, which override the file."""
 
-import ipaddress
 import os
 import socket
 from collections.abc import Callable, Mapping
@@ -36,7 +35,7 @@ from overlane.model.records import Cost
 from overlane.model.resources import Capacity, Role
 from overlane.model.run import DriverName
 from overlane.policy.selection import NEAREST
-from overlane_protocol.address import split_address
+from overlane_protocol.address import is_wildcard, split_address
 from overlane_protocol.keyring import Key
 from overlane_protocol.trust.certificates import Invite
 from overlane_protocol.trust.signing import SigningKey, parse_operator_key
@@ -235,13 +234,6 @@ def docker_config_file() -> Path:
     """Where the `docker` command keeps this user's logins."""
     folder = os.environ.get("DOCKER_CONFIG") or os.path.expanduser("~/.docker")  # noqa: PTH111
     return Path(folder, "config.json")
-
-
-def is_wildcard(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_unspecified
-    except ValueError:
-        return False
 
 
 def load_config(path: Path | None, environ: Mapping[str, str], flags: Mapping[str, Any]) -> Config:

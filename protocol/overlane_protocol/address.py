@@ -22,6 +22,13 @@ def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+def is_wildcard(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_unspecified
+    except ValueError:
+        return False
+
+
 def is_tunnel(address: str) -> bool:
     return address.startswith((TUNNEL_TO, TUNNEL_FROM))
 

@@ -15,7 +15,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from overlane.cli.agent import raise_descriptor_limit
+from overlane.cli.process import raise_descriptor_limit
 from overlane.errors import RefusedError
 from overlane.runtime.sockets import bind, reset_on_close
 from overlane.testbed.echo import serve

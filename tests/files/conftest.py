@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from overlane.solvers.cdn.demand_table import read_demand
+from overlane.files.demand import read_demand
 from tests.files.problems import latency_of
 
 SCRAPS = [

@@ -1,27 +1,20 @@
-"""Commands that run agents and make their key, and the set-up of a long-running process."""
+"""Commands that run agents and make their key."""
 
 import asyncio
 import base64
-import ctypes
 import gc
 import os
-import resource
 import secrets
-import signal
-import sys
-from collections.abc import Coroutine
-from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from overlane.cli.options import Json, LatencyFile
 from overlane.cli.output import print_answer
+from overlane.cli.process import raise_descriptor_limit, stop_at_eof, stop_on_signals
 from overlane.errors import InputError
 from overlane.runtime.collector import PauseLimiter
-
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of malloc.h
 
 app = typer.Typer()
 
@@ -81,7 +74,7 @@ def agent(
     """Run an agent. Flags override OVERLANE_* variables, which override the config file."""
     from overlane.config import load_config
     from overlane.node.agent import run_agent
-    from overlane.runtime.heap import release_memory_periodically
+    from overlane.runtime.heap import release_memory_periodically, tune_memory
     from overlane.runtime.logs import configure_logs
     from overlane.state.identity import Identity
 
@@ -94,61 +87,15 @@ def agent(
     settings = load_config(config, os.environ, {k: v for k, v in flags.items() if v is not None})
     configure_logs(Identity(settings).config.name, settings.log.level, settings.log.format)
     raise_descriptor_limit()
-    _tune_memory()
+    tune_memory()
     gc.callbacks.append(limiter := PauseLimiter())
 
     async def run() -> None:
-        stop = _stop_on_signals()
+        stop = stop_on_signals()
         if until_eof:  # whoever started this agent holds its input open, and may be killed
-            _stop_at_eof(stop)
+            stop_at_eof(stop)
         limiter.collect_periodically()
         release_memory_periodically()
         await run_agent(settings, stop)
 
     asyncio.run(run())
-
-
-def _stop_on_signals() -> asyncio.Event:
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    return stop
-
-
-async def run_until_signal(work: Coroutine[Any, Any, None]) -> bool:
-    """Whether a signal cancelled the work. A second one does not interrupt its clean-up."""
-    raise_descriptor_limit()
-    task = asyncio.create_task(work)
-    stopped = asyncio.create_task(_stop_on_signals().wait())
-    stopped.add_done_callback(lambda _: task.cancel())
-    with suppress(asyncio.CancelledError):
-        await task
-    return task.cancelled()
-
-
-def _tune_memory() -> None:
-    gc.freeze()  # what was imported stays, and each full collection would walk it again
-    gc.set_threshold(5000, 5, 1)  # requests in flight should end before a collection sees them
-    # By default glibc gives a transfer's buffers back at each ACK, and faults them in again.
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(M_MMAP_THRESHOLD, 1 << 20)
-        mallopt(M_TRIM_THRESHOLD, 8 << 20)
-
-
-def _stop_at_eof(stop: asyncio.Event) -> None:
-    loop = asyncio.get_running_loop()
-
-    def ended() -> None:
-        loop.remove_reader(sys.stdin)
-        stop.set()
-
-    loop.add_reader(sys.stdin, ended)
-
-
-def raise_descriptor_limit() -> None:
-    """Raises the limit on open files as far as allowed, because every client has a socket."""
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        wanted = 1 << 20 if hard == resource.RLIM_INFINITY else min(hard, 1 << 20)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

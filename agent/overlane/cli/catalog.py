@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -38,8 +38,8 @@ async def apply(
     catalog = read_model(Catalog, file).model_dump(mode="json", exclude_defaults=True)
     changes = await agent.request("POST", "/v1/catalog", catalog, dry_run=dry_run, try_now=wait)
     for change in () if as_json else changes:
-        _print_change(change, *["would be"] * dry_run, change["change"], details=dry_run)
-    outcomes = await _wait(agent, changes if wait else [], timeout_s, quiet=as_json)
+        _print_applied(change, dry_run=dry_run)
+    outcomes = await _wait(agent, changes, timeout_s, quiet=as_json) if wait else {}
     if as_json:
         print_json(changes)
     rollouts.exit_with(outcomes)
@@ -58,8 +58,8 @@ async def rollback(
     rollouts.check_flags(wait=wait, timeout_s=timeout_s)
     change = await agent.request("POST", f"/v1/services/{segment(service)}/rollback", try_now=wait)
     if not as_json:
-        _print_change(change | {"hosts": [], "reasons": {}}, "rolled back", details=True)
-    outcomes = await _wait(agent, [change] * wait, timeout_s, quiet=as_json)
+        _print_change(change, "rolled back", _differences(change))
+    outcomes = await _wait(agent, [change], timeout_s, quiet=as_json) if wait else {}
     if as_json:
         print_json(change)
     rollouts.exit_with(outcomes)
@@ -76,21 +76,32 @@ async def _wait(
     return outcomes
 
 
-def _print_change(change: dict[str, Any], *words: str, details: bool) -> None:
-    print(change["key"], *words, flush=True)
-    for line in _change_details(change) if details else ():
-        print(f"  {cell(line)}", flush=True)
-    for warning in change["warnings"]:
-        print(f"warning: {change['key']}: {warning}", file=sys.stderr)
-    if not (details or change["hosts"]):
-        for line in _change_details(change | {"differences": []}):
+def _print_applied(change: dict[str, Any], *, dry_run: bool) -> None:
+    if dry_run:
+        details = [*_differences(change), *_hosts(change)]
+        _print_change(change, f"would be {change['change']}", details)
+        return
+    _print_change(change, change["change"], ())
+    if not change["hosts"]:
+        for line in _hosts(change):
             print(f"  {cell(line)}", file=sys.stderr)
 
 
-def _change_details(change: dict[str, Any]) -> Iterator[str]:
+def _print_change(change: dict[str, Any], what: str, details: Iterable[str]) -> None:
+    print(change["key"], what, flush=True)
+    for line in details:
+        print(f"  {cell(line)}", flush=True)
+    for warning in change["warnings"]:
+        print(f"warning: {change['key']}: {warning}", file=sys.stderr)
+
+
+def _differences(change: dict[str, Any]) -> Iterator[str]:
     for difference in change["differences"]:
         before = "" if change["change"] == "created" else f"{_value_text(difference['before'])} -> "
         yield f"{difference['field']}: {before}{_value_text(difference['after'])}"
+
+
+def _hosts(change: dict[str, Any]) -> Iterator[str]:
     if change["hosts"]:
         yield f"could run on {', '.join(change['hosts'])}"
     by_reason: dict[str, list[str]] = {}
@@ -102,7 +113,8 @@ def _change_details(change: dict[str, Any]) -> Iterator[str]:
 
 def _host_text(node: str, report: dict[str, Any]) -> str:
     count = report.get("count", 1)  # an older agent gives none
-    return f"{node} ({report['status']}{f', {count} instances' * (count > 1)})"
+    several = f", {count} instances" if count > 1 else ""
+    return f"{node} ({report['status']}{several})"
 
 
 def _value_text(value: object) -> str:

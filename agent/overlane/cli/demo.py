@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from overlane.api.connection import AgentConnection
-from overlane.cli.agent import run_until_signal
 from overlane.cli.options import segment
 from overlane.cli.output import ms, path_text
 from overlane.cli.plan_text import print_plan
+from overlane.cli.process import run_until_signal
 from overlane.files.latency import read_latency
 from overlane.testbed.cities import city_latencies
 from overlane.testbed.echo import echo_service, round_trip_ms

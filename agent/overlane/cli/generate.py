@@ -11,6 +11,7 @@ from typing import Any, NoReturn, get_args, get_origin
 import yaml
 from pydantic.fields import FieldInfo
 
+from overlane.cli.output import writing
 from overlane.errors import InputError, suggest
 from overlane.files.yaml_loader import NUMBER
 from overlane.model.base import Model
@@ -54,10 +55,8 @@ def generate_from(arguments: Sequence[str]) -> None:
     if given.output is None:
         print(_as_text(problem, given.json), end="", flush=True)
         return
-    try:
+    with writing(given.output):
         given.output.write_text(_as_text(problem, given.output.suffix == ".json"), encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{given.output}: cannot write it: {error.strerror}") from None
     if given.json:
         print(json.dumps({"file": str(given.output)}))
 

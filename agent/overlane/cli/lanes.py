@@ -1,4 +1,4 @@
-"""Commands that list lanes, and hold one open on a local port."""
+"""Commands that list lanes and rooms, and hold a lane open on a local port."""
 
 import asyncio
 import sys
@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from overlane.cli.agent import run_until_signal
 from overlane.cli.options import Api, DataDir, Json, ServiceName, locate, showing
 from overlane.cli.output import ms, path_text, print_json, print_table
+from overlane.cli.process import run_until_signal
 from overlane.errors import InputError
 from overlane_protocol.address import split_address
 
@@ -42,6 +42,18 @@ def _row(lane: dict[str, Any]) -> tuple[object, ...]:
     limit = "" if lane["max_rtt_ms"] is None else f"{lane['max_rtt_ms']:g} ms"
     sla = f"{limit} violating".strip() if lane["violating"] else limit
     return *planned, p50, p99, loss, rate, lane["address"], lane["connections"], sla
+
+
+@app.command()
+@showing("/v1/rooms")
+def rooms(found: list[dict[str, Any]]) -> None:
+    """Show the rooms of the whole overlay, and where each is hosted."""
+    columns = ("service", "room", "node", "instance", "lanes")
+    rows = (
+        (*(room[key] for key in columns), ",".join(room["ingresses"]), f"{room['age_s']:.0f} s")
+        for room in found
+    )
+    print_table((*columns, "ingresses", "age"), rows, "There are no rooms.")
 
 
 @app.command()

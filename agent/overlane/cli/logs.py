@@ -54,5 +54,5 @@ def _log_line(line: dict[str, Any]) -> str:
     """Drops control characters, by which an instance could drive the reader's terminal."""
     text = "".join(c if c.isprintable() or c == "\t" else " " for c in line["text"])
     number = line.get("instance", 1)  # an older agent gives none
-    origin = line["node"] + f"/{number}" * (number != 1)
+    origin = line["node"] if number == 1 else f"{line['node']}/{number}"
     return f"{origin} {'|' if line['source'] == 'instance' else '*'} {text}"

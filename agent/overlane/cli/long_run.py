@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
+from overlane.cli.output import writing
 from overlane.errors import InputError, OverlaneError
 
 POLL_S = 0.1  # how soon Ctrl-C is noticed and the status line is redrawn
@@ -52,15 +53,13 @@ def write_report(report: Path, page: str) -> bool:
 
 def check_writable(report: Path, file: Path, what: str) -> None:
     """Runs before the work, so that a mistyped path is reported at once."""
-    try:
+    with writing(report):
         existed = report.exists()
         if existed and file.exists() and report.samefile(file):
             raise InputError(f"{report}: the report would overwrite the {what}")
         report.open("a").close()
         if not existed:
             report.resolve().unlink()
-    except OSError as error:
-        raise InputError(f"{report}: cannot write it: {error.strerror}") from None
 
 
 def exit_at_once() -> NoReturn:

@@ -20,8 +20,6 @@ from overlane.cli import (
     maintenance,
     overlay,
     plan,
-    replay,
-    rooms,
     solve,
     testbed,
     trust,
@@ -29,9 +27,8 @@ from overlane.cli import (
 from overlane.errors import InputError, OverlaneError, RefusedError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for commands in (agent, overlay, catalog, logs, lanes, rooms, maintenance, trust, solve, testbed):
+for commands in (agent, overlay, catalog, logs, lanes, maintenance, trust, solve, testbed):
     app.add_typer(commands.app)
-app.add_typer(replay.app)
 app.add_typer(maintenance.keys, name="keys")
 app.add_typer(trust.operators, name="operators")
 app.add_typer(plan.app, name="plan")

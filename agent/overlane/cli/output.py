@@ -1,7 +1,11 @@
-"""Tables for people, and JSON for programs."""
+"""Tables for people, JSON for programs, and files."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from overlane.errors import InputError
 
 
 def print_json(value: object) -> None:
@@ -25,6 +29,14 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], empty:
     for line in lines:
         padded = (text + " " * (w - cell_len(text)) for text, w in zip(line, widths, strict=True))
         print("  ".join(padded).rstrip())
+
+
+@contextmanager
+def writing(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{file}: cannot write it: {error.strerror}") from None
 
 
 def cell(value: object) -> str:

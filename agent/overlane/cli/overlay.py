@@ -168,7 +168,8 @@ def doctor(
         rows = []
         for finding in report["findings"]:
             rows.append((finding["level"], finding["check"], finding["message"]))
-            rows += [(" ", " ", f"-> {finding['advice']}")] if finding["advice"] else []
+            if finding["advice"]:
+                rows.append((" ", " ", f"-> {finding['advice']}"))
         print_table(("result", "check", "finding"), rows)
     if not report["ok"]:
         raise typer.Exit(1)

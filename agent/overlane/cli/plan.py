@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from overlane.cli.options import Agent, Json, with_agent
-from overlane.cli.output import print_answer, print_json
+from overlane.cli.output import print_answer, print_json, writing
 from overlane.cli.plan_text import print_actions, print_plan
-from overlane.errors import InputError, NotFoundError, OverlaneError
+from overlane.errors import NotFoundError, OverlaneError
 
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write it as a page.")]
 
@@ -83,8 +83,6 @@ async def export(
 
 
 def _write(file: Path, text: str) -> None:
-    try:
+    with writing(file):
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{file}: cannot write it: {error.strerror}") from None

@@ -19,7 +19,7 @@ from overlane.cli.long_run import (
     write_report,
 )
 from overlane.cli.output import print_json, print_table
-from overlane.files.traces import duration_text
+from overlane.files.units import duration_text
 from overlane.replay.file import load_with_warnings
 from overlane.replay.report import report_page, summary
 from overlane.replay.result import ReplayResult

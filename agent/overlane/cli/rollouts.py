@@ -39,12 +39,8 @@ def summary(progress: Progress) -> str:
 
 def details(name: str, progress: Progress) -> Iterator[str]:
     """A line for each error, and one that says what serves."""
-    verbs = {
-        "failed": "failed",
-        "blocked": "cannot be tried",
-        "partial": "has not replaced the old",
-    }
-    verb = verbs.get(progress["state"], verbs["partial"])
+    verbs = {"failed": "failed", "blocked": "cannot be tried"}
+    verb = verbs.get(progress["state"], "has not replaced the old")
     for node, why in progress["errors"].items():
         yield f"{name}: the new version {verb} on {cell(node)}: {cell(why)}"
     if progress["last_good"] and progress["state"] in ("failed", "blocked"):

@@ -1,4 +1,4 @@
-"""Commands that work on problem files, with no agent."""
+"""Commands that work on problems and replays, with no agent."""
 
 import gc
 from pathlib import Path
@@ -6,8 +6,13 @@ from typing import Annotated
 
 import typer
 
+from overlane.cli.options import Json
 from overlane.cli.output import print_json
 from overlane.errors import InputError, suggest
+
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", help="Also write a page with plots.")
+]
 
 app = typer.Typer()
 
@@ -19,9 +24,7 @@ def solve(
     time_limit: Annotated[
         float, typer.Option(metavar="SECONDS", help="For the whole solve, reading included.")
     ] = 60,
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Also write a page with plots.")
-    ] = None,
+    report: Report = None,
     seed: Annotated[int, typer.Option(help="For methods that draw at random.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole result.")] = False,
 ) -> None:
@@ -30,6 +33,21 @@ def solve(
     from overlane.cli.solve_file import SolveMonitor, solve_file
 
     raise typer.Exit(solve_file(file, method, SolveMonitor(time_limit, seed), report, as_json))
+
+
+@app.command()
+def replay(
+    file: Annotated[Path, typer.Argument(help="An overlay and its demand, in YAML or JSON.")],
+    report: Report = None,
+    seed: Annotated[
+        int | None, typer.Option(help="For the lanes' times. By default the file's, or 0.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Run the planner over recorded demand in virtual time, and show what it would have cost."""
+    from overlane.cli.replay_file import replay_file
+
+    raise typer.Exit(replay_file(file, seed, report, as_json))
 
 
 @app.command(
@@ -52,7 +70,7 @@ def schema(
 ) -> None:
     """Print the JSON Schema of a kind of file, for an editor."""
     from overlane.config import Config
-    from overlane.files.validation import json_schema
+    from overlane.files.schema import json_schema
     from overlane.model.base import Model
     from overlane.model.catalog import Catalog
     from overlane.replay.keys import ReplayFile

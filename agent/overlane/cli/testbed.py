@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from overlane.cli.agent import run_until_signal
 from overlane.cli.options import Agent, Json, LatencyFile, find_agent, segment, with_agent
 from overlane.cli.output import ms, print_answer, print_json, print_table
+from overlane.cli.process import run_until_signal
 from overlane.errors import InputError
 
 if TYPE_CHECKING:

@@ -21,7 +21,7 @@ from overlane.runtime.sockets import (
     is_own_host,
     outgoing_socket,
 )
-from overlane_protocol.address import join_address, split_address
+from overlane_protocol.address import is_wildcard, join_address, split_address
 
 # Short, as someone is waiting for the report.
 NETWORK_TIMEOUT_S = 3.0
@@ -73,7 +73,7 @@ async def _probe_seed(seed: str, own: str, peers: Set[str]) -> SeedState:
 
 def _is_own(address: str, own: str) -> bool:
     (host, port), (own_host, own_port) = split_address(address), split_address(own)
-    everywhere = own_host in ("0.0.0.0", "::")
+    everywhere = is_wildcard(own_host)
     return port == own_port and (host == own_host or (everywhere and host_toward(address) == host))
 
 
@@ -93,10 +93,9 @@ def check_open_ports(
         if os.strerror(errno.EACCES) in problem:
             check.add("failure", f"{service}: {problem}", LOW_PORT_ADVICE)
         elif neighbours:
-            advice = (
-                f"This node shares its address with {join_names(neighbours)}; give each its own "
-            )
-            check.add("warning", f"{service}: {problem}", advice + "`listen_host`.")
+            shared = f"This node shares its address with {join_names(neighbours)}"
+            advice = f"{shared}; give each its own `listen_host`."
+            check.add("warning", f"{service}: {problem}", advice)
         else:
             advice = "Free the port, or change the service's `listen`. The agent keeps trying."
             check.add("failure", f"{service}: {problem}", advice)
@@ -144,7 +143,7 @@ async def check_secrets_dir(config: Config) -> list[Finding]:
 async def check_drivers(drivers: Sequence[str]) -> list[Finding]:
     check = Check("drivers")
     if "docker" not in drivers:
-        return check.or_ok(f"This node runs {'processes and ' * bool(drivers)}endpoints.")
+        return check.or_ok(f"This node runs {'processes and ' if drivers else ''}endpoints.")
     try:
         version, direct = await _ask_engine()
     except OverlaneError as error:

@@ -1,1 +1,1 @@
-"""Reading users' files: YAML and JSON documents, tables and latency measurements."""
+"""Reading users' files: YAML and JSON documents, and tables of latency, traces and demand."""

@@ -49,7 +49,7 @@ def factor_of(unit: str, units: Units) -> float | None:
     return units.get(unit) or units.get(unit.lower())
 
 
-def in_one_word(text: str) -> str:
+def _in_one_word(text: str) -> str:
     """With `micro-seconds` and `gigabits per second` spelled as the tables here have them."""
     return _SPELLED_RATE.sub(r"\1bit/s", _SPLIT_PREFIX.sub(r"\1", text))
 
@@ -58,7 +58,7 @@ def split_unit(heading: str, units: Units, *, bracketed: bool = False) -> tuple[
     """A heading without its unit, and that unit's factor: `rtt (µs)`, `rtt_us` or `µs` alone."""
     if len(heading) > MAX_HEADING_LENGTH:
         return heading, None
-    written, heading = heading, in_one_word(heading)
+    written, heading = heading, _in_one_word(heading)
     for found in _BRACKETED.finditer(heading):
         rest = heading[: found.start()] + heading[found.end() :]
         if factor := _meant_as_unit(found["unit"], rest, units, glued=found[0][0] == "("):
@@ -81,7 +81,7 @@ def _meant_as_unit(unit: str, rest: str, units: Units, *, glued: bool) -> float 
 def units_named(notes: Iterable[str], units: Units) -> dict[float, str]:
     """By factor, the units that titles and notes name. `Every 5 s` is an amount, and names none."""
     named = {}
-    for note in (in_one_word(each[:MAX_NOTE_LENGTH]) for each in notes):
+    for note in (_in_one_word(each[:MAX_NOTE_LENGTH]) for each in notes):
         for found in _IN_PROSE.finditer(note):
             unit, lead = found["unit"], found["lead"] or ""
             if lead[:1].isdigit() or unit in ("US", "NS") or not (factor := factor_of(unit, units)):
@@ -93,3 +93,10 @@ def units_named(notes: Iterable[str], units: Units) -> dict[float, str]:
             if lead or factor_of(unit, MS_PER_UNIT) != MS_PER_UNIT["s"]:  # not `a few seconds`
                 named[factor] = unit
     return named
+
+
+def duration_text(seconds: float) -> str:
+    for unit, size_s in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size_s:
+            return f"{round(seconds / size_s, 1):,g} {unit}"
+    return f"{seconds:.3g} s"

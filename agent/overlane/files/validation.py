@@ -1,4 +1,4 @@
-"""Checks a document against its model, with each error's key and line, and gives its schema."""
+"""Checks a document against its model, with each error's key and line."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -6,9 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
-from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
-from pydantic_core import ErrorDetails, core_schema
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from overlane.errors import InputError
 from overlane.files.text import read_text
@@ -117,18 +116,3 @@ def _has(data: object, step: str | int) -> bool:
     if isinstance(data, list):
         return isinstance(step, int) and step < len(data)
     return isinstance(data, dict) and step in data
-
-
-class _LenientSchema(GenerateJsonSchema):
-    """Allows numbers and booleans as text, because an editor reads `007` and `true` as those."""
-
-    def str_schema(self, schema: core_schema.StringSchema) -> JsonSchemaValue:
-        return super().str_schema(schema) | {"type": ["string", "number", "boolean"]}
-
-    def field_title_should_be_set(self, schema: Any) -> bool:
-        return False
-
-
-def json_schema(model: type[BaseModel]) -> dict[str, Any]:
-    schema = model.model_json_schema(schema_generator=_LenientSchema)
-    return {"$schema": _LenientSchema.schema_dialect} | schema

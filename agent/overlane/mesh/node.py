@@ -1,11 +1,10 @@
 """One member as the view holds it."""
 
-import ipaddress
 from dataclasses import dataclass, field
 
 from overlane.model.records import Profile, Usage
 from overlane.model.resources import Resources
-from overlane_protocol.address import host_of
+from overlane_protocol.address import host_of, is_wildcard
 from overlane_protocol.link import Links
 from overlane_protocol.messages import Member
 from overlane_protocol.reach import Exposure, Reach, Way
@@ -58,7 +57,7 @@ class Node:
     def client_host(self) -> str:
         """The address at which clients reach this node. A hidden one has them only on its LAN."""
         given = self.profile.listen_host if self.profile else None
-        if given and not ipaddress.ip_address(given).is_unspecified:
+        if given and not is_wildcard(given):
             mapped = given == self.local_host and self.reach.exposure is Exposure.ONE_TO_ONE_NAT
             return self.outside_host if mapped else given
         return self.local_host if self.hidden else self.outside_host

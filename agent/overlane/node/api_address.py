@@ -5,10 +5,9 @@ import socket
 
 import psutil
 
-from overlane.config import is_wildcard
 from overlane.node.base import Base
 from overlane.runtime.sockets import family_of
-from overlane_protocol.address import join_address, split_address
+from overlane_protocol.address import is_wildcard, join_address, split_address
 
 MAX_HOSTS = 8  # of one machine; each is gossiped, and may be probed
 

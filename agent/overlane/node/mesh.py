@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
-from overlane.config import NO_KEY, is_wildcard
+from overlane.config import NO_KEY
 from overlane.errors import InputError, OverlaneError
 from overlane.mesh.advertise import InterfaceChoice, follow_advertised
 from overlane.mesh.deletions import DeletionPolicy
@@ -30,7 +30,7 @@ from overlane.transport.tcp_checker import TcpChecker
 from overlane.transport.tcp_port import TcpPort
 from overlane.transport.tunnels import Tunnels
 from overlane.transport.udp_port import SealedUdp, UdpPort
-from overlane_protocol.address import join_address
+from overlane_protocol.address import is_wildcard, join_address
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.keyring import KEY_BYTES
 from overlane_protocol.messages import Entry, Item

@@ -10,7 +10,8 @@ import numpy as np
 
 from overlane.errors import InputError
 from overlane.files.documents import read_model
-from overlane.files.traces import Counts, duration_text, read_trace
+from overlane.files.traces import Counts, read_trace
+from overlane.files.units import duration_text
 from overlane.policy.routing import Graph, Link
 from overlane.replay.keys import Demand, ReplayFile
 from overlane.replay.scenario import Scenario, Trace

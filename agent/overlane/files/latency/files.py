@@ -21,14 +21,12 @@ from overlane.files.validation import LineFinder, parse
 from overlane.files.workbooks import is_workbook, workbook_grids
 from overlane.model.base import FilePath, Model, Name, Text
 
-Unit = Literal["ms", "s", "us", "ns"]
-
 
 class LatencyFile(Model):
     """A latency file, with what it does not say itself."""
 
     file: FilePath
-    unit: Unit | None = None
+    unit: Literal["ms", "s", "us", "ns"] | None = None
     """Of the values that name none."""
     sheet: Text | None = None
     """Of a workbook that has several."""
@@ -60,9 +58,8 @@ def names_files(value: object) -> bool:
     return bool(value) and all(isinstance(each, str) for each in value.values())
 
 
-def read_latency(path: Path, unit: Unit | None = None) -> Latency:
-    """`unit` is that of values that name none: ms unless told."""
-    return read_files([LatencyFile.model_construct(file=path, unit=unit)])
+def read_latency(path: Path) -> Latency:
+    return read_files([LatencyFile.model_construct(file=path)])
 
 
 def read_files(files: Sequence[LatencyFile]) -> Latency:

@@ -9,9 +9,9 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from overlane.errors import suggest
+from overlane.files.demand import Demand, demand_file, read_demand
 from overlane.files.latency import Latency, LatencyField
 from overlane.model.base import Model, Name, Share, require_unique
-from overlane.solvers.cdn.demand_table import Demand, demand_file, read_demand
 from overlane.solvers.kind import Result, Status
 from overlane.solvers.units import Quantity
 

@@ -15,7 +15,7 @@ from overlane.files.dates import (
 )
 from overlane.files.numbers import is_blank
 from overlane.files.tables import Sheet, filled_down
-from overlane.files.trace_columns import UNIT_S, Column
+from overlane.files.traces.columns import UNIT_S, Column
 
 MIN_DATED_S = 1e8  # 1973, or three years from 0: a later time is a date
 MAX_TIME_S = 1e10  # the year 2286

@@ -9,6 +9,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from overlane.errors import InputError, suggest
+from overlane.files.demand.columns import Columns, find_columns, looks_like_a_slot
+from overlane.files.demand.summaries import (
+    DoubtfulSummaryError,
+    Series,
+    summary_labels,
+    unlabelled_summary,
+)
 from overlane.files.headings import statistic_in, statistic_of
 from overlane.files.numbers import counts_by_one, is_blank
 from overlane.files.table_files import grids_in, read_table
@@ -16,13 +23,6 @@ from overlane.files.tables import Row, Sheet, filled_down, with_corner
 from overlane.files.text import read_bytes
 from overlane.files.units import MBPS_PER_UNIT, factor_of, split_unit, units_named
 from overlane.model.base import FilePath, Model, Text
-from overlane.solvers.cdn.demand_columns import Columns, find_columns, looks_like_a_slot
-from overlane.solvers.cdn.demand_summaries import (
-    DoubtfulSummaryError,
-    Series,
-    summaries,
-    unlabelled_summary,
-)
 
 
 class DemandFile(Model):
@@ -118,9 +118,9 @@ def _without_summaries(
 
     consumers, slots = list(table), list(first_lines)
     try:  # where two summaries cross, the figure could be of either
-        extra = summaries(by_consumer(consumers, [x for x in slots if not statistic_of(x)]))
+        extra = summary_labels(by_consumer(consumers, [x for x in slots if not statistic_of(x)]))
         consumers = [name for name in consumers if name not in extra]
-        extra = summaries(by_slot(consumers, slots))
+        extra = summary_labels(by_slot(consumers, slots))
         slots = [slot for slot in slots if slot not in extra]
     except DoubtfulSummaryError as error:
         line = first_lines.get(error.label) or next(iter(table[error.label].values())).line

@@ -15,8 +15,9 @@ from overlane.files.numbers import is_blank, parse_number
 from overlane.files.table_files import grids_in, read_table
 from overlane.files.tables import Sheet
 from overlane.files.text import read_bytes
-from overlane.files.trace_columns import Column, choose_columns, split_columns
-from overlane.files.trace_times import MIN_DATED_S, TimeReader
+from overlane.files.traces.columns import Column, choose_columns, split_columns
+from overlane.files.traces.times import MIN_DATED_S, TimeReader
+from overlane.files.units import duration_text
 from overlane.model.base import Model, Text
 
 LONG_GAP_STEPS = 3  # a row or two missing is common, and changes little
@@ -91,13 +92,6 @@ def _read_sheet(given: TraceFormat, sheet: Sheet) -> Counts:
     ]
     located = (*sheet.warnings, *(f"{path}: {warning}" for warning in warnings))
     return Counts([*starts, starts[-1] + step_s], in_order, located)
-
-
-def duration_text(seconds: float) -> str:
-    for unit, size_s in (("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size_s:
-            return f"{round(seconds / size_s, 1):,g} {unit}"
-    return f"{seconds:.3g} s"
 
 
 def _counts(

@@ -36,7 +36,7 @@ class DoubtfulSummaryError(ValueError):
         self.label = label
 
 
-def summaries(table: Mapping[str, Series]) -> set[str]:
+def summary_labels(table: Mapping[str, Series]) -> set[str]:
     """The consumers or slots that only summarise the others: by their label and their figures."""
     named = {x: kind for x in table if (kind := statistic_of(x)) and not _is_one_of_a_set(x, table)}
     mentioned = {x: kind for x in table if not statistic_of(x) and (kind := statistic_in(x))}
