@@ -97,7 +97,7 @@ class RolloutStatus:
     def _trial(self, versions: Versions) -> Progress:
         service, hosts = versions.declared, self.survey.hosts(versions).values()
         if not any(host.able for host in hosts):
-            if not (versions.history.eager or self.view.instances.count(service.name)):
+            if not (versions.history.eager or self.view.instances.host_count(service.name)):
                 return Progress(state="waiting")
             if blocked := self._blocked(partial(self.survey.why_not_start, versions)):
                 return blocked
@@ -171,7 +171,7 @@ class RolloutStatus:
 
     def _gets_no_lanes(self, old: Service, new: Service) -> bool:
         """Whether it runs nowhere because no node suits it, or maybe as it closes a loop."""
-        if self.view.instances.count(old.name):
+        if self.view.instances.host_count(old.name):
             return False
         for host, port in map(split_address, (old.run.endpoints or {}).values()):
             offered = old.listen and self.catalog.by_listen.at(port)

@@ -23,7 +23,8 @@ from overlane.policy.selection import why_not_host
 from overlane.runtime.slices import in_slices
 from overlane_protocol.address import without_prefix
 from overlane_protocol.calls.keys import KeyIds
-from overlane_protocol.gossip import MAX_SKEW_MS, Gossip
+from overlane_protocol.clock import MAX_SKEW_MS
+from overlane_protocol.gossip import Gossip
 
 
 @dataclass

@@ -122,7 +122,7 @@ class ReplicaController:
         self._permits[name, node] = _Permit(request.running + 1, now + PERMIT_TTL_S)
 
     async def step(self) -> None:
-        view, count = self._view, self._view.instances.count
+        view, count = self._view, self._view.instances.host_count
         changed = self._changed_nodes | (view.out_of_service.keys() - self._out_of_service)
         self._changed_nodes, self._out_of_service = set(), set(view.out_of_service)
         me, before, self._shortages = view.nodes[view.name], self._shortages, {}
@@ -189,12 +189,12 @@ class ReplicaController:
     def _has_turn(self, shortage: _Shortage) -> bool:
         """The nodes are searched only when too few of those found ahead can still start one."""
         view, service, ahead = self._view, shortage.service, shortage.ahead
-        missing = service.min_instances - view.instances.count(service.name)
+        missing = service.min_instances - view.instances.host_count(service.name)
         if len(ahead) >= missing or service.name in self._instances.running:
             return False
         if self._instances.why_not_start(service) or not self._can_start(view.name, service):
             return False
-        if missing >= len(view.nodes) - view.instances.count(service.name):
+        if missing >= len(view.nodes) - view.instances.host_count(service.name):
             return True  # every other node together would be too few
         own_rank = rendezvous_rank(service.name, view.name)
         found = (
@@ -226,7 +226,7 @@ class ReplicaController:
         view, name = self._view, service.name
         if not service.min_instances:
             return False
-        if view.instances.count(name) < service.min_instances:
+        if view.instances.host_count(name) < service.min_instances:
             return True
         hosts, reports = view.hosts_of(name), view.instances.reports(name)
         if len(hosts) == service.min_instances and view.name in hosts:
@@ -258,7 +258,7 @@ class ReplicaController:
 def surplus_hosts(view: BaseView, service: Service) -> list[str]:
     """Those beyond `max_instances`. A host that no longer fits is leaving, and does not count."""
     hosts, limit = view.hosts_of(service.name), service.max_instances
-    if limit is None or view.instances.total(service.name) <= limit:
+    if limit is None or view.instances.instance_count(service.name) <= limit:
         return []
     fit = [name for name in hosts if not _is_unfit(view.nodes[name], service)]
     reports = view.instances.reports(service.name)

@@ -52,14 +52,13 @@ class Authority:
     async def invite(self, name: str, role: Role, ttl_s: float) -> Invite:
         """The entry `invite/NAME` holds nothing of it, and only lets a revocation come later."""
         signer, signed = self._operator_key.require_locked()
-        await self._standings.joined()
+        await self._standings.wait_for_members()
         key, stamp_ms = SigningKey(secrets.token_bytes(KEY_BYTES)), self._next_stamp_ms(name)
-        expires_ms = self._gossip.cluster_ms(time.time() * 1000) + round(ttl_s * 1000)
+        expires_ms = self._gossip.clock.cluster_ms(time.time() * 1000) + round(ttl_s * 1000)
         terms = codec.pack(Certificate(key.public, role, role == "server", expires_ms))
-        grant, mark = (
-            sign_entry(Entry(prefix + name, stamp_ms, self._view.name, x), signer, signed.overlay)
-            for prefix, x in ((MEMBER, terms), (INVITED, b""))
-        )
+        me, overlay = self._view.name, signed.overlay
+        grant = sign_entry(Entry(MEMBER + name, stamp_ms, me, terms), signer, overlay)
+        mark = sign_entry(Entry(INVITED + name, stamp_ms, me, b""), signer, overlay)
         await self._write_after_signing_anew(self._written_by(name), mark)
         self._events.emit("trust", f"{name} was invited, with the role {role}", node=name)
         return Invite(signed.operators.entry.payload or b"", grant, key.secret, self._seeds(name))
@@ -70,7 +69,7 @@ class Authority:
         if name == self._view.name:
             raise RefusedError(f"{name} cannot revoke itself; ask another operator's agent.")
         if name not in signed.certificates:  # it may be news to an agent that has just started
-            await self._standings.joined()
+            await self._standings.wait_for_members()
         if not ({MEMBER + name, INVITED + name} & self._held.keys() or name in self._view.nodes):
             hint = suggest(name, signed.certificates) or "."
             raise NotFoundError(f"There is no node or invite {name!r}{hint}")
@@ -78,7 +77,7 @@ class Authority:
         revocation = sign_entry(entry, signer, signed.overlay)
         await self._write_after_signing_anew(self._written_by(name), revocation)
         self._events.emit("trust", f"{name} was revoked", node=name)
-        await self._standings.joined()
+        await self._standings.wait_for_members()
         return await self._standings.lacking(revocation)
 
     async def confirm_invited(self) -> None:
@@ -91,7 +90,7 @@ class Authority:
 
     def _next_stamp_ms(self, name: str) -> int:
         held = filter(None, (self._held.get(MEMBER + name), self._held.get(INVITED + name)))
-        now_ms = self._gossip.cluster_ms(time.time() * 1000)
+        now_ms = self._gossip.clock.cluster_ms(time.time() * 1000)
         return max([now_ms, *(entry.stamp_ms + 1 for entry in held)])
 
     def _seeds(self, name: str) -> tuple[str, ...]:

@@ -18,8 +18,7 @@ class DeletionPolicy:
 
     def _note_revision(self, item: Member | Record) -> None:
         node = self._view.nodes.get(item.name)
-        revision = node.profile.revision if node and node.profile else 1
-        if node and node.member.present and revision < DROPS_DELETIONS_FROM:
+        if node and node.member.present and not node.speaks(DROPS_DELETIONS_FROM):
             self._older.add(item.name)
         else:
             self._older.discard(item.name)

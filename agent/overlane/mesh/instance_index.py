@@ -23,16 +23,15 @@ class InstanceIndex:
         """By present node, with those that have failed or are out of service."""
         return self._by_service.get(service, {})
 
-    def count(self, service: str) -> int:
+    def host_count(self, service: str) -> int:
         return len(self._hosts.get(service, ()))
 
-    def total(self, service: str) -> int:
-        """Of instances. `count` is of their hosts."""
+    def instance_count(self, service: str) -> int:
         return sum(self._by_service[service][host].count for host in self._hosts.get(service, ()))
 
     def at_limit(self, service: Service) -> bool:
         limit = service.max_instances
-        return limit is not None and self.total(service.name) >= limit
+        return limit is not None and self.instance_count(service.name) >= limit
 
     def hosts(self, service: str) -> Sequence[str]:
         if service not in self._hosts:

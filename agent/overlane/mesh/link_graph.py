@@ -2,7 +2,7 @@
 
 from collections.abc import Set
 
-from overlane.policy.routing import Graph, Link
+from overlane.policy.routing import Link
 from overlane_protocol.link import Links
 
 
@@ -13,12 +13,8 @@ class LinkGraph:
         self._udp_only: dict[str, Set[str]] = {}  # by node: the peers that its TCP does not reach
         self._reports: dict[str, Links] = {}
         self._reported_by: dict[str, set[str]] = {}  # the nodes whose reports name a node
-        self._edges: dict[str, dict[str, Link]] = {}
-
-    @property
-    def edges(self) -> Graph:
-        """It changes in place, so work that spans an `await` must copy what it walks."""
-        return self._edges
+        # It changes in place, so work that spans an `await` must copy what it walks.
+        self.edges: dict[str, dict[str, Link]] = {}
 
     def update(self, node: str, links: Links | None, udp_only: Set[str] = frozenset()) -> None:
         """Replaces a node's report. With None the node has gone."""
@@ -26,17 +22,17 @@ class LinkGraph:
             self._reported_by[peer].remove(node)
             if not self._reported_by[peer]:
                 del self._reported_by[peer]
-        for peer in self._edges.pop(node, ()):
-            del self._edges[peer][node]
+        for peer in self.edges.pop(node, ()):
+            del self.edges[peer][node]
         self._udp_only.pop(node, None)
         if links is None:
             return
-        self._reports[node], self._udp_only[node], self._edges[node] = links, udp_only, {}
+        self._reports[node], self._udp_only[node], self.edges[node] = links, udp_only, {}
         for peer in links:
             self._reported_by.setdefault(peer, set()).add(node)
         for peer in sorted({*links, *self._reported_by.get(node, ())} - {node}):
             if peer in self._reports and (link := self._link(node, peer)):
-                self._edges[node][peer] = self._edges[peer][node] = link
+                self.edges[node][peer] = self.edges[peer][node] = link
 
     def _link(self, a: str, b: str) -> Link | None:
         """A link is usable if one end at least has measured it, and neither calls it down."""

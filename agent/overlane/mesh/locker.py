@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from overlane.errors import RefusedError
@@ -69,7 +69,7 @@ class Locker:
                 await self._catalog.write_entries(lambda: self._begin(signer, found.certificates))
             catalog = self._gossip.credentials.catalog
             assert catalog is not None
-            await self._standings.joined()
+            await self._standings.wait_for_members()
             if not (dry_run or catalog.complete):
                 await self._complete(self._operator_key.require(), catalog.overlay)
             absent = sorted(await self._standings.absent() - catalog.certificates.keys())
@@ -77,7 +77,7 @@ class Locker:
             return Locked(catalog.certificates, absent, unconfirmed)
 
     async def _survey(self, intent: bytes) -> Locked:
-        await self._standings.joined()
+        await self._standings.wait_for_members()
         standings, unready = await self._standings.agree(AGREE_WITHIN_S, intent, self._refuse_older)
         if unready:
             raise RefusedError("Nothing was locked, because not every member is ready.", unready)
@@ -110,7 +110,7 @@ class Locker:
         if cluster is None or self._gossip.credentials.catalog:
             return []  # another agent was quicker
         operators = Operators.first(signer, cluster.primary.derive(b"overlay")[:SALT_BYTES])
-        now_ms, entries = self._gossip.cluster_ms(time.time() * 1000), [operators.entry]
+        now_ms, entries = self._gossip.clock.cluster_ms(time.time() * 1000), [operators.entry]
         async for name in in_slices(sorted(certificates, key=lambda name: name != me)):
             entry = Entry(MEMBER + name, now_ms, me, codec.pack(certificates[name]))
             entries.append(sign_entry(entry, signer, operators.overlay))
@@ -148,9 +148,6 @@ def _require_confirmed(
     certificates: Mapping[str, Certificate], confirmed: Mapping[str, str] | None
 ) -> None:
     found = {name: fingerprint(each.key) for name, each in certificates.items()}
-    differing: Collection[tuple[str, str]] = (
-        () if confirmed is None else found.items() ^ confirmed.items()
-    )
-    if differing:
+    if confirmed is not None and (differing := found.items() ^ confirmed.items()):
         reasons = {name: "it is not as it was confirmed" for name, _ in sorted(differing)}
         raise RefusedError("Nothing was locked, because the members have changed.", reasons)

@@ -79,7 +79,7 @@ class OperatorKeys:
             return _live_keys(taken)
 
     async def _agree(self, *, force: bool) -> None:
-        await self._standings.joined()
+        await self._standings.wait_for_members()
         if force:
             return
         _, signed = self._operator_key.require_locked()

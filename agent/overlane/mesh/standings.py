@@ -50,12 +50,12 @@ class Standings:
         rpc.serve(calls.LIST_ABSENT, lambda caller, _: tuple(self._absent_here()))
         rpc.serve(calls.AWAIT_ENTRY, self._await_entry)
 
-    async def joined(self) -> None:
+    async def wait_for_members(self) -> None:
         """Gives an agent that has just started the time to find the others."""
         catalog = self._gossip.credentials.catalog
         while self._gossip.now < JOIN_WITHIN_S:
-            certified = catalog.certificates.keys() if catalog else None
-            if len(self._view.present_names()) >= (len(certified) if certified else 2):
+            expected = len(catalog.certificates) if catalog and catalog.certificates else 2
+            if len(self._view.present_names()) >= expected:
                 return
             await asyncio.sleep(0.05)
 

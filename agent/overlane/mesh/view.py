@@ -131,31 +131,32 @@ class View(BaseView):
         if isinstance(item, Member):
             self._member_changed(item)
         elif isinstance(item, Record) and (node := self.nodes.get(item.name)):
-            if item.section == "usage":
-                node.usage = self.section(item.name, "usage", Usage) or node.usage
-                certificate = self._credentials.certificate_of(item.name)
-                if certificate and certificate.role != "server" and item.name != self.name:
-                    node.usage = node.usage.model_copy(update={"instances": {}})
-                self._index_instances(node)
-            elif item.section == "profile":
-                node.profile = self._certified_profile(item.name) or node.profile
-                self._invalidate()
-            elif item.section == link.SECTION:
-                node.links = link.links_in(item)
-            elif item.section == reach.SECTION:
-                node.reach = reach.decode_reach(item.payload)
-            if item.section in (link.SECTION, reach.SECTION):
-                self._index_links(node)
-                self._invalidate()
+            self._record_changed(node, item)
         if isinstance(item, Member | Record):
             self.updated.publish(item)
 
-    def _certified_profile(self, name: str) -> Profile | None:
-        profile = self.section(name, "profile", Profile)
+    def _record_changed(self, node: Node, record: Record) -> None:
+        """In a locked overlay, another member's role is that of its certificate."""
+        name = node.name
         certificate = self._credentials.certificate_of(name) if name != self.name else None
-        if profile and certificate:
-            return profile.model_copy(update={"role": certificate.role})
-        return profile
+        match record.section:
+            case "usage":
+                node.usage = self.section(name, "usage", Usage) or node.usage
+                if certificate and certificate.role != "server":
+                    node.usage = node.usage.model_copy(update={"instances": {}})
+                self._index_instances(node)
+            case "profile":
+                profile = self.section(name, "profile", Profile)
+                if profile and certificate:
+                    profile = profile.model_copy(update={"role": certificate.role})
+                node.profile = profile or node.profile
+                self._invalidate()
+            case link.SECTION:
+                node.links = link.links_in(record)
+                self._index_links(node)
+            case reach.SECTION:
+                node.reach = reach.decode_reach(record.payload)
+                self._index_links(node)
 
     def _index_instances(self, node: Node) -> None:
         reports = node.usage.instances if node.member.present else {}
@@ -163,6 +164,7 @@ class View(BaseView):
 
     def _index_links(self, node: Node) -> None:
         self._graph.update(node.name, node.links if node.member.present else None, node.udp_only)
+        self._invalidate()
 
     def _invalidate(self) -> None:
         self._own_links_stale = True
@@ -184,19 +186,19 @@ class View(BaseView):
                 node.present_since = time.monotonic()
             self._index_instances(node)
             self._index_links(node)
-            self._invalidate()
         if member.name != self.name and (before is None or before.status != member.status):
-            status = member.status.name.lower()
-            what = f"is {status}"
-            if member.status is Status.LEFT:
-                what = (
-                    "has lost its certificate" if self.locked and not member.proof else "has left"
-                )
-            self._events.emit(
-                "member",
-                f"{member.name} {what}",
-                logging.WARNING if member.status is Status.DEAD else logging.INFO,
-                node=member.name,
-                status=status,
-                address=member.address,
-            )
+            self._report_status(member)
+
+    def _report_status(self, member: Member) -> None:
+        status = member.status.name.lower()
+        what = f"is {status}"
+        if member.status is Status.LEFT:
+            what = "has lost its certificate" if self.locked and not member.proof else "has left"
+        self._events.emit(
+            "member",
+            f"{member.name} {what}",
+            logging.WARNING if member.status is Status.DEAD else logging.INFO,
+            node=member.name,
+            status=status,
+            address=member.address,
+        )

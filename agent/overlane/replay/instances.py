@@ -76,7 +76,7 @@ class VirtualInstances:
                 self._stop_idle(self._nodes[name], service)
 
     def _start_missing(self, service: Service) -> None:
-        missing = service.min_instances - self._view.instances.count(service.name)
+        missing = service.min_instances - self._view.instances.host_count(service.name)
         if missing <= 0:
             return
         able = [name for name, node in self._nodes.items() if self._can_start(node, service)]

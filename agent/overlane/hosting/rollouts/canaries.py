@@ -178,7 +178,7 @@ class Canaries:
         """Whether a new canary can be an ordinary instance, and displace or pin nothing."""
         in_force, me = versions.in_force, self._view.nodes[self._view.name]
         return not (
-            self._view.instances.count(in_force.name)
+            self._view.instances.host_count(in_force.name)
             or 1 in (in_force.instance.max_rooms, versions.declared.instance.max_rooms)
             or (in_force.max_instances == 1 and not in_force.min_instances)
             or (me.profile and why_not_host(in_force, me.name, me.profile))

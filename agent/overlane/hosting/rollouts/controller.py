@@ -101,7 +101,7 @@ class RolloutController:
         name = versions.declared.name
         if self._write_of(versions).failure or name in self._instances.apart:
             return True
-        wanted = versions.history.eager or self._view.instances.count(name)
+        wanted = versions.history.eager or self._view.instances.host_count(name)
         return bool(wanted) and not why_never_try(versions, self._view.nodes[self._view.name])
 
     async def _advance(self, versions: Versions) -> None:
