@@ -2,13 +2,16 @@
 
 import asyncio
 import json
+import re
 import signal
 import socket
+from dataclasses import fields
+from pathlib import Path
 
 import pytest
 
 from overlane import client as client_module
-from overlane.client import Client, InputError, NotFoundError, RefusedError, UnreachableError
+from overlane.client import Client, InputError, Lane, NotFoundError, RefusedError, UnreachableError
 from overlane.runtime.sockets import address_of, bind
 from tests.support import (
     datagram_echo,
@@ -60,6 +63,29 @@ async def test_a_lane_outlives_its_ttl_and_closes_on_exit(overlay, echo, monkeyp
             assert lane.path[0] == "b" and lane.rtt_ms >= 7
             assert await echoes(lane)
         assert await b.api.get("/v1/lanes") == []
+
+
+def test_the_guide_names_all_that_is_public():
+    guide = (Path(__file__).parents[1] / "docs/guides/discovery.md").read_text()
+    section = guide.partition("## Python")[2].partition("\n## ")[0]
+    members = {*vars(Client), *vars(Lane), *(field.name for field in fields(Lane))}
+    public = {name for name in members if name[0] != "_"} | set(client_module.__all__)
+    assert public <= set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", section))))
+
+
+async def test_a_lane_shows_what_its_agent_measures(overlay, echo, frequent_renewals):
+    await overlay.start_all({"a": {"role": "edge"}, "b": {}, "relay": {"role": "relay"}})
+    await overlay.settled(strict=False)
+    a = overlay["a"]
+    await declare(a, "s", run={"endpoints": {"b": echo}}, protocol="both", recovery="dual")
+    async with Client(a.api.url, overlay.token) as client, client.lane("s") as lane:
+
+        async def measured():
+            assert await echoes(lane) and await datagram_echo(lane.address, b"x") == b"x"
+            return lane.rate_mbps and lane.p99_ms and lane.loss is not None and lane.backup_path
+
+        assert await eventually(measured) == ["a", "relay", "b"]
+        assert 0 < lane.p50_ms <= lane.p99_ms and lane.residual_loss == 0
 
 
 async def test_cancelling_closes_and_errors_name_their_cause(overlay, echo, frequent_renewals):

@@ -108,6 +108,13 @@ class Lane:
     violating: bool
     ttl_s: float
     room: str | None
+    backup_path: list[str] | None
+    # Measured on its traffic, and None until there is some.
+    p50_ms: float | None
+    p99_ms: float | None
+    loss: float | None
+    residual_loss: float | None
+    rate_mbps: float | None
 
     def __init__(
         self,
@@ -163,9 +170,8 @@ class Lane:
             return await asyncio.open_connection(self.host, self.port)
 
     def _update(self, answer: _Answer) -> None:
-        answer = {"room": None} | answer  # an older agent knows of no rooms
         for field in fields(self):
-            setattr(self, field.name, answer[field.name])
+            setattr(self, field.name, answer.get(field.name))  # release 1.0 lacks the later ones
 
     async def _renew_periodically(self) -> None:
         while self._ended is None:
