@@ -1,72 +1,117 @@
-"""Remakes docs/web.png from real agents: `python -m tests.web.screenshot [FILE] [light|dark]`."""
+"""Remakes docs/web.png from real agents on the packet network, which needs root.
+
+`python -m tests.web.screenshot [FILE]`. Pictures of a phone and of the dark theme go to a temporary
+folder, to be looked at.
+"""
 
 import asyncio
 import random
 import sys
 import tempfile
-from contextlib import suppress
+from collections import defaultdict
+from itertools import combinations
 from pathlib import Path
+from urllib.parse import quote
 
 from playwright.async_api import expect
 
-from overlane.errors import RefusedError
 from overlane.testbed.cities import city_latencies
-from overlane.testbed.echo import echo_service, round_trip_ms
-from overlane.testbed.local import LocalOverlay
-from tests.support import declare, eventually, open_lane
+from tests.packets.network import TOKEN, Network, until, why_unavailable
 from tests.web.browser import chromium, watched_page
 
-ROLES = {"lisbon": "edge", "sao-paulo": "edge", "mumbai": "edge", "london": "relay"}
-CAPACITY = {"cpu": 4, "memory_mib": 4096, "in_mbps": 200, "out_mbps": 200}
+ROLES = {"lisbon": "edge", "sao-paulo": "edge", "tokyo": "edge", "london": "relay"}
+NAT = {"sao-paulo": "cone", "tokyo": "symmetric"}
+SETTINGS = {
+    "capacity": {"cpu": 4, "memory_mib": 4096, "in_mbps": 200, "out_mbps": 200},
+    "cost": {"per_hour": 0.4},
+    "plan": {"time_limit_s": 10},
+}
 LANE = {"cpu": 0.1, "memory_mib": 48, "request_mbps": 1, "reply_mbps": 4}
 SERVICES = {
-    "game": {"requires": {"site": "stockholm"}, "max_rtt_ms": 150},
-    "ledger": {"requires": {"site": "virginia"}},
-    "video": {"requires": {"site": "singapore"}, "max_rtt_ms": 180},
-    "voice": {"requires": {"site": "frankfurt"}, "max_rtt_ms": 120},
+    "game": {"hosts": ["stockholm"], "max_rtt_ms": 170},
+    "video": {"hosts": ["singapore"], "max_rtt_ms": 200},
+    "voice": {"hosts": ["frankfurt", "virginia"], "max_rtt_ms": 180, "protocol": "both"},
 }
-LEASES = {"lisbon/london": 80, "frankfurt/singapore": 40, "sao-paulo/virginia": 100}
-CUT = ("tokyo", "virginia")
+LEASES = {"lisbon/london": 120, "lisbon/singapore": 40, "sao-paulo/virginia": 100}
+CUT = ("frankfurt", "virginia")
+LANES_PER_SERVICE, ROOMS = 16, 4
 
 
-async def load(overlay):
-    rtt_ms = city_latencies(10).rtt_ms
-    overlay.emulate(rtt_ms)
-    settings = {"capacity": CAPACITY, "cost": {"per_hour": 0.4}}
-    await overlay.start_all(
-        {x: settings | {"role": ROLES.get(x, "server"), "labels": {"site": x}} for x in rtt_ms}
-    )
-    await overlay.settled(strict=False)
-    agent = overlay["lisbon"]
+class Cities(Network):
+    def __init__(self, folder):
+        rtt_ms = city_latencies(8).rtt_ms
+        super().__init__(folder, {name: ROLES.get(name, "server") for name in rtt_ms}, NAT)
+        for a, b in combinations(rtt_ms, 2):
+            self.link(a, b, rtt_ms[a][b])
+
+    def addresses_of(self, name):
+        return {"join": [self.bare(seed, 7600) for seed in ("london", "virginia")]}
+
+    def ask(self, method, path, body=None):
+        status, answer = self.request("lisbon", method, path, body)
+        assert status == 200, answer
+
+
+def start(network):
+    for name, role in network.roles.items():
+        network.start_agent(name, **SETTINGS)
+        if role == "server":
+            network.serve(name)
+
+    def is_known(members):
+        hidden = {x["name"] for x in members or () if x["exposure"] != "open"}
+        return hidden == NAT.keys() and sum(bool(x["api"]) for x in members) == len(network.roles)
+
+    until(lambda: network.get("lisbon", "/v1/members"), is_known, 180)
     for ends, mbps in LEASES.items():
         lease = {"capacity_mbps": mbps, "cost_per_mbps_hour": 0.002, "step_mbps": 10}
-        await agent.api.request("PUT", f"/v1/leases/{ends}", lease)
+        network.ask("PUT", f"/v1/leases/{ends}", lease)
     for name, terms in SERVICES.items():
-        await declare(agent, **echo_service(name, lane=LANE, charge=0.01, **terms))
-    overlay.emulate({}, {CUT: 1, CUT[::-1]: 1})
-    await eventually(lambda: agent.api.get("/v1/overview"), lambda x: x["down"])
-
-    async def visit(place, service):
-        with suppress(RefusedError):
-            lane = await open_lane(overlay[place], service, ttl_s=600)
-            await round_trip_ms(lane["address"], tries=100)  # outlasts the rush of opening
-
-    dice, places = random.Random(1), [*["lisbon"] * 4, "sao-paulo", "mumbai", "tokyo", "oregon"]
-    await asyncio.gather(*(visit(dice.choice(places), x) for x in [*SERVICES] * 22))
+        network.declare(name, lane=LANE, charge=0.01, max_blocking=0.01, **terms)
+    network.wan.cut(*CUT)
+    until(lambda: network.get("lisbon", "/v1/overview")["down"], lambda down: [*CUT] in down)
 
 
-async def main(file="docs/web.png", scheme="light"):
-    with tempfile.TemporaryDirectory() as folder:
-        async with LocalOverlay(Path(folder)) as overlay, chromium() as browser:
-            await load(overlay)
-            url = f"{overlay['lisbon'].api.url}/#token={overlay.token}"
-            async with watched_page(browser, url, color_scheme=scheme) as page:
+def load(network):
+    dice, addresses = random.Random(1), defaultdict(list)
+    for service in [*SERVICES] * LANES_PER_SERVICE:
+        place = dice.choice(["lisbon", "lisbon", "sao-paulo", "tokyo"])
+        request = {"service": service, "ttl_s": 600}
+        if service == "voice":
+            request |= {"room": f"team-{dice.randint(1, ROOMS)}"}
+        status, lane = network.request(place, "POST", "/v1/lanes", request)
+        if status == 201:
+            addresses[place].append(lane["address"])
+    for place, some in addresses.items():
+        network.chat(place, some, 600, every_s=0.5)
+    until(lambda: network.get("lisbon", "/v1/lanes"), lambda xs: all(x["rate_mbps"] for x in xs))
+    network.ask("POST", "/v1/plan")
+
+
+async def photograph(file):
+    url, others = f"http://127.0.0.1:7601/#token={quote(TOKEN)}", Path(tempfile.mkdtemp())
+    views = {file: {}, others / "phone.png": {"width": 390}}
+    views[others / "dark.png"] = {"width": 1000, "color_scheme": "dark"}
+    async with chromium() as browser:
+        for path, options in views.items():
+            async with watched_page(browser, url, **options) as page:
                 await expect(page.locator("#connection")).to_have_text("Live")
                 await expect(page.locator("#summary")).not_to_contain_text("over SLA")
-                box = await page.locator("section:has(#nodes)").bounding_box()
-                clip = {"x": 0, "y": 0, "width": 1440, "height": box["y"] + box["height"] + 11}
-                await page.screenshot(path=file, full_page=True, clip=clip)
+                events = await page.locator("section:has(#events)").bounding_box()
+                clip = {"x": 0, "y": 0, "width": page.viewport_size["width"], "height": events["y"]}
+                await page.screenshot(path=path, full_page=True, clip=None if options else clip)
+                print(path)
+
+
+def main(file="docs/web.png"):
+    if why := why_unavailable():
+        sys.exit(why)
+    with tempfile.TemporaryDirectory() as folder, Cities(Path(folder)) as network:
+        start(network)
+        load(network)
+        with network.wan.inside("lisbon"):
+            asyncio.run(photograph(file))
 
 
 if __name__ == "__main__":
-    asyncio.run(main(*sys.argv[1:]))
+    main(*sys.argv[1:])

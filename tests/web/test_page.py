@@ -39,7 +39,8 @@ async def cluster(tmp_path_factory):
         overlay.emulate({}, {("a", "c"): 1, ("c", "a"): 1})
         endpoints = {"c": urlsplit(a.api.url).netloc}
         await declare(a, "voice", run={"endpoints": endpoints}, max_rtt_ms=5000)
-        vault = echo_service("vault", requires={"site": "nowhere"})
+        terms = {"protocol": "both", "recovery": "dual", "lane": {"limit_mbps": 5}}
+        vault = echo_service("vault", requires={"site": "nowhere"}, **terms)
         vault["run"]["env"] = {"PASSWORD": SECRET}
         await declare(a, **vault)
         await eventually(lambda: a.api.get("/v1/links"), lambda links: len(links) == 4)
@@ -89,6 +90,7 @@ async def test_the_link_shows_the_whole_overlay_with_text_as_text(browser, clust
         await expect(page.locator("#rooms tbody tr")).to_have_text(f"{MARKUP}voicec instance 12a")
         await page.get_by_label("Filter the rooms").fill("vault")
         await expect(page.locator("#rooms")).to_have_text("No room matches.")
+        await expect(page.locator("#services")).to_contain_text("tcp+udp, dual paths, up to 5 Mb/s")
         await page.get_by_text("2 refused").click()
         await expect(page.locator("#services details p").first).to_be_visible()
 
@@ -144,12 +146,20 @@ async def test_a_plan_is_applied_once_confirmed_unless_stale(browser, cluster):
         await expect(page.locator("#leases")).to_contain_text(f"0 / {left_mbps:g}")
 
 
-async def test_a_steer_is_shown_with_its_paths(browser, cluster, script):
+async def test_a_steer_is_shown_with_its_paths_before_and_after_it_is_applied(
+    browser, cluster, script
+):
+    paths, api = f"a › c, then a › {MARKUP}", cluster["a"].api
     script.actions = [steer("a", "c", MARKUP, service="voice"), steer("c", service="voice")]
-    await cluster["a"].api.request("POST", "/v1/plan")
+    await api.request("POST", "/v1/plan")
     async with watched_page(browser, link_to(cluster, "a")) as page:
-        await expect(page.locator("#plan")).to_contain_text(f"voice at a: a > c, then a > {MARKUP}")
+        await expect(page.locator("#plan")).to_contain_text(f"voice at a: {paths}")
         await expect(page.locator("#plan")).to_contain_text("voice at c: no preference")
+        await expect(page.locator("#steering")).to_be_hidden()
+        await api.request("POST", "/v1/plan/apply")
+        await expect(page.locator("#steering tbody")).to_have_text(f"voice{paths}")
+        await api.request("DELETE", "/v1/steering/voice")
+        await expect(page.locator("#steering")).to_be_hidden()
 
 
 async def test_a_failed_rollout_is_shown_with_its_cause(browser, tmp_path):
@@ -196,6 +206,18 @@ async def test_the_heat_map_tells_what_a_detour_saves_and_edges_relay_nothing(br
         await expect(page.locator("#detours")).to_contain_text("No relay is clearly faster")
 
 
+async def test_a_hidden_member_is_marked_counted_and_found(browser):
+    standin = StandIn(3)
+    for member, exposure in zip(standin.members, ("open", "one_to_one_nat", "nat"), strict=True):
+        member["exposure"] = exposure
+    async with serving(standin) as url, watched_page(browser, url) as page:
+        await expect(page.locator("#summary")).to_contain_text("1 hidden")
+        await page.locator("#map .node.hidden").focus()
+        await expect(page.locator("#tooltip")).to_contain_text("Behind NAT")
+        await page.locator("#nodes-filter").fill("hidden")
+        await expect(page.locator("#nodes b")).to_have_text([standin.names[2]])
+
+
 async def test_a_hundred_nodes_are_legible_and_keep_still_on_any_screen(browser, tmp_path):
     standin = StandIn(100)
     async with serving(standin) as url, watched_page(browser, url, color_scheme="dark") as page:
@@ -230,6 +252,7 @@ async def test_the_page_of_a_locked_overlay_says_where_to_change_services(browse
         await start_locked(overlay, "b")
         async with watched_page(browser, link_to(overlay, "b")) as page:
             await expect(page.locator("#services-note")).to_have_text("locked; change them at op")
+            await expect(page.locator("#agent")).to_contain_text("locked")
 
 
 def overlap(a, b):

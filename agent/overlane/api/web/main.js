@@ -8,7 +8,7 @@ import { Latency } from "./latency.js";
 import { showLeases } from "./leases.js";
 import { showMap } from "./map.js";
 import { showNodes } from "./nodes.js";
-import { refreshPlan } from "./plan.js";
+import { refreshPlan, showSteering } from "./plan.js";
 import { showRooms } from "./rooms.js";
 import { showServices } from "./services.js";
 import { showSummary } from "./summary.js";
@@ -16,7 +16,7 @@ import { clock } from "./widgets.js";
 
 const REFRESH_MS = 2000;
 const MS_PER_LINK = 1; // links grow with the square of the nodes, so a large overlay is polled less
-const ROUTES = ["members", "links", "services", "leases", "rooms", "overview"];
+const ROUTES = ["members", "links", "services", "leases", "rooms", "steering", "overview"];
 const REJECTIONS = {
   401: "The agent did not accept that token.",
   403: "That is a client token, which may only use lanes. This page needs the operator token.",
@@ -64,7 +64,7 @@ async function poll(signal) {
 
 async function refresh(signal) {
   const status = await get("status"); // alone, so that a wrong token is tried once
-  const [members, links, services, leases, rooms, overview] = await Promise.all(ROUTES.map(get));
+  const [members, links, services, leases, rooms, steering, overview] = await Promise.all(ROUTES.map(get));
   const lock = status.locked ? await get("lock") : null;
   signal.throwIfAborted();
   const latency = new Latency(members, links, overview.down);
@@ -73,8 +73,9 @@ async function refresh(signal) {
   refreshedAt = Date.now() / 1000;
   main.hidden = false;
   document.title = `${status.name} · Overlane`;
-  byId("agent").textContent = `seen from ${status.name} · version ${status.version}`;
+  byId("agent").textContent = `seen from ${status.name} · version ${status.version}${status.locked ? " · locked" : ""}`;
   for (const show of [showSummary, showHeat, showMap, showNodes, showServices, showLeases, showRooms]) show(overlay);
+  showSteering(status.name, steering);
   await refreshPlan(status.plan);
   signal.throwIfAborted();
   showConnection("Live", "good");

@@ -3,7 +3,7 @@
 import { byId, html, span, svg, update } from "./dom.js";
 import { placeLabels } from "./labels.js";
 import { Layout } from "./layout.js";
-import { stateOf } from "./nodes.js";
+import { isHidden, reachNote, stateOf } from "./nodes.js";
 import { hideTip, showTip } from "./tooltip.js";
 import { ms, pathText, plural, total } from "./widgets.js";
 
@@ -94,7 +94,7 @@ function marker(node, [x, y], r) {
   const cross = `M${-r} ${-r}L${r} ${r}M${r} ${-r}L${-r} ${r}`;
   const d = node.status === "dead" ? cross : node.role === "relay" ? `M0 ${-r}L${r} 0 0 ${r} ${-r} 0Z` : null;
   const attributes = {
-    class: `node ${node.role} ${node.status}${node.draining || node.standby ? " withdrawn" : ""}`,
+    class: `node ${node.role} ${node.status}${node.draining || node.standby ? " withdrawn" : ""}${isHidden(node) ? " hidden" : ""}`,
     transform: `translate(${x} ${y})`,
     tabindex: 0,
     role: "img",
@@ -118,6 +118,7 @@ function nodeTooltip(name) {
   return [
     name,
     [`${node.role} at ${node.address}, `, span(style, state)],
+    reachNote(node),
     `Lanes: ${lanes((path) => path[0] === name)} enter, ${lanes((path) => path.slice(1, -1).includes(name))}` +
       ` pass through, ${lanes((path) => path.at(-1) === name)} are served`,
     Object.keys(node.instances).length && `Runs ${Object.keys(node.instances).join(", ")}`,

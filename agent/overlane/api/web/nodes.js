@@ -28,10 +28,12 @@ const EXPOSURES = {
   tcp_only: "Can only dial out, by TCP",
 };
 
+export const isHidden = (node) => isPresent(node) && !["open", "one_to_one_nat"].includes(node.exposure);
+
 const wayOf = (node) => (node.via.length ? `via ${node.via.join(", ")}` : wayText(node.way));
 
 /** What the node is behind, and why this agent does not reach it directly. */
-function reachNote(node) {
+export function reachNote(node) {
   const notes = [EXPOSURES[node.exposure], node.why && `Not direct: ${node.why}`].filter(Boolean);
   return isPresent(node) ? notes.join(". ") : "";
 }
@@ -56,7 +58,7 @@ export function showNodes(overlay) {
 }
 
 function draw() {
-  const shown = members.filter((x) => matches(filter, [x.name, x.role, stateOf(x)[0], x.address, ...labelsOf(x), wayOf(x), reachNote(x)]));
+  const shown = members.filter((x) => matches(filter, [x.name, x.role, stateOf(x)[0], isHidden(x) ? "hidden" : "", x.address, ...labelsOf(x), wayOf(x), reachNote(x)]));
   const aside = (x) => reachNote(x) && span("faint", reachNote(x));
   update(byId("nodes"), table(COLUMNS, shown, "No node has that name, role, state, address, label or way.", aside));
 }

@@ -2,15 +2,16 @@
 
 import { get, post } from "./api.js";
 import { byId, html, span, update } from "./dom.js";
-import { clock, empty, number, percent, plural, sentence, table } from "./widgets.js";
+import { clock, empty, number, pathText, percent, plural, sentence, table } from "./widgets.js";
 
 const REFETCH_MS = 10000; // a plan can be large; under one id only its actions' statuses change
 const STYLES = { done: "good", failed: "bad" };
+const pathsText = (paths) => paths.map(pathText).join(", then ") || "no preference";
 const SUBJECTS = {
   "resize-lease": (x) => `${x.between.join(" – ")}: ${number(x.from_mbps)} to ${number(x.to_mbps)} Mb/s`,
   "set-reward": (x) => `${x.service} × ${number(x.factor)}`,
   prestart: (x) => `${x.service} on ${x.node}`,
-  steer: (x) => `${x.service} at ${x.ingress}: ${x.paths.map((path) => path.join(" > ")).join(", then ") || "no preference"}`,
+  steer: (x) => `${x.service} at ${x.ingress}: ${pathsText(x.paths)}`,
   "move-lane": (x) => `${x.service} from ${x.from} to ${x.to}`,
 };
 const OUTLOOK = [
@@ -39,6 +40,13 @@ export async function refreshPlan(summary) {
   draw();
 }
 
+/** What plans have left in force, which outlasts the plan that said so. */
+export function showSteering(ingress, steering) {
+  const columns = [[`Steered at ${ingress}`, (x) => html("b", {}, x.service)], ["Tries first", (x) => pathsText(x.paths), "prose"]];
+  byId("steering").hidden = !steering.length;
+  update(byId("steering"), table(columns, steering, ""));
+}
+
 function setPlan(latest) {
   [plan, fetchedAt] = [latest, Date.now()];
 }
@@ -46,7 +54,8 @@ function setPlan(latest) {
 function draw() {
   byId("plan-now").setAttribute("aria-disabled", busy); // `disabled` would drop the keyboard's focus
   byId("plan-apply").disabled = busy || !pending().length;
-  update(byId("plan-about"), plan && `${plan.id}, by ${plan.planner} at ${clock(plan.time)}`);
+  const notes = [plan?.trigger === "surprise" && ", as demand jumped", plan?.settings?.apply === "auto" && "; plans apply themselves"];
+  update(byId("plan-about"), plan && `${plan.id}, by ${plan.planner} at ${clock(plan.time)}`, notes);
   if (!plan) return update(byId("plan"), empty("No plan yet. One is made every few minutes, or now if you ask."));
   const outlook = ["today", "proposed"].filter((when) => plan[when]).map((when) => ({ when, ...plan[when] }));
   const warn = (text) => html("p", { class: "warn" }, text);

@@ -4,7 +4,7 @@ import { byId, html, span, update } from "./dom.js";
 import { clock, ms, nothing, number, percent, table, total } from "./widgets.js";
 
 const COLUMNS = [
-  ["Service", (x) => [html("b", {}, x.name), span("faint", ` ${x.protocol}`)]],
+  ["Service", (x) => [html("b", {}, x.name), span("faint", ` ${termsOf(x).join(", ")}`)], "prose"],
   ["Instances", instances, "number"],
   ["Lanes", (x) => number(total(x.lanes, "count")), "number"],
   ["Slowest", slowest, "number"],
@@ -12,6 +12,15 @@ const COLUMNS = [
   ["Within SLA", withinSla, "number"],
   ["Refused", (x) => (x.refusals.length ? span("warn", number(total(x.refusals, "count"))) : "0"), "number"],
 ];
+
+/** Its protocol, and whatever is not the default in how its lanes are carried. */
+const termsOf = ({ protocol, recovery, affinity, lane }) =>
+  [
+    protocol === "both" ? "tcp+udp" : protocol,
+    { dual: "dual paths", none: "no recovery" }[recovery],
+    affinity === "client" && "affinity",
+    lane.limit_mbps && `up to ${number(lane.limit_mbps)} Mb/s`,
+  ].filter(Boolean);
 
 function note(lock) {
   if (!lock) return "and what they refused";
