@@ -1,7 +1,9 @@
 """What `apply` says and does."""
 
 import json
+import math
 
+from overlane.hosting import load_monitor
 from tests.support import declare, eventually, open_lane, overlane
 
 
@@ -10,7 +12,8 @@ async def apply(agent, catalog, **query):
     return {change["key"]: change for change in changes}
 
 
-async def test_a_dry_run_shows_the_difference_and_the_hosts(overlay, tmp_path):
+async def test_a_dry_run_shows_the_difference_and_the_hosts(overlay, tmp_path, monkeypatch):
+    monkeypatch.setattr(load_monitor, "STARVED_LAG_S", math.inf)  # or a busy machine bars paris
     eu = {"labels": {"region": "eu"}}
     await overlay.start_all(
         {

@@ -46,7 +46,7 @@ async def test_a_failure_shows_in_the_refusal_the_service_and_the_logs(overlay):
     assert (await edge.api.get("/v1/services/s/logs", node="edge"))["lines"] == []
     with pytest.raises(NotFoundError, match="did you mean 'host'"):
         await edge.api.get("/v1/services/s/logs", node="hosts")
-    with pytest.raises(InputError, match="lines: expected a whole number"):
+    with pytest.raises(InputError, match="lines: expected greater than or equal to 0"):
         await edge.api.get("/v1/services/s/logs", lines=-1)
 
 

@@ -27,7 +27,7 @@ async def test_each_instances_log_survives_a_crash_and_a_stop_and_goes_with_its_
         "a/2 | accepted",
     ]
     assert {x["instance"] for x in await lines(agent, instance=1)} == {1}
-    with pytest.raises(InputError, match="instance: expected a whole number from 1"):
+    with pytest.raises(InputError, match="instance: expected an integer, got 'first'"):
         await lines(agent, instance="first")
 
     await open_lane(agent, "s")

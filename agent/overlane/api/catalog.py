@@ -7,22 +7,50 @@ from typing import Any
 
 from aiohttp import web
 from pydantic import BaseModel
+from typing_extensions import TypedDict
 
 from overlane.api.bodies import json_list, read_body
 from overlane.api.catalog_body import parse_catalog
 from overlane.api.catalog_diff import Change, diff_catalog, diff_service
 from overlane.api.port_checks import PortChecks
-from overlane.api.rollout_status import RolloutStatus
-from overlane.api.routes import json_body, query_flag, route
+from overlane.api.rollout_status import Progress, RolloutStatus
+from overlane.api.routes import Deleted, json_body, route
+from overlane.api.service_entries import ServiceEntries
 from overlane.errors import InputError, NotFoundError
 from overlane.files.validation import parse
 from overlane.lanes.lease_prices import LeasePriceCache
 from overlane.mesh.view import View
+from overlane.model.base import Model
 from overlane.model.catalog import Catalog, Lease, Service
+from overlane.model.records import InstanceReport
 from overlane.state.catalog import LiveCatalog
 
-DRY_RUN = {"dry_run": "boolean"}
-TRY_NOW = {"try_now": "boolean"}  # start a canary even for a service that has no instance
+
+class WriteQuery(Model):
+    """How a service is to be written."""
+
+    try_now: bool = False
+    """Start a canary even for a service that has no instance."""
+
+
+class ApplyQuery(WriteQuery):
+    """How a catalog is to be written."""
+
+    dry_run: bool = False
+    """Only say what would change."""
+
+
+class ServiceAnswer(Service):
+    """A service as it was declared, with its instances by node and its rollout's progress."""
+
+    instances: dict[str, InstanceReport]
+    progress: Progress
+
+
+class DeletedLease(TypedDict):
+    """The ends of the lease that was deleted."""
+
+    deleted: tuple[str, str]
 
 
 class LeaseAnswer(BaseModel):
@@ -70,11 +98,12 @@ class CatalogRoutes:
     prices: LeasePriceCache
     port_checks: PortChecks
     rollouts: RolloutStatus
+    entries: ServiceEntries
 
-    @route("POST", "/v1/catalog", body=Catalog, answer=list[Change], query=DRY_RUN | TRY_NOW)
-    async def apply(self, request: web.Request) -> web.Response:
+    @route("POST", "/v1/catalog", body=Catalog, answer=list[Change])
+    async def apply(self, request: web.Request, query: ApplyQuery) -> web.Response:
         """Writes services and leases, all or none. Says what differs, and what could run where."""
-        dry_run, try_now = query_flag(request, "dry_run"), query_flag(request, "try_now")
+        dry_run, try_now = query.dry_run, query.try_now
         if not dry_run:
             self.catalog.require_operator()
         catalog = await parse_catalog(await read_body(request))
@@ -84,10 +113,10 @@ class CatalogRoutes:
             for item, change in diff_catalog(catalog, self.catalog, self.view):
                 if isinstance(item, Service):
                     same = change.change == "unchanged"
-                    if same and self.rollouts.needs_another_try(item.name, try_now=try_now):
+                    if same and self.entries.needs_another_try(item.name, try_now=try_now):
                         change.change = "retried"
                     if change.change != "unchanged":
-                        new[item.key] = self.rollouts.entry(item, try_now=try_now)
+                        new[item.key] = self.entries.entry(item, try_now=try_now)
                 elif change.change != "unchanged":
                     new[item.key] = item
                 yield change
@@ -98,7 +127,7 @@ class CatalogRoutes:
             await self.catalog.save()  # an unchanged entry may have only just come from a peer
         return answer
 
-    @route("GET", "/v1/services", answer=list[dict[str, Any]])
+    @route("GET", "/v1/services", answer=list[ServiceAnswer])
     async def list_services(self, request: web.Request) -> web.Response:
         """Every service as it was declared, with its instances and its rollout's progress."""
         names = sorted(self.catalog.services)
@@ -106,14 +135,14 @@ class CatalogRoutes:
             map(self._describe_service, filter(None, map(self.catalog.declared, names)))
         )
 
-    @route("GET", "/v1/services/{name}")
+    @route("GET", "/v1/services/{name}", answer=ServiceAnswer)
     async def show_service(self, request: web.Request) -> dict[str, Any]:
         """A service as it was declared, with its instances and its rollout's progress."""
         service = self.catalog.service(request.match_info["name"])
         return self._describe_service(self.catalog.declared(service.name) or service)
 
-    @route("PUT", "/v1/services/{name}", body=Service, query=TRY_NOW)
-    async def put_service(self, request: web.Request) -> dict[str, Any]:
+    @route("PUT", "/v1/services/{name}", body=Service, answer=ServiceAnswer)
+    async def put_service(self, request: web.Request, query: WriteQuery) -> dict[str, Any]:
         """Creates or replaces a service."""
         self.catalog.require_operator()
         name, body = request.match_info["name"], await json_body(request)
@@ -124,20 +153,20 @@ class CatalogRoutes:
         service = parse(Service, body, "the request")
         if service.name != name:
             raise InputError(f"the request: name: expected {name!r} as in the path")
-        await self._write_service(service, request)
+        await self._write_service(service, query)
         return self._describe_service(service)
 
-    @route("POST", "/v1/services/{name}/rollback", query=TRY_NOW)
-    async def roll_back(self, request: web.Request) -> Change:
+    @route("POST", "/v1/services/{name}/rollback")
+    async def roll_back(self, request: web.Request, query: WriteQuery) -> Change:
         """Writes the version before again, or the last good one if the latest has not passed."""
         self.catalog.require_operator()
-        service = self.rollouts.version_before(request.match_info["name"])
+        service = self.entries.version_before(request.match_info["name"])
         change = diff_service(service, self.catalog, self.view)
-        await self._write_service(service, request)
+        await self._write_service(service, query)
         return change
 
     @route("DELETE", "/v1/services/{name}")
-    async def delete_service(self, request: web.Request) -> dict[str, str]:
+    async def delete_service(self, request: web.Request) -> Deleted:
         """Deletes a service. Its lanes close and its instances stop."""
         self.catalog.require_operator()
         service = self.catalog.service(request.match_info["name"])
@@ -169,7 +198,7 @@ class CatalogRoutes:
         return describe_lease(lease, self.prices)
 
     @route("DELETE", "/v1/leases/{a}/{b}")
-    async def delete_lease(self, request: web.Request) -> dict[str, tuple[str, str]]:
+    async def delete_lease(self, request: web.Request) -> DeletedLease:
         """Deletes a lease. Its link is then free and best effort."""
         lease = self._find_lease(request)
         await self.catalog.write({lease.key: None})
@@ -181,8 +210,8 @@ class CatalogRoutes:
             raise NotFoundError(f"There is no lease between {a} and {b}.")
         return self.catalog.leases[f"{a}/{b}"]
 
-    async def _write_service(self, service: Service, request: web.Request) -> None:
-        entry = self.rollouts.entry(service, try_now=query_flag(request, "try_now"))
+    async def _write_service(self, service: Service, query: WriteQuery) -> None:
+        entry = self.entries.entry(service, try_now=query.try_now)
         await self.port_checks.write([service], {service.key: entry})
 
     def _describe_service(self, service: Service) -> dict[str, Any]:

@@ -68,7 +68,7 @@ class Exposition:
     def histogram(self, name: str, text: str) -> Histogram:
         return Histogram(f"overlane_{name}", text, buckets=BUCKETS_S, registry=self._registry)
 
-    @route("GET", "/metrics", access="public")
+    @route("GET", "/metrics", access="public", answer=str, media_type="text/plain")
     async def scrape(self, request: web.Request) -> web.Response:
         """Metrics in Prometheus's text format."""
         async with self._rendering:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from aiohttp import web
 
 from overlane.api.bodies import json_list
-from overlane.api.routes import ACCESS, parse_body, route
+from overlane.api.routes import ACCESS, Deleted, parse_body, route
 from overlane.lanes.client_addresses import Caller
 from overlane.lanes.dispatcher import LaneDispatcher, LaneRequest, describe
 from overlane.lanes.lane import Lane
@@ -51,7 +51,7 @@ class LaneRoutes:
         return await self.dispatcher.act(LaneAction(request.match_info["id"], "renew"))
 
     @route("DELETE", "/v1/lanes/{id}", access="client")
-    async def close(self, request: web.Request) -> dict[str, str]:
+    async def close(self, request: web.Request) -> Deleted:
         """Closes a lane and its connections."""
         lane = await self.dispatcher.act(LaneAction(request.match_info["id"], "close"))
         return {"deleted": lane.id}

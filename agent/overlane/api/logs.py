@@ -4,12 +4,13 @@ import asyncio
 import heapq
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import Annotated
 
 from aiohttp import web
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
-from overlane.api.routes import SSE_KEEPALIVE, route, start_event_stream
-from overlane.errors import InputError, OverlaneError, UnreachableError
+from overlane.api.routes import SSE, SSE_KEEPALIVE, route, start_event_stream
+from overlane.errors import OverlaneError, UnreachableError
 from overlane.hosting.log_store import LogStore
 from overlane.hosting.logs import Logs as InstanceLogs
 from overlane.mesh.view import View
@@ -30,7 +31,14 @@ MAX_LINES = 10_000  # bounds the size of one answer
 POLL_INTERVAL_S = 0.25  # while following; each poll is a call to every node that runs the service
 MAX_CONCURRENT_CALLS = 32  # bounds the answers that are in memory at once
 INSTANCES_FROM = 6  # the wire revision; an older member runs one instance of a service
-QUERY = {"node": "string", "instance": "integer", "lines": "integer"}
+
+
+class LinesQuery(Model):
+    """Whose lines to give, and how many."""
+
+    node: str | None = None
+    instance: Annotated[Whole, Field(ge=1)] | None = None
+    lines: Whole = DEFAULT_LINES
 
 
 class LogLine(Model):
@@ -66,43 +74,43 @@ class LogRoutes:
         rpc.serve(calls.TAIL_LOG, self._tail_for_older)
         rpc.serve(calls.TAIL_INSTANCE_LOGS, self._tail)
 
-    @route("GET", "/v1/services/{name}/logs", query=QUERY)
-    async def logs(self, request: web.Request) -> Logs:
+    @route("GET", "/v1/services/{name}/logs")
+    async def logs(self, request: web.Request, query: LinesQuery) -> Logs:
         """The latest lines that the service's instances printed, oldest first."""
-        query, nodes = self._parse_query(request)
-        logs = await self._gather(query, nodes, {})
-        if why := logs.unreachable.get(request.query.get("node", "")):
+        logs = await self._gather(*self._call_for(request, query), {})
+        if why := logs.unreachable.get(query.node or ""):
             raise UnreachableError(f"There are no logs to show: {why}.")
         return logs
 
-    @route("GET", "/v1/services/{name}/logs/stream", query=QUERY)
-    async def stream(self, request: web.Request) -> web.StreamResponse:
+    @route("GET", "/v1/services/{name}/logs/stream", answer=LogLine, media_type=SSE)
+    async def stream(self, request: web.Request, query: LinesQuery) -> web.StreamResponse:
         """Server-sent events: the latest lines and then each new one, until the service goes."""
-        query, nodes = self._parse_query(request)
+        call, nodes = self._call_for(request, query)
         response = await start_event_stream(request)
-        service, cursors = query.service, dict[str, int]()
+        service, cursors = call.service, dict[str, int]()
         with suppress(ConnectionError):
             while service in self._catalog.services:
-                logs = await self._gather(query, nodes, cursors)
+                logs = await self._gather(call, nodes, cursors)
                 events = "".join(f"data: {line.model_dump_json()}\n\n" for line in logs.lines)
                 await response.write(events.encode() or SSE_KEEPALIVE)
                 await asyncio.sleep(POLL_INTERVAL_S)
-                query = query._replace(lines=MAX_LINES)
-                if "node" not in request.query:
+                call = call._replace(lines=MAX_LINES)
+                if query.node is None:
                     present = self._view.present()
                     nodes = [
                         x.name for x in present if x.name in cursors or service in x.usage.instances
                     ]
         return response
 
-    def _parse_query(self, request: web.Request) -> tuple[InstanceLogQuery, list[str]]:
+    def _call_for(
+        self, request: web.Request, query: LinesQuery
+    ) -> tuple[InstanceLogQuery, list[str]]:
+        """What to ask, and which nodes."""
         service = self._catalog.service(request.match_info["name"]).name
-        lines, instance = _number(request, "lines", 0), _number(request, "instance", 1)
         nodes = [x.name for x in self._view.present() if x.profile and x.profile.role == "server"]
-        if "node" in request.query:
-            nodes = [self._view.node(request.query["node"]).name]
-        count = DEFAULT_LINES if lines is None else min(lines, MAX_LINES)
-        return InstanceLogQuery(service, count, 0, instance), nodes
+        if query.node:
+            nodes = [self._view.node(query.node).name]
+        return InstanceLogQuery(service, min(query.lines, MAX_LINES), 0, query.instance), nodes
 
     async def _gather(
         self, query: InstanceLogQuery, nodes: Iterable[str], cursors: dict[str, int]
@@ -155,12 +163,3 @@ class LogRoutes:
     async def _tail_for_older(self, caller: str, query: LogQuery) -> tuple[LogEntry, ...]:
         rows = await self._tail(caller, InstanceLogQuery(*query, None))
         return tuple(LogEntry(*row[:3]) for row in rows)
-
-
-def _number(request: web.Request, key: str, least: int) -> int | None:
-    if (text := request.query.get(key)) is None:
-        return None
-    if not (text.isdecimal() and len(text) < 10 and int(text) >= least):
-        expected = "a whole number" + f" from {least}" * bool(least)
-        raise InputError(f"the request: {key}: expected {expected}, got {text!r:.60}")
-    return int(text)

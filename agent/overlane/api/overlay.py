@@ -1,19 +1,18 @@
-"""Routes about members, the links and paths between them, and the ids of their keys."""
+"""Routes about members, and the links and paths between them."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import NotRequired
 
 from aiohttp import web
-from pydantic import BaseModel, SecretStr
+from pydantic import BaseModel
+from typing_extensions import TypedDict
 
 from overlane.api.bodies import json_list
 from overlane.api.discovery import api_urls
 from overlane.api.routes import parse_body, route
 from overlane.errors import NotFoundError, OverlaneError
-from overlane.files.validation import parse
-from overlane.mesh.key_rotation import KeyRotation
 from overlane.mesh.node import Node
 from overlane.mesh.reached import Reached, how_reached
 from overlane.mesh.view import View
@@ -23,7 +22,6 @@ from overlane.model.records import Cost, InstanceReport, Profile
 from overlane.model.resources import Capacity, Resources
 from overlane.policy.routing import measure
 from overlane.state.catalog import LiveCatalog
-from overlane_protocol.calls.keys import KeyStep
 
 
 class MemberAnswer(BaseModel):
@@ -54,6 +52,11 @@ class MemberAnswer(BaseModel):
     why: str | None
 
 
+LinkAnswer = TypedDict(
+    "LinkAnswer", {"from": str, "to": str, "rtt_ms": float, "loss": float, "way": str}
+)
+
+
 class RouteQuery(Model):
     """The bound on the round trip of a requested path."""
 
@@ -76,21 +79,20 @@ class DrainRequest(Model):
     """How long open connections have to finish."""
 
 
-class KeyRequest(Model):
-    """One step of a key rotation."""
+class DrainAnswer(TypedDict):
+    """Whether a node is now draining."""
 
-    step: KeyStep
-    key: SecretStr
-    """A cluster key or, to use or remove an installed one, its id."""
+    name: str
+    draining: bool
+    deadline_s: NotRequired[float]
 
 
 @dataclass
 class OverlayRoutes:
-    """Serves members, links and paths from the view, and drains nodes and rotates keys."""
+    """Serves members, links and paths from the view, and drains nodes."""
 
     view: View
     catalog: LiveCatalog
-    keys: KeyRotation
     wake: Callable[[str, str], Awaitable[None]]  # a node, for a reason, through the planner
 
     @route("GET", "/v1/members", answer=list[MemberAnswer])
@@ -102,7 +104,7 @@ class OverlayRoutes:
         )
 
     @route("POST", "/v1/members/{name}/drain", body=DrainRequest)
-    async def drain(self, request: web.Request) -> dict[str, str | bool | float]:
+    async def drain(self, request: web.Request) -> DrainAnswer:
         """Starts moving lanes off a node. It hosts and relays no new ones until undrained."""
         name = self.view.node(request.match_info["name"]).name
         deadline_s = (await parse_body(request, DrainRequest)).deadline_s
@@ -111,7 +113,7 @@ class OverlayRoutes:
         return {"name": name, "draining": True, "deadline_s": deadline_s}
 
     @route("DELETE", "/v1/members/{name}/drain")
-    async def undrain(self, request: web.Request) -> dict[str, str | bool]:
+    async def undrain(self, request: web.Request) -> DrainAnswer:
         """Puts a drained or standby node back in service."""
         name = request.match_info["name"]
         if name not in self.catalog.nodes:
@@ -123,9 +125,9 @@ class OverlayRoutes:
         await self.catalog.write({f"node/{name}": None})
         return {"name": name, "draining": False}
 
-    @route("GET", "/v1/links", answer=list[dict[str, str | float]])
+    @route("GET", "/v1/links", answer=list[LinkAnswer])
     async def links(self, request: web.Request) -> web.Response:
-        """The usable links, once for each direction: from, to, rtt_ms, loss and way."""
+        """The usable links, once for each direction."""
         rows = [(name, dict(row)) for name, row in sorted(self.view.graph.items())]
         return await json_list(
             {
@@ -139,13 +141,11 @@ class OverlayRoutes:
             for b, link in sorted(row.items())
         )
 
-    @route("GET", "/v1/routes/{node}", query={"max_rtt_ms": "number"})
-    async def route_to(self, request: web.Request) -> RouteAnswer:
+    @route("GET", "/v1/routes/{node}")
+    async def route_to(self, request: web.Request, query: RouteQuery) -> RouteAnswer:
         """The path that a lane from here would take."""
         target = self.view.node(request.match_info["node"]).name
-        given = {key: value for key, value in request.query.items() if value}
-        bound_ms = parse(RouteQuery, given, "the request").max_rtt_ms
-        router = self.view.router()
+        router, bound_ms = self.view.router(), query.max_rtt_ms
         found = router.route(target, bound_ms)
         if found is None:
             best = router.fastest(target)
@@ -158,19 +158,6 @@ class OverlayRoutes:
             loss=round(found.loss, 3),
             direct_rtt_ms=round(direct.rtt_ms, 3) if direct else None,
         )
-
-    @route("GET", "/v1/keys")
-    async def list_keys(self, request: web.Request) -> dict[str, Any]:
-        """The ids of each member's keys, and the members that did not answer."""
-        rings, silent = await self.keys.rings()
-        return {"members": rings, "silent": silent}
-
-    @route("POST", "/v1/keys", body=KeyRequest)
-    async def change_keys(self, request: web.Request) -> dict[str, str]:
-        """Installs, uses or removes a key on every member."""
-        body = await parse_body(request, KeyRequest)
-        id = await self.keys.change(body.step, body.key.get_secret_value().strip())
-        return {"step": body.step, "id": id}
 
 
 def describe_member(node: Node, state: NodeState | None, reached: Reached) -> MemberAnswer:

@@ -7,7 +7,9 @@ from typing import Any
 
 from aiohttp import web
 from pydantic_core import to_json
+from typing_extensions import TypedDict
 
+from overlane.api.bodies import long_answer
 from overlane.api.routes import route
 from overlane.config import PlanConfig
 from overlane.mesh.node import Node
@@ -32,6 +34,29 @@ _NODE_KEYS = ("role", "labels", "capacity", "cost")
 Plain = dict[str, Any]
 
 
+class RecordedDemand(TypedDict):
+    """The arrivals of one service at one ingress, in steps from `start_s` since 1970."""
+
+    service: str
+    ingress: str
+    holding_s: float
+    start_s: float
+    step_s: float
+    arrivals: list[float]
+
+
+class ReplayAnswer(TypedDict):
+    """The keys of a replay file, which `overlane schema replay` describes, and what is left out."""
+
+    latency: dict[str, dict[str, float]]
+    nodes: list[Plain]
+    services: list[Plain]
+    leases: list[Plain]
+    demand: list[RecordedDemand]
+    plan: Plain
+    warnings: list[str]
+
+
 class _History:
     """Gathers the ingresses' reports into arrivals by slot, and each service's totals."""
 
@@ -49,7 +74,7 @@ class _History:
         observed = [number * SLOTS + slot for slot, seconds in enumerate(hour.slot_s) if seconds]
         self._last_slot[ingress] = max([self._last_slot.get(ingress, 0), *observed])
 
-    def demand(self, ingress: str, service: str, hour_s: float) -> Plain:
+    def demand(self, ingress: str, service: str, hour_s: float) -> RecordedDemand:
         """From its first arrival on. Nothing arrives while an agent is not running."""
         hours, totals = self.arrivals[ingress, service], self.totals[service]
         first = min(hours)
@@ -76,7 +101,7 @@ class ReplayRoutes:
     catalog: LiveCatalog
     rpc: Rpc
 
-    @route("GET", "/v1/plan/replay")
+    @route("GET", "/v1/plan/replay", answer=ReplayAnswer)
     async def show(self, request: web.Request) -> web.Response:
         """The overlay, and the arrivals that each ingress has recorded."""
         reports, failures = await self.rpc.call_all(calls.REPORT_DEMAND, None)
@@ -120,7 +145,7 @@ class ReplayRoutes:
             "warnings": to_json(warnings if history.arrivals else [*warnings, NO_HISTORY]),
         }
         body = b",".join(b"%b:%b" % (to_json(key), part) for key, part in parts.items())
-        return web.Response(body=b"{%b}" % body, content_type="application/json")
+        return long_answer(b"{%b}" % body, "application/json")
 
     def _is_usable(self, node: Node) -> bool:
         """A node on standby may have been stopped, and a plan can wake it."""

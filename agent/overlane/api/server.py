@@ -6,14 +6,23 @@ import logging
 import socket
 import ssl
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
 from aiohttp import web
 
-from overlane.api.routes import ACCESS, Access, Handler, Route, all_routes, json_response
+from overlane.api.openapi import OpenApiRoutes
+from overlane.api.routes import (
+    ACCESS,
+    Access,
+    Handler,
+    Route,
+    json_response,
+    parse_query,
+    routes_of,
+)
 from overlane.errors import ForbiddenError, InputError, NotFoundError, OverlaneError, RefusedError
 from overlane.runtime.acceptor import Acceptor, Peer
 from overlane.runtime.completion import run_to_completion
@@ -54,11 +63,11 @@ class Tokens:
 class HttpServer:
     """Owns the aiohttp application, and serves the methods that are marked with `route`."""
 
-    def __init__(self, route_groups: Iterable[object], tokens: Tokens) -> None:
+    def __init__(self, route_groups: Sequence[object], tokens: Tokens) -> None:
         self._tokens = tokens
         self._limits = {access: RateLimit(per_s) for access, per_s in REQUESTS_PER_S.items()}
         app = web.Application(client_max_size=MAX_BODY_BYTES, middlewares=[_errors_as_json])
-        for route, handler in all_routes(route_groups):
+        for route, handler in routes_of([*route_groups, OpenApiRoutes(route_groups)]):
             pattern = route.path.replace("}", ":[^/]+}")  # by default a name could hold no braces
             app.router.add_route(route.method, pattern, partial(self._serve, route, handler))
         self._runner = web.AppRunner(
@@ -86,6 +95,8 @@ class HttpServer:
             return _error(401, "The token is missing or wrong.", {"WWW-Authenticate": "Bearer"})
         if access == "client" and route.access == "operator":
             return _error(403, "A client token cannot do this.")
+        if route.query:
+            handler = partial(handler, query=parse_query(request, route.query))
         if route.writes:  # aiohttp cancels a handler when its connection drops
             answer = await run_to_completion(self._tasks, partial(handler, request))
         else:

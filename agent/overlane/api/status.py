@@ -9,13 +9,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from aiohttp import web
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
+from typing_extensions import TypedDict
 
-from overlane.api.routes import SSE_KEEPALIVE, json_response, query_flag, route, start_event_stream
+from overlane.api.routes import SSE, SSE_KEEPALIVE, route, start_event_stream
 from overlane.doctor.finding import Report
 from overlane.doctor.running import Doctor
+from overlane.errors import OverlaneError
 from overlane.lanes.lane import Lane
 from overlane.mesh.view import View
+from overlane.model.base import Model
 from overlane.model.catalog import Service
 from overlane.model.records import Profile
 from overlane.planner.plans import Plans
@@ -26,6 +29,30 @@ KEEPALIVE_S = 10.0  # the web page takes a stream that is silent for 25 s to be 
 PLAN_TIMEOUT_S = 1.0  # short, as status matters most when other nodes do not answer
 
 
+class Health(TypedDict):
+    """A probe that has passed."""
+
+    status: str
+
+
+class EventQuery(Model):
+    """Which events to send."""
+
+    follow: bool = True
+    """After the recent ones, each new one."""
+
+
+class EventAnswer(BaseModel):
+    """Something that happened at this agent. Each kind has further fields."""
+
+    model_config = ConfigDict(extra="allow")
+
+    id: int
+    time: float
+    kind: str
+    message: str
+
+
 @dataclass
 class HealthRoutes:
     """Serves the liveness and readiness probes, and the event stream."""
@@ -34,24 +61,24 @@ class HealthRoutes:
     events: EventLog
 
     @route("GET", "/healthz", access="public")
-    async def alive(self, request: web.Request) -> dict[str, str]:
+    async def alive(self, request: web.Request) -> Health:
         """Answers for as long as the agent runs."""
         return {"status": "ok"}
 
     @route("GET", "/readyz", access="public")
-    async def ready(self, request: web.Request) -> web.Response:
+    async def ready(self, request: web.Request) -> Health:
         """200 if the agent takes lanes, or 503 with the reason."""
-        why = self.why_not_ready()
-        return json_response({"error": why}, 503) if why else json_response({"status": "ok"})
+        if why := self.why_not_ready():
+            raise OverlaneError(why)
+        return {"status": "ok"}
 
-    @route("GET", "/v1/events", query={"follow": "boolean"})
-    async def stream_events(self, request: web.Request) -> web.StreamResponse:
+    @route("GET", "/v1/events", answer=EventAnswer, media_type=SSE)
+    async def stream_events(self, request: web.Request, query: EventQuery) -> web.StreamResponse:
         """Server-sent events: the recent ones and then, unless follow is false, each new one."""
-        follow = "follow" not in request.query or query_flag(request, "follow")
         response = await start_event_stream(request)
         with self.events.watch() as queue, suppress(ConnectionError):
             await response.write(b"".join(map(_encode_event, self.events.recent)) or SSE_KEEPALIVE)
-            while follow:
+            while query.follow:
                 try:
                     event = await asyncio.wait_for(queue.get(), KEEPALIVE_S)
                     await response.write(_encode_event(event))

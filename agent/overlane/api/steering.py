@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from aiohttp import web
 
 from overlane.api.bodies import json_list
-from overlane.api.routes import route
+from overlane.api.routes import Deleted, route
 from overlane.model.base import Model
 from overlane.planner.steering_table import SteeringTable
 
@@ -30,7 +30,7 @@ class SteeringRoutes:
         return await json_list(Steering(service=name, paths=paths) for name, paths in rows)
 
     @route("DELETE", "/v1/steering/{service}")
-    async def clear(self, request: web.Request) -> dict[str, str]:
+    async def clear(self, request: web.Request) -> Deleted:
         """Forgets a service's preferred paths at this ingress, until a plan steers it again."""
         await self.table.clear(service := request.match_info["service"])
         return {"deleted": service}

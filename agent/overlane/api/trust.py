@@ -5,8 +5,9 @@ from typing import Annotated
 
 from aiohttp import web
 from pydantic import AfterValidator, BaseModel, Field
+from typing_extensions import TypedDict
 
-from overlane.api.routes import parse_body, query_flag, route
+from overlane.api.routes import parse_body, route
 from overlane.errors import InputError
 from overlane.mesh.authority import Authority
 from overlane.mesh.locker import Locker
@@ -33,6 +34,22 @@ class LockRequest(Model):
 
     members: dict[str, str] | None = None
     """Fingerprints by name, as a dry run gave them. If any differs now, nothing is locked."""
+
+
+class DryRunQuery(Model):
+    """Whether only to say what would happen."""
+
+    dry_run: bool = False
+
+
+class ForceQuery(Model):
+    """Whether to go on though members have not answered, or do not agree."""
+
+    force: bool = False
+
+
+class RemovalQuery(DryRunQuery, ForceQuery):
+    """How an operator's key is to be removed."""
 
 
 class CertificateAnswer(BaseModel):
@@ -93,6 +110,20 @@ class OperatorRequest(Model):
     """Its public half, as `overlane operators public` prints it."""
 
 
+class RevocationAnswer(TypedDict):
+    """The node that was expelled, and the members that may not have heard yet."""
+
+    revoked: str
+    unconfirmed: list[str]
+
+
+class RemovalAnswer(TypedDict):
+    """The key that is no longer trusted, and the entries that it had signed."""
+
+    fingerprint: str
+    signed_anew: list[str]
+
+
 @dataclass
 class TrustRoutes:
     """Serves `/v1/lock`, `/v1/invites`, `/v1/operators` and revocations.
@@ -117,12 +148,12 @@ class TrustRoutes:
             agents=self.operator_key.agents(),
         )
 
-    @route("POST", "/v1/lock", body=LockRequest, query={"dry_run": "boolean"})
-    async def lock(self, request: web.Request) -> LockAnswer:
+    @route("POST", "/v1/lock", body=LockRequest)
+    async def lock(self, request: web.Request, query: DryRunQuery) -> LockAnswer:
         """Makes the operator's key the root of trust, for good. It may be repeated."""
         own = self.operator_key.require().public
         confirmed = (await parse_body(request, LockRequest)).members
-        found = await self.locker.lock(dry_run=query_flag(request, "dry_run"), confirmed=confirmed)
+        found = await self.locker.lock(dry_run=query.dry_run, confirmed=confirmed)
         catalog = self.credentials.catalog
         return LockAnswer(
             locked=catalog is not None,
@@ -150,13 +181,13 @@ class TrustRoutes:
         )
 
     @route("DELETE", "/v1/members/{name}")
-    async def revoke(self, request: web.Request) -> dict[str, str | list[str]]:
+    async def revoke(self, request: web.Request) -> RevocationAnswer:
         """Expels a node, and cancels every invite for its name. Says who may not have heard."""
         name = request.match_info["name"]
         return {"revoked": name, "unconfirmed": await self.authority.revoke(name)}
 
-    @route("POST", "/v1/operators", body=OperatorRequest, query={"force": "boolean"})
-    async def add_operator(self, request: web.Request) -> OperatorAnswer:
+    @route("POST", "/v1/operators", body=OperatorRequest)
+    async def add_operator(self, request: web.Request, query: ForceQuery) -> OperatorAnswer:
         """Trusts another operator's key."""
         self.operator_key.require()
         text = (await parse_body(request, OperatorRequest)).key
@@ -164,18 +195,14 @@ class TrustRoutes:
             key = parse_public(text)
         except ValueError as error:
             raise InputError(f"the request: key: {error}") from None
-        await self.operators.add(key, force=query_flag(request, "force"))
+        await self.operators.add(key, force=query.force)
         return _operator(key)
 
-    @route(
-        "DELETE",
-        "/v1/operators/{fingerprint}",
-        query=dict.fromkeys(("dry_run", "force"), "boolean"),
-    )
-    async def remove_operator(self, request: web.Request) -> dict[str, str | list[str]]:
+    @route("DELETE", "/v1/operators/{fingerprint}")
+    async def remove_operator(self, request: web.Request, query: RemovalQuery) -> RemovalAnswer:
         """Stops trusting an operator's key. This agent's key signs anew what that one signed."""
-        id, dry_run = request.match_info["fingerprint"], query_flag(request, "dry_run")
-        taken = await self.operators.remove(id, dry_run=dry_run, force=query_flag(request, "force"))
+        id = request.match_info["fingerprint"]
+        taken = await self.operators.remove(id, dry_run=query.dry_run, force=query.force)
         return {"fingerprint": id, "signed_anew": taken}
 
 

@@ -4,23 +4,26 @@ import ipaddress
 import logging
 import secrets
 import ssl
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import partial
 
 from overlane.api import metrics
 from overlane.api.catalog import CatalogRoutes
 from overlane.api.discovery import ApiLocator, DiscoveryRoutes
 from overlane.api.exposition import Exposition
+from overlane.api.keys import KeyRoutes
 from overlane.api.lanes import LaneRoutes
 from overlane.api.logs import LogRoutes
 from overlane.api.overlay import OverlayRoutes
-from overlane.api.page import OverviewRoutes, PageRoutes
+from overlane.api.overview import OverviewRoutes
+from overlane.api.page import PageRoutes
 from overlane.api.plan import PlanRoutes
 from overlane.api.port_checks import PortChecks
 from overlane.api.replay import ReplayRoutes
 from overlane.api.rollout_status import RolloutStatus
 from overlane.api.rooms import RoomRoutes
 from overlane.api.server import HttpServer, Tokens
+from overlane.api.service_entries import ServiceEntries
 from overlane.api.status import HealthRoutes, StatusRoutes
 from overlane.api.steering import SteeringRoutes
 from overlane.config import TlsConfig
@@ -59,14 +62,17 @@ def wire_routes(
     doctor = Doctor(
         base.config, base.addresses, view, gossip, mesh.keys, services, listeners, reachability
     )
+    rollouts = RolloutStatus(catalog, view, hosting.rollouts)
     return [
-        OverlayRoutes(view, catalog, mesh.keys, planning.planner.wake),
+        OverlayRoutes(view, catalog, planning.planner.wake),
+        KeyRoutes(mesh.keys),
         CatalogRoutes(
             catalog,
             view,
             lanes.prices,
             PortChecks(catalog, view, lanes.ports, lanes.claims),
-            RolloutStatus(catalog, view, hosting.rollouts),
+            rollouts,
+            ServiceEntries(catalog, view, rollouts),
         ),
         DiscoveryRoutes(ApiLocator(view)),
         LogRoutes(hosting.instances.logs, hosting.log_store, catalog, view, mesh.rpc),
@@ -118,7 +124,7 @@ def wire_dns(base: Base, mesh: Mesh, listeners: ServiceListeners) -> None:
         base.stack.callback(NameServer(tcp, udp, zone, base.tasks).close)
 
 
-async def wire_http(base: Base, routes: Iterable[object]) -> HttpServer:
+async def wire_http(base: Base, routes: Sequence[object]) -> HttpServer:
     config = base.config
     tls = _tls_context(config.api_tls) if config.api_tls else None
     if tls is None and not ipaddress.ip_address(base.http.getsockname()[0]).is_loopback:
