@@ -90,9 +90,7 @@ class BackupPaths:
         try:
             # One that is over the SLA still loses nothing.
             for bound_ms in dict.fromkeys((lane.max_path_ms, None)):
-                reservation = Reservation(
-                    self._reservations.new_id(), primary.first_id or primary.id, primary.id
-                )
+                reservation = Reservation(self._reservations.new_id(), primary.lane_key, primary.id)
                 with suppress(RefusedError):
                     request = PlacementRequest(lane.service, bound_ms, avoid=avoid)
                     await self._selector.reserve_path(reservation, request, primary.path[-1])

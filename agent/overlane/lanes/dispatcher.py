@@ -31,6 +31,7 @@ from overlane_protocol.calls.rooms import RoomId, RoomLaneOpening
 from overlane_protocol.reach import Way
 
 INGRESSES_TRIED = 3  # in turn, so each one more lengthens the wait for a refusal
+INGRESSES_COMPARED = 12  # the client's nearest; each costs a search of the graph
 
 
 class RemoteClient(Model):
@@ -112,17 +113,17 @@ class LaneDispatcher:
     async def open(self, asked: LaneRequest, caller: Caller) -> LaneAnswer:
         await self._entry.require_known(asked.near)
         room = _room_request(asked.service, asked.room, asked.near)
-        here = caller.local_ip, host_for(caller, self._me), room
+        open_here = partial(self._open_here, room, caller.local_ip, host_for(caller, self._me))
         if asked.client is None or not asked.client.rtt_ms:
-            return await self._open_here(asked.service, asked.ttl_s, (caller.ip,), 0, *here)
+            return await open_here(LaneOpening(0, asked.service, asked.ttl_s, (caller.ip,), 0))
         service, clients = self._catalog.service(asked.service), sources_of(caller, self._me)
         refusal = None
         for name in await self._best_ingresses(service, asked.client.rtt_ms, room):
-            terms = service.name, asked.ttl_s, clients, asked.client.rtt_ms[name]
+            stamp_ms, last_mile_ms = self._catalog.stamp_ms(service.key), asked.client.rtt_ms[name]
+            opening = LaneOpening(stamp_ms, service.name, asked.ttl_s, clients, last_mile_ms)
             try:
                 if name == self._view.name:
-                    return await self._open_here(*terms, *here)
-                opening = LaneOpening(self._catalog.stamp_ms(service.key), *terms)
+                    return await open_here(opening)
                 return await self._open_at(name, opening, asked, 2 * service.start_timeout_s + 10)
             except RefusedError as error:
                 refusal = refusal or error
@@ -146,15 +147,10 @@ class LaneDispatcher:
         return self._view.nodes[self._view.name]
 
     async def _open_here(
-        self,
-        service: str,
-        ttl_s: float,
-        clients: tuple[str, ...],
-        last_mile_ms: float,
-        listen_ip: str,
-        told_ip: str,
-        room: RoomRequest,
+        self, room: RoomRequest, listen_ip: str, told_ip: str, opening: LaneOpening
     ) -> LaneAnswer:
+        """The lane's port is bound at `listen_ip`, and its client is told to go to `told_ip`."""
+        _, service, ttl_s, clients, last_mile_ms = opening
         lane = await self._listeners.open(
             service, ttl_s, frozenset(clients), last_mile_ms, listen_ip, room
         )
@@ -191,19 +187,12 @@ class LaneDispatcher:
     async def _open_for(
         self, caller: str, opening: LaneOpening, room: str, near: Iterable[str]
     ) -> LaneAnswer:
-        stamp_ms, service, ttl_s, clients, last_mile_ms = opening
-        await self._catalog.catch_up(f"service/{service}", stamp_ms, CATALOG_WAIT_S)
+        service, client = opening.service, opening.clients[0]
+        await self._catalog.catch_up(f"service/{service}", opening.service_stamp_ms, CATALOG_WAIT_S)
         on_lan = self._view.way(self._view.name, caller) is Way.LAN
-        told_ip = host_for_remote(clients[0], self._listen_ip, self._me, asked_on_lan=on_lan)
-        return await self._open_here(
-            service,
-            ttl_s,
-            clients,
-            last_mile_ms,
-            self._listen_ip,
-            told_ip,
-            _room_request(service, room, near),
-        )
+        told_ip = host_for_remote(client, self._listen_ip, self._me, asked_on_lan=on_lan)
+        in_room = _room_request(service, room, near)
+        return await self._open_here(in_room, self._listen_ip, told_ip, opening)
 
     async def _best_ingresses(
         self, service: Service, last_miles_ms: Mapping[str, float], room: RoomRequest
@@ -230,5 +219,5 @@ class LaneDispatcher:
         able = profiles.keys() - view.unaware_of(service)
         willing = [n for n in last_miles_ms if n in able and profiles[n].role != "relay"]
         willing = [name for name in willing if room.id is None or self._knows_rooms(name)]
-        nearest = sorted(willing, key=last_miles_ms.__getitem__)[: 4 * INGRESSES_TRIED]
+        nearest = sorted(willing, key=last_miles_ms.__getitem__)[:INGRESSES_COMPARED]
         return sorted(nearest, key=total_ms)[:INGRESSES_TRIED]

@@ -40,7 +40,7 @@ class Reserver(Protocol):
         service: Service,
         path: Path,
         preempt: bool,
-        entry: RoomTerms | None,
+        terms: RoomTerms | None,
     ) -> None:
         """Sets the reservation's path, or raises NodeRefusedError."""
 
@@ -64,28 +64,22 @@ class HostSelector:
         self._reservations = reservations
         self._ranker = ranker
 
-    async def select_host(
-        self, request: PlacementRequest, tried: list[str] | None = None
-    ) -> Reservation:
-        """Reserves at the first candidate that agrees, or says what each one lacked.
-
-        Each host is added to `tried` as it is asked.
-        """
-        tried = [] if tried is None else tried
+    async def select_host(self, request: PlacementRequest) -> Reservation:
+        """Reserves at the first candidate that agrees, or says what each one lacked."""
         if request.lanes > 1:
             try:
-                return await self._select(replace(request, may_preempt=False), tried)
+                return await self._select(replace(request, may_preempt=False))
             except NoHostError as error:
                 if request.whole_room or {"capacity", "lease"}.isdisjoint(error.causes.values()):
                     raise
             request = replace(request, alone=True)
-        return await self._select(request, tried)
+        return await self._select(request)
 
-    async def _select(self, request: PlacementRequest, tried: list[str]) -> Reservation:
+    async def _select(self, request: PlacementRequest) -> Reservation:
         deadline = time.monotonic() + PERMIT_TTL_S + PERMIT_RETRY_S
         while True:
             try:
-                return await self.select_once(request, tried)
+                return await self.select_once(request)
             except NoHostError as error:
                 if time.monotonic() > deadline or not self._permit_is_due(request, error.causes):
                     raise
@@ -100,7 +94,7 @@ class HostSelector:
         running = sum(self._view.instances.reports(name)[host].count for host in hosts)
         return running < (request.service.max_instances or 0)
 
-    async def select_once(self, request: PlacementRequest, tried: list[str]) -> Reservation:
+    async def select_once(self, request: PlacementRequest) -> Reservation:
         """One pass of `select_host`, which waits for nothing but the owners' answers."""
         refusals, denials = HostRefusals(), Denials()
         # One that looks full is asked too, or a stale view would send the lane to a dearer one.
@@ -108,25 +102,24 @@ class HostSelector:
             if why := self._why_unprofitable(request, path):
                 refusals.note(path[-1], why, "unprofitable")
                 continue
-            tried.append(path[-1])
+            request.on_ask(path[-1])
             reservation = self._new_reservation(request)
             if (denial := await self._ask(reservation, request, path, denials)) is None:
                 return reservation
             _note(refusals, path[-1], denial)
-        return await self._select_ranked(request, refusals, denials, tried)
+        return await self._select_ranked(request, refusals, denials)
 
     async def _select_ranked(
-        self, request: PlacementRequest, refusals: HostRefusals, denials: Denials, tried: list[str]
+        self, request: PlacementRequest, refusals: HostRefusals, denials: Denials
     ) -> Reservation:
         nearest = await self._ranker.rank(request, refusals)
         candidates = worth_asking(request, nearest, refusals)
-        reservation = await self._try_each(request, candidates, refusals, denials, tried)
+        reservation = await self._try_each(request, candidates, refusals, denials)
         outranked = filter(request.service.outranks, self._services.values())
         if reservation is None and request.may_preempt and any(outranked):
             full = [n for n in nearest if refusals.causes[n.name] in ("capacity", "lease")]
-            reservation = await self._try_each(
-                replace(request, preempt=True), full, refusals, Denials(), tried
-            )
+            preempting = replace(request, preempt=True, require_profit=False)
+            reservation = await self._try_each(preempting, full, refusals, Denials())
         if reservation is None:
             raise refusals.error(request.service.name)
         return reservation
@@ -139,15 +132,10 @@ class HostSelector:
             raise denial.error(host)
 
     async def _try_each(
-        self,
-        request: PlacementRequest,
-        nodes: list[Node],
-        refusals: HostRefusals,
-        denials: Denials,
-        tried: list[str],
+        self, request: PlacementRequest, nodes: list[Node], refusals: HostRefusals, denials: Denials
     ) -> Reservation | None:
         for node in nodes:
-            tried.append(host := node.name)
+            request.on_ask(host := node.name)
             reservation = self._new_reservation(request)
             if (denial := await self._try_paths(reservation, request, host, denials)) is None:
                 return reservation
@@ -174,7 +162,7 @@ class HostSelector:
                     bound_ms,
                     avoid=avoid | denials.exclusions,
                     current_path=reservation.path,
-                    require_profit=request.require_profit and not request.preempt,
+                    require_profit=request.require_profit,
                 )
             except RefusedError as error:
                 return Denial(host, str(error), error.cause)
@@ -207,13 +195,16 @@ class HostSelector:
         return Reservation(self._reservations.new_id(), request.first_id, room=request.room)
 
     def _why_unprofitable(self, request: PlacementRequest, path: Path) -> str | None:
-        priced = request.require_profit and not request.preempt
-        return self._paths.why_unprofitable(request.service, path) if priced else None
+        if not request.require_profit:
+            return None
+        return self._paths.why_unprofitable(request.service, path)
 
     def _bound_ms(self, request: PlacementRequest, host: str) -> float | None:
-        router = self._view.router(protocol=request.service.protocol) if request.fastest else None
-        best = router.fastest(host) if router else None
-        return best.rtt_ms * 1.05 + 1 if best else admissible_ms(request.max_rtt_ms)
+        if request.fastest:
+            router = self._view.router(protocol=request.service.protocol)
+            if best := router.fastest(host):
+                return best.rtt_ms * 1.05 + 1  # one about as fast with fewer hops will do
+        return admissible_ms(request.max_rtt_ms)
 
 
 def _note(refusals: HostRefusals, host: str, denial: Denial) -> None:

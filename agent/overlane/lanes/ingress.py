@@ -6,7 +6,8 @@ import secrets
 import time
 from collections import Counter
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 from zlib import crc32
 
@@ -48,19 +49,14 @@ class Refusal(NamedTuple):
     path: tuple[str, ...]  # that it would have taken, if a lease's room or price stopped it
 
 
-class Waker(Protocol):
-    """Gets more capacity for lanes that no server takes. The planner's layer provides it."""
+@dataclass
+class CapacityWait:
+    """A new lane that no server has taken. A subscriber that can get it capacity sets `retry`."""
 
-    def admitted(self, service: str) -> None:
-        """Of a lane that did not wait."""
-
-    def pause_if_early(self, error: NoHostError) -> asyncio.Future[bool] | None:
-        """A short wait, if a node that was just woken may yet take the lane."""
-
-    def request_capacity(
-        self, request: PlacementRequest, error: NoHostError, waits: int
-    ) -> asyncio.Future[bool] | None:
-        """None refuses the lane. Lanes share the future, which says whether to try again."""
+    request: PlacementRequest
+    retry: asyncio.Future[bool] | None = None  # ends by saying whether to try again
+    asks: int = 0  # how often capacity has been sought for it
+    waited_s: float = 0.0
 
 
 class Ingress:
@@ -80,6 +76,8 @@ class Ingress:
         self.opened: Counter[str] = Counter()  # by service
         self.refused: Counter[tuple[str, str]] = Counter()  # by service and cause
         self.lane_opened: Topic[Lane, float] = Topic()  # with the seconds that it took to reserve
+        self.capacity_wanted: Topic[CapacityWait, NoHostError] = Topic()
+        self.placed_at_once: Topic[str] = Topic()  # a lane of that service wanted none
         self.lane_waited: Topic[float] = Topic()  # seconds, for capacity, whatever came of it
         self.waiting: Counter[str] = Counter()  # for capacity, by service; not yet counted above
         self.lane_refused: Topic[Refusal] = Topic()
@@ -95,12 +93,7 @@ class Ingress:
         self._by_service: dict[str, dict[str, Lane]] = {}
         self._turns: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
         self._quiet_until: dict[str, float] = {}
-        self._waker: Waker | None = None
         catalog.changed.subscribe(self._follow_catalog)
-
-    def use_waker(self, waker: Waker) -> None:
-        """It is built after the ingress, as the planner that it calls is."""
-        self._waker = waker
 
     def lane(self, id: str) -> Lane:
         if id not in self.lanes:
@@ -167,39 +160,39 @@ class Ingress:
     async def _select_host(
         self, request: PlacementRequest, room: RoomRequest
     ) -> tuple[Reservation, float]:
-        name, waker, waits, waited_s = request.service.name, self._waker, 0, 0.0
-        deadline = time.monotonic() + MAX_WAIT_S
+        wait, deadline = CapacityWait(request), time.monotonic() + MAX_WAIT_S
         try:
             while True:
                 started_at = time.monotonic()
                 try:
                     reservation = await self._entry.select_host(request, room)
+                    break
                 except NoHostError as error:
-                    coming = waker.pause_if_early(error) if waker else None
-                    if waker and coming is None:
-                        coming, waits = waker.request_capacity(request, error, waits), waits + 1
-                    if coming is None:
+                    if not await self._wait_for_capacity(wait, error, deadline):
                         raise
-                    waited_s += await self._wait_for(coming, name, deadline)
-                    if not coming.done() or coming.cancelled() or not coming.result():
-                        raise
-                else:
-                    if waker and not waits:
-                        waker.admitted(name)
-                    return reservation, started_at
         finally:
-            if waited_s:
-                self.lane_waited.publish(waited_s)
+            if wait.waited_s:
+                self.lane_waited.publish(wait.waited_s)
+        if not wait.asks:
+            self.placed_at_once.publish(request.service.name)
+        return reservation, started_at
 
-    async def _wait_for(self, coming: asyncio.Future[bool], service: str, deadline: float) -> float:
-        """Returns the seconds that it took."""
-        began_at = time.monotonic()
+    async def _wait_for_capacity(
+        self, wait: CapacityWait, error: NoHostError, deadline: float
+    ) -> bool:
+        """Whether to try again."""
+        self.capacity_wanted.publish(wait, error)
+        retry, wait.retry = wait.retry, None
+        if retry is None:
+            return False
+        service, began_at = wait.request.service.name, time.monotonic()
         self.waiting[service] += 1
         try:
-            await asyncio.wait([coming], timeout=deadline - began_at)
+            await asyncio.wait([retry], timeout=deadline - began_at)  # other lanes may share it
         finally:
             self.waiting -= Counter([service])
-        return time.monotonic() - began_at
+        wait.waited_s += time.monotonic() - began_at
+        return retry.done() and not retry.cancelled() and retry.result()
 
     async def _take_turn(self, service: str) -> None:
         turns = self._turns.setdefault(service, asyncio.Semaphore(OPENS_PER_TURN))
@@ -212,11 +205,8 @@ class Ingress:
             return None
         name = lane.service.name
         self._shares.release(name, min(lane.clients, default=""))
-        if (
-            (siblings := self._by_service.get(name))
-            and siblings.pop(lane.id, None)
-            and not siblings
-        ):
+        siblings = self._by_service.get(name, {})  # gone already if the service has
+        if siblings.pop(lane.id, None) and not siblings:
             del self._by_service[name]
         for cleanup in lane.cleanups:
             cleanup()

@@ -74,7 +74,7 @@ class LaneMover:
 
     async def relocate(self, lane: Lane, request: PlacementRequest, reason: str) -> None:
         """Another host, or RefusedError. Open TCP connections stay behind, unless in a room."""
-        request = replace(request, first_id=lane.reservation.first_id or lane.reservation.id)
+        request = replace(request, first_id=lane.reservation.lane_key)
         reservation = await self._entry.select_host(request, lane.room_request)
         if lane.id not in self._lanes:
             self._reservations.release(reservation)

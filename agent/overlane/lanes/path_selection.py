@@ -117,9 +117,8 @@ class PathSelector:
                 if route := self._view.router(exclusions, protocol).route(host, max_rtt_ms):
                     found[route] = self._prices.leased_hops(route.path)
                     more = (exclusions | {hop.link} for hop in found[route])
-                    queue += [each for each in more if each not in queue][
-                        : MAX_SEARCHES - len(queue)
-                    ]
+                    queue += [each for each in more if each not in queue]
+                    del queue[MAX_SEARCHES:]
             self._remembered[key] = list(found.items())
         return self._remembered[key]
 

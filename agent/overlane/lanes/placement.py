@@ -1,7 +1,7 @@
 """A request for a host, and the reasons why none was found."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from overlane.errors import RefusedError
@@ -35,6 +35,7 @@ class PlacementRequest:
     whole_room: bool = False  # it may stay where it is, so only a host for all its lanes will do
     alone: bool = False  # no host has capacity for all the room's lanes, so this one will do
     near: frozenset[str] = frozenset()  # the ingresses that a shared host should suit; if none, all
+    on_ask: Callable[[str], object] = field(default=lambda host: None, compare=False)
 
     @property
     def lanes(self) -> int:

@@ -14,6 +14,8 @@ from overlane_protocol.recovery import DatagramCounts
 from overlane_protocol.windows import RoundTrips
 
 RATE_SPAN_S = 2.0  # smooths bursts, and still shows a change promptly
+TOTALS_EVERY_S = 0.5  # a few to each span; more would only cost memory for every busy lane
+OWN_RTTS_S = 3.0  # a lane with no round trip of its own for so long is given its path's
 
 
 class _Totals(NamedTuple):
@@ -30,7 +32,7 @@ class QualityMeter:
     def __init__(self, lanes: Mapping[str, Lane], ends: LaneEnds) -> None:
         self._lanes = lanes
         self._ends = ends
-        self._history: dict[str, deque[_Totals]] = {}  # by reservation, twice a second
+        self._history: dict[str, deque[_Totals]] = {}  # by reservation
         self._review_all_at = 0.0
 
     async def sweep(self) -> None:
@@ -54,8 +56,8 @@ class QualityMeter:
                 lane.quality = of_paths[key]
 
     def _measure(self, lane: Lane, end: LaneEnd, now: float) -> Quality:
-        # A transfer sends no pings, as they would time its own backlog. It gets the path's.
-        rtts = end.rtts if end.rtts.since(now - 3) or end.path is None else end.path.rtts
+        # A transfer sends no pings, as they would time its own backlog.
+        rtts = end.rtts if end.rtts.since(now - OWN_RTTS_S) or end.path is None else end.path.rtts
         quality = _timed(lane, rtts, now)
         history = self._note_totals(end, now)
         rate_mbps = _rate_mbps(history, end, now)
@@ -77,7 +79,7 @@ class QualityMeter:
         history = self._history.setdefault(end.id, deque())
         while history and now - history[0].at > RoundTrips.SPAN_S:
             history.popleft()
-        if not history or now - history[-1].at >= 0.5:
+        if not history or now - history[-1].at >= TOTALS_EVERY_S:
             history.append(_Totals(now, end.passed_bytes, _counts(end)))
         return history
 

@@ -80,6 +80,11 @@ class Reservation:
     flows_until: float = 0.0  # once the lane has left, the UDP flows that were answered here stay
     flow_used_at: float = -math.inf
 
+    @property
+    def lane_key(self) -> str:
+        """What owners know the lane by, whatever its host: the id of its first reservation."""
+        return self.first_id or self.id
+
     def keeps_flows(self, now: float) -> bool:
         gone = self.released or self.revoked_by
         return not gone and now < min(self.flows_until, self.flow_used_at + FLOW_IDLE_S)
@@ -127,7 +132,7 @@ class Reservations:
         service: Service,
         path: Path,
         preempt: bool = False,
-        entry: RoomTerms | None = None,
+        terms: RoomTerms | None = None,
     ) -> None:
         """Moves the reservation to the path, or raises NodeRefusedError and leaves it as it was."""
         if reservation.released:
@@ -140,7 +145,7 @@ class Reservations:
             self._by_node[node][reservation.id] = reservation
         try:
             for nodes in _rounds(path, moving=bool(reservation.path), preempt=preempt):
-                await self._ask_together(nodes, request, service, entry)
+                await self._ask_together(nodes, request, service, terms)
         except NodeRefusedError as refusal:
             old = set(reservation.path)
             if old and not reservation.released:
@@ -207,9 +212,9 @@ class Reservations:
         paths: list[Path],
         request: ReservationRequest,
         service: Service,
-        entry: RoomTerms | None,
+        terms: RoomTerms | None,
     ) -> None:
-        asks = [self._ask(path, request, service, entry) for path in paths]
+        asks = [self._ask(path, request, service, terms) for path in paths]
         if len(asks) == 1:
             await asks[0]
         elif asks:
@@ -221,7 +226,7 @@ class Reservations:
                     tasks.pop().cancel()
 
     async def _ask(
-        self, path: Path, request: ReservationRequest, service: Service, entry: RoomTerms | None
+        self, path: Path, request: ReservationRequest, service: Service, terms: RoomTerms | None
     ) -> None:
         """Asking the host also warms and proves the channel that the traffic will take."""
         hosts = path == request.path
@@ -230,8 +235,8 @@ class Reservations:
         timeout_s = ANSWER_WITHIN_S + (service.start_timeout_s if hosts else 0)
         call = partial(self._rpc.call, path[-1], path=path, warming=warming, timeout_s=timeout_s)
         try:
-            if hosts and entry:
-                await call(calls.RESERVE_IN_ROOM, RoomReservation(request, *entry))
+            if hosts and terms:
+                await call(calls.RESERVE_IN_ROOM, RoomReservation(request, *terms))
             else:
                 await call(calls.RESERVE, request)
         except OverlaneError as error:

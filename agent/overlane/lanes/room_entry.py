@@ -136,7 +136,8 @@ class RoomEntry:
         The arbiter and that host are asked at once, so a room costs one more round trip at most.
         """
         tried: list[str] = []
-        opening = asyncio.create_task(self._selector.select_host(request, tried))
+        watched = replace(request, on_ask=tried.append)
+        opening = asyncio.create_task(self._selector.select_host(watched))
         finding = asyncio.create_task(self.find(room.id))
         taken = False
         try:

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from overlane.hosting.replicas import surplus_hosts
@@ -118,15 +119,20 @@ class SlaMonitor:
             if trigger is not None:
                 self._schedule_repair(lane, reservation, trigger, before.get(reservation), now)
             if lane.old_reservations:
-                self._mover.release_unused(lane)
-                for old in list(lane.old_reservations):
-                    if trigger := self._failure(lane, old):
-                        if trigger is HOST_LOST or self._remedies.is_overdue(old):
-                            old.flows_until = 0
-                        self._schedule_repair(lane, old, trigger, before.get(old), now)
+                self._check_former_hosts(lane, before, now)
         elapsed_s, self._checked_at = now - self._checked_at, now
         for name, shares in shares_within.items():
             self.times[name].add(sum(shares) * elapsed_s, len(shares) * elapsed_s, now)
+
+    def _check_former_hosts(
+        self, lane: Lane, repairs: Mapping[Reservation, _Repair], now: float
+    ) -> None:
+        self._mover.release_unused(lane)
+        for old in list(lane.old_reservations):
+            if trigger := self._failure(lane, old):
+                if trigger is HOST_LOST or self._remedies.is_overdue(old):
+                    old.flows_until = 0
+                self._schedule_repair(lane, old, trigger, repairs.get(old), now)
 
     def _failure(self, lane: Lane, reservation: Reservation) -> RerouteReason | None:
         """What is wrong even for a reservation that is only kept for its last connections."""
@@ -139,11 +145,7 @@ class SlaMonitor:
         state = out_of_service.get(host)
         if state and (state.draining or not (lane.room or lane.has_flows(time.monotonic()))):
             return DRAINING_HOST
-        return (
-            DRAINING_RELAY
-            if any(relay in out_of_service for relay in reservation.path[1:-1])
-            else None
-        )
+        return None if out_of_service.keys().isdisjoint(reservation.path[1:-1]) else DRAINING_RELAY
 
     def _assess(
         self, lane: Lane, reservation: Reservation
@@ -164,10 +166,8 @@ class SlaMonitor:
 
     def _host_has_exited(self, reservation: Reservation) -> bool:
         """A host that is only silent keeps its connections, until their `resume_s` is over."""
-        host = reservation.path[-1]
-        return reservation.revoked_by == host or self._exits.has_exited(
-            host, reservation.path[-2:][0]
-        )
+        host, before = reservation.path[-1], reservation.path[-2:][0]  # itself, on a local lane
+        return reservation.revoked_by == host or self._exits.has_exited(host, before)
 
     def _schedule_repair(
         self,

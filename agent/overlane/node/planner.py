@@ -51,7 +51,6 @@ async def wire_planner(base: Base, mesh: Mesh, hosting: Hosting, lanes: Lanes) -
     waker = StandbyWaker(
         config, view, catalog, ingress, lanes.preferences, plans, planner, booting, tasks
     )
-    ingress.use_waker(waker)
     for close in (history.close, plans.save):
         base.stack.push_async_callback(close)
 

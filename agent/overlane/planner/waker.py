@@ -7,7 +7,7 @@ from typing import Any
 
 from overlane.config import PlanConfig
 from overlane.errors import OverlaneError
-from overlane.lanes.ingress import Ingress
+from overlane.lanes.ingress import CapacityWait, Ingress
 from overlane.lanes.lane import Lane
 from overlane.lanes.placement import NoHostError, PlacementRequest
 from overlane.lanes.steering import STEERING_REVISION, Preferences
@@ -67,20 +67,23 @@ class StandbyWaker:
         self._repairing_until: dict[str, float] = {}
         self._unwoken: dict[str, float] = {}  # by node: when a wake of it last failed
         self._responses: dict[object, Response] = {}
+        ingress.capacity_wanted.subscribe(self._offer_wait)
+        ingress.placed_at_once.subscribe(lambda x: self._detector.admitted(x, time.monotonic()))
         view.updated.subscribe(lambda _: self._responses.clear())
         view.links_changed.subscribe(self._responses.clear)
         catalog.changed.subscribe(self._follow_catalog)
 
-    def admitted(self, service: str) -> None:
-        self._detector.admitted(service, time.monotonic())
+    def _offer_wait(self, wait: CapacityWait, error: NoHostError) -> None:
+        if any(self._booting.is_settling(*each) for each in error.causes.items()):
+            wait.retry = self._tasks.spawn(asyncio.sleep(PAUSE_S, True))
+        else:
+            wait.retry = self._request_capacity(wait.request, error, wait.asks)
+            wait.asks += 1
 
-    def pause_if_early(self, error: NoHostError) -> asyncio.Future[bool] | None:
-        early = any(self._booting.is_settling(*each) for each in error.causes.items())
-        return self._tasks.spawn(asyncio.sleep(PAUSE_S, True)) if early else None
-
-    def request_capacity(
+    def _request_capacity(
         self, request: PlacementRequest, error: NoHostError, waits: int
     ) -> asyncio.Future[bool] | None:
+        """None refuses the lane."""
         name, now = request.service.name, time.monotonic()
         if error.cause in INCURABLE or waits >= MAX_WAITS or name not in self._catalog.services:
             return None

@@ -97,7 +97,7 @@ class VirtualOverlay:
         """It never yields to the event loop."""
         request = self._requests[service]
         try:
-            reservation = await self._selectors[ingress].select_once(request, [])
+            reservation = await self._selectors[ingress].select_once(request)
         except NoHostError as error:
             path = refused_path(self._views[ingress], request.service, error.causes)
             self._count_demand(request.service, path, admitted=False)

@@ -45,7 +45,7 @@ class VirtualReservations:
         service: Service,
         path: Path,
         preempt: bool,
-        entry: RoomTerms | None,
+        terms: RoomTerms | None,
     ) -> None:
         """The selector's view is never stale, so no node on standby is asked."""
         footprints = self._footprints.get((service.name, path)) or self._work_out(service, path)

@@ -37,11 +37,10 @@ def own_ports(bound: Mapping[str, str], listen_host: str | None) -> NodePorts:
         network = f"{boot}{os.stat('/proc/self/ns/net').st_ino}"  # noqa: PTH116
     entries = (entry for each in psutil.net_if_addrs().values() for entry in each)
     ips = (ip_address(e.address) for e in entries if e.family in (socket.AF_INET, socket.AF_INET6))
+    routable = [ip for ip in ips if not (ip.is_loopback or ip.is_link_local)]
     return NodePorts(
         network=blake2b(network.encode(), digest_size=8).hexdigest(),
-        addresses=tuple(ip for ip in ips if not (ip.is_loopback or ip.is_link_local))[
-            :MAX_ADDRESSES
-        ],
+        addresses=tuple(routable[:MAX_ADDRESSES]),
         listen_host=ip_address(listen_host) if listen_host else None,
         bound=dict(bound),
     )
