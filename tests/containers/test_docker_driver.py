@@ -158,7 +158,7 @@ async def test_a_stop_during_a_start_leaves_no_container(rig):
     for pause_s in (0.02, 0.05, 0.1, 0.2):
         instance = rig.instances.start(rig.declare(image(GATE="/no/such")))
         await asyncio.sleep(pause_s)
-        rig.instances.stop(instance, "enough")
+        instance.end("enough")
         await soon(lambda instance=instance: instance in rig.stopped)
         assert not containers()
 

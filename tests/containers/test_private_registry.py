@@ -7,7 +7,7 @@ import tarfile
 import pytest
 
 from overlane.errors import OverlaneError
-from overlane.hosting.drivers.docker import DockerEngine
+from overlane.hosting.drivers.docker_engine import DockerEngine
 from overlane.hosting.ports import is_listed
 from tests.containers.test_docker_driver import docker, engine
 from tests.hosting.test_docker_credentials import answering, basic, configure

@@ -140,7 +140,7 @@ async def test_a_container_is_pulled_run_resized_and_removed(engine, rig):
     await instance.ready()
     assert engine.config["HostConfig"]["Memory"] == 80 << 20
 
-    rig.instances.stop(instance, "enough")
+    instance.end("enough")
     await soon(lambda: instance in rig.stopped)
     stop, remove = engine.calls[-2:]
     assert stop == ("POST", "stop", {"t": "3"})
@@ -191,6 +191,6 @@ async def test_a_container_gets_its_secrets_both_ports_and_its_time_to_stop(engi
     assert await soon(lambda: rig.printed) == ["(hidden)"]
     published = engine.config["HostConfig"]["PortBindings"]
     assert published["8000/tcp"] == published["8000/udp"]
-    rig.instances.stop(instance, "enough")
+    instance.end("enough")
     await soon(lambda: rig.stopped)
     assert ("POST", "stop", {"t": "8"}) in engine.calls

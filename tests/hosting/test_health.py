@@ -14,7 +14,7 @@ QUICK = {"every_s": 0.05, "failures": 2, "timeout_s": 20}
 async def test_the_default_check_does_not_connect_to_the_backend(rig):
     instance = await rig.start(server() | {"health": QUICK})
     await ask(instance.address)
-    rig.instances.stop(instance, "enough")
+    instance.end("enough")
     await soon(lambda: rig.stopped)
     assert rig.printed == ["version 1", "accepted"]
 

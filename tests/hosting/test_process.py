@@ -64,7 +64,7 @@ async def test_the_whole_group_is_stopped_even_if_it_ignores_the_signal(rig):
     script = 'trap "" TERM; sleep 60 & echo $!; exec "$@"'
     instance = await rig.start({"command": ["sh", "-c", script, "sh", *COMMAND], "stop_s": 0.1})
     pids = [int(rig.printed[0]), (await ask(instance.address))[1]]
-    rig.instances.stop(instance, "enough")
+    instance.end("enough")
     await soon(lambda: rig.stopped and not any(map(alive, pids)))
 
 
@@ -75,7 +75,7 @@ async def test_a_wrapper_is_signalled_before_what_it_waits_for(rig, tmp_path, mo
     monkeypatch.setattr(ProcessTable, "read", youngest_first)  # as when the pids wrap around
     script = f'trap "echo >>{tmp_path}/traps; exit" TERM; "$@" & wait'
     instance = await rig.start({"command": ["sh", "-c", script, "sh"] * 20 + COMMAND})
-    rig.instances.stop(instance, "enough")
+    instance.end("enough")
     await soon(lambda: rig.stopped)
     assert (tmp_path / "traps").read_text() == "\n" * 20
 
@@ -85,7 +85,7 @@ async def test_a_stop_at_any_point_of_a_start_leaves_nothing(rig, iterations):
     instance = rig.instances.start(rig.declare(server(GATE="/no/such")))
     for _ in range(iterations):
         await asyncio.sleep(0)
-    rig.instances.stop(instance, "enough")
+    instance.end("enough")
     with pytest.raises(RefusedError, match="enough"):
         await instance.ready()
     assert rig.stopped == [instance]

@@ -15,7 +15,7 @@ __all__ = ["rig"]
 async def test_a_server_is_killed_when_its_time_is_over(rig):
     instance = await rig.start(server(LINGER=60) | {"stop_s": 0.5})
     began = time.monotonic()
-    rig.instances.stop(instance, "enough")
+    instance.end("enough")
     await soon(lambda: rig.stopped)
     assert 0.5 <= time.monotonic() - began < STOP_S
     assert "stopping" in rig.printed

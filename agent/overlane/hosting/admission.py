@@ -14,7 +14,7 @@ from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
 from overlane.hosting.preemptor import Preemptor
 from overlane.hosting.replicas import ReplicaController
-from overlane.hosting.rooms.directory import undecided
+from overlane.hosting.rooms.causes import undecided
 from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.hosting.rooms.room import Room
 from overlane.hosting.supervisor import BackendConnection
@@ -105,7 +105,7 @@ class AdmissionControl:
             instance.idle_since = time.monotonic()
             instance.served |= not unused
             if not (instance.lanes or instance.served or self._replicas.needs(instance)):
-                self._instances.stop(instance, "the lane that it was started for was refused")
+                instance.end("the lane that it was started for was refused")
         if room := self._room_of.pop(id, None):
             self._rooms.remove_lane(room, id, served=not unused)
 

@@ -9,7 +9,7 @@ from overlane.errors import RefusedError
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
-from overlane.hosting.replicas import ReplicaController
+from overlane.hosting.permits import StartPermits
 from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.hosting.rooms.room import Room, places_for
 from overlane.hosting.secret_reporter import SecretReporter
@@ -47,7 +47,7 @@ class InstanceAssigner:
         instances: Instances,
         rooms: HostedRooms,
         ledger: Ledger,
-        replicas: ReplicaController,
+        permits: StartPermits,
         services: Mapping[str, Service],
         node: str,
         secrets: SecretReporter,
@@ -55,7 +55,7 @@ class InstanceAssigner:
         self._instances = instances
         self._rooms = rooms
         self._ledger = ledger
-        self._replicas = replicas
+        self._permits = permits
         self._services = services
         self._node = node
         self._secrets = secrets
@@ -116,7 +116,7 @@ class InstanceAssigner:
         if wanted.only_room(service) is not None and self._lacks_space_for_another(service):
             for instance in self._instances.of(service.name):
                 if not (instance.lanes or instance.rooms or instance.upgrade.canary):
-                    self._instances.stop(instance, "a room needs an instance in its place")
+                    instance.end("a room needs an instance in its place")
                     return
 
     async def await_permit(self, service: Service, wanted: Wanted, *, preempt: bool) -> None:
@@ -125,7 +125,7 @@ class InstanceAssigner:
             if not preempt:  # a permit that goes unused would keep others waiting
                 self._ledger.require(need_at_host(service, running=False))
             running = len(self._instances.of(service.name))
-            await self._replicas.request_permit(service)
+            await self._permits.request(service)
             if len(self._instances.of(service.name)) <= running:  # or another lane has used it
                 return
 
@@ -151,7 +151,7 @@ class InstanceAssigner:
     def _lacks_space_for_another(self, service: Service) -> bool:
         return (
             self._has_its_only_instance(service)
-            or self._replicas.at_limit(service)
+            or self._permits.at_limit(service)
             or not fits(need_at_host(service, running=False), self._ledger.free)
         )
 

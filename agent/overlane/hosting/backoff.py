@@ -13,7 +13,7 @@ RESTART_DEADLINE_S = 10.0  # lanes without a backend for this long are better pl
 FAILURE_TTL_S = 300.0  # well above the longest back-off, so a crash loop keeps its count
 MAX_BACK_OFF_S = 60.0  # a higher one would leave a repaired service unused for longer
 MAX_ENDPOINT_BACK_OFF_S = 1.0  # trying one costs nothing, and it may be back at any moment
-MATCHES = 0  # the number under which the starts of one-room instances are counted
+ONE_ROOM = 0  # the number under which the starts of one-room instances are counted
 
 
 def back_off_s(failures: int) -> float:
@@ -35,7 +35,7 @@ class Failure:
     cause: str | None  # None once a backend has turned healthy again
     at: float
     had_started: bool = False  # the latest to fail had turned healthy, so the next should too
-    room: str | None = None  # of the latest match that did not start
+    room: str | None = None  # the latest whose own instance did not start
 
     def back_off_left_s(self, now: float) -> float:
         return max(0.0, self.at + min(back_off_s(self.count), max_back_off_s(self.service)) - now)
@@ -81,12 +81,12 @@ class Backoff:
         failure.cause, failure.at, failure.had_started = cause, now, healthy_at is not None
         return failure
 
-    def add_match(self, service: Service, room: str, cause: str, now: float) -> None:
+    def add_for_room(self, service: Service, room: str, cause: str, now: float) -> None:
         """Only starts that fail for one room after another show that the room is not the cause."""
-        last = self.of(service, MATCHES)
+        last = self.of(service, ONE_ROOM)
         if last and (last.room == room or last.cause is None):
             last.count = 0
-        self.add(service, MATCHES, cause, now, None).room = room
+        self.add(service, ONE_ROOM, cause, now, None).room = room
 
     def turned_healthy(self, service: Service) -> None:
         for failure in self._of_version(service):

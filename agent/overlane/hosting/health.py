@@ -55,7 +55,7 @@ class HealthCheck:
 
     async def passes(self, *, others_first: bool = False) -> bool:
         """Whether any of the backend's addresses passes. It keeps to one while that does."""
-        addresses = self._backend.addresses()
+        addresses = self._backend.addresses
         if self.address in addresses:
             first = addresses.index(self.address) + others_first
             addresses = addresses[first:] + addresses[:first]

@@ -104,7 +104,7 @@ class Instance(BackendSet):
         upgrade = self.upgrade
         upgrade.in_force = service
         self._follow_upgrade()
-        old = self.serving if self.only_room is None else None  # a match ends as it began
+        old = self.serving if self.only_room is None else None  # a room keeps its version
         if not old or old.leaving or self._starting or upgrade.same(old.service, self.service):
             return
         if not self._backoff.left_s(self.service, self.number):
@@ -117,8 +117,7 @@ class Instance(BackendSet):
     def start_fallback(self) -> bool:
         """Has the version in force start beside a slow canary. Returns whether the two can."""
         good, starting = self.upgrade.in_force, self._starting
-        room = fits(good.instance_need, self._context.ledger.free)
-        if starting and room and not (self._fallback or share_a_port(good, starting.service)):
+        if starting and not self._fallback and self._fits_beside(good, starting.service):
             with suppress(RefusedError):
                 self._fallback = self._supervised(good, 0.0)
         return self._fallback is not None
@@ -159,7 +158,7 @@ class Instance(BackendSet):
             self._down_since = time.monotonic()
             self._emit(f"is not ready: {supervisor.health.fault}", logging.WARNING)
             if supervisor.service.run.endpoints:  # any other goes on to turn unhealthy
-                self._end_trial(supervisor, why_unready(supervisor))
+                self._fail_canary(supervisor, why_unready(supervisor))
                 self.update(self.upgrade.in_force)
         self._notify()
 
@@ -167,17 +166,20 @@ class Instance(BackendSet):
         """It may still serve its connections, so it drains beside its replacement if it can."""
         if old.leaving:
             return
-        self._end_trial(old, old.describe(cause))
+        self._fail_canary(old, old.describe(cause))
         new, drain_s = self.upgrade.to_start(), self.service.run.drain_within_s
-        clash = listens and share_a_port(new, old.service)
-        room = self._starting or (fits(new.instance_need, self._context.ledger.free) and not clash)
-        if old.connections and room:
+        overlaps = self._starting or self._fits_beside(new, old.service if listens else None)
+        if old.connections and overlaps:
             old.drain(drain_s, cause)
             self._replace(old, old.describe(cause))
         else:
             self._restart_cause = old.describe(cause)
             old.drain(min(drain_s, new.start_timeout_s * UNHEALTHY_DRAIN_SHARE), cause)
         self._notify()
+
+    def _fits_beside(self, new: Service, listening: Service | None) -> bool:
+        clash = listening is not None and share_a_port(new, listening)
+        return fits(new.instance_need, self._context.ledger.free) and not clash
 
     def _follow_upgrade(self) -> None:
         before, self.service = self.service, self.upgrade.wanted
@@ -187,10 +189,10 @@ class Instance(BackendSet):
                 self._starting.stop()
             self._notify()
 
-    def _end_trial(self, supervisor: Supervisor, cause: str) -> bool:
+    def _fail_canary(self, supervisor: Supervisor, cause: str) -> bool:
         """Fails the candidate if that is what failed. Returns whether another version is next."""
         upgrade, candidate = self.upgrade, self.upgrade.candidate
-        if candidate is None or not upgrade.is_on_trial(supervisor.service):
+        if candidate is None or not upgrade.is_canary_of(supervisor.service):
             return False
         goes_back = upgrade.reject_candidate(cause, had_started=supervisor.healthy_at is not None)
         self._follow_upgrade()
@@ -202,9 +204,8 @@ class Instance(BackendSet):
             if self.upgrade.same(draining.service, service) and draining.undrain():
                 self.turned_healthy(draining)
                 return
-        self._starting = self._take_fallback(service, self._context.node) or self._supervised(
-            service, delay_s
-        )
+        fallback = self._take_fallback(service, self._context.node)
+        self._starting = fallback or self._supervised(service, delay_s)
 
     def _supervised(self, service: Service, delay_s: float) -> Supervisor:
         supervisor = self._context.new_supervisor(service, self)
@@ -245,7 +246,7 @@ class Instance(BackendSet):
 
     def _failed(self, supervisor: Supervisor, cause: str) -> None:
         now, service, upgrade = time.monotonic(), supervisor.service, self.upgrade
-        if self._end_trial(supervisor, cause):
+        if self._fail_canary(supervisor, cause):
             return
         failure = self._backoff.add(service, self.number, cause, now, supervisor.healthy_at)
         if upgrade.last_healthy and not upgrade.same(service, upgrade.last_healthy):
@@ -260,7 +261,7 @@ class Instance(BackendSet):
             return  # a newer version is about to start
         never_worked = upgrade.last_healthy is None
         if never_worked and self.only_room is not None:
-            self._context.backoff.add_match(service, self.only_room, cause, now)
+            self._context.backoff.add_for_room(service, self.only_room, cause, now)
         if never_worked or service.run.endpoints or failure.give_up(now - self._down_since):
             self.end(cause, drain=True)
 

@@ -61,7 +61,7 @@ class Instances:
     ) -> None:
         self.running: dict[str, list[Instance]] = {}  # by service, the oldest first; none is empty
         self.ending: set[Instance] = set()  # their backends still drain or stop
-        self.apart: dict[str, Instance] = {}  # by service: canaries that take no lanes
+        self.isolated: dict[str, Instance] = {}  # by service: canaries that take no lanes
         self.logs = logs
         self.changed: Topic[()] = Topic()  # what `reports` says may be different
         self.stopped: Topic[Instance] = Topic()
@@ -134,27 +134,24 @@ class Instances:
         instance = self._new(service, only_room, self._context)
         self.starting.publish(instance)
         instance.begin()
-        if (apart := self.apart.get(service.name)) and share_a_port(service, apart.service):
-            apart.end("a lane needs its port")
+        if (canary := self.isolated.get(service.name)) and share_a_port(service, canary.service):
+            canary.end("a lane needs its port")
         self.running.setdefault(service.name, []).append(instance)
         self._changed(instance)
         return instance
 
-    def start_apart(self, candidate: Service, only_room: str | None) -> Instance:
+    def start_isolated(self, candidate: Service, only_room: str | None) -> Instance:
         """A canary that takes no lanes, is in no report, and whose failures bar no other start."""
         context = replace(self._context, backoff=Backoff(self._context.node))
         instance = self._new(candidate, only_room, context)
         instance.upgrade.candidate, instance.upgrade.canary = candidate, True
         instance.begin()
-        self.apart[candidate.name] = instance
+        self.isolated[candidate.name] = instance
         return instance
 
     def forget_failures(self, service: str) -> None:
         if self._backoff.forget(service):
             self.changed.publish()
-
-    def stop(self, instance: Instance, why: str) -> None:
-        instance.end(why)
 
     def stop_obsolete(self, services: Mapping[str, Service]) -> None:
         """Stops what no lane may use, before a service of the same name can take its place."""
@@ -185,7 +182,7 @@ class Instances:
             ):
                 instance.update(service)
             else:
-                self.stop(instance, "it was idle")
+                instance.end("it was idle")
         self.logs.keep_only(services)
 
     def reports(self) -> dict[str, InstanceReport]:
@@ -205,7 +202,7 @@ class Instances:
             await self._state_changed.wait()
 
     def _all(self) -> list[Instance]:
-        return [*self.all_running(), *self.apart.values(), *self.ending]
+        return [*self.all_running(), *self.isolated.values(), *self.ending]
 
     def _backing_off(self, service: Service) -> Failure | None:
         running = {each.number for each in self.of(service.name) if each.only_room is None}
@@ -214,7 +211,7 @@ class Instances:
     def _new(self, service: Service, only_room: str | None, context: InstanceContext) -> Instance:
         if why := AGENT_STOPPING if self._closed else self._drivers.why_not_run(service):
             raise RefusedError(why, cause="ineligible")
-        others = *self.of(service.name), *self.apart.values(), *self.ending
+        others = *self.of(service.name), *self.isolated.values(), *self.ending
         taken = {each.number for each in others if each.service.name == service.name}
         number = next(number for number in count(1) if number not in taken)
         return Instance(service, number, only_room, context)
@@ -240,8 +237,8 @@ class Instances:
             if not self.running[name]:
                 del self.running[name]
             self.ending.add(instance)
-        elif instance.error and instance is self.apart.get(name):
-            self.ending.add(self.apart.pop(name))
+        elif instance.error and instance is self.isolated.get(name):
+            self.ending.add(self.isolated.pop(name))
         self._state_changed.set()
         self._state_changed = asyncio.Event()
         self.state_changed.publish(instance)

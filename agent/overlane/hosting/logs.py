@@ -87,10 +87,10 @@ class Logs:
         chosen = (reversed(log.chunks) for log in logs if instance in (None, log.instance))
         found: list[InstanceLogEntry] = []
         for stamp_ns, _, number, source, lines in heapq.merge(*chosen, reverse=True):
-            room = count - len(found)
-            if stamp_ns <= after_ns or room <= 0:
+            left = count - len(found)
+            if stamp_ns <= after_ns or left <= 0:
                 break
-            for line in reversed(lines.rsplit(b"\n", room)[-room:]):
+            for line in reversed(lines.rsplit(b"\n", left)[-left:]):
                 found.append(InstanceLogEntry(stamp_ns, source, line_text(line), number))
         return found[::-1]
 

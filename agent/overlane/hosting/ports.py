@@ -84,10 +84,10 @@ def is_unused(port: int) -> bool:
     return True
 
 
-def listening_hosts(protocol: str, port: int, pid: int | str = "self") -> set[str]:
+def listening_hosts(transport: str, port: int, pid: int | str = "self") -> set[str]:
     """The addresses with a listener on the port, in a process's network. Empty without /proc."""
     suffix = f":{port:04X}"
-    sockets = (line.split(maxsplit=2)[1] for line in _table(protocol, pid) if suffix in line)
+    sockets = (line.split(maxsplit=2)[1] for line in _table(transport, pid) if suffix in line)
     return {_host(local.partition(":")[0]) for local in sockets if local.endswith(suffix)}
 
 
@@ -130,27 +130,27 @@ def _table(transport: str, pid: int | str) -> Iterator[str]:
                 yield line
 
 
-async def is_listed(protocol: str, address: str) -> bool | None:
+async def is_listed(transport: str, address: str) -> bool | None:
     """Whether the kernel's tables have a listener there, or None if they cannot tell.
 
     Unlike a probe, this is not noticed by the server.
     """
     host, port = split_address(address)
-    return await asyncio.to_thread(_is_listed, protocol, host, port) if host in LOOPBACKS else None
+    return await asyncio.to_thread(_is_listed, transport, host, port) if host in LOOPBACKS else None
 
 
-def _is_listed(protocol: str, host: str, port: int) -> bool | None:
+def _is_listed(transport: str, host: str, port: int) -> bool | None:
     """The kernel may walk every connection of the machine, which is too slow for the event loop."""
     if not _proc_net_is_reliable():
         return None
-    hosts = listening_hosts(protocol, port)
+    hosts = listening_hosts(transport, port)
     if host != LOOPBACK:
         return bool(hosts & {host, "::"})
-    return bool(hosts & {host, "0.0.0.0"}) or ("::" in hosts and _binds_ipv4_too(protocol, port))
+    return bool(hosts & {host, "0.0.0.0"}) or ("::" in hosts and _binds_ipv4_too(transport, port))
 
 
 async def probe(
-    protocol: str,
+    transport: str,
     address: str,
     *,
     proxied: bool = False,
@@ -164,17 +164,17 @@ async def probe(
     loop = asyncio.get_running_loop()
     host, port = split_address(address)
     try:
-        with closing(socket.socket(family_of(host), _KINDS[protocol])) as sock:
+        with closing(socket.socket(family_of(host), _KINDS[transport])) as sock:
             sock.setblocking(False)
             await loop.sock_connect(sock, (host, port))
-            if protocol == "udp":
+            if transport == "udp":
                 sock.send(b"")
             elif proxy_protocol:
                 sock.send(proxy_header(sock.getsockname()[:2], (host, port)))
-            if protocol == "udp" or proxied:
+            if transport == "udp" or proxied:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(min(REFUSAL_WAIT_S, within_s / 2)):
-                        if not await loop.sock_recv(sock, 1) and protocol == "tcp":
+                        if not await loop.sock_recv(sock, 1) and transport == "tcp":
                             raise ConnectionResetError
     except ConnectionError:
         return f"{NOTHING_LISTENS} {address}"
@@ -196,9 +196,9 @@ def _proc_net_is_reliable() -> bool:
     return False
 
 
-def _binds_ipv4_too(protocol: str, port: int) -> bool:
+def _binds_ipv4_too(transport: str, port: int) -> bool:
     """The tables do not say whether a listener on :: is for IPv6 only."""
-    with suppress(OSError), socket.socket(type=_KINDS[protocol]) as sock:
+    with suppress(OSError), socket.socket(type=_KINDS[transport]) as sock:
         sock.bind((LOOPBACK, port))
         return False
     return True

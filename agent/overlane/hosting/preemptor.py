@@ -58,7 +58,7 @@ class Preemptor:
         self._revoke(requests, why)
         for instance in victims:
             if isinstance(instance, Instance):
-                self._instances.stop(instance, why)
+                instance.end(why)
         self._preempting_for.append(service)
         try:
             with suppress(TimeoutError):

@@ -5,17 +5,16 @@ All nodes rank each other alike for a service, so each can tell whether it shoul
 
 import time
 from bisect import bisect_left
-from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate, islice
-from typing import NamedTuple
 
-from overlane.errors import OverlaneError, RefusedError
+from overlane.errors import RefusedError
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
+from overlane.hosting.permits import PERMIT_TTL_S, StartPermits, is_unfit
 from overlane.mesh.base_view import BaseView
 from overlane.mesh.coverage import Coverage
 from overlane.mesh.node import Node
@@ -24,19 +23,8 @@ from overlane.model.catalog import Service
 from overlane.model.records import Profile
 from overlane.policy.selection import fits, rendezvous_rank, why_not_host
 from overlane.runtime.slices import in_slices
-from overlane.transport.rpc import Rpc
-from overlane_protocol import calls
-from overlane_protocol.calls.instances import StartRequest
 
-PERMIT_TTL_S = 3.0  # by then gossip has shown the instance, or it was not started
 SETTLE_S = 1.0  # a shortage may only be a view that is still filling
-
-
-class _Permit(NamedTuple):
-    """How many instances of a service a node may have, until gossip can be expected to say."""
-
-    instances: int
-    until: float
 
 
 @dataclass
@@ -51,7 +39,7 @@ class _Shortage:
 
 
 class ReplicaController:
-    """Starts and stops this node's share of the instances, and issues permits to start one."""
+    """Starts and stops this node's share of the instances."""
 
     def __init__(
         self,
@@ -59,67 +47,17 @@ class ReplicaController:
         coverage: Coverage,
         services: Mapping[str, Service],
         instances: Instances,
-        rpc: Rpc,
+        permits: StartPermits,
     ) -> None:
         self._view = view
         self._coverage = coverage
         self._services = services
         self._instances = instances
-        self._rpc = rpc
-        self._permits: dict[tuple[str, str], _Permit] = {}  # by service and node
+        self._permits = permits
         self._shortages: dict[str, _Shortage] = {}
         self._changed_nodes: set[str] = set()  # since the last step
         self._out_of_service: set[str] = set()  # at the last step
         view.updated.subscribe(lambda item: self._changed_nodes.add(item.name))
-        rpc.serve(calls.PERMIT_START, lambda node, name: self._permit(node, StartRequest(name, 0)))
-        rpc.serve(calls.PERMIT_ANOTHER, self._permit)
-
-    def at_limit(self, service: Service) -> bool:
-        """Whether gossip shows as many instances as `max_instances` allows."""
-        return self._view.instances.at_limit(service)
-
-    async def request_permit(self, service: Service) -> None:
-        """One node counts the starts of a limited service, so that racing hosts cannot both win."""
-        if service.max_instances is None:
-            return
-        arbiter = min(self._view.present_names(), key=partial(rendezvous_rank, service.name))
-        request = StartRequest(service.name, len(self._instances.of(service.name)))
-        try:
-            if request.running:
-                await self._rpc.call(arbiter, calls.PERMIT_ANOTHER, request, timeout_s=2)
-            else:
-                await self._rpc.call(arbiter, calls.PERMIT_START, service.name, timeout_s=2)
-        except RefusedError:
-            raise
-        except OverlaneError:  # it is out of reach, or of release 1.0
-            self._permit(self._view.name, request)
-
-    def _permit(self, node: str, request: StartRequest) -> None:
-        name = request.service
-        service, now = self._services.get(name), time.monotonic()
-        if service is None or service.max_instances is None:
-            return
-        self._permits = {key: each for key, each in self._permits.items() if each.until > now}
-        view, reports = self._view, self._view.instances.reports(name)
-        counts = Counter({host: reports[host].count for host in view.hosts_of(name)})
-        counts |= Counter(
-            {n: each.instances for (s, n), each in self._permits.items() if s == name}
-        )
-        counts = Counter(
-            {
-                n: count
-                for n, count in counts.items()
-                if view.is_present(n)
-                and n not in view.out_of_service
-                and not (view.nodes[n].failed(name) or _is_unfit(view.nodes[n], service))
-            }
-        )
-        counts[node] = request.running
-        if counts.total() >= service.max_instances:
-            where = ", ".join(sorted(+counts))
-            why = f"max_instances is {service.max_instances}, and it runs on {where}"
-            raise RefusedError(why, cause="max_instances")
-        self._permits[name, node] = _Permit(request.running + 1, now + PERMIT_TTL_S)
 
     async def step(self) -> None:
         view, count = self._view, self._view.instances.host_count
@@ -148,10 +86,9 @@ class ReplicaController:
             else:
                 self._start_in_turn(shortage, changed)
         async for instance in in_slices(self._instances.all_running()):
-            if not (instance.lanes or instance.error) and (
-                why := self._why_surplus(instance.service)
-            ):
-                self._instances.stop(instance, why)
+            idle = not (instance.lanes or instance.error)
+            if idle and (why := self._why_surplus(instance.service)):
+                instance.end(why)
 
     def _start_in_turn(self, shortage: _Shortage, changed: set[str]) -> None:
         service, now = shortage.service, time.monotonic()
@@ -181,7 +118,7 @@ class ReplicaController:
         able.sort(key=lambda name: (ranks[name], rendezvous_rank(service.name, name)))
         if now - shortage.turn_since >= SETTLE_S + PERMIT_TTL_S * able.index(view.name):
             with suppress(RefusedError):
-                await self.request_permit(service)
+                await self._permits.request(service)
                 current = self._services.get(service.name) is service
                 if current and service.name not in self._instances.running:
                     self._instances.start(service)
@@ -260,14 +197,10 @@ def surplus_hosts(view: BaseView, service: Service) -> list[str]:
     hosts, limit = view.hosts_of(service.name), service.max_instances
     if limit is None or view.instances.instance_count(service.name) <= limit:
         return []
-    fit = [name for name in hosts if not _is_unfit(view.nodes[name], service)]
+    fit = [name for name in hosts if not is_unfit(view.nodes[name], service)]
     reports = view.instances.reports(service.name)
     ahead = accumulate((reports[name].count for name in fit), initial=0)
     return [name for name, count in zip(fit, ahead, strict=False) if count >= limit]
-
-
-def _is_unfit(node: Node, service: Service) -> bool:
-    return node.profile is not None and not _may_host(node, service)
 
 
 def _may_host(node: Node, service: Service) -> bool:

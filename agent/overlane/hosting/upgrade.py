@@ -33,7 +33,7 @@ class Upgrade:
         self._began_at = time.monotonic()
         self._ledger = ledger
         self._held_up = held_up
-        self._no_room_since: float | None = None
+        self._blocked_since: float | None = None
         self._failed = False  # the wanted version has failed to start
 
     @property
@@ -43,11 +43,11 @@ class Upgrade:
     def same(self, a: Service, b: Service) -> bool:
         return same_backend(a, b, self._node)
 
-    def is_on_trial(self, service: Service) -> bool:
+    def is_canary_of(self, service: Service) -> bool:
         return self.canary and self.same(service, self.wanted)
 
     def begin_anew(self) -> None:
-        self.error, self.stuck, self._no_room_since, self._failed = None, False, None, False
+        self.error, self.stuck, self._blocked_since, self._failed = None, False, None, False
 
     def to_start(self) -> Service:
         """The wanted one, unless it has failed or does not fit and an earlier one worked."""
@@ -56,7 +56,7 @@ class Upgrade:
 
     def turned_healthy(self, service: Service) -> None:
         self.last_healthy = service
-        if self.is_on_trial(service):
+        if self.is_canary_of(service):
             self.canary_error = None
         if self.same(service, self.wanted):
             self.begin_anew()
@@ -98,14 +98,14 @@ class Upgrade:
             return "start"
         if self._failed or len(supervisors) > 1:
             return "wait"  # it is not worth a second outage, or a draining backend will make room
-        if not fits(need, room := free.plus(old.service.instance_need)):
-            self._hold_up(f"the changed service does not fit: {shortfall(need, room)}", stuck=True)
+        if not fits(need, freed := free.plus(old.service.instance_need)):
+            self._hold_up(f"the changed service does not fit: {shortfall(need, freed)}", stuck=True)
             return "wait"
-        self._no_room_since = self._no_room_since or now
+        self._blocked_since = self._blocked_since or now
         lack = f"both need port {new.run.port}" if clash else shortfall(need, free)
         why = f"no room for the new server beside the old, which stops first: {lack}"
         self._hold_up(why, stuck=False)
-        overdue = now - self._no_room_since >= new.run.drain_within_s
+        overdue = now - self._blocked_since >= new.run.drain_within_s
         return "stop" if overdue or not old.connections else "wait"
 
     def _hold_up(self, why: str, *, stuck: bool) -> None:

@@ -11,8 +11,8 @@ from dataclasses import replace
 from typing import Protocol
 
 from overlane.errors import RefusedError
-from overlane.hosting.replicas import PERMIT_TTL_S
-from overlane.hosting.rooms.hosted import ABOUT_THE_ROOM
+from overlane.hosting.permits import PERMIT_TTL_S
+from overlane.hosting.rooms.causes import ABOUT_THE_ROOM
 from overlane.lanes.denials import Denial, Denials
 from overlane.lanes.host_ranking import HostRanker, worth_asking
 from overlane.lanes.path_selection import PathSelector

@@ -9,8 +9,8 @@ from weakref import WeakValueDictionary
 
 from overlane.errors import InputError, OverlaneError, RefusedError, suggest
 from overlane.hosting.rooms.arbiters import RoomArbiters
-from overlane.hosting.rooms.directory import CUT_OFF_S, UNDECIDED
-from overlane.hosting.rooms.hosted import ELSEWHERE, NOT_HERE
+from overlane.hosting.rooms.causes import ELSEWHERE, NOT_HERE, UNDECIDED
+from overlane.hosting.rooms.directory import CUT_OFF_S
 from overlane.lanes.host_selection import HostSelector
 from overlane.lanes.lane import RoomRequest
 from overlane.lanes.placement import NoHostError, PlacementRequest

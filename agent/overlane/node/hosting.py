@@ -15,6 +15,7 @@ from overlane.hosting.ledger import Ledger
 from overlane.hosting.load_monitor import SAMPLE_EVERY_S, LoadMonitor, Machine
 from overlane.hosting.log_store import LogStore
 from overlane.hosting.logs import Logs
+from overlane.hosting.permits import StartPermits
 from overlane.hosting.profile_publisher import ProfilePublisher
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rollouts.canaries import Canaries
@@ -78,10 +79,11 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
         await secrets.update()
         tasks.every(LIST_EVERY_S, secrets.update)
     coverage = Coverage(mesh.view)
-    replicas = ReplicaController(mesh.view, coverage, catalog.services, instances, rpc)
+    starts = StartPermits(mesh.view, catalog.services, instances, rpc)
+    replicas = ReplicaController(mesh.view, coverage, catalog.services, instances, starts)
     survey, report = RolloutSurvey(mesh.view), partial(publish, SECTION)
     permits = CanaryPermits(mesh.view, survey, catalog.versions, rpc)
-    canaries = Canaries(mesh.view, survey, instances, drivers, ledger, replicas, permits, tasks)
+    canaries = Canaries(mesh.view, survey, instances, drivers, ledger, starts, permits, tasks)
     rollouts = RolloutController(
         mesh.view, catalog, survey, canaries, instances, report, base.events
     )
@@ -89,7 +91,7 @@ async def wire_hosting(base: Base, mesh: Mesh) -> Hosting:
     arbiters = RoomArbiters(mesh.view)
     directory = RoomDirectory(mesh.view, arbiters, mesh.seeds.is_joining, rpc, tasks)
     rooms = HostedRooms(mesh.view, arbiters, catalog.services, instances, rpc, tasks)
-    assigner = InstanceAssigner(instances, rooms, ledger, replicas, catalog.services, name, secrets)
+    assigner = InstanceAssigner(instances, rooms, ledger, starts, catalog.services, name, secrets)
     admission = AdmissionControl(
         name, ledger, instances, replicas, rooms, assigner, catalog, load.exhausted, rpc, tasks
     )

@@ -68,14 +68,21 @@ def why_not_host(service: Service, name: str, profile: Profile) -> str | None:
     """Why a live node may not host a service, whatever its load."""
     if profile.role != "server":
         return f"its role is {profile.role}, so it hosts nothing"
-    if service.run.endpoints and name not in service.run.endpoints:
-        return "the service has no endpoint there"
-    if service.run.driver and service.run.driver not in profile.drivers:
-        return f"its config does not allow the {service.run.driver} driver"
+    if why := why_not_run(service, name, profile.drivers):
+        return why
     if profile.revision < service.revision:
         return f"its release, {profile.version}, is too old for some of the service's keys"
     held = profile.held_secrets.get(service.name, ())
     return missing_labels(service, profile.labels) or missing_secret(service, profile, held)
+
+
+def why_not_run(service: Service, name: str, drivers: Container[str]) -> str | None:
+    """Why a node has no way to get a server of the service."""
+    if service.run.endpoints and name not in service.run.endpoints:
+        return "the service has no endpoint there"
+    if service.run.driver and service.run.driver not in drivers:
+        return f"its config does not allow the {service.run.driver} driver"
+    return None
 
 
 def missing_secret(service: Service, profile: Profile, held: Container[str] = ()) -> str | None:

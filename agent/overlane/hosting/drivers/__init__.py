@@ -14,11 +14,12 @@ from overlane.hosting.drivers.process_registry import ProcessRegistry
 from overlane.hosting.output import Output
 from overlane.hosting.secret_files import SecretFiles
 from overlane.model.catalog import Service
+from overlane.policy.selection import why_not_run
 from overlane.runtime.tasks import Tasks
 from overlane.state.store import Store
 
 if TYPE_CHECKING:
-    from overlane.hosting.drivers.docker import DockerEngine
+    from overlane.hosting.drivers.docker_engine import DockerEngine
 
 ORPHAN_SWEEP_S = 15.0  # between retries of a failed removal; otherwise a sweep does nothing
 
@@ -50,12 +51,7 @@ class Drivers:
         }
 
     def why_not_run(self, service: Service) -> str | None:
-        run = service.run
-        if run.endpoints and self._node not in run.endpoints:
-            return "the service has no endpoint there"
-        if run.driver and run.driver not in self._allowed:
-            return f"its config does not allow the {run.driver} driver"
-        return None
+        return why_not_run(service, self._node, self._allowed)
 
     def backend(self, service: Service, output: Output, room: str | None = None) -> Backend:
         launch = Launch(service, output, self._secret_files, room)
@@ -77,7 +73,7 @@ class Drivers:
         return Container(launch, self._open_engine)
 
     async def _open_engine(self) -> "DockerEngine":
-        from overlane.hosting.drivers.docker import DockerEngine
+        from overlane.hosting.drivers.docker_engine import DockerEngine
 
         async with self._opening:
             if self._engine is None:

@@ -34,7 +34,8 @@ class Backend(ABC):
 
     def __init__(self, launch: Launch) -> None:
         service = launch.service
-        self.address = ""  # once it has started; of several, the one that is being checked
+        self.addresses: list[str] = []  # where it may be listening, once it has started
+        self.address = ""  # the one of those that the health check is trying
         self.addresses_changed: Topic[()] = Topic()
         self.why_slow = "it is still starting"  # the cause to report if `start` times out
         self.secret_names: tuple[str, ...] = ()  # the files that it has read
@@ -90,10 +91,6 @@ class Backend(ABC):
     async def exited(self) -> str:
         """Waits for the backend to end, and says how it did."""
         return await asyncio.Future()
-
-    def addresses(self) -> list[str]:
-        """Where it may be listening. The health check finds out which of them serves."""
-        return [self.address]
 
     async def raise_limits(self, lanes: int) -> None:
         """Raises the backend's limits, if it has any, to suit this many lanes."""

@@ -45,8 +45,6 @@ from overlane.hosting.ports import (
 from overlane.runtime.sockets import family_of
 from overlane_protocol.address import join_address, split_address
 
-__all__ = ["Container", "DockerEngine"]
-
 RESIZE_TIMEOUT_S = 3.0  # short, because a lane is waiting
 EMBEDDED_DNS = "127.0.0.11"  # the engine's own name server listens in each container
 ON_LOOPBACK = "it listens on the container's loopback, and must use 0.0.0.0"
@@ -69,7 +67,6 @@ class Container(Backend):
         self._copying: asyncio.Task[None] | None = None
         self._pid: int | None = None  # if its sockets can be seen from here
         self._network = ContainerNetwork()
-        self._addresses: list[str] = []  # at which the server may turn out to listen
         self._reached: set[str] = set()
         self._grace_s = self._run.stop_within_s
         self._status: int | None = None  # once it has exited
@@ -110,9 +107,9 @@ class Container(Backend):
             details = await self._container.show()
         self._pid = _visible_pid(details)
         if not self._network.direct:
-            self._addresses = [join_address(LOOPBACK, port)]
+            self.addresses = [join_address(LOOPBACK, port)]
         elif hosts := own_hosts(details):
-            self._addresses = [join_address(host, self._port) for host in hosts]
+            self.addresses = [join_address(host, self._port) for host in hosts]
         else:
             raise OverlaneError(await self.exited())
         self._limits = limits
@@ -139,7 +136,7 @@ class Container(Backend):
         return f"it exited with status {status}"
 
     async def diagnose(self) -> str | None:
-        if self._confirmed or self._status is not None or not self._addresses:
+        if self._confirmed or self._status is not None or not self.addresses:
             return self._why_ended_early(self._status)
         found = [x for x in await self._listeners() if x.host != EMBEDDED_DNS]
         return listens_elsewhere(self._service, self._port, found)
@@ -161,13 +158,10 @@ class Container(Backend):
             return False
         return not await asyncio.to_thread(listening_hosts, "udp", self._port, self._pid)
 
-    def addresses(self) -> list[str]:
-        return self._addresses
-
     async def why_not_listening(self) -> str | None:
         """Reads the container's socket tables if it can, as a probe upsets some servers."""
-        protocol, address = self._transport, self.address
-        nothing = f"{NOTHING_LISTENS} {protocol} port {self._port} in the container"
+        transport, address = self._transport, self.address
+        nothing = f"{NOTHING_LISTENS} {transport} port {self._port} in the container"
         if fault := why_no_source(address):
             return fault
         if self._pid is None:
@@ -176,14 +170,14 @@ class Container(Backend):
             if self._network.direct:
                 return f"{fault}; in the container, it must use 0.0.0.0"
             return f"{nothing}, or the agent is not on the network of the engine's host"
-        listed = await asyncio.to_thread(listening_hosts, protocol, self._port, self._pid)
+        listed = await asyncio.to_thread(listening_hosts, transport, self._port, self._pid)
         families = {family_of(host) for host in listed.difference(LOOPBACKS)}
         if not families:
             return ON_LOOPBACK if listed else nothing
         if self._network.ipv6 and family_of(split_address(address)[0]) not in families:
             return f"{NOTHING_LISTENS} {address}"
         # The tables do not say whether :: takes IPv4 too, nor whether a firewall is in the way.
-        if protocol == "tcp" and self._network.direct and address not in self._reached:
+        if transport == "tcp" and self._network.direct and address not in self._reached:
             if fault := await self._probe_if_allowed():
                 return fault if AF_INET in families or self._network.ipv6 else NO_IPV6
             self._reached.add(address)

@@ -20,25 +20,21 @@ class Endpoint(Backend):
         super().__init__(launch)
         self.why_slow = f"{declared} does not answer"
         self._declared = declared
-        self._addresses: list[str] = []
         self._following: asyncio.Task[None] | None = None
         self._ever_listed = False  # until then it may be behind address translation
 
     async def start(self) -> None:
         await self._read_secrets()
         try:
-            self._addresses = await resolve(self._declared)
+            self.addresses = await resolve(self._declared)
         except OSError as error:
             raise OverlaneError(f"cannot resolve {self._declared}: {error.strerror}") from None
-        if self._addresses != [self._declared]:
+        if self.addresses != [self._declared]:
             self._following = asyncio.create_task(self._follow_name())
 
     async def stop(self, grace_s: float) -> None:
         if self._following:
             self._following.cancel()
-
-    def addresses(self) -> list[str]:
-        return self._addresses
 
     async def why_not_listening(self) -> str | None:
         if listed := await is_listed(self._transport, self.address):
@@ -47,7 +43,7 @@ class Endpoint(Backend):
         if self._may_probe:
             return await self._probe()
         # A name such as localhost has an address in each family, and the server may use only one.
-        for other in set(self._addresses) - {self.address}:
+        for other in set(self.addresses) - {self.address}:
             self._ever_listed |= bool(await is_listed(self._transport, other))
         absent = listed is False and self._ever_listed
         return f"{NOTHING_LISTENS} {self.address}" if absent else None
@@ -62,7 +58,7 @@ class Endpoint(Backend):
             await asyncio.sleep(LOOK_UP_EVERY_S)
             with suppress(OSError):  # the last addresses are the best guess
                 found = await resolve(self._declared)
-                if set(found) != set(self._addresses):
+                if set(found) != set(self.addresses):
                     self._output.note(f"{self._declared} is now {', '.join(found)}")
-                    self._addresses = found
+                    self.addresses = found
                     self.addresses_changed.publish()

@@ -38,7 +38,6 @@ class Process(Backend):
         self._id = secrets.token_hex(16)
         self._group: ProcessGroup | None = None
         self._claims = ExitStack()  # on its port, until it listens there
-        self._addresses: list[str] = []
 
     async def start(self) -> None:
         self.why_slow = "the server that the agent's last run left is still stopping"
@@ -64,9 +63,6 @@ class Process(Backend):
                 finally:
                     await self._group.close()
         await self._registry.remove(self._id)
-
-    def addresses(self) -> list[str]:
-        return self._addresses
 
     async def why_not_listening(self) -> str | None:
         listed = await is_listed(self._transport, self.address)
@@ -117,12 +113,12 @@ class Process(Backend):
             self._port = claim_free_port(self._claims)
         elif not claim_port(self._port, transports, self._claims):
             raise OverlaneError(f"port {self._port} is in use by another server that is starting")
-        self._addresses = ipv4, ipv6 = [join_address(host, self._port) for host in LOOPBACKS]
+        self.addresses = ipv4, ipv6 = [join_address(host, self._port) for host in LOOPBACKS]
         for transport in transports:
             if self._run.port and await self._is_taken(transport, ipv4):
                 raise OverlaneError(await self._agent_ports.why_taken(self._port))
             if await self._is_taken(transport, ipv6):
-                self._addresses = [ipv4]  # the other is another program's
+                self.addresses = [ipv4]  # the other is another program's
 
     async def _is_taken(self, transport: str, address: str) -> bool:
         if (listed := await is_listed(transport, address)) is not None:

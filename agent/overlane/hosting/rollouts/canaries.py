@@ -11,7 +11,7 @@ from overlane.hosting.drivers import Drivers
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.ledger import Ledger
-from overlane.hosting.replicas import ReplicaController
+from overlane.hosting.permits import StartPermits
 from overlane.hosting.rollouts.permits import CanaryPermits
 from overlane.hosting.rollouts.settling import has_settled, runs
 from overlane.hosting.rollouts.survey import RolloutSurvey
@@ -37,7 +37,7 @@ class Canaries:
         instances: Instances,
         drivers: Drivers,
         ledger: Ledger,
-        replicas: ReplicaController,
+        start_permits: StartPermits,
         permits: CanaryPermits,
         tasks: Tasks,
     ) -> None:
@@ -46,7 +46,7 @@ class Canaries:
         self._instances = instances
         self._drivers = drivers
         self._ledger = ledger
-        self._replicas = replicas
+        self._start_permits = start_permits
         self._permits = permits
         self._tasks = tasks
         self._started: dict[str, Instance] = {}  # by service
@@ -58,9 +58,9 @@ class Canaries:
         why_not = self.why_not_here(versions)
         able = [] if why_not else [each for each in running if self._can_take(each, candidate)]
         chosen = [each for each in able if each.upgrade.canary or runs(each, candidate)]
-        apart = [each for each in [self._instances.apart.get(candidate.name)] if each]
+        isolated = [each for each in [self._instances.isolated.get(candidate.name)] if each]
         hosts = self._survey.hosts(versions)
-        hosts[me] = Host(me, len(able + apart), len(chosen + apart), 0)
+        hosts[me] = Host(me, len(able + isolated), len(chosen + isolated), 0)
         slow = [x for x in running if versions.last_good and _keeps_lanes_waiting(x, since)]
         # Those with the most lanes show soonest what a version is worth.
         others = sorted((x for x in able if x not in chosen + slow), key=lambda x: -len(x.lanes))
@@ -76,10 +76,10 @@ class Canaries:
             self._update(instance, versions.in_force)
         return RolloutReport(
             stamp_ms=versions.stamp_ms,
-            able=len(able + apart),
-            canaries=len(chosen + apart) + sum(each.upgrade.canary for each in further),
-            settled=sum(has_settled(each, candidate, since) for each in chosen + apart),
-            error=None if able or apart else self.why_not_start(candidate),
+            able=len(able + isolated),
+            canaries=len(chosen + isolated) + sum(each.upgrade.canary for each in further),
+            settled=sum(has_settled(each, candidate, since) for each in chosen + isolated),
+            error=None if able or isolated else self.why_not_start(candidate),
         )
 
     def offer(self, versions: Versions, instance: Instance) -> None:
@@ -111,22 +111,20 @@ class Canaries:
             return
         with suppress(RefusedError):  # the next step tries again
             if not self._may_take_lanes(versions):
-                self.start_apart(candidate)
+                self.start_isolated(candidate)
             elif not in_force.min_instances:  # or else one is about to start anyway
-                await self._replicas.request_permit(in_force)
+                await self._start_permits.request(in_force)
                 if not self._instances.of(name):
                     self._started[name] = self._instances.start(in_force)
                     self._started[name].idle_since = -math.inf  # it stops unless a lane uses it
 
-    def start_apart(self, candidate: Service) -> None:
+    def start_isolated(self, candidate: Service) -> None:
         room = f"canary-{secrets.token_hex(4)}" if candidate.instance.max_rooms == 1 else None
-        self._started[candidate.name] = self._instances.start_apart(candidate, room)
+        self._started[candidate.name] = self._instances.start_isolated(candidate, room)
 
     def why_not_here(self, versions: Versions) -> str | None:
-        me = self._view.nodes[self._view.name]
-        return self._survey.why_not_try(versions, me) or self._drivers.why_not_run(
-            versions.declared
-        )
+        me, candidate = self._view.nodes[self._view.name], versions.declared
+        return self._survey.why_not_try(versions, me) or self._drivers.why_not_run(candidate)
 
     def why_not_start(self, candidate: Service) -> str | None:
         if any(share_a_port(candidate, x.service) for x in self._instances.of(candidate.name)):
@@ -146,8 +144,8 @@ class Canaries:
         """After a pass, one that can take lanes is left to the sweep."""
         started = self._started.pop(name, None)
         unused = started and started.idle_since == -math.inf and not started.lanes
-        if started and (started is self._instances.apart.get(name) or (failed and unused)):
-            self._instances.stop(started, "it was only a canary")
+        if started and (started is self._instances.isolated.get(name) or (failed and unused)):
+            started.end("it was only a canary")
 
     def _nominate(self, versions: Versions, instance: Instance, *, by_rank: bool) -> None:
         """Makes it a canary. That takes a permit if it could run the last good version instead."""

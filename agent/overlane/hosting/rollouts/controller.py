@@ -87,19 +87,19 @@ class RolloutController:
         async for name in in_slices(due):
             self._follow(name)
             versions = self._catalog.versions.get(name)
-            if versions and versions.outcome == "pending" and self._has_a_part(versions):
+            if versions and versions.outcome == "pending" and self._is_involved(versions):
                 self._due.add(name)
                 await self._advance(versions)
-            elif versions and versions.outcome == "failed" and self._retries.has_a_part(versions):
+            elif versions and versions.outcome == "failed" and self._retries.is_involved(versions):
                 self._due.add(name)
                 await self._retry(versions)
         if self._unpublished:
             self._unpublished = False
             self._publish(RolloutReports.model_construct(by_service=dict(self._reports)))
 
-    def _has_a_part(self, versions: Versions) -> bool:
+    def _is_involved(self, versions: Versions) -> bool:
         name = versions.declared.name
-        if self._write_of(versions).failure or name in self._instances.apart:
+        if self._write_of(versions).failure or name in self._instances.isolated:
             return True
         wanted = versions.history.eager or self._view.instances.host_count(name)
         return bool(wanted) and not why_never_try(versions, self._view.nodes[self._view.name])
@@ -138,7 +138,7 @@ class RolloutController:
             if not self._may_retry(versions):
                 self._canaries.dismiss(name, versions.in_force)
             report = self._report_after(versions)
-        elif self._instances.of(name) or self._has_a_part(versions):
+        elif self._instances.of(name) or self._is_involved(versions):
             report = self._canaries.choose(versions, self._write_of(versions).since)
             report = report if report.able or report.error or self._instances.of(name) else None
         if report != self._reports.get(name):
@@ -156,11 +156,10 @@ class RolloutController:
             return RolloutReport(stamp_ms=stamp_ms, canaries=retried, retrying=True)
         if failure and versions.outcome != "passed":
             return RolloutReport(stamp_ms=stamp_ms, failed=True, error=failure)
-        behind = [each for each in running if _is_behind(each, versions.in_force)]
+        behind = [x for x in running if x.only_room is None and not runs(x, versions.in_force)]
         error = next((each.upgrade.error for each in behind if each.upgrade.stuck), None)
-        return (
-            RolloutReport(stamp_ms=stamp_ms, behind=len(behind), error=error) if running else None
-        )
+        report = RolloutReport(stamp_ms=stamp_ms, behind=len(behind), error=error)
+        return report if running else None
 
     def _has_failed(self, versions: Versions) -> bool:
         """A report may be ahead of the outcome, and no other canary must begin meanwhile."""
@@ -238,9 +237,3 @@ class RolloutController:
                 self._canaries.stop_unused(candidate.name, failed=True)
         elif versions and versions.outcome == "failed" and versions.declared == candidate:
             self._write_of(versions).back_off(candidate)
-
-
-def _is_behind(instance: Instance, service: Service) -> bool:
-    serving = instance.serving
-    current = serving is not None and instance.upgrade.same(serving.service, service)
-    return instance.only_room is None and not current

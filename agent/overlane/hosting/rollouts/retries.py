@@ -28,10 +28,10 @@ class Retries:
         self._canaries = canaries
         self._instances = instances
 
-    def has_a_part(self, versions: Versions) -> bool:
+    def is_involved(self, versions: Versions) -> bool:
         name = versions.declared.name
-        here = self._instances.of(name) or name in self._instances.apart
-        return bool(here) or self._needs_one_apart(versions)
+        here = self._instances.of(name) or name in self._instances.isolated
+        return bool(here) or self._needs_isolated(versions)
 
     def offer(self, versions: Versions, instance: Instance) -> None:
         """A new instance turns to it once the last good version has failed to start here."""
@@ -49,11 +49,11 @@ class Retries:
             if due and not instance.upgrade.canary and self._may_try(versions):
                 instance.upgrade.candidate, instance.upgrade.canary = candidate, True
                 instance.update(versions.in_force)
-        if apart := self._instances.apart.get(candidate.name):
-            running.append(apart)
-        elif self._needs_one_apart(versions):
+        if isolated := self._instances.isolated.get(candidate.name):
+            running.append(isolated)
+        elif self._needs_isolated(versions):
             with suppress(RefusedError):  # the next step tries again
-                self._canaries.start_apart(candidate)
+                self._canaries.start_isolated(candidate)
         return any(x.upgrade.canary and has_settled(x, candidate, since) for x in running)
 
     def _may_try(self, versions: Versions) -> bool:
@@ -65,7 +65,7 @@ class Retries:
         )
         return not (serves or self._canaries.why_not_here(versions))
 
-    def _needs_one_apart(self, versions: Versions) -> bool:
+    def _needs_isolated(self, versions: Versions) -> bool:
         """Where it failed, if no ordinary instance there could turn to it."""
         good, me = versions.last_good, self._view.nodes[self._view.name]
         if not (good and me.profile and versions.node == me.name):

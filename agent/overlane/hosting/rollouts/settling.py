@@ -6,9 +6,9 @@ from overlane.hosting.instance import Instance
 from overlane.model.catalog import Service
 
 
-def runs(instance: Instance, candidate: Service) -> bool:
+def runs(instance: Instance, version: Service) -> bool:
     serving = instance.serving
-    return serving is not None and instance.upgrade.same(serving.service, candidate)
+    return serving is not None and instance.upgrade.same(serving.service, version)
 
 
 def has_settled(instance: Instance, candidate: Service, since: float) -> bool:

@@ -11,11 +11,11 @@ from overlane.policy.selection import fits, shortfall, why_not_host
 from overlane_protocol.messages import Member, Record
 
 SECTION = "rollouts"
-CANARIES_FROM = 6  # the wire revision
+CANARIES_REVISION = 6  # of the wire version
 
 
 def knows_canaries(node: Node) -> bool:
-    return node.speaks(CANARIES_FROM)
+    return node.speaks(CANARIES_REVISION)
 
 
 class RolloutSurvey:
@@ -39,7 +39,7 @@ class RolloutSurvey:
         }
 
     def hosts(self, versions: Versions) -> dict[str, Host]:
-        """Those that may try the version. One with no report on the trial is expected to."""
+        """Those that may try the version. One with no report on this write is expected to."""
         name, found = versions.declared.name, {}
         reports, running = self._by_service.get(name, {}), self._view.instances.reports(name)
         for node in reports.keys() | self._view.hosts_of(name):

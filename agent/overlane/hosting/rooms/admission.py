@@ -4,9 +4,9 @@ from overlane.errors import RefusedError
 from overlane.hosting.admission import AdmissionControl
 from overlane.hosting.assignment import InstanceAssigner, Wanted
 from overlane.hosting.ledger import Ledger
-from overlane.hosting.rooms.directory import undecided
+from overlane.hosting.rooms.causes import NOT_HERE, undecided
 from overlane.hosting.rooms.expected import ExpectedLanes
-from overlane.hosting.rooms.hosted import NOT_HERE, HostedRooms
+from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.hosting.rooms.room import Room
 from overlane.model.catalog import Service
 from overlane.model.resources import Resources

@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 
 from overlane.errors import OverlaneError, RefusedError
 from overlane.hosting.rooms.arbiters import RoomArbiters
+from overlane.hosting.rooms.causes import undecided
 from overlane.hosting.rooms.splits import SplitResolver, Verdict
 from overlane.mesh.view import View
 from overlane.runtime.slices import in_slices
@@ -19,7 +20,6 @@ from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.calls.rooms import RoomClaim, RoomContest, RoomId, RoomList, RoomReport
 
-UNDECIDED = "room_undecided"  # the cause of a refusal that is worth another try
 CALL_S = 2.0  # for a host to answer, well within the time that a claim has
 ANSWER_WITHIN_S = 2.0  # a caller is told to try again rather than wait longer for the hosts
 PATIENCE_S = 10.0  # for a server that is silent or sees other members; death is found sooner
@@ -36,10 +36,6 @@ class _Entry(NamedTuple):
 
     host: str
     at: float
-
-
-def undecided(why: str) -> RefusedError:
-    return RefusedError(why, cause=UNDECIDED)
 
 
 class RoomDirectory:

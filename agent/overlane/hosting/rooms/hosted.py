@@ -10,7 +10,7 @@ from overlane.errors import OverlaneError, RefusedError
 from overlane.hosting.instance import Instance
 from overlane.hosting.instances import Instances
 from overlane.hosting.rooms.arbiters import RoomArbiters
-from overlane.hosting.rooms.directory import UNDECIDED, undecided
+from overlane.hosting.rooms.causes import ABOUT_THE_ROOM, ELSEWHERE, NOT_HERE, undecided
 from overlane.hosting.rooms.room import Room, places_for
 from overlane.mesh.view import View
 from overlane.model.catalog import Service
@@ -21,10 +21,6 @@ from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.calls.rooms import RoomClaim, RoomContest, RoomId, RoomList, RoomMembers
 
-# The causes of refusals that send an ingress to another host, rather than to its next candidate.
-ELSEWHERE = "room_elsewhere"  # the one key of its reasons is the room's host
-NOT_HERE = "room_not_here"
-ABOUT_THE_ROOM = (ELSEWHERE, NOT_HERE, UNDECIDED)
 MAX_ROOMS = 10_000  # all are listed to their arbiters at each review
 
 
@@ -106,7 +102,7 @@ class HostedRooms:
         if instance := room.instance:
             instance.rooms.discard(room.id)
             if instance.only_room is not None:
-                self._instances.stop(instance, f"its room ended: {why}")
+                instance.end(f"its room ended: {why}")
 
     async def sweep(self) -> None:
         state = self._view.out_of_service.get(self._view.name)
