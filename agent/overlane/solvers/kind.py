@@ -131,6 +131,11 @@ class Plot:
     draw: Callable[[Figure], None]
 
 
+def legend_label(name: str) -> str:
+    """Matplotlib leaves out of a legend any label that begins with an underscore."""
+    return f" {name}" if name.startswith("_") else name
+
+
 Block = str | Table | Plot  # a string is a paragraph of plain text
 
 P = TypeVar("P", bound=Model)

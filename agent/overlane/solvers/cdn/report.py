@@ -14,7 +14,7 @@ from overlane.solvers.cdn.network import Network
 from overlane.solvers.cdn.problem import Cdn, CdnResult
 from overlane.solvers.cdn.search import search_with
 from overlane.solvers.html_report import format_number
-from overlane.solvers.kind import Block, Figure, Plot, SolverRun, Table
+from overlane.solvers.kind import Block, Figure, Plot, SolverRun, Table, legend_label
 from overlane.solvers.units import MONEY, MONEY_PER_BANDWIDTH
 
 PRICE_FACTORS = (1, 0.1, 10, 0.3, 3, 0.03, 30)  # the most useful first, should time run out
@@ -130,8 +130,7 @@ def _draw_demand(problem: Cdn, network: Network, result: CdnResult, figure: Figu
     axes = figure.subplots()
     edges = np.arange(network.slots + 1) + 0.5
     for scenario, table in zip(problem.scenarios, network.demand_mbps, strict=True):
-        # Matplotlib would read a name's dollar signs as mathematics.
-        label = scenario.name.replace("$", r"\$") if len(problem.scenarios) <= MAX_LABELS else None
+        label = legend_label(scenario.name) if len(problem.scenarios) <= MAX_LABELS else None
         axes.stairs(table.sum(axis=1), edges, baseline=None, label=label, linewidth=1.3)
     chosen = [result.objective is None or s.name in result.installed for s in problem.physical]
     physical_mbps = network.capacity_mbps[np.flatnonzero(chosen)].sum()

@@ -233,7 +233,7 @@ def _draw_network(sites: Sequence[str], loads: Sequence[Load], figure: Figure) -
         if len(sites) <= MAX_LABELLED_SITES:
             side = "left" if x > 0.2 else "right" if x < -0.2 else "center"
             size = 10 if len(sites) < 30 else 7
-            axes.text(1.08 * x, 1.1 * y, site, ha=side, va="center", size=size, parse_math=False)
+            axes.text(1.08 * x, 1.1 * y, site, ha=side, va="center", size=size)
     key = [
         Line2D([], [], color=GREEN, marker="o", linestyle="", label="has users"),
         Line2D([], [], color=GREY, marker="s", linestyle="", label="has egress"),

@@ -155,7 +155,7 @@ def _draw_loads(table: Table, figure: Figure) -> None:
             axes.plot(sorted(shares, reverse=True), label=label)
     if named:
         names = [str(row[0]) for row in table.rows]
-        axes.set_xticks(range(len(names)), names, rotation=45, ha="right", parse_math=False)
+        axes.set_xticks(range(len(names)), names, rotation=45, ha="right")
     else:
         axes.set_xlabel("nodes, fullest first for each resource")
     axes.set(ylabel="% of the limit", ylim=(0, 105))
@@ -172,7 +172,7 @@ def _draw_round_trips(problem: Placement, result: PlacementResult, figure: Figur
         axes.plot(*zip(*slas, strict=True), "_", color="crimson", markersize=18, label="SLA")
     if len(services) <= MAX_NAMED_BARS:
         names = [service.name for service in services]
-        axes.set_xticks(range(len(names)), names, rotation=45, ha="right", parse_math=False)
+        axes.set_xticks(range(len(names)), names, rotation=45, ha="right")
     axes.set(ylabel="round trip, ms", xlim=(-0.5, len(services) - 0.5))
     axes.set_ylim(bottom=0)
     figure.legend(loc="outside right upper")

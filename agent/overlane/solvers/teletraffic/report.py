@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from overlane.solvers.kind import Figure, Plot, SolverRun
+from overlane.solvers.kind import Figure, Plot, SolverRun, legend_label
 from overlane.solvers.teletraffic.fixed_point import FixedPoint
 from overlane.solvers.teletraffic.network import Array, Network
 
@@ -26,14 +26,14 @@ def profit_against_capacity(network: Network, capacity: Array, run: SolverRun) -
         profit = network.revenue @ (1 - state.blocking) - network.cost @ tried
         allowed = network.violation(state.blocking) == 0
         if (known := state.converged).any():
-            name = network.links[link].name.replace("$", r"\$")
+            name = legend_label(network.links[link].name)
             curves.append((name, chosen, sizes[known], profit[known], allowed[known]))
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         for name, chosen, sizes, profit, allowed in curves:
             colour = axes.plot(sizes, profit, ":")[0].get_color()
-            axes.plot(sizes, np.where(allowed, profit, np.nan), color=colour, label=f" {name}")
+            axes.plot(sizes, np.where(allowed, profit, np.nan), color=colour, label=name)
             axes.plot(sizes[sizes == chosen], profit[sizes == chosen], "o", color=colour)
         axes.set(xlabel="circuits on one link (dotted: over a blocking limit)", ylabel="profit")
         axes.legend()
