@@ -2,13 +2,13 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, Field
 
-from overlane.errors import listed
+from overlane.errors import listed, suggest
 from overlane.model.base import Model
 from overlane.solvers.units import Dimensions, Units
 
@@ -67,6 +67,12 @@ def quote_names(names: Sequence[str]) -> str:
     return listed([*map(repr, names)])
 
 
+def require_known(names: Iterable[str], known: Collection[str], what: str, owner: str) -> None:
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{owner} names an unknown {what} {name!r}{suggest(name, known)}")
+
+
 class OutOfTimeError(Exception):
     """The run ended during a step that has no partial answer."""
 
@@ -116,11 +122,15 @@ class SolverRun:
 
 @dataclass(frozen=True)
 class Table:
-    """A table in a summary or a report."""
+    """A table in a summary or a report. The terminal and the page each cut a long one short."""
 
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str | float | None]]
+
+
+def filled(*tables: Table) -> list[Table]:
+    return [table for table in tables if table.rows]
 
 
 @dataclass(frozen=True)

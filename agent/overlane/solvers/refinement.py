@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from overlane.solvers.kind import Floats, Indices, Mask
+from overlane.solvers.kind import Indices, Mask
 
 Colours = NDArray[np.uint64]
 
-TIE = 1e-12  # relative: amounts closer than this differ only by the rounding of their sums
 # Work is counted in matrix cells, and not in time, so that the colours never depend on the machine.
 MAX_WORK = 200_000_000  # about 0.2 s; more serves only large problems with many symmetric parts
 WORK_PER_ROUND = 50_000  # NumPy's overhead
@@ -33,16 +32,6 @@ class Graph:
     tails: Indices
     heads: Indices
     blocks: Sequence[tuple[Indices, Indices, Colours]]  # row vertices, column vertices, weights
-
-
-def ranks(amounts: Floats) -> Indices:
-    """For each amount, how many distinct ones are smaller. No change of unit alters that."""
-    flat = amounts.ravel()
-    order = flat.argsort()
-    ascending = flat[order]
-    ranked = np.zeros(len(flat), np.intp)
-    ranked[order[1:]] = np.cumsum(ascending[1:] > ascending[:-1] * (1 + TIE))
-    return ranked.reshape(amounts.shape)
 
 
 def hashed(numbers: ArrayLike) -> Colours:

@@ -14,7 +14,7 @@ from overlane.solvers.teletraffic.fixed_point import FixedPoint
 from overlane.solvers.teletraffic.network import Array, Network
 from overlane.solvers.teletraffic.shadow_prices import MAX_PRICED, link_prices
 from overlane.solvers.teletraffic.simulation import SimulationResult
-from overlane.solvers.teletraffic.ties import rounded
+from overlane.solvers.ties import rounded
 
 # `shadow-price` is equation 6. On small links it sends calls the long way round while their own
 # link has room, which `shortest-paying` avoids: of the routes that pay, only the shortest compete.
@@ -89,7 +89,7 @@ class Evaluator:
         network = self.network
         carried, approximated, converged = np.zeros(len(network.routes)), frozenset[int](), True
         for index, component in enumerate(network.components):
-            network.cutoff.check()
+            network.deadline.check()
             useful = np.minimum(capacity, network.ample)[component.link_indices]
             own_rewards = rewards[component.stream_indices]
             try:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import bicgstab, lgmres, splu
 from overlane.errors import OverlaneError
 from overlane.policy.shadow_prices import ShadowPrices
 from overlane.solvers.kind import OutOfTimeError, SolverRun, quote_names
-from overlane.solvers.teletraffic.cutoff import GRACE_S
+from overlane.solvers.teletraffic.deadline import GRACE_S
 from overlane.solvers.teletraffic.moves import branch
 from overlane.solvers.teletraffic.network import Array, Network
 
@@ -49,7 +49,7 @@ def states_of(network: Network, capacity: Array, max_states: int) -> tuple[Array
         if kind in seen:
             continue
         seen.add(kind)
-        network.cutoff.check()
+        network.deadline.check()
         links, width, _ = kind
         counts = free[list(links)].min(axis=0) // width + 1
         if counts.sum() > max_states or counts.sum() * (len(calls) + len(free)) > 50 * max_states:

@@ -47,7 +47,7 @@ def _pooled(network: Network, component: Component, rewards: Array) -> Network |
     if network.max_blocking is not None:
         limit = min(limit, network.max_blocking * network.rate.sum() / component.rate.sum())
     streams = [stream.model_copy(update={"max_blocking": limit}) for stream in component.streams]
-    return Network(component.links, streams, cutoff=component.cutoff)
+    return Network(component.links, streams, deadline=component.deadline)
 
 
 def _prove_infeasible(network: Network) -> str | None:

@@ -47,7 +47,7 @@ def _relax(search: Search, master: Master) -> Floats | None:
     core_point, upper_bound = np.ones(search.network.physical), search.best.cost
     fractional, bound = None, 0.0
     for _ in range(RELAXED_ROUNDS):
-        if search.gap <= OPTIMAL_GAP:
+        if search.proved:
             break
         solution = master.solve(search.plan, search.best.cost, search.run, relax=True)
         stalled = fractional is not None and solution.bound <= bound * (1 + RELAXED_GAP)
@@ -91,7 +91,7 @@ def _repair(search: Search, master: Master, plan: Mask) -> tuple[Mask, float] | 
 def _descend(search: Search, master: Master, plan: Mask, cost: float) -> None:
     """Adds, drops or swaps a site. The cuts rank the changes, so few are evaluated."""
     failed_moves = 0
-    while failed_moves < MAX_FAILED_MOVES and search.gap > OPTIMAL_GAP:
+    while failed_moves < MAX_FAILED_MOVES and not search.proved:
         best, least = None, cost * (1 - OPTIMAL_GAP)
         for plans in _neighbours(plan):
             estimates = master.estimate(plans, search.run)

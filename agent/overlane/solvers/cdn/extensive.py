@@ -10,7 +10,7 @@ from overlane.solvers.cdn.lshaped import multicut
 from overlane.solvers.cdn.network import Network
 from overlane.solvers.cdn.search import Search
 from overlane.solvers.engine.linear import Program
-from overlane.solvers.kind import OPTIMAL_GAP, Indices, SolverRun
+from overlane.solvers.kind import Indices, SolverRun
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ def extensive(search: Search) -> None:
     if variables * BYTES_PER_VARIABLE > psutil.virtual_memory().available:
         log.warning(f"The extensive form's {variables:,} variables do not fit in memory; use auto.")
         return
-    while search.gap > OPTIMAL_GAP:
+    while not search.proved:
         scale = CostScale(search.best.cost)
         if not _solve(search, scale, variables):
             return

@@ -7,7 +7,7 @@ from overlane.solvers.cdn.recourse import Evaluation
 from overlane.solvers.cdn.search import Search
 from overlane.solvers.cdn.site_order import least_useful_first
 from overlane.solvers.kind import Indices
-from overlane.solvers.refinement import TIE
+from overlane.solvers.ties import TIE
 
 
 def greedy(search: Search) -> None:

@@ -36,7 +36,7 @@ def _l_shaped(search: Search, theta_of_period: Indices) -> None:
 def master_plans(search: Search, master: Master) -> Iterator[Mask]:
     """The master's plans, until its bound meets the best. The caller evaluates and cuts each."""
     proposed: Counter[bytes] = Counter()
-    while search.gap > OPTIMAL_GAP:
+    while not search.proved:
         gap = max(OPTIMAL_GAP / 10, min(LOOSEST_GAP, search.gap / 10))
         solution = master.solve(search.plan, search.best.cost, search.run, gap=gap)
         search.raise_bound(solution.bound)
@@ -48,5 +48,5 @@ def master_plans(search: Search, master: Master) -> Iterator[Mask]:
             yield plan
         elif proposed[key] > MAX_PROPOSALS:
             return
-        elif search.gap > OPTIMAL_GAP:
+        elif not search.proved:
             master.add_covers(plan, search.try_plan(plan))

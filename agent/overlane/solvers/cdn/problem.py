@@ -93,11 +93,6 @@ class Cdn(Model):
     def physical_names(self, chosen: Iterable[bool]) -> list[str]:
         return [site.name for site in compress(self.physical, chosen)]
 
-    def is_near(self, site: Site, consumer: str) -> bool:
-        if self.max_rtt_ms is None or site.place == consumer:
-            return True
-        return self.latency.rtt_ms.get(site.place, {}).get(consumer, math.inf) <= self.max_rtt_ms
-
     @field_validator("scenarios")
     @classmethod
     def _check_scenarios(cls, scenarios: tuple[Scenario, ...]) -> tuple[Scenario, ...]:

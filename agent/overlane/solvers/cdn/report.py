@@ -73,7 +73,7 @@ def report(problem: Cdn, result: CdnResult, run: SolverRun) -> list[Block]:
     blocks.append(_site_table(problem, result))
     if not network.price.any():
         return blocks
-    points = sweep_price(problem, run)
+    points = _sweep_price(problem, run)
     if points:
         title = "Cost against the virtual price"
         columns = ["× price", "mean price", "cost", "physical cost", "physical sites", "status"]
@@ -86,7 +86,7 @@ def report(problem: Cdn, result: CdnResult, run: SolverRun) -> list[Block]:
     return blocks
 
 
-def sweep_price(problem: Cdn, run: SolverRun) -> list[PricePoint]:
+def _sweep_price(problem: Cdn, run: SolverRun) -> list[PricePoint]:
     """The best plan with every virtual price multiplied by each factor."""
     units = DIMENSIONS.units_for(problem)
     network = Network.of(DIMENSIONS.restate_problem(problem, units))

@@ -77,7 +77,7 @@ def _mean_demand(problem: Cdn, main: Search, run: SolverRun) -> Alternative:
     with suppress(OutOfTimeError):
         if search := _variant(main, mean, planning, same=len(problem.scenarios) == 1):
             evaluation = main.recourse.evaluate(search.plan, run)
-            if evaluation.feasible or search.gap <= OPTIMAL_GAP:
+            if evaluation.feasible or search.proved:
                 return _alternative(
                     problem, main.network, search.plan, evaluation, search.gap, run.units
                 )
@@ -85,7 +85,7 @@ def _mean_demand(problem: Cdn, main: Search, run: SolverRun) -> Alternative:
 
 
 def _variant(main: Search, network: Network, run: SolverRun, *, same: bool) -> Search | None:
-    return main if same and main.gap <= OPTIMAL_GAP else search_with(auto, network, run)
+    return main if same and main.proved else search_with(auto, network, run)
 
 
 def _alternative(

@@ -32,8 +32,12 @@ class Search:
         return 1 - self.bound / self.best.cost if self.best.cost else 0.0
 
     @property
+    def proved(self) -> bool:
+        return self.gap <= OPTIMAL_GAP
+
+    @property
     def status(self) -> Status:
-        return "optimal" if self.gap <= OPTIMAL_GAP else "feasible"
+        return "optimal" if self.proved else "feasible"
 
     def try_plan(
         self, plan: Mask, master: Master | None = None, run: SolverRun | None = None
@@ -66,6 +70,6 @@ def search_with(
     with suppress(OutOfTimeError):
         search = Search(network, run)
         search.run = run.leaving(leaving_s)
-        if search.best.feasible and search.gap > OPTIMAL_GAP:
+        if search.best.feasible and not search.proved:
             method(search)
     return search

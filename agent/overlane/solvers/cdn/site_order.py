@@ -5,7 +5,8 @@ import numpy as np
 from overlane.solvers.cdn.network import Network
 from overlane.solvers.cdn.recourse import serial_matmul
 from overlane.solvers.kind import Floats, Indices, SolverRun
-from overlane.solvers.refinement import Graph, Refinement, coloured, hashed, numbered, ranks
+from overlane.solvers.refinement import Graph, Refinement, coloured, hashed, numbered
+from overlane.solvers.ties import ranks
 
 
 def near_demand_mbps(network: Network, run: SolverRun) -> Floats:

@@ -1,4 +1,4 @@
-"""The `auto` method: five stages, each of which runs only if the last left a gap."""
+"""The `auto` method: four stages, each of which runs only if the last left a gap."""
 
 import math
 from functools import cached_property
@@ -80,7 +80,7 @@ class _Stages:
             alone = search.best and not self._backbone_binds and not splitting
             self._search_step(self._run if alone else first)
         if self._searching and splitting:
-            self.split_users()
+            self._split_users()
         while self._searching and not self._backbone_binds:
             self._search_step(self._run if search.best else self._run.share(0.5))
 
@@ -103,7 +103,7 @@ class _Stages:
             self._open_share = search.best.opened.astype(float)
             self._try_with_transit(search.best.homed, search.best.opened)
 
-    def split_users(self) -> None:
+    def _split_users(self) -> None:
         """Relaxes the assignment further, so that users merge or are small, and rounds that."""
         network, incumbent, run = self._network, self.incumbent, self._run.share(0.9)
         rounded = math.inf  # the least net cost of whole users, still with free transit
@@ -174,7 +174,7 @@ class _Stages:
         paid_in_tolls = network.install_cost * ~network.always_open
         assignment.add_cost(assignment.opened, -paid_in_tolls)
         solution = assignment.program.solve(self._run.share(0.1), gap=SEARCH_GAP)
-        self.incumbent.raise_bound(math.inf if solution.status == "infeasible" else solution.bound)
+        self.incumbent.raise_bound(solution.lower_bound)
 
     def _descend_from(self, open_share: Floats, *, perturbed: bool = False) -> bool:
         """Runs one local search, and says whether it improved the incumbent."""

@@ -11,9 +11,7 @@ from overlane.solvers.design.assignment import (
     greedy_homes,
     within_budget,
 )
-from overlane.solvers.design.facility_bound import (
-    Subproblem,
-)
+from overlane.solvers.design.facility_bound import Subproblem
 from overlane.solvers.design.network import Network
 from overlane.solvers.design.rounding import PATIENCE, round_shares
 from overlane.solvers.design.solution import SEARCH_GAP, SOLVER_TOLERANCE, Incumbent
@@ -119,9 +117,9 @@ class LeafSolver:
             homed = np.zeros(len(self._costs), bool)
             homed[options] = solution.values[model.homed] > 0.5
             self._keep(leaf, solution.values[model.opened] > 0.5, homed)
-        proved = math.inf if solution.status == "infeasible" else solution.bound
         dropped = leaf.if_option[leaf.if_option >= limit].min(initial=math.inf)
-        leaf.bound = max(leaf.bound, min(proved, dropped, cutoff if capped else math.inf))
+        proved = min(solution.lower_bound, dropped, cutoff if capped else math.inf)
+        leaf.bound = max(leaf.bound, proved)
         leaf.solves += 1
         settled = solution.status in ("optimal", "infeasible") and limit == cutoff
         return not settled and (share < 1 or run.over)

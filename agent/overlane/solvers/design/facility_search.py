@@ -13,9 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from overlane.solvers.design.assignment import (
-    limited_sites,
-)
+from overlane.solvers.design.assignment import limited_sites
 from overlane.solvers.design.facility_bound import (
     Dual,
     FacilityBound,

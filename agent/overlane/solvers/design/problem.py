@@ -1,13 +1,11 @@
 """A network design problem as users write it, and its result."""
 
-from collections.abc import Collection, Iterable
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from overlane.errors import suggest
 from overlane.model.base import Model, Name, Whole, require_unique
-from overlane.solvers.kind import Result
+from overlane.solvers.kind import Result, require_known
 from overlane.solvers.units import Quantity
 
 Goal = Literal["min-cost", "max-profit"]
@@ -82,21 +80,15 @@ class Design(Model):
             ends = (link.source, link.target)
             if ends in seen or link.source == link.target or not sites.issuperset(ends):
                 title = f"the link from {link.source!r} to {link.target!r}"
-                _require_known(ends, sites, "site", title)
+                require_known(ends, sites, "site", title)
                 raise ValueError(f"{title} is {'defined twice' if ends in seen else 'a loop'}")
             seen.add(ends)
         for user in self.users:
-            _require_known(user.access, sites, "site", f"user {user.name!r}")
-            _require_known(user.demand_mbps, destinations, "destination", f"user {user.name!r}")
+            require_known(user.access, sites, "site", f"user {user.name!r}")
+            require_known(user.demand_mbps, destinations, "destination", f"user {user.name!r}")
         for destination in self.destinations:
-            _require_known(destination.egress, sites, "site", f"destination {destination.name!r}")
+            require_known(destination.egress, sites, "site", f"destination {destination.name!r}")
         return self
-
-
-def _require_known(names: Iterable[str], known: Collection[str], what: str, owner: str) -> None:
-    for name in names:
-        if name not in known:
-            raise ValueError(f"{owner} names an unknown {what} {name!r}{suggest(name, known)}")
 
 
 class Flow(BaseModel):

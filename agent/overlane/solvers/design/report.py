@@ -12,13 +12,11 @@ from overlane.solvers.design import sweep
 from overlane.solvers.design.network import Network
 from overlane.solvers.design.paths import option_costs
 from overlane.solvers.design.problem import Design, DesignResult
-from overlane.solvers.kind import Block, Figure, Floats, Plot, SolverRun, Table
+from overlane.solvers.kind import Block, Figure, Floats, Plot, SolverRun, Table, filled
 
 FULL_SHARE = 1 - 1e-6  # of a capacity, allowing for the solver's tolerance
 BLUE, RED, GREEN, GREY = "#2b6cb0", "#c53030", "#2f855a", "#718096"
 # More than these cannot be read.
-MAX_TERMINAL_ROWS = 20
-MAX_LISTED_LINKS = 200
 MAX_LABELLED_LINKS = 15
 MAX_LABELLED_SITES = 100
 MAX_DRAWN_LINKS = 400
@@ -42,10 +40,8 @@ class Load:
 
 def summary(problem: Design, result: DesignResult) -> list[str | Table]:
     loads = loads_of(problem, result)
-    blocks: list[str | Table] = [_headline(problem, result, loads), _costs(problem, result, loads)]
-    for table in (_sites(result, loads), _full(loads), _left_out(problem, result)):
-        blocks += _shortened(table, MAX_TERMINAL_ROWS)
-    return blocks
+    tables = _sites(result, loads), _full(loads), _left_out(problem, result)
+    return [_headline(problem, result, loads), _costs(problem, result, loads), *filled(*tables)]
 
 
 def report(problem: Design, result: DesignResult, run: SolverRun) -> list[Block]:
@@ -60,8 +56,7 @@ def report(problem: Design, result: DesignResult, run: SolverRun) -> list[Block]
         _costs(problem, result, loads),
         full if full.rows else "No link, access or egress is full.",
         left_out if left_out.rows else "No user is left out.",
-        *_shortened(_sites(result, loads), len(result.installed)),
-        *_shortened(links, MAX_LISTED_LINKS),
+        *filled(_sites(result, loads), links),
         *_sweeps(problem, result, run),
     ]
 
@@ -110,30 +105,24 @@ def _load_table(title: str, loads: Sequence[Load]) -> Table:
 
 def _left_out(problem: Design, result: DesignResult) -> Table:
     rows = []
-    if len(result.assignment) < len(problem.users):
+    if unserved := [i for i, x in enumerate(problem.users) if x.name not in result.assignment]:
         network = Network(problem)
         costs = option_costs(network, network.all_sites)
-        for i, user in enumerate(problem.users):
-            if user.name not in result.assignment:
-                cheapest = np.sort(costs[network.option_user == i])[: problem.homes]
-                if not network.user_mbps[i]:
-                    why = "it has no demand"
-                elif len(cheapest) < problem.homes or np.isinf(cheapest).any():
-                    why = "too few sites can carry its demand"
-                elif cheapest.sum() >= network.revenue[i]:
-                    why = f"its traffic costs at least {cheapest.sum():.6g}"
-                else:
-                    why = "not worth the sites, capacity or budget that it needs"
-                mbps, revenue = float(network.user_mbps[i]), float(network.revenue[i])
-                rows.append((user.name, mbps, revenue, why))
+        for i in unserved:
+            mbps, revenue = float(network.user_mbps[i]), float(network.revenue[i])
+            rows.append((problem.users[i].name, mbps, revenue, _why_left_out(network, costs, i)))
     return Table("Users left out", ("User", "Mb/s", "Would pay", "Why"), rows)
 
 
-def _shortened(table: Table, most: int) -> list[str | Table]:
-    shown: list[str | Table] = [Table(table.title, table.columns, table.rows[:most])]
-    if len(table.rows) > most:
-        shown.append(f"{len(table.rows) - most:,} more are in the result's JSON.")
-    return shown if table.rows else []
+def _why_left_out(network: Network, costs: Floats, user: int) -> str:
+    cheapest = np.sort(costs[network.option_user == user])[: network.homes]
+    if not network.user_mbps[user]:
+        return "it has no demand"
+    if len(cheapest) < network.homes or np.isinf(cheapest).any():
+        return "too few sites can carry its demand"
+    if cheapest.sum() >= network.revenue[user]:
+        return f"its traffic costs at least {cheapest.sum():.6g}"
+    return "not worth the sites, capacity or budget that it needs"
 
 
 def _sweeps(problem: Design, result: DesignResult, run: SolverRun) -> Iterator[Block]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from overlane.errors import MAX_NAMES
+from overlane.errors import listed
 from overlane.policy.arrays import totals
 from overlane.solvers.design.assignment import compact_assignment
 from overlane.solvers.design.auto import auto
@@ -15,7 +15,7 @@ from overlane.solvers.design.presolve import presolved
 from overlane.solvers.design.problem import Design, DesignResult
 from overlane.solvers.design.routing import shortfall
 from overlane.solvers.design.solution import Incumbent
-from overlane.solvers.kind import Indices, SolverRun
+from overlane.solvers.kind import Indices, SolverRun, quote_names
 from overlane.solvers.units import BANDWIDTH, MONEY, Units
 
 DIGITS = 10  # so that a limit and a load just above it read differently
@@ -68,13 +68,13 @@ def _diagnose(network: Network, run: SolverRun) -> str:
 
 def _user_without_sites(network: Network) -> str | None:
     users = network.problem.users
-    if isolated := [repr(user.name) for user in users if not user.access]:
-        return f"There is no site in the access of user {_listed(isolated)}."
+    if isolated := [user.name for user in users if not user.access]:
+        return f"There is no site in the access of user {quote_names(isolated)}."
     for user in users:
         if len(user.access) < network.homes:
             return (
                 f"User {user.name!r} needs {network.homes} homes, but has access to only "
-                f"{_listed(map(repr, user.access))}."
+                f"{quote_names(list(user.access))}."
             )
     return None
 
@@ -109,7 +109,7 @@ def _user_without_paths(network: Network, units: Units) -> str | None:
             )
         return (
             f"User {network.problem.users[i].name!r} has too few sites that can carry its "
-            f"{_mbps(network.user_mbps[i], units)}: {_listed(faults)}."
+            f"{_mbps(network.user_mbps[i], units)}: {listed(faults)}."
         )
     return None
 
@@ -131,22 +131,22 @@ def _capacity_reason(network: Network, run: SolverRun) -> str:
     shortfall_mbps, arcs = shortfall(network, solution.values[assignment.homed] > 0.5, run)
     if not arcs.size:
         return UNEXPLAINED
-    limits = (f"{network.arc_name(a)} ({_mbps(network.capacity_mbps[a], units)})" for a in arcs)
+    limits = [f"{network.arc_name(a)} ({_mbps(network.capacity_mbps[a], units)})" for a in arcs]
     users = _user_names(network, np.flatnonzero(shortfall_mbps > ROUNDING * network.user_mbps))
     return (
         f"No choice of homes fits the capacities. In one, {_mbps(shortfall_mbps.sum(), units, 6)} "
-        f"from {users} finds no room on {_listed(limits)}."
+        f"from {users} finds no room on {listed(limits)}."
     )
 
 
 def _access_reason(network: Network, left_out: Indices, units: Units) -> str:
     sites = np.unique(network.option_site[np.isin(network.option_user, left_out)])
     limited = sites[np.isfinite(network.access_mbps[sites])]
-    limits = (f"{network.names[j]!r} ({_mbps(network.access_mbps[j], units)})" for j in limited)
+    limits = [f"{network.names[j]!r} ({_mbps(network.access_mbps[j], units)})" for j in limited]
     return (
         f"The sites' access has room for only {network.users - left_out.size} of "
         f"{network.users} users: there is none for {_user_names(network, left_out)} "
-        f"at {_listed(limits)}."
+        f"at {listed(limits)}."
     )
 
 
@@ -155,11 +155,4 @@ def _mbps(amount: float, units: Units, digits: int = DIGITS) -> str:
 
 
 def _user_names(network: Network, users: Iterable[int]) -> str:
-    return _listed(repr(network.problem.users[i].name) for i in users)
-
-
-def _listed(items: Iterable[str]) -> str:
-    *first, last = shown = list(items) or ["none"]
-    if len(shown) > MAX_NAMES:
-        first, last = shown[:MAX_NAMES], f"{len(shown) - MAX_NAMES} more"
-    return f"{', '.join(first)} and {last}" if first else last
+    return quote_names([network.problem.users[i].name for i in users])

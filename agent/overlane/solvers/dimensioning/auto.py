@@ -87,7 +87,7 @@ def _result_of(
         threshold_charge=dict.fromkeys(streams),
         evaluation="exact" if all(len(c.links) == 1 for c in network.components) else "fixed-point",
         offered=offered,
-        notes=result_notes(network) + [_OVERFLOW] * _overflows(network, chosen.capacity),
+        notes=result_notes(network) + ([_OVERFLOW] if _overflows(network, chosen.capacity) else []),
     )
 
 
@@ -106,10 +106,8 @@ def _threshold_charges(model: FixedPoint, cheapest: Array, run: SolverRun) -> Ar
     network = model.network
     state = model.solve(cheapest)
     break_even = np.full(len(cheapest), np.inf)  # the charge for a circuit and a unit of time
-    linked, work = (
-        network.route_links.nnz > len(network.streams),
-        network.work @ network.stream_links,
-    )
+    linked = network.route_links.nnz > len(network.streams)
+    work = network.work @ network.stream_links
     for pick in (min, max):
         widths = np.array([pick(widths, default=1) for widths in network.widths])
         step = network.rounded_up(widths)

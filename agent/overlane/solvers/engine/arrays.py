@@ -31,6 +31,11 @@ class Solution:
     def found(self) -> bool:
         return self.status in ("optimal", "feasible")
 
+    @property
+    def lower_bound(self) -> float:
+        """Of a program that minimises: `bound`, or infinite if there is no solution at all."""
+        return math.inf if self.status == "infeasible" else self.bound
+
 
 @dataclass(frozen=True)
 class Arrays:

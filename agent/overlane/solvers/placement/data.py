@@ -14,7 +14,7 @@ from overlane.solvers.kind import Floats, Mask, or_infinity
 from overlane.solvers.placement.network import ANY_RTT_MS, Network
 from overlane.solvers.placement.problem import Placement
 from overlane.solvers.placement.rounding import ROUNDING, fits
-from overlane.solvers.refinement import ranks
+from overlane.solvers.ties import ranks
 
 
 class Request(NamedTuple):

@@ -21,7 +21,8 @@ from overlane.solvers.placement.problem import (
     PlacementResult,
     Refusal,
 )
-from overlane.solvers.refinement import Graph, Refinement, coloured, hashed, numbered, ranks
+from overlane.solvers.refinement import Graph, Refinement, coloured, hashed, numbered
+from overlane.solvers.ties import ranks
 
 Method = Callable[[Placement, SolverRun], PlacementResult]
 Keys = list[NDArray[Any]]  # to sort by, the most significant first

@@ -9,7 +9,7 @@ from overlane.solvers.placement.bounds import count_by_service
 from overlane.solvers.placement.data import ProblemData
 from overlane.solvers.placement.network import Path
 from overlane.solvers.placement.solution import Solution
-from overlane.solvers.refinement import ranks
+from overlane.solvers.ties import ranks
 
 
 def lane_sizes(data: ProblemData, requests: list[int]) -> Floats:

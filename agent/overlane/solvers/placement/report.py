@@ -5,28 +5,22 @@ from collections.abc import Sequence
 from functools import partial
 
 from overlane.model.resources import Resources
-from overlane.solvers.kind import Block, Figure, Plot, SolverRun, Table
+from overlane.solvers.kind import Block, Figure, Plot, SolverRun, Table, filled
 from overlane.solvers.placement.check import loads_of
 from overlane.solvers.placement.data import ProblemData
 from overlane.solvers.placement.network import yen_paths
 from overlane.solvers.placement.problem import PlacedLane, Placement, PlacementResult
 
-SUMMARY_ROWS = 10
 MAX_NAMED_BARS = 40  # more names than this do not fit along an axis
 MAX_ALTERNATIVES = 100  # lanes that get an alternative path; each costs a run of Yen's algorithm
+MIN_ALTERNATIVES = 10  # so few cost next to nothing, even if the solve took all the time
 YEN_K = 8  # paths tried for each lane; more finds an alternative more often, but slowly
 
 Row = list[str | float | None]
 
 
 def summary(problem: Placement, result: PlacementResult) -> Sequence[str | Table]:
-    blocks: list[str | Table] = [_headline(problem, result)]
-    for table in (_servers(problem, result), _refusals(result)):
-        if table.rows:
-            blocks.append(Table(table.title, table.columns, table.rows[:SUMMARY_ROWS]))
-        if len(table.rows) > SUMMARY_ROWS:
-            blocks.append(f"... and {len(table.rows) - SUMMARY_ROWS} more; see --json or --report.")
-    return blocks
+    return [_headline(problem, result), *filled(_servers(problem, result), _refusals(result))]
 
 
 def report(problem: Placement, result: PlacementResult, run: SolverRun) -> Sequence[Block]:
@@ -43,7 +37,7 @@ def report(problem: Placement, result: PlacementResult, run: SolverRun) -> Seque
         ]
     relayed = _relayed(problem, result, run)
     blocks.append(relayed if relayed.rows else "No lane is relayed.")
-    return [*blocks, _refusals(result)] if result.refused else blocks
+    return [*blocks, *filled(_refusals(result))]
 
 
 def _headline(problem: Placement, result: PlacementResult) -> str:
@@ -127,8 +121,7 @@ def _relayed(problem: Placement, result: PlacementResult, run: SolverRun) -> Tab
     rows: list[Row] = []
     for i, lane in enumerate(lanes):
         direct_ms = data.network.rtt_ms(places[lane.client], (servers[lane.node],))
-        # The first few cost next to nothing, even if the solve took all the time.
-        sought = i < SUMMARY_ROWS or (i < MAX_ALTERNATIVES and not run.over)
+        sought = i < MIN_ALTERNATIVES or (i < MAX_ALTERNATIVES and not run.over)
         direct = direct_ms if direct_ms < float("inf") else "no link"
         other = alternative(lane) if sought else "not sought"
         rows.append([lane.service, " → ".join(lane.path), lane.rtt_ms, direct, other])

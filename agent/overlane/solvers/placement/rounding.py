@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from overlane.solvers.kind import Floats, Indices
-from overlane.solvers.refinement import ranks
+from overlane.solvers.ties import ranks
 
 ROUNDING = 1e-12  # relative; above the error of a sum of thousands of terms, below any measurement
 

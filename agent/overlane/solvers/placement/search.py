@@ -55,10 +55,9 @@ class Search:
     def done(self) -> bool:
         if self.solved_exactly or self.run.over:
             return True
-        best = self.best
-        return self.proved and best.moves <= fewest_moves(
-            self.start, self._most_earned, best.objective
-        )
+        if not self.proved:
+            return False
+        return self.best.moves <= fewest_moves(self.start, self._most_earned, self.best.objective)
 
     def offer(self, solution: Solution | None, *, on_ties: bool = False) -> bool:
         """Keeps a solution if it is better, and says whether it was."""

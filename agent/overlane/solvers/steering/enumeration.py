@@ -59,9 +59,8 @@ class Enumeration:
                 self._route(chosen)
                 self._bounds[chosen] = math.inf
         except _UnfinishedError:
-            return self._best._replace(
-                bound=min(self._bounds.min(), self._cutoff, self._least_skipped)
-            ), False
+            bound = min(self._bounds.min(), self._cutoff, self._least_skipped)
+            return self._best._replace(bound=bound), False
         return self._best._replace(bound=min(self._cutoff, self._least_skipped)), True
 
     @property

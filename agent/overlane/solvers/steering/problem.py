@@ -8,11 +8,10 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from overlane.errors import suggest
 from overlane.model.base import Model, Name, Whole, require_unique
 from overlane.model.resources import Capacity
 from overlane.model.service import ServiceTerms
-from overlane.solvers.kind import Result
+from overlane.solvers.kind import Result, require_known
 from overlane.solvers.units import Quantity
 
 
@@ -89,8 +88,7 @@ class Steering(Model):
         for index, demand in enumerate(self.demands):
             _check_demand(demand, nodes, services, f"demands[{index}]")
         for index, replicas in enumerate(self.replicas):
-            if fault := _fault_in(replicas.of, nodes):
-                raise ValueError(f"replicas[{index}] {fault}")
+            _check_nodes(replicas.of, nodes, f"replicas[{index}]")
         return self
 
 
@@ -98,8 +96,7 @@ def _check_leases(leases: Sequence[Lease], nodes: Set[str]) -> None:
     seen = set()
     for index, lease in enumerate(leases):
         a, b = lease.between
-        if fault := _fault_in(lease.between, nodes):
-            raise ValueError(f"leases[{index}] {fault}")
+        _check_nodes(lease.between, nodes, f"leases[{index}]")
         if (a, b) in seen or (b, a) in seen:
             raise ValueError(f"the lease between {a!r} and {b!r} is defined twice")
         if lease.max_mbps is not None and lease.min_mbps > lease.max_mbps:
@@ -111,28 +108,22 @@ def _check_leases(leases: Sequence[Lease], nodes: Set[str]) -> None:
 
 
 def _check_demand(demand: Demand, nodes: Set[str], services: Set[str], where: str) -> None:
-    if (name := demand.service) not in services:
-        raise ValueError(f"{where} names an unknown service {name!r}{suggest(name, services)}")
-    if fault := _fault_in([demand.ingress], nodes):
-        raise ValueError(f"{where} {fault}")
+    require_known([demand.service], services, "service", where)
+    require_known([demand.ingress], nodes, "node", where)
     first: dict[tuple[str, ...], int] = {}
     for index, path in enumerate(demand.paths):
         names = path.nodes
-        if fault := _fault_in(names, nodes):
-            raise ValueError(f"{where}.paths[{index}] {fault}")
+        _check_nodes(names, nodes, f"{where}.paths[{index}]")
         if not names or names[0] != demand.ingress:
             raise ValueError(f"{where}.paths[{index}] must start at its ingress {demand.ingress!r}")
         if first.setdefault(names, index) != index:
             raise ValueError(f"{where}.paths[{index}] repeats paths[{first[names]}]")
 
 
-def _fault_in(names: Sequence[str], nodes: Set[str]) -> str | None:
-    if len(nodes & set(names)) == len(names):
-        return None
-    for name in names:
-        if name not in nodes:
-            return f"names an unknown node {name!r}{suggest(name, nodes)}"
-    return f"names the node {max(names, key=names.count)!r} more than once"
+def _check_nodes(names: Sequence[str], nodes: Set[str], where: str) -> None:
+    require_known(names, nodes, "node", where)
+    if len(set(names)) < len(names):
+        raise ValueError(f"{where} names the node {max(names, key=names.count)!r} more than once")
 
 
 class Share(BaseModel):

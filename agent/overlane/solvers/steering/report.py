@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from overlane.solvers.kind import Block, Figure, Plot, SolverRun, Table
+from overlane.solvers.kind import Block, Figure, Plot, SolverRun, Table, filled
 from overlane.solvers.steering.check import Use
 from overlane.solvers.steering.problem import Costs, Steering, SteeringResult
 
@@ -29,12 +29,12 @@ def summary(problem: Steering, result: SteeringResult) -> list[str | Table]:
         for demand, served in zip(problem.demands, use.served, strict=True)
         if served < 1 - 1e-9
     ]
-    tables = (
+    tables = filled(
         Table("Paths", ("service", "path", "share", "lanes"), shares),
         Table("Leases", ("between", "Mb/s", "cost"), leases),
         Table("Refused", ("service", "ingress", "share", "lanes"), refused),
     )
-    return blocks + [table for table in tables if table.rows]
+    return [*blocks, *tables]
 
 
 def report(problem: Steering, result: SteeringResult, run: SolverRun) -> list[Block]:

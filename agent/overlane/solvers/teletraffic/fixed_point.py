@@ -35,7 +35,7 @@ class FixedPoint:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        network.cutoff.check()
+        network.deadline.check()
         classes, self._own = len(network.class_link), network.route_classes
         self._loading = csr_array(self._own.T * network.load[None, network.route_stream])
         # A route is used when it has room and each earlier one is blocked on a link of its own.
@@ -68,7 +68,7 @@ class FixedPoint:
             shared = np.gcd.reduce(self._widths)
             room = capacity[self._mixed_links].ravel() // shared
             rows, widths = loads.reshape(len(room), -1), self._widths // shared
-            found = kaufman_roberts(rows, widths, room, network.cutoff.check)
+            found = kaufman_roberts(rows, widths, room, network.deadline.check)
             blocking[self._mixed] = found.reshape(loads.shape)[self._row, :, self._column]
         return blocking
 
@@ -109,7 +109,7 @@ class FixedPoint:
         guess = np.zeros(shape) if start is None else start
         history: list[tuple[Array, Array]] = []
         for count in range(rounds):
-            self.network.cutoff.check()
+            self.network.deadline.check()
             loads = (self._loading @ self.carried(guess)) * np.exp(guess)
             found = blocking_exponent(self.class_blocking(loads, capacity[:, active]))
             exponent[:, active], offered[:, active] = found, loads

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array, csr_array
 from overlane.solvers.kind import SolverRun
 from overlane.solvers.teletraffic.fixed_point import Equilibrium, FixedPoint
 from overlane.solvers.teletraffic.network import Array
-from overlane.solvers.teletraffic.ties import rounded
+from overlane.solvers.ties import rounded
 
 _ROUNDS = 40  # need only end near the limits, since `repair` and `trim` finish the work
 _MAX_REPAIRS = 40  # steps grow by 1.6 a round after the fifth, so these span any capacity

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from overlane.solvers.kind import or_infinity
-from overlane.solvers.teletraffic.cutoff import Cutoff
+from overlane.solvers.teletraffic.deadline import Deadline
 from overlane.solvers.teletraffic.problem import Link, Stream
 
 Array = NDArray[Any]
@@ -30,7 +30,7 @@ class Network:
 
     A call's width is the circuits that it takes. A link class is one link with one width, since
     each width has its own blocking. Routes are numbered across all streams, and streams that offer
-    nothing are left out. Work on the network ends at its `cutoff`.
+    nothing are left out. Work on the network ends at its `deadline`.
     """
 
     def __init__(
@@ -38,10 +38,10 @@ class Network:
         links: Sequence[Link],
         streams: Sequence[Stream],
         max_blocking: float | None = None,
-        cutoff: Cutoff | None = None,
+        deadline: Deadline | None = None,
     ) -> None:
-        self.cutoff = cutoff or Cutoff(math.inf)
-        self.cutoff.check()
+        self.deadline = deadline or Deadline(math.inf)
+        self.deadline.check()
         self.links = links
         self.streams = streams = [stream for stream in streams if stream.load > 0]
         self.max_blocking = max_blocking if streams and max_blocking != 1 else None
@@ -190,6 +190,6 @@ class Component(Network):
 
     def __init__(self, whole: Network, links: Array, streams: list[int]) -> None:
         own = [whole.streams[i] for i in streams]
-        super().__init__([whole.links[i] for i in links], own, cutoff=whole.cutoff)
+        super().__init__([whole.links[i] for i in links], own, deadline=whole.deadline)
         self.link_indices, self.stream_indices = links, np.array(streams)
         self.route_indices = np.array([r for stream in streams for r in whole.routes_of[stream]])

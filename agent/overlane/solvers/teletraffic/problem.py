@@ -5,8 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from overlane.errors import suggest
 from overlane.model.base import Model, Name, Positive, Share, Whole, require_unique
+from overlane.solvers.kind import require_known
 from overlane.solvers.units import Quantity
 
 MAX_BUSY = 1e9  # circuits of load on one link; Erlang B takes O(√load) steps
@@ -80,10 +80,9 @@ class Traffic(Model):
         known = {link.name for link in self.links}
         users = defaultdict(list)
         for stream in self.streams:
-            for name in dict.fromkeys(name for route in stream.routes for name in route):
-                if name not in known:
-                    hint = suggest(name, known)
-                    raise ValueError(f"stream {stream.name!r} uses unknown link {name!r}{hint}")
+            used = dict.fromkeys(name for route in stream.routes for name in route)
+            require_known(used, known, "link", f"stream {stream.name!r}")
+            for name in used:
                 users[name].append(stream)
         for name, streams in users.items():
             _require_computable(name, [stream for stream in streams if stream.rate])

@@ -12,7 +12,7 @@ from overlane.solvers.teletraffic.fixed_point import Equilibrium, FixedPoint
 from overlane.solvers.teletraffic.lagrangian import lagrangian_search, repair, trim
 from overlane.solvers.teletraffic.moves import box_moves, joint_moves, single_moves, within_budget
 from overlane.solvers.teletraffic.network import Array
-from overlane.solvers.teletraffic.ties import rounded
+from overlane.solvers.ties import rounded
 
 # Budgets are in `FixedPoint.effort` rather than seconds, so that results repeat on any machine.
 # A higher one tries more capacities, and takes longer in proportion.

@@ -129,7 +129,7 @@ def _by_bisection(network: Network, cost: float, revenue: float) -> int | None:
     most = int(network.upper[0]) // unit
 
     def blocking(units: int) -> float:
-        network.cutoff.check()
+        network.deadline.check()
         return link_blocking(load, units * calls)
 
     def enough(units: int) -> bool:

@@ -14,7 +14,7 @@ from tests.solvers.teletraffic.cases import three_direct_links
     [("dimensioning", "auto"), *(("adaptation", each) for each in ("auto", "mdpd", "mdp"))],
 )
 def test_with_no_time_for_a_first_answer_the_status_is_unknown(kind, method, monkeypatch):
-    monkeypatch.setattr("overlane.solvers.teletraffic.cutoff.GRACE_S", 0)
+    monkeypatch.setattr("overlane.solvers.teletraffic.deadline.GRACE_S", 0)
     result = solve(generate(kind, nodes=6), method, time_limit_s=1e-6)
     assert (result.status, result.capacity) == ("unknown", {})
     assert "Time ran out" in result.reason

@@ -8,18 +8,18 @@ from overlane.solvers.kind import OutOfTimeError
 GRACE_S = 0.5
 
 
-class Cutoff:
+class Deadline:
     """Abandons work that goes on past a deadline. Ctrl-C does not, as it asks for an answer."""
 
     def __init__(self, seconds: float) -> None:
-        self._deadline = time.monotonic() + seconds
+        self._at = time.monotonic() + seconds
         self._cpu_s = time.thread_time()  # at the last check that was in time
 
     def bring_forward(self, seconds: float) -> None:
-        self._deadline -= seconds
+        self._at -= seconds
 
     def check(self) -> None:
-        if time.monotonic() < self._deadline:
+        if time.monotonic() < self._at:
             self._cpu_s = time.thread_time()
         elif time.thread_time() - self._cpu_s > GRACE_S:
             raise OutOfTimeError
