@@ -18,7 +18,6 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from overlane_protocol.keyring import Key
 
 VERSION = 1
-REVISION = 7  # of what this release adds within the version; release 1.0 is revision 1
 SESSION_BYTES = 8
 ANYONE = bytes(SESSION_BYTES)  # the recipient of a join attempt, whose session is unknown
 MAX_DATAGRAM_BYTES = 1200  # what QUIC assumes that every path carries (RFC 9000, section 14)

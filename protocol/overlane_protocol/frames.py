@@ -14,7 +14,6 @@ from overlane_protocol.messages import Count, Name, OptionalAddress
 MAX_PATH_NODES = 32  # bounds the connections that one header can cause
 MAX_HEADER_BYTES = 4096  # bounds what an unauthenticated connection can make a node buffer
 MAX_FRAME_BYTES = 16 * 1024 * 1024  # a call or a reply is buffered whole
-ADDRESSES_FROM = 6  # the wire revision; an older host takes all of an `Opening` for the reservation
 
 _FRAME = struct.Struct("!BQQI")  # kind, id, offset, length
 

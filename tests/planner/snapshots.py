@@ -15,10 +15,10 @@ from overlane.planner.snapshot import NodeInfo, OpenLane, PathDemand, Snapshot
 from overlane.policy.routing import Link
 from overlane.runtime.topic import Topic
 from overlane.solvers import solve
-from overlane_protocol.envelope import REVISION
+from overlane_protocol import revisions
 
 
-def node(per_hour=0, state="awake", per_mbps_hour=0, revision=REVISION, **profile):
+def node(per_hour=0, state="awake", per_mbps_hour=0, revision=revisions.LATEST, **profile):
     cost = {"per_hour": per_hour, "per_mbps_hour": per_mbps_hour}
     profile = Profile(cost=cost, drivers=["process"], revision=revision, **profile)
     return NodeInfo(profile, state=state)

@@ -8,7 +8,7 @@ import pytest
 from overlane.errors import NotFoundError
 from overlane.mesh.authority import Authority
 from overlane.policy.selection import rendezvous_rank
-from overlane_protocol.envelope import REVISION
+from overlane_protocol import revisions
 from overlane_protocol.trust import signed_catalog
 from tests.cluster.locked import last_words, start_unlocked, status_of
 from tests.hosting.rig import server
@@ -94,7 +94,7 @@ async def test_beside_release_1_0(overlay, processes, monkeypatch):
 
 async def test_changed_services_with_no_instance_cost_no_sweep(tmp_path):
     async with large_overlay(tmp_path) as overlay:
-        await overlay.add_nodes(100, revision=REVISION)
+        await overlay.add_nodes(100, revision=revisions.LATEST)
         for port in 1, 2:
             run = {"endpoints": {"me": f"127.0.0.1:{port}"}}
             services = [{"name": f"s{number}", "run": run} for number in range(5000)]

@@ -17,7 +17,7 @@ from overlane.mesh.view import View
 from overlane.model.base import Amount, Model, Whole
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
-from overlane_protocol import calls
+from overlane_protocol import calls, revisions
 from overlane_protocol.calls.instances import (
     InstanceLogEntry,
     InstanceLogQuery,
@@ -30,7 +30,6 @@ DEFAULT_LINES = 200
 MAX_LINES = 10_000  # bounds the size of one answer
 POLL_INTERVAL_S = 0.25  # while following; each poll is a call to every node that runs the service
 MAX_CONCURRENT_CALLS = 32  # bounds the answers that are in memory at once
-INSTANCES_FROM = 6  # the wire revision; an older member runs one instance of a service
 
 
 class LinesQuery(Model):
@@ -149,7 +148,7 @@ class LogRoutes:
 
     async def _ask(self, node: str, query: InstanceLogQuery) -> tuple[InstanceLogEntry, ...]:
         member = self._view.nodes.get(node)
-        if member and member.speaks(INSTANCES_FROM):
+        if member and member.speaks(revisions.SEVERAL_INSTANCES):
             return await self._rpc.call(node, calls.TAIL_INSTANCE_LOGS, query)
         rows = await self._rpc.call(node, calls.TAIL_LOG, LogQuery(*query[:3]))
         return tuple(InstanceLogEntry(*row, 1) for row in rows if query.instance in (None, 1))

@@ -10,7 +10,6 @@ from pydantic import Field
 
 from overlane.errors import InputError, OverlaneError, RefusedError, suggest
 from overlane.hosting.admission import CATALOG_WAIT_S
-from overlane.hosting.rooms.arbiters import ROOMS_REVISION
 from overlane.lanes.client_addresses import Caller, host_for, host_for_remote, sources_of
 from overlane.lanes.ingress import Ingress, lane_prefix
 from overlane.lanes.lane import Lane, RoomRequest
@@ -24,7 +23,7 @@ from overlane.policy.routing import Router
 from overlane.policy.selection import why_not_host
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
-from overlane_protocol import calls
+from overlane_protocol import calls, revisions
 from overlane_protocol.address import join_address, split_address
 from overlane_protocol.calls.lanes import LaneAction, LaneAnswer, LaneOpening
 from overlane_protocol.calls.rooms import RoomId, RoomLaneOpening
@@ -171,7 +170,7 @@ class LaneDispatcher:
         )
 
     def _knows_rooms(self, name: str) -> bool:
-        return self._view.nodes[name].speaks(ROOMS_REVISION)
+        return self._view.nodes[name].speaks(revisions.ROOMS)
 
     async def _close_at(self, ingress: str, lane: LaneAnswer) -> None:
         await self._rpc.call(ingress, calls.ACT_ON_LANE, LaneAction(lane.id, "close"))

@@ -7,7 +7,6 @@ from itertools import islice
 from typing import NamedTuple
 
 from overlane.hosting.replicas import surplus_hosts
-from overlane.hosting.rooms.arbiters import ROOMS_REVISION
 from overlane.lanes.placement import HostRefusals, PlacementRequest
 from overlane.mesh.base_view import BaseView
 from overlane.mesh.coverage import Coverage
@@ -18,6 +17,7 @@ from overlane.policy import selection
 from overlane.policy.rerouting import VERY_LOSSY, admissible_ms
 from overlane.policy.routing import Route, Router
 from overlane.policy.selection import why_not_host
+from overlane_protocol import revisions
 
 FULL_HOSTS_TRIED = 3  # hosts that look full are asked too, because the view may be stale
 
@@ -137,7 +137,7 @@ def why_ineligible(request: PlacementRequest, name: str, profile: Profile) -> st
     """A room's host keeps it, even where it could not open it today."""
     if request.room_host:
         return None
-    if request.room and profile.revision < ROOMS_REVISION:
+    if request.room and profile.revision < revisions.ROOMS:
         return f"its release, {profile.version}, is too old for rooms and for affinity"
     return why_not_host(request.service, name, profile)
 

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from overlane.runtime.topic import Topic
 from overlane.transport.peers import Path
 
-STEERING_REVISION = 7  # of the wire version; an older ingress chooses by OSP alone
-
 
 class Preferences:
     """Holds, for each service, the paths that a new lane tries in turn before OSP's choice."""

@@ -9,6 +9,7 @@ from overlane.mesh.node import Node
 from overlane.model.catalog import NodeState, Service
 from overlane.policy.routing import Graph, Router, without
 from overlane.runtime.topic import Topic
+from overlane_protocol import revisions
 
 MAX_ROUTERS = 64  # one for each set of exclusions; each keeps a search of the graph
 
@@ -48,7 +49,7 @@ class BaseView(ABC):
     def is_legacy(self, name: str) -> bool:
         """Whether it speaks only what release 1.0 did, or has not yet said otherwise."""
         node = self.nodes.get(name)
-        return node is None or not node.speaks(2)
+        return node is None or not node.speaks(revisions.TRAFFIC)
 
     def unaware_of(self, service: Service) -> frozenset[str]:
         """The nodes that cannot read its entry, and so can neither admit nor relay its lanes."""

@@ -1,10 +1,9 @@
 """Keeping every deletion for as long as a member of an earlier release is present."""
 
 from overlane.mesh.view import View
+from overlane_protocol import revisions
 from overlane_protocol.entries import Entries
 from overlane_protocol.messages import Member, Record
-
-DROPS_DELETIONS_FROM = 3  # the wire revision
 
 
 class DeletionPolicy:
@@ -18,7 +17,7 @@ class DeletionPolicy:
 
     def _note_revision(self, item: Member | Record) -> None:
         node = self._view.nodes.get(item.name)
-        if node and node.member.present and not node.speaks(DROPS_DELETIONS_FROM):
+        if node and node.member.present and not node.speaks(revisions.DROPS_DELETIONS):
             self._older.add(item.name)
         else:
             self._older.discard(item.name)

@@ -12,7 +12,7 @@ from overlane.runtime.events import EventLog
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.state.operator_key import OperatorKey
-from overlane_protocol import codec
+from overlane_protocol import codec, revisions
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Entry
 from overlane_protocol.serials import is_marker
@@ -21,7 +21,6 @@ from overlane_protocol.trust.operators import Operators
 from overlane_protocol.trust.signed_catalog import COMPLETE, PLANNED, TRUST_PREFIXES
 from overlane_protocol.trust.signing import SigningKey, fingerprint
 
-LOCKS_FROM = 5  # the wire revision
 AGREE_WITHIN_S = 15.0  # long enough for a member that has crashed to be found dead
 SPREAD_WITHIN_S = 120.0  # for the largest catalog to reach every member, signed
 SALT_BYTES = 8
@@ -96,7 +95,7 @@ class Locker:
         older = {
             node.name: "it runs an older release"
             for node in self._view.present()
-            if node.profile and node.profile.revision < LOCKS_FROM
+            if node.profile and not node.speaks(revisions.LOCKS)
         }
         if older:
             names = ", ".join(sorted(older))

@@ -34,8 +34,7 @@ from overlane.model.records import Profile
 from overlane.node.api_address import advertised_api
 from overlane.node.base import SWEEP_S, Base
 from overlane.node.mesh import Mesh
-from overlane_protocol import calls
-from overlane_protocol.envelope import REVISION
+from overlane_protocol import calls, revisions
 
 
 @dataclass(frozen=True)
@@ -134,5 +133,5 @@ def _profile(config: Config, machine: Machine, api_url: str, api_hosts: tuple[st
         api_hosts=api_hosts,
         listen_host=str(listen_host) if listen_host and not listen_host.is_unspecified else "",
         version=version("overlane"),
-        revision=REVISION,
+        revision=revisions.LATEST,
     )

@@ -12,7 +12,6 @@ from overlane.hosting.instances import Instances
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.mover import LaneMover
 from overlane.lanes.placement import PlacementRequest
-from overlane.lanes.steering import STEERING_REVISION
 from overlane.mesh.view import View
 from overlane.model.catalog import STANDBY, Lease
 from overlane.planner.actions import (
@@ -30,7 +29,7 @@ from overlane.planner.hook import call_hook
 from overlane.policy.selection import why_not_host
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
-from overlane_protocol import calls
+from overlane_protocol import calls, revisions
 from overlane_protocol.calls.plans import MoveLane, Prestart, Steer
 
 GOSSIP_S = 1.0  # for ingresses to hear of a standby, and the planner of their last lanes
@@ -104,7 +103,7 @@ class ActionExecutor:
 
     async def _confirm(self, name: str, entry: str) -> None:
         """Only a resource's owner grants it, so a write counts once that node has seen it."""
-        if self._view.is_present(name) and self._view.nodes[name].speaks(STEERING_REVISION):
+        if self._view.is_present(name) and self._view.nodes[name].speaks(revisions.STEERING):
             stamps = {entry: self._catalog.stamp_ms(entry)}
             with suppress(OverlaneError):  # gossip brings it in the end
                 await self._rpc.call(name, calls.AWAIT_WRITES, stamps, timeout_s=CONFIRM_WITHIN_S)

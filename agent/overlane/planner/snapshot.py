@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 from pydantic import TypeAdapter
 
 from overlane.config import PlanConfig
-from overlane.lanes.steering import STEERING_REVISION
 from overlane.mesh.node import Node
 from overlane.mesh.view import View
 from overlane.model.base import compact
@@ -22,7 +21,7 @@ from overlane.planner.hours import Hour
 from overlane.policy.routing import Graph, Link
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
-from overlane_protocol import codec
+from overlane_protocol import codec, revisions
 
 HOURS_CACHED = 16_384  # unpacked, for a process that makes many plans: 75 ingresses' worth
 MIN_AWAKE_PERIODS = 5  # after a node is woken, so that it does not flap
@@ -134,7 +133,7 @@ class Snapshot:
     def steers(self, ingress: str, service: str) -> bool:
         """Whether preferences decide where those lanes go. A shared host is chosen otherwise."""
         shared = (ingress, service) in self.in_rooms or self.services[service].max_instances == 1
-        return self.nodes[ingress].profile.revision >= STEERING_REVISION and not shared
+        return self.nodes[ingress].profile.revision >= revisions.STEERING and not shared
 
     def lane_cost_per_hour(self, service: Service, path: Sequence[str]) -> float:
         """What is paid by use: at its host and relays, and on leases with no capacity."""

@@ -10,7 +10,7 @@ from overlane.errors import OverlaneError
 from overlane.lanes.ingress import CapacityWait, Ingress
 from overlane.lanes.lane import Lane
 from overlane.lanes.placement import NoHostError, PlacementRequest
-from overlane.lanes.steering import STEERING_REVISION, Preferences
+from overlane.lanes.steering import Preferences
 from overlane.mesh.view import View
 from overlane.planner.booting import BOOT_S, BootingNodes, has_joined
 from overlane.planner.planner import Planner
@@ -27,6 +27,7 @@ from overlane.planner.surprise import SurpriseDetector
 from overlane.runtime.slices import in_slices
 from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
+from overlane_protocol import revisions
 
 MAX_WAITS = 4  # of one lane: those that shared its wait may have filled the node that was woken
 REPLAN_WAIT_S = 10.0  # enough to start a worker and call a quick hook
@@ -132,7 +133,7 @@ class StandbyWaker:
         if self._settings().apply != "auto":
             return False
         planner = self._view.nodes.get(self._planner.elected())
-        return planner is not None and planner.speaks(STEERING_REVISION)
+        return planner is not None and planner.speaks(revisions.STEERING)
 
     def _might_serve(self, name: str, request: PlacementRequest) -> bool:
         return might_host(request.service, self._view.nodes.get(name))

@@ -25,7 +25,7 @@ from overlane.model.resources import Capacity, Role
 from overlane.model.run import Run
 from overlane.policy.selection import why_not_host
 from overlane.solvers.runner import MAX_SEED
-from overlane_protocol.envelope import REVISION
+from overlane_protocol import revisions
 
 MAX_SHIFT_H = 1e6  # over a century
 
@@ -55,7 +55,7 @@ class ReplayNode(Model):
             capacity=self.capacity,
             cost=self.cost,
             drivers=("process",),
-            revision=REVISION,
+            revision=revisions.LATEST,
         )
 
 

@@ -33,8 +33,8 @@ from overlane.replay.scenario import Scenario
 from overlane.runtime.slices import unsliced
 from overlane.state.catalog_tables import CatalogTables
 from overlane.transport.peers import Path
+from overlane_protocol import revisions
 from overlane_protocol.calls.lanes import LeaseDemand
-from overlane_protocol.envelope import REVISION
 
 # At the start leases are priced every second, as by an agent. The interval then doubles up to half
 # of the pricer's memory, or pricing would take most of a replay's time.
@@ -153,7 +153,8 @@ class VirtualOverlay:
     def _new_node(self, name: str, profile: Profile) -> VirtualNode:
         """It is of this release, and allows every driver."""
         drivers = {each.run.driver for each in self._catalog.services.values() if each.run.driver}
-        able = profile.model_copy(update={"revision": REVISION, "drivers": tuple(sorted(drivers))})
+        update = {"revision": revisions.LATEST, "drivers": tuple(sorted(drivers))}
+        able = profile.model_copy(update=update)
         quote = partial(self._quote, name)
         pricer = LeasePricer(name, self._catalog, quote, self._clock.read, unsliced)
         return VirtualNode(name, able, pricer)

@@ -8,14 +8,14 @@ from overlane.model.records import RolloutReport, RolloutReports
 from overlane.model.versions import Versions, same_backend
 from overlane.policy.rollouts import Host
 from overlane.policy.selection import fits, shortfall, why_not_host
+from overlane_protocol import revisions
 from overlane_protocol.messages import Member, Record
 
 SECTION = "rollouts"
-CANARIES_REVISION = 6  # of the wire version
 
 
 def knows_canaries(node: Node) -> bool:
-    return node.speaks(CANARIES_REVISION)
+    return node.speaks(revisions.CANARIES)
 
 
 class RolloutSurvey:

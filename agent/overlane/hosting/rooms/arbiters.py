@@ -7,10 +7,10 @@ from operator import xor
 from overlane.mesh.view import View
 from overlane.policy.selection import rendezvous_rank
 from overlane.runtime.topic import Topic
+from overlane_protocol import revisions
 from overlane_protocol.calls.rooms import RoomId
 from overlane_protocol.messages import Member, Record
 
-ROOMS_REVISION = 6  # of the wire version
 # A new arbiter must ask every server, so in a large overlay most joins and deaths must change none.
 MAX_ARBITERS = 8
 
@@ -49,7 +49,7 @@ class RoomArbiters:
 
     def _update(self, name: str) -> None:
         profile = self._view.nodes[name].profile if self._view.is_present(name) else None
-        able = bool(profile and profile.role == "server" and profile.revision >= ROOMS_REVISION)
+        able = bool(profile and profile.role == "server" and profile.revision >= revisions.ROOMS)
         if able == (name in self.servers):
             return
         if able:

@@ -17,8 +17,9 @@ from overlane.policy.routing import measure
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rate_limiter import RateLimiter
+from overlane_protocol import revisions
 from overlane_protocol.bundles import PathCipher, read_bundle
-from overlane_protocol.frames import ADDRESSES_FROM, Frame, Kind
+from overlane_protocol.frames import Frame, Kind
 from overlane_protocol.probes import PathProbe
 from overlane_protocol.recovery import DatagramCounts, Deduplicator
 from overlane_protocol.udp_fragments import Fragmenter
@@ -167,7 +168,7 @@ class LaneEnds:
         now = time.monotonic()
         end = self.ends[reservation] = LaneEnd(grant, service, now)
         host = self._view.nodes.get(grant.request.path[-1])
-        end.passes_addresses = host is not None and host.speaks(ADDRESSES_FROM)
+        end.passes_addresses = host is not None and host.speaks(revisions.CLIENT_ADDRESSES)
         self._review(end, grant, now)
         return end
 
