@@ -79,7 +79,8 @@ class LiveCatalog(CatalogTables):
         stored = await self._store.entries()
         rejected = await self._commit(sorted([*others, *stored], key=load_order))
         self._unsaved.update(entry.key for entry in others)
-        forged = [entry.key for entry in rejected if not is_marker(entry)]
+        # A lock signs no earlier deletion, as what that deleted cannot come back.
+        forged = [x.key for x in rejected if x.payload is not None and not is_marker(x)]
         if forged and not self._is_outsider:
             text = f"{len(forged)} stored entries, such as {forged[0]}, lack a valid signature"
             self._events.emit("store", f"{text} and were dropped", logging.WARNING)
@@ -266,12 +267,19 @@ class LiveCatalog(CatalogTables):
     def _announce(self, entry: Entry) -> None:
         kind, _, name = entry.key.removeprefix(PLANNED).partition("/")
         if not entry.key.startswith(OUTCOMES):
-            verb = "deleted" if entry.payload is None else "written"
-            verb = "adjusted" if entry.key.startswith(PLANNED) else verb
-            text = f"{kind} {name} was {verb} at {writer_name(entry)}"
+            text = f"{kind} {name} was {self._verb(entry, kind, name)} at {writer_name(entry)}"
             self._events.emit("catalog", text, key=entry.key)
         if kind == "service" or entry.key.startswith(OUTCOMES):
             self.service_changed.publish(name)
+
+    def _verb(self, entry: Entry, kind: str, name: str) -> str:
+        if kind == "node":
+            if (state := self.nodes.get(name)) is None:
+                return "returned to service"
+            return "drained" if state.draining else "put on standby"
+        if entry.key.startswith(PLANNED):
+            return "adjusted"
+        return "deleted" if entry.payload is None else "written"
 
 
 def _pack(key: str, value: Model | None) -> bytes | None:
