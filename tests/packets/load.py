@@ -2,20 +2,26 @@
 
     python load.py FUNCTION '{"argument": ...}'
 
-A TCP client's first byte says what it wants: an echo, a download or an upload.
+A TCP client's first byte says what it wants: an echo, a download, an upload, a checked download or
+the server's identity.
 """
 
 import asyncio
 import json
+import os
+import random
+import select
 import socket
 import struct
 import sys
 import threading
 import time
+from collections import Counter
 from contextlib import suppress
 
 CHAT_BYTES, CHAT_EVERY_S = 160, 0.02
 BLOCK = bytes(256 * 1024)
+CHECKED_BYTES = 16 * 1024
 STAMP = struct.Struct("!Id")
 
 
@@ -47,7 +53,14 @@ def _in_thread(work, *arguments):
     return thread
 
 
-def serve(port, congestion=None):
+def _until_told():
+    """Yields until standard input closes."""
+    while not select.select([sys.stdin], [], [], 0)[0]:
+        yield
+
+
+def serve(port=None, congestion=None):
+    port = port or int(os.environ["PORT"])
     udp = socket.socket(type=socket.SOCK_DGRAM)
     udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
     udp.bind(("", port))
@@ -67,6 +80,11 @@ def serve(port, congestion=None):
             if wants == b"f":
                 sock.sendall(bytes(int.from_bytes(sock.recv(4, socket.MSG_WAITALL))))
                 return
+            if wants == b"i":
+                sock.sendall(json.dumps([os.getpid(), os.environ.get("VERSION")]).encode() + b"\n")
+            sequence = random.Random(0)
+            while wants == b"c":
+                sock.sendall(sequence.randbytes(CHECKED_BYTES))
             while wants == b"d":
                 sock.sendall(BLOCK)
             while data := sock.recv(len(BLOCK)):
@@ -118,6 +136,32 @@ def fetch(address, size):
     return time.monotonic() - began_at
 
 
+def checked_download(address):
+    """Downloads until told, and fails at a wrong or missing byte. Returns each second's Mb."""
+    sequence, mbits, began_at = random.Random(0), Counter(), time.monotonic()
+    with _connect(address, b"c") as sock, sock.makefile("rb") as file:
+        for _ in _until_told():
+            assert file.read(CHECKED_BYTES) == sequence.randbytes(CHECKED_BYTES)
+            mbits[second := int(time.monotonic() - began_at)] += CHECKED_BYTES * 8 / 1e6
+    return [mbits[each] for each in range(second)]
+
+
+def requests(address, every_s=0.05):
+    """Until told, has 20 kB echoed on one new connection after another. Returns their outcomes."""
+    outcomes = Counter()
+    for _ in _until_told():
+        data = random.randbytes(20_000)
+        try:
+            with _connect(address, b"e") as sock, sock.makefile("rb") as file:
+                sock.settimeout(30)
+                sock.sendall(data)
+                outcomes["echoed" if file.read(len(data)) == data else "wrong"] += 1
+        except OSError as error:
+            outcomes[type(error).__name__] += 1
+        time.sleep(every_s)
+    return outcomes
+
+
 def pause(address, clients, read_s):
     """Clients that read as fast as they can and then stop. Prints a line once all have."""
     socks = [_connect(address, b"d") for _ in range(clients)]
@@ -141,7 +185,7 @@ def pause(address, clients, read_s):
 def chat(addresses, seconds, warm_s=0, udp=False, size=CHAT_BYTES, every_s=CHAT_EVERY_S, wait_s=2):
     """Of the messages after the warm-up: how many, their round trips, and how many came twice."""
     first, last = round(warm_s / every_s), round((warm_s + seconds) / every_s)
-    rtts_ms, twice, errors = [], [], []
+    rtts_ms, sent_s, twice, errors = [], [], [], []
 
     async def talk(number, address):
         loop, seen = asyncio.get_running_loop(), set()
@@ -166,6 +210,7 @@ def chat(addresses, seconds, warm_s=0, udp=False, size=CHAT_BYTES, every_s=CHAT_
                         twice.append(sequence)
                     elif sequence >= first:
                         rtts_ms.append((time.monotonic() - sent_at) * 1000)
+                        sent_s.append(sequence * every_s)
                     seen.add(sequence)
 
         listening = asyncio.create_task(listen())
@@ -186,7 +231,13 @@ def chat(addresses, seconds, warm_s=0, udp=False, size=CHAT_BYTES, every_s=CHAT_
 
     asyncio.run(talk_all())
     sent = (last - first) * len(addresses)
-    return {"sent": sent, "rtts_ms": rtts_ms, "twice": len(twice), "errors": errors}
+    return {
+        "sent": sent,
+        "rtts_ms": rtts_ms,
+        "sent_s": sent_s,
+        "twice": len(twice),
+        "errors": errors,
+    }
 
 
 if __name__ == "__main__":

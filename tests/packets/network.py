@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections import Counter
 from contextlib import suppress
 from http.client import HTTPConnection
 from pathlib import Path
@@ -17,6 +18,7 @@ import psutil
 
 from tests.packets.wan import Wan
 
+LOAD = Path(__file__).with_name("load.py")
 SERVER_PORT = 7000
 KEY, TOKEN = "A" * 43 + "=", "a token for tests"
 
@@ -41,9 +43,15 @@ def until(ask, holds=bool, within_s=40):
     return answer
 
 
+def _env(release):
+    env = {k: v for k, v in os.environ.items() if not k.startswith("OVERLANE_")}
+    return env | ({"PYTHONPATH": release} if release else {})
+
+
 class Chats(NamedTuple):
     sent: int
     rtts_ms: list
+    sent_s: list  # when each of those was sent, from the start
     twice: int
     errors: list
 
@@ -58,6 +66,10 @@ class Chats(NamedTuple):
     def within(self, limit_ms):
         return sum(rtt_ms <= limit_ms for rtt_ms in self.rtts_ms) / self.sent
 
+    def late_by_second(self, limit_ms):
+        echoes = zip(self.sent_s, self.rtts_ms, strict=True)
+        return dict(Counter(int(sent_s) for sent_s, rtt_ms in echoes if rtt_ms > limit_ms))
+
 
 class Job:
     """A function of load.py, running in a host."""
@@ -70,6 +82,7 @@ class Job:
         return self.process.poll() is None
 
     def result(self):
+        """Closes its standard input, which ends a function that runs until told."""
         text, _ = self.process.communicate()
         assert self.process.returncode == 0
         return self._wrap(json.loads(text))
@@ -94,8 +107,7 @@ class Network:
                 pipe.close()
         self.wan.close()
         for name in self.agents:
-            log = (self.folder / f"{name}.log").read_text()
-            assert "Traceback" not in log, log
+            assert "Traceback" not in self.log(name), self.log(name)
 
     def link(self, a, b, rtt_ms, **terms):
         self._links[a, b] = rtt_ms
@@ -155,14 +167,40 @@ class Network:
             "plan": {"eligible": False},
         }
         (path := self.folder / f"{name}.json").write_text(json.dumps(config | settings))
-        env = {k: v for k, v in os.environ.items() if not k.startswith("OVERLANE_")}
-        if release:
-            env["PYTHONPATH"] = release
         with (self.folder / f"{name}.log").open("a") as log:
             words = "-m", "overlane", "agent", "--until-eof", "--config", path
             self.agents[name] = self.spawn(
-                name, sys.executable, *words, env=env, stdin=subprocess.PIPE, stderr=log
+                name, sys.executable, *words, env=_env(release), stdin=subprocess.PIPE, stderr=log
             )
+
+    def overlane(self, name, *words, release=None):
+        """Runs a command at that host."""
+        env = _env(release) | {"OVERLANE_TOKEN": TOKEN}
+        with self.wan.inside(name):
+            command = sys.executable, "-m", "overlane", *map(str, words)
+            return subprocess.run(command, env=env, capture_output=True, text=True, check=False)
+
+    def new_operator_key(self, name):
+        """The part of a config that holds it."""
+        path = self.folder / "operator.key"
+        path.write_text(self.overlane(name, "keygen", "--operator").stdout)
+        return {"operator_key_file": str(path)}
+
+    def member(self, at, name):
+        return next((x for x in self.get(at, "/v1/members") or () if x["name"] == name), None)
+
+    def until_member(self, at, name, holds=bool, **fields):
+        def matches(found):
+            return found and fields.items() <= found.items() and holds(found)
+
+        return until(lambda: self.member(at, name), matches)
+
+    def deaths(self):
+        lines = (line for name in self.agents for line in self.log(name).splitlines())
+        return {line for line in lines if "is dead" in line}
+
+    def log(self, name):
+        return (self.folder / f"{name}.log").read_text()
 
     def addresses_of(self, name):
         """The part of its config that says where it is, and where the others are."""
@@ -204,10 +242,9 @@ class Network:
         for name in self.agents:
             until(lambda name=name: self.get(name, path))
 
-    def lane(self, ingress, service):
-        status, lane = self.request(
-            ingress, "POST", "/v1/lanes", {"service": service, "ttl_s": 600}
-        )
+    def lane(self, ingress, service, **terms):
+        body = {"service": service, "ttl_s": 600, **terms}
+        status, lane = self.request(ingress, "POST", "/v1/lanes", body)
         assert status == 201, lane
         return lane
 
@@ -226,7 +263,7 @@ class Network:
         return f"{self.wan.address(name)}:{port}"
 
     def run(self, name, function, **arguments):
-        words = sys.executable, Path(__file__).with_name("load.py"), function, json.dumps(arguments)
+        words = sys.executable, LOAD, function, json.dumps(arguments)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         return Job(self.spawn(name, *words, **pipes))
 

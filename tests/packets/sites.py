@@ -39,15 +39,6 @@ class Sites(Network):
         self.until_member("a", "b", lambda b: b["api"] and b.get("way") != "none")
         return self
 
-    def member(self, at, name):
-        return next((x for x in self.get(at, "/v1/members") or () if x["name"] == name), None)
-
-    def until_member(self, at, name, holds=bool, **fields):
-        def matches(found):
-            return found and fields.items() <= found.items() and holds(found)
-
-        return until(lambda: self.member(at, name), matches)
-
     def chats(self, seconds, **arguments):
         """Starts a TCP and a UDP chat from `a`, each on a lane of its own."""
         return [
@@ -62,17 +53,6 @@ class Sites(Network):
 
     def until_in_use(self):
         until(lambda: self.get("a", "/v1/lanes"), lambda xs: all(x["rate_mbps"] for x in xs))
-
-    def deaths(self):
-        return {
-            line
-            for name in self.agents
-            for line in self.log(name).splitlines()
-            if "is dead" in line
-        }
-
-    def log(self, name):
-        return (self.folder / f"{name}.log").read_text()
 
     def sh(self, name, script, *, at_edge=False):
         with (self.wan.at_edge if at_edge else self.wan.inside)(name):

@@ -4,14 +4,7 @@ import pytest
 
 from tests.packets.network import until
 from tests.packets.sites import Sites
-from tests.packets.test_nat import DIRECT, RELAYED, assert_carried, overlane
-
-
-def with_operator(sites):
-    (key := sites.folder / "operator.key").write_text(
-        overlane(sites, "relay", "keygen", "--operator")
-    )
-    return {"operator_key_file": str(key)}
+from tests.packets.test_nat import DIRECT, RELAYED, assert_carried
 
 
 def lock(sites, at):
@@ -21,7 +14,7 @@ def lock(sites, at):
 @pytest.mark.parametrize(("nat", "path"), [("cone", DIRECT), ("symmetric", RELAYED)])
 def test_lanes_lose_nothing_to_a_lock(tmp_path, nat, path):
     with Sites(tmp_path, nat, nat) as sites:
-        sites.start(relay=with_operator(sites))
+        sites.start(relay=sites.new_operator_key("relay"))
         sites.until_member("a", "b", way="punched" if path == DIRECT else "relayed")
         chats = sites.chats(10)  # beyond the time when the channels of the cluster key close
         sites.until_in_use()
@@ -40,7 +33,7 @@ def test_an_invite_works_from_behind_nat_while_the_operators_agent_is_off(tmp_pa
         if nat == "tcp_only":
             sites.allow_only_tcp_to("b", 7600)
         sites.start_agent("relay")
-        sites.start_agent("a", **with_operator(sites))
+        sites.start_agent("a", **sites.new_operator_key("relay"))
         sites.until_member("a", "relay", lambda relay: relay["api"])
         lock(sites, "a")
         sites.serve("b")

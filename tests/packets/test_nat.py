@@ -2,12 +2,10 @@
 
 import json
 import shutil
-import subprocess
-import sys
 
 import pytest
 
-from tests.packets.network import TOKEN, until
+from tests.packets.network import until
 from tests.packets.sites import DIRECT_MS, TO_RELAY_MS, Sites
 from tests.release import RELEASE_1_0, python_path_of
 
@@ -21,11 +19,6 @@ def assert_carried(sites, path):
     for chats in tcp, udp:
         assert chats.arrived == 1 and not chats.errors
         assert least_ms <= chats.median_ms < least_ms + 30
-
-
-def overlane(sites, name, *words):
-    command = "env", f"OVERLANE_TOKEN={TOKEN}", sys.executable, "-m", "overlane", *words
-    return sites.spawn(name, *command, stdout=subprocess.PIPE, text=True).communicate()[0]
 
 
 def findings(sites, name):
@@ -102,12 +95,13 @@ def test_behind_symmetric_nat_lanes_stay_on_the_best_relay_and_every_view_says_w
         why = "b is behind symmetric NAT, and a is hidden too"
         sites.start().until_member("a", "b", way="relayed", via=["relay"], why=why)
         assert_carried(sites, RELAYED)
-        b = json.loads(overlane(sites, "a", "members", "--json"))[1]
+        b = json.loads(sites.overlane("a", "members", "--json").stdout)[1]
         assert (b["exposure"], b["local_address"]) == ("symmetric_nat", "192.168.1.2:7600")
         assert sorted(b["homes"]) == ["far", "relay"]
         for command in "members", "links":
             assert any(
-                "via:relay" in x and why in x for x in overlane(sites, "a", command).splitlines()
+                "via:relay" in x and why in x
+                for x in sites.overlane("a", command).stdout.splitlines()
             )
         assert f"warning: This node reaches b through relay: {why}." in findings(sites, "a")
         assert sites.get("a", "/v1/doctor")["ok"]
