@@ -4,6 +4,7 @@ import tempfile
 import time
 from functools import wraps
 from pathlib import Path
+from statistics import mean
 
 from tests.benchmarks.ways import (
     BARE,
@@ -16,6 +17,7 @@ from tests.benchmarks.ways import (
     open_way,
     usable,
 )
+from tests.packets import whole
 from tests.packets.network import triangle, until, why_unavailable
 
 SECONDS, WARM_S = 12, 3
@@ -217,3 +219,18 @@ def bench_dual(board):
             stall_ms = max(chats.rtts_ms) - min(chats.rtts_ms)
             board.figure(f"{protocol}, lost", chats.sent - len(chats.rtts_ms), at_most=0)
             board.figure(f"{protocol}, longest added delay", stall_ms, "ms", at_most=50)
+
+
+@on_packets
+def bench_whole(board):
+    """Everything at once for 120 s, through a relay's death, a rollout and a revocation."""
+    with tempfile.TemporaryDirectory() as folder:
+        bare = whole.bare_chats(Path(folder))
+        chats, mbps, room_checks = whole.through_faults(Path(folder))
+    within = {key: 100 * chat.within(whole.SLA_MS) for key, chat in chats.items()}
+    rows = [(*key, f"{x:.2f}", f"{100 * bare[key[0]]:.1f}") for key, x in within.items()]
+    board.table(("ingress", "service", "protocol", "% in SLA", "bare TCP"), rows)
+    board.figure("all chats", mean(within.values()), "% in SLA", at_least=99)
+    for name, rate in mbps.items():
+        board.figure(f"the download at {name}", rate, "Mb/s")
+    board.figure("checks of three rooms, none split", room_checks)
