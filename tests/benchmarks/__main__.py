@@ -5,23 +5,31 @@ import importlib
 import inspect
 import os
 import sys
+import time
 from pathlib import Path
 
 from tests.benchmarks.scoreboard import Scoreboard
 
 
-def main(words):
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
-    board = Scoreboard()
+def benchmarks():
     for path in sorted(Path(__file__).parent.glob("bench_*.py")):
         module = importlib.import_module(f"tests.benchmarks.{path.stem}")
         for name, function in vars(module).items():
-            title = f"{path.stem.removeprefix('bench_')}.{name.removeprefix('bench_')}"
-            if name.startswith("bench_") and (not words or any(word in title for word in words)):
-                print(f"\n{title}: {inspect.getdoc(function)}", flush=True)
+            if name.startswith("bench_"):
+                yield f"{path.stem.removeprefix('bench_')}.{name.removeprefix('bench_')}", function
+
+
+def main(words):
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
+    board, began_at = Scoreboard(), time.monotonic()
+    for title, function in benchmarks():
+        if not words or any(word in title for word in words):
+            with board.section(title, inspect.getdoc(function)):
                 if inspect.isawaitable(outcome := function(board)):
                     asyncio.run(outcome)
-    print(f"\n{board.met} targets met, {len(board.missed)} missed", *board.missed, sep="\n  ")
+    minutes = (time.monotonic() - began_at) / 60
+    summary = f"{board.met} targets met, {len(board.missed)} missed, in {minutes:.0f} min"
+    print(f"\n{summary}", *board.missed, sep="\n  ")
     return 1 if board.missed or not board.shown else 0
 
 

@@ -152,7 +152,7 @@ def _tight_sites(board, problems):
         result = solve(problem, time_limit_s=10)
         times_s.append(result.seconds if result.status == "optimal" else math.inf)
         if result.status != "optimal":  # a long run proves the optimum, or at least a bound on it
-            longer = solve(problem, time_limit_s=300)
+            longer = solve(problem, time_limit_s=120)
             excess = 100 * relative_gap(result.objective, longer.bound)
             rows.append((name, f"{result.gap:.3%}", longer.status, longer.seconds, excess))
     if rows:

@@ -18,7 +18,8 @@ from tests.benchmarks.scoreboard import scratch_overlay
 from tests.support import declare
 
 SOAK_MINUTES = float(os.environ.get("SOAK_MINUTES") or 10)
-SOAK_AGENTS = int(os.environ.get("SOAK_AGENTS") or 16)  # fewer suit a machine that is busy
+# More than four to a core saturate it, and lanes are then refused.
+SOAK_AGENTS = int(os.environ.get("SOAK_AGENTS") or min(16, 4 * os.cpu_count()))
 LANES_PER_S = 5  # at each ingress, which a quarter of the agents are
 WARM_UP_MINUTES = min(5, SOAK_MINUTES / 2)  # channels open, and idle ones begin to close
 LEVEL_KIB_PER_MINUTE = 20  # under 70 bytes for each lane that an ingress opens
@@ -154,8 +155,9 @@ def _judge_handles(board, before, samples, after):
 
 
 async def bench_soak(board):
-    """SOAK_AGENTS (16) for SOAK_MINUTES (10) under new lanes; a host is killed every 15 s."""
+    """SOAK_AGENTS for SOAK_MINUTES (10) under new lanes; a host is killed every 15 s."""
     tally, counts = LoadCounts(), Counter()
+    board.note(f"{SOAK_AGENTS} agents")
     async with scratch_overlay() as overlay:
         settings = {"capacity": {"cpu": 1}, "plan": {"eligible": False}}
         await overlay.start_all({f"n{i}": settings for i in range(SOAK_AGENTS)})

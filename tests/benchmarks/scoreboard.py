@@ -1,8 +1,11 @@
 """Prints figures beside their targets."""
 
 import os
+import sys
 import tempfile
-from contextlib import asynccontextmanager
+import time
+import traceback
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
 from overlane.cli.output import print_table
@@ -13,17 +16,31 @@ class Scoreboard:
     def __init__(self):
         self.met = self.shown = 0
         self.missed = []
+        self._title = ""
+
+    @contextmanager
+    def section(self, title, method):
+        """One benchmark. If it fails, that is a miss, and the hours of others are not lost."""
+        self._title, began_at = title, time.monotonic()
+        print(f"\n{title}: {method}", flush=True)
+        try:
+            yield
+        except Exception as error:
+            traceback.print_exc(file=sys.stdout)
+            self.missed.append(f"{title}: FAILED with {type(error).__name__}")
+        print(f"  ({time.monotonic() - began_at:.0f} s)", flush=True)
 
     def figure(self, name, value, unit="", *, at_most=None, at_least=None):
-        verdict = ""
+        verdict, met = "", True
         if at_most is not None or at_least is not None:
             met = (at_most is None or value <= at_most) and (at_least is None or value >= at_least)
             target = f"at least {at_least:.4g}" if at_most is None else f"at most {at_most:.4g}"
             verdict = f"  ({target}: {'met' if met else 'MISSED'})"
             self.met += met
-            self.missed += [] if met else [name]
         number = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-        self.note(f"{name}: {number} {unit}".rstrip() + verdict)
+        self.note(line := f"{name}: {number} {unit}".rstrip() + verdict)
+        if not met:
+            self.missed.append(f"{self._title}: {line}")
 
     def table(self, columns, rows):
         self.shown += 1
