@@ -230,6 +230,11 @@ def read_operator_key(path: Path) -> SigningKey:
         raise InputError(f"{path}: {error}") from None
 
 
+def environ_without_settings() -> dict[str, str]:
+    """For a child process, which must not see the agent's key and tokens."""
+    return {name: value for name, value in os.environ.items() if not name.startswith(PREFIX)}
+
+
 def docker_config_file() -> Path:
     """Where the `docker` command keeps this user's logins."""
     folder = os.environ.get("DOCKER_CONFIG") or os.path.expanduser("~/.docker")  # noqa: PTH111

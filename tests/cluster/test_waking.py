@@ -10,7 +10,7 @@ from overlane.lanes import ingress as ingress_module
 from overlane.lanes.placement import HostRefusals
 from overlane.planner import booting
 from overlane.planner.launcher import Worker
-from overlane.planner.waker import MAX_WAITS
+from overlane.planner.waker import MAX_ASKS
 from overlane.testbed.echo import echo_service
 from tests.planner.scripted import Hook, capacity, carry_out, metric, resize, standby, steer, wake
 from tests.support import datagram_echo, declare, eventually, exchange, free_port, member, open_lane
@@ -225,7 +225,7 @@ async def test_a_link_that_never_comes_is_not_waited_for_long(
 async def test_a_lane_waits_for_a_node_to_hear_that_it_is_awake(overlay, script, echo, monkeypatch):
     monkeypatch.setattr(booting, "SETTLE_S", 3600)
     ingress = await start(overlay, script, echo, AUTO)
-    unheard = [RefusedError("it is on standby", cause="standby") for _ in range(MAX_WAITS + 1)]
+    unheard = [RefusedError("it is on standby", cause="standby") for _ in range(MAX_ASKS + 1)]
 
     def require_in_service(admission):
         if unheard and admission._name == "spare":

@@ -4,8 +4,8 @@ import pytest
 
 from overlane.model.records import Usage
 from overlane.planner.builder import decide
-from overlane.policy.erlang import circuits_for
 from tests.planner.snapshots import demand, lane, lease, node, service, snapshot, solved
+from tests.policy.reference import circuits_for
 
 EDGE = node(role="edge")
 VOICE = {"lane": {"reply_mbps": 1, "cpu": 1}, "max_blocking": 0.02}

@@ -11,7 +11,7 @@ from overlane.planner import demand_log
 from overlane.planner.demand import Interval, Totals, downsample, since_last_change
 from overlane.planner.history import NAMESPACE
 from overlane.planner.hours import SLOTS, Hour
-from overlane.planner.planner import Quorum
+from overlane.planner.quorum import Quorum
 from overlane.planner.snapshot import demands_of
 from overlane.state.store import Store
 from overlane_protocol import codec
@@ -25,7 +25,7 @@ KEY = "s", ("a", "b")
 def clock(monkeypatch):
     clock = SimpleNamespace(now=7200.0)
     clock.time = clock.monotonic = lambda: clock.now
-    for name in ("history", "planner"):
+    for name in ("history", "quorum"):
         monkeypatch.setattr(f"overlane.planner.{name}.time", clock)
     return clock
 

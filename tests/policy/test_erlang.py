@@ -3,7 +3,8 @@ import math
 import pytest
 from scipy.integrate import quad
 
-from overlane.policy.erlang import circuits_for, erlang_b, kaufman_roberts
+from overlane.policy.erlang import erlang_b, kaufman_roberts
+from tests.policy.reference import circuits_for
 
 
 def by_recursion(load, circuits):

@@ -3,8 +3,9 @@ from itertools import count
 import numpy as np
 import pytest
 
-from overlane.policy.erlang import circuits_for, erlang_b, kaufman_roberts
+from overlane.policy.erlang import erlang_b, kaufman_roberts
 from overlane.policy.pooling import Offer, Pool
+from tests.policy.reference import circuits_for
 
 SURE = np.ones(1)
 

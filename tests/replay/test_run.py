@@ -7,9 +7,10 @@ import pytest
 import yaml
 
 from overlane.planner.shortage import Response
-from overlane.policy.erlang import circuits_for, erlang_b
+from overlane.policy.erlang import erlang_b
 from overlane.replay.file import load
 from overlane.replay.run import replay
+from tests.policy.reference import circuits_for
 
 LIMIT = 0.02
 SERVERS = {"near": (20, 1.0), "far": (5, 0.5)}  # the cost an hour of each, and of a Mb/s to it

@@ -8,7 +8,7 @@ from overlane.errors import InputError
 from overlane.files.validation import MAX_ERRORS_SHOWN, item_label, parse
 from overlane.model.catalog import Catalog, Lease, Service
 from overlane.runtime.slices import in_slices
-from overlane.state.catalog import require_room
+from overlane.state.catalog import require_within_limit
 
 SOURCE = "the request"
 _MODELS: dict[str, type[Service | Lease]] = {"services": Service, "leases": Lease}
@@ -37,7 +37,7 @@ async def _parse_items(key: str, items: Iterator[object]) -> tuple[Service | Lea
     parsed: list[Service | Lease] = []
     faults: list[str] = []
     async for index, item in in_slices(enumerate(items)):
-        require_room(index + 1)
+        require_within_limit(index + 1)
         try:
             parsed.append(parse(_MODELS[key], item, SOURCE, key + item_label(item, index)))
         except InputError as error:

@@ -222,7 +222,7 @@ class AdmissionControl:
 
     def require_in_service(self) -> None:
         if state := self._catalog.nodes.get(self._name):
-            raise RefusedError(state.why, cause="draining" if state.draining else "standby")
+            raise RefusedError(state.why, cause=state.kind)
 
     async def service_for(
         self, ingress: str, request: ReservationRequest, *, as_host: bool = False

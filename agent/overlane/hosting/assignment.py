@@ -14,7 +14,7 @@ from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.hosting.rooms.room import Room, places_for
 from overlane.hosting.secret_reporter import SecretReporter
 from overlane.model.catalog import Service
-from overlane.model.versions import share_a_port
+from overlane.model.versions import one_per_node
 from overlane.policy.selection import fits, missing_secret, need_at_host, why_not_host
 from overlane_protocol.calls.rooms import RoomClaim, RoomId
 
@@ -138,8 +138,7 @@ class InstanceAssigner:
         return len(instance.lanes) + sum(awaited)
 
     def _has_its_only_instance(self, service: Service) -> bool:
-        single = bool(service.run.endpoints) or share_a_port(service, service)
-        return single and service.name in self._instances.running
+        return one_per_node(service) and service.name in self._instances.running
 
     def _may_start_another(self, service: Service) -> bool:
         return not (

@@ -100,7 +100,7 @@ class HostRanker:
             elif (loss := _least_loss(router, route, bound_ms)) > request.max_loss:
                 refusals.note(name, f"the way there loses {loss:.0%}", "sla")
             elif (state := view.out_of_service.get(name)) and not request.room_host:
-                refusals.note(name, state.why, "draining" if state.draining else "standby")
+                refusals.note(name, state.why, state.kind)
             else:
                 found.append(_InReach(node, route.rtt_ms, loss >= VERY_LOSSY))
         return found

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -103,6 +103,11 @@ def require_unique(names: Iterable[str], what: str) -> None:
     for name, count in Counter(names).items():
         if count > 1:
             raise ValueError(f"{what} {name!r} is defined {count} times")
+
+
+def require_known(name: str, known: Collection[str], who: str, where: str) -> None:
+    if name not in known:
+        raise ValueError(f"{who} {name!r}, which is not in {where}{suggest(name, known)}")
 
 
 def _check_name(name: str) -> str:

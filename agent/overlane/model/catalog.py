@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -129,6 +130,11 @@ class Service(ServiceTerms):
         return other.preemptible and other.priority < self.priority
 
 
+def lease_name(ends: Iterable[str]) -> str:
+    """What the catalog calls the lease between two nodes. The first in it owns the lease."""
+    return "/".join(sorted(ends))
+
+
 class Lease(Model):
     """Bandwidth bought between two nodes."""
 
@@ -169,7 +175,7 @@ class Lease(Model):
 
     @property
     def key(self) -> str:
-        return "lease/" + "/".join(sorted(self.between))
+        return f"lease/{lease_name(self.between)}"
 
 
 class NodeState(Model):
@@ -179,11 +185,19 @@ class NodeState(Model):
     deadline_s: Amount = DRAIN_DEADLINE_S
 
     @property
+    def kind(self) -> str:
+        return "draining" if self.draining else "standby"
+
+    @property
     def why(self) -> str:
         return "it is draining" if self.draining else "it is on standby"
 
 
 STANDBY = NodeState(draining=False, deadline_s=365 * 86_400)  # no connection is ever cut for it
+
+
+def on_standby(states: Mapping[str, NodeState]) -> set[str]:
+    return {name for name, state in states.items() if not state.draining}
 
 
 class Reward(Model):

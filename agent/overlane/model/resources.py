@@ -29,10 +29,6 @@ class Resources(NamedTuple):
     def times(self, factor: float) -> "Resources":
         return Resources._make([amount * factor for amount in self])
 
-    def rounded(self) -> "Resources":
-        """Without the rounding errors that adding and subtracting decimals leaves."""
-        return Resources._make([round(amount, 9) + 0.0 if amount else 0.0 for amount in self])
-
 
 class Capacity(Model):
     """A limit left out is no limit."""

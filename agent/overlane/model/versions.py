@@ -43,6 +43,11 @@ def share_a_port(a: Service, b: Service) -> bool:
     return a.run.port is not None and a.run.port == b.run.port and not (a.run.image or b.run.image)
 
 
+def one_per_node(service: Service) -> bool:
+    """Whether it is an endpoint or has a fixed port, so that a node can have no second instance."""
+    return bool(service.run.endpoints) or share_a_port(service, service)
+
+
 class History(Model):
     """What a service's catalog entry says of the write that made it."""
 

@@ -9,12 +9,14 @@ from overlane.node.lanes import Lanes
 from overlane.node.mesh import Mesh
 from overlane.planner.applier import PlanApplier
 from overlane.planner.booting import BootingNodes
-from overlane.planner.executor import ActionExecutor, move_lane, prestart
+from overlane.planner.executor import ActionExecutor
 from overlane.planner.history import DemandHistory
 from overlane.planner.maker import PlanMaker
+from overlane.planner.node_actions import move_lane, prestart
 from overlane.planner.plan_events import PlanEvents
-from overlane.planner.planner import Planner, Quorum
+from overlane.planner.planner import Planner
 from overlane.planner.plans import Plans
+from overlane.planner.quorum import Quorum
 from overlane.planner.steering_table import SteeringTable
 from overlane.planner.waker import StandbyWaker
 from overlane_protocol import calls
@@ -44,8 +46,8 @@ async def wire_planner(base: Base, mesh: Mesh, hosting: Hosting, lanes: Lanes) -
         await part.load()
     plan_events = PlanEvents(events)
     executor = ActionExecutor(config.hook, view, catalog, rpc)
-    applier = PlanApplier(config, view, catalog, plans, executor, plan_events, tasks)
     booting = BootingNodes(view, catalog)
+    applier = PlanApplier(config, view, catalog, plans, booting, executor, plan_events, tasks)
     maker = PlanMaker(config, view, catalog, plans, booting, rpc, tasks)
     planner = Planner(config, view, catalog, plans, maker, applier, quorum, rpc, plan_events)
     waker = StandbyWaker(

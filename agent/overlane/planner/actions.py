@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 from typing import Any
 
 from overlane.model.base import Model
-from overlane.model.catalog import STANDBY, Lease, Reward
+from overlane.model.catalog import STANDBY, Lease, Reward, lease_name
 from overlane.policy.selection import TOLERANCE
 from overlane.state.catalog import LiveCatalog
 
@@ -33,11 +33,11 @@ def entries(catalog: LiveCatalog) -> dict[str, Model]:
     return {f"{kind}/{name}": x for kind, table in tables.items() for name, x in table.items()}
 
 
-def entry_of(action: Action) -> str | None:
-    """The key in the catalog that it writes."""
+def key_written_by(action: Action) -> str | None:
+    """In the catalog."""
     match action["action"]:
         case "resize-lease":
-            return "lease/" + "/".join(action["between"])
+            return "lease/" + lease_name(action["between"])
         case "set-reward":
             return f"reward/{action['service']}"
         case "standby" | "wake":
@@ -49,7 +49,7 @@ def outcome_of(action: Action, catalog: LiveCatalog) -> Model | None:
     """The value that it writes. None deletes the entry."""
     match action["action"]:
         case "resize-lease":
-            lease = catalog.leases.get("/".join(action["between"]))
+            lease = catalog.leases.get(lease_name(action["between"]))
             return lease and lease.model_copy(update={"capacity_mbps": float(action["to_mbps"])})
         case "set-reward":
             return None if action["factor"] == 1 else Reward(factor=action["factor"])
@@ -60,7 +60,7 @@ def outcome_of(action: Action, catalog: LiveCatalog) -> Model | None:
 
 def idempotency_key(action: Action, catalog: LiveCatalog) -> str:
     """The same for the same change to the same entry, whichever plan or planner proposes it."""
-    entry = entry_of(action) or ""
+    entry = key_written_by(action) or ""
     change = entry, catalog.version(entry), action["action"], action.get("to_mbps")
     return blake2b(repr(change).encode(), digest_size=16).hexdigest()
 

@@ -9,18 +9,19 @@ from dataclasses import dataclass, field
 from overlane.config import PlanConfig
 from overlane.errors import NotFoundError, OverlaneError, RefusedError
 from overlane.mesh.view import View
+from overlane.model.catalog import on_standby
 from overlane.planner.actions import (
     Action,
     action,
     adds_capacity,
     confirmed,
     depends_on,
-    entry_of,
     idempotency_key,
     in_steps,
+    key_written_by,
     subject_of,
 )
-from overlane.planner.booting import BOOT_S, has_joined
+from overlane.planner.booting import BOOT_S, BootingNodes, has_joined
 from overlane.planner.executor import ActionExecutor, InUseError
 from overlane.planner.plan_events import PlanEvents
 from overlane.planner.plans import Plan, Plans, why_stale
@@ -53,6 +54,7 @@ class PlanApplier:
         view: View,
         catalog: LiveCatalog,
         plans: Plans,
+        booting: BootingNodes,
         executor: ActionExecutor,
         events: PlanEvents,
         tasks: Tasks,
@@ -61,13 +63,13 @@ class PlanApplier:
         self._view = view
         self._catalog = catalog
         self._plans = plans
+        self._booting = booting
         self._executor = executor
         self._events = events
         self._tasks = tasks
         self._applying = asyncio.Lock()
         self._waking = asyncio.Lock()
         self._progress: _Progress | None = None
-        self._woken: dict[str, tuple[Action, float]] = {}  # with when it must have rejoined
         self._avoided_until: dict[str, float] = {}  # by catalog entry
 
     def failed_lately(self) -> list[str]:
@@ -98,8 +100,7 @@ class PlanApplier:
     async def wake(self, name: str, reason: str) -> None:
         """Takes a node off standby outside any plan, for a lane that needs it now."""
         async with self._waking:
-            state = self._catalog.nodes.get(name)
-            if state and not state.draining:
+            if name in on_standby(self._catalog.nodes):
                 wake = action("wake", reason, "capacity for lanes that are refused", node=name)
                 wake["key"] = idempotency_key(wake, self._catalog)
                 await self._attempt(wake, unattended=False)
@@ -121,16 +122,11 @@ class PlanApplier:
 
     def _not_rejoined(self, plan: Plan) -> Iterator[tuple[Action, str]]:
         """The wakes, of this plan or shortly before it, whose machines cannot yet take lanes."""
-        now = time.monotonic()
-        self._woken = {
-            name: (wake, until)
-            for name, (wake, until) in self._woken.items()
-            if now < until and not has_joined(self._view, name)
-        }
-        own = [x for x in plan["actions"] if x["action"] == "wake" and x["status"] == "done"]
-        for wake in (*own, *(wake for wake, _ in self._woken.values())):
-            if not has_joined(self._view, wake["node"]):
-                yield wake, f"{wake['node']} was woken, and has not yet rejoined"
+        done = (x for x in plan["actions"] if x["action"] == "wake" and x["status"] == "done")
+        for name in (*(wake["node"] for wake in done), *self._booting.names()):
+            if not has_joined(self._view, name):
+                wake = {"action": "wake", "node": name}
+                yield wake, f"{name} was woken, and has not yet rejoined"
 
     def _hold_back(
         self, action: Action, obstacles: list[tuple[Action, str]], unattended: bool
@@ -167,13 +163,11 @@ class PlanApplier:
             action |= {"status": "failed", "error": str(error)}
             if adds_capacity(action):
                 avoided_s = max(BOOT_S, AVOIDED_PERIODS * self._config.every_s)
-                self._avoided_until[entry_of(action) or ""] = time.monotonic() + avoided_s
+                self._avoided_until[key_written_by(action) or ""] = time.monotonic() + avoided_s
         else:
             action["status"] = "done"
             if adds_capacity(action):
-                self._avoided_until.pop(entry_of(action) or "", None)
-            if action["action"] == "wake" and not has_joined(self._view, action["node"]):
-                self._woken[action["node"]] = action, time.monotonic() + BOOT_S
+                self._avoided_until.pop(key_written_by(action) or "", None)
         self._events.attempted(action, unattended=unattended)
 
     def _record(self, progress: _Progress) -> None:

@@ -3,6 +3,7 @@
 import time
 
 from overlane.mesh.view import View
+from overlane.model.catalog import on_standby
 from overlane.state.catalog import LiveCatalog
 
 BOOT_S = 60.0  # for a woken machine to rejoin; after that it is taken to have failed
@@ -50,7 +51,7 @@ class BootingNodes:
 
     def _follow_catalog(self) -> None:
         now, woken = time.monotonic(), self._standby - self._states.keys()
-        self._until |= {x: now + BOOT_S for x in woken if not self._view.is_present(x)}
+        self._until |= {x: now + BOOT_S for x in woken if not has_joined(self._view, x)}
         recent = {x: at for x, at in self._woken_at.items() if now - at < BOOT_S + SETTLE_S}
         self._woken_at = recent | dict.fromkeys(woken, now)
-        self._standby = {name for name, state in self._states.items() if not state.draining}
+        self._standby = on_standby(self._states)

@@ -108,11 +108,11 @@ def study(snapshot: Snapshot, decided: list[Action], solve: Solve, limit_s: floa
     solver, leases = _Solver(solve, limit_s), LeaseStudy(snapshot)
     notes: list[str] = []
     actions: list[Action] = []
-    resized = {"/".join(a["between"]) for a in decided if a["action"] == "resize-lease"}
+    resized = any(a["action"] == "resize-lease" for a in decided)
     if solver.solve("dimensioning", partial(leases.problem, "dimensioning"), 1 / 8):
         notes += leases.advice(solver.results["dimensioning"])
     if solver.solve("adaptation", partial(leases.problem, "adaptation"), 1 / 12):
-        actions += leases.rewards(solver.results["adaptation"], bool(resized))
+        actions += leases.rewards(solver.results["adaptation"], resized)
     if solver.solve("cdn", partial(cdn.problem, snapshot), 1 / 6):
         notes.append(cdn.advice(solver.problems["cdn"], solver.results["cdn"]))
     if solver.solve("design", partial(design.problem, snapshot), 1 / 2):

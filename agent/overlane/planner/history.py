@@ -131,8 +131,6 @@ class DemandHistory:
             self.log.count_open(self._key_of[id], -1, now)
             self.log.count_open(key, 1, now)
             self._key_of[id] = key
-        connected, age_s = (
-            bool(lane.connections) or lane.has_flows(now),
-            round(now - lane.opened_at),
-        )
+        connected = bool(lane.connections) or lane.has_flows(now)
+        age_s = round(now - lane.opened_at)
         return OpenLane(id, *key, lane.max_path_ms, lane.pinned, connected, age_s)

@@ -9,10 +9,9 @@ from contextlib import suppress
 
 import aiohttp
 
-from overlane.config import HookConfig
+from overlane.config import HookConfig, environ_without_settings
 from overlane.errors import OverlaneError
 from overlane.planner.actions import Action
-from overlane.planner.launcher import without_secrets
 
 
 async def call_hook(hook: HookConfig, action: Action) -> None:
@@ -48,7 +47,7 @@ async def _run_hook(command: tuple[str, ...], body: bytes, key: str) -> None:
             stdin=asyncio.subprocess.PIPE,
             stdout=output,
             stderr=output,
-            env=without_secrets() | {"IDEMPOTENCY_KEY": key},
+            env=environ_without_settings() | {"IDEMPOTENCY_KEY": key},
             process_group=0,
         )
         try:

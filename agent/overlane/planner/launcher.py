@@ -9,6 +9,7 @@ import zlib
 from contextlib import suppress
 from typing import Any, Literal, NamedTuple
 
+from overlane.config import environ_without_settings
 from overlane.errors import OverlaneError
 from overlane.planner.memory_guard import WATCH_EVERY_S, MemoryGuard, kill_with_descendants
 from overlane_protocol import codec
@@ -26,11 +27,6 @@ class Job(NamedTuple):
     snapshot: bytes
     decided: str = "[]"  # for `study`: the actions that it takes as given, as JSON
     studied: bytes = NO_PROBLEMS  # for `decide`: problems whose studies the plan carries over
-
-
-def without_secrets() -> dict[str, str]:
-    """The agent's environment, less its own settings."""
-    return {name: value for name, value in os.environ.items() if not name.startswith("OVERLANE_")}
 
 
 def failed_result(kind: str, reason: str) -> dict[str, Any]:
@@ -94,7 +90,7 @@ class Worker:
                 stdin=pipe,
                 stdout=pipe,
                 stderr=pipe,
-                env=without_secrets() | {"OPENBLAS_NUM_THREADS": "1"},  # it forks
+                env=environ_without_settings() | {"OPENBLAS_NUM_THREADS": "1"},  # it forks
                 process_group=0,
             )
         except OSError as error:

@@ -98,7 +98,7 @@ class PlanMaker:
             "expires": time.time() + max(MIN_VALIDITY_S, 3 * config.every_s),
             "silent": sorted({*failures, *missing()}),
             **fields,
-            "settings": config.model_dump(include=set(Settings.model_fields)),
+            "settings": Settings.of(config).model_dump(),
             "basis": basis,
         }
         self._plans.adopt(published := PackedPlan(json.dumps(plan), problems))

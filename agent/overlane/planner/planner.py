@@ -4,22 +4,21 @@ import asyncio
 import json
 import math
 import time
-from contextlib import suppress
 from functools import partial
 from typing import Literal
 
 from overlane.config import PlanConfig
 from overlane.errors import OverlaneError, RefusedError
 from overlane.mesh.view import View
-from overlane.planner.actions import entries, entry_of
+from overlane.planner.actions import entries, key_written_by
 from overlane.planner.applier import PlanApplier
 from overlane.planner.launcher import GRACE_S
 from overlane.planner.maker import Made, PlanMaker, Trigger
 from overlane.planner.plan_events import PlanEvents
 from overlane.planner.plans import Plan, Plans
+from overlane.planner.quorum import Quorum
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
-from overlane.state.store import Store, StoreError
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.calls.plans import (
@@ -31,7 +30,6 @@ from overlane_protocol.calls.plans import (
     Stamps,
     Wake,
 )
-from overlane_protocol.messages import Status
 
 TAKE_OVER_S = 3.0  # for the view to settle, after which a new planner plans
 CATCH_UP_S = 1.0  # for gossip to bring a catalog write; a command goes on without it after that
@@ -43,53 +41,6 @@ STUDY_WAITS_S = 2.0  # a study that ends so shortly before a regular plan gets n
 def until_next_period_s(wall_s: float, every_s: float) -> float:
     """To the first multiple of the period that is at least half a period away."""
     return math.ceil(wall_s / every_s + 0.5) * every_s - wall_s
-
-
-class Quorum:
-    """Owns the list of expected members, to tell a majority from the small side of a partition.
-
-    It is kept on disk, or a node that restarts alone would count itself a majority.
-    """
-
-    def __init__(self, view: View, store: Store, forget_s: float) -> None:
-        self._view = view
-        self._store = store
-        self._forget_s = forget_s
-        self._names: set[str] = set()
-        self._missed_at: dict[str, float] = {}
-
-    async def load(self) -> None:
-        self._names = set((await self._store.documents("roll")).get("names", ()))
-
-    async def update(self) -> None:
-        now, nodes = time.monotonic(), self._view.nodes
-        self._missed_at = {name: self._missed_at.get(name, now) for name in self.missing()}
-        names = {name for name, at in self._missed_at.items() if now - at < self._forget_s}
-        names |= {name for name, node in nodes.items() if node.member.present}
-        if names != self._names:
-            self._names = names
-            with suppress(StoreError):
-                await self._store.put("roll", "names", sorted(names))
-
-    def missing(self) -> set[str]:
-        """The members that vanished, which excludes those that left or are out of service."""
-        view = self._view
-        absent = {name for name in self._names if not view.is_present(name)}
-        left = {name for name, node in view.nodes.items() if node.member.status is Status.LEFT}
-        return absent - left - view.out_of_service.keys()
-
-    def is_majority(self, answered: int | None = None, *, to_add: bool = False) -> bool:
-        """Counts the members that are present or, if given, those that `answered` a call.
-
-        `to_add` capacity, the machines that a plan has stopped count too. Or else one failure
-        among the few that are left would keep them all stopped.
-        """
-        view = self._view
-        present = sum(1 for _ in view.present())
-        standby = (name for name, state in view.out_of_service.items() if not state.draining)
-        stopped = sum(not view.is_present(name) for name in standby) if to_add else 0
-        votes = (present if answered is None else answered) + stopped
-        return 2 * votes > present + stopped + len(self.missing())
 
 
 class Planner:
@@ -201,7 +152,9 @@ class Planner:
         if plan["actions"] and not plan["revision"]:  # what caused the surprise made it stale too
             plan = json.loads((await self._plan("surprise")).plan)
         done = [action for action in plan["actions"] if action["status"] == "done"]
-        stamps = {key: self._catalog.stamp_ms(key) for key in filter(None, map(entry_of, done))}
+        stamps = {
+            key: self._catalog.stamp_ms(key) for key in filter(None, map(key_written_by, done))
+        }
         return Replanned(stamps, tuple(x["node"] for x in done if x["action"] == "wake"))
 
     async def _serve_wake(self, caller: str, wake: Wake) -> None:
@@ -216,10 +169,8 @@ class Planner:
     async def _catch_up(self, stamps: Stamps) -> None:
         deadline = time.monotonic() + CATCH_UP_S
         async for key, stamp_ms in in_slices(stamps.items()):
-            if (
-                self._catalog.stamp_ms(key) < stamp_ms
-                and (left_s := deadline - time.monotonic()) > 0
-            ):
+            left_s = deadline - time.monotonic()
+            if self._catalog.stamp_ms(key) < stamp_ms and left_s > 0:
                 await self._catalog.catch_up(key, stamp_ms, left_s)
 
     async def _plan(self, trigger: Trigger) -> PackedPlan:

@@ -8,12 +8,13 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from hashlib import blake2b
-from typing import Any
+from typing import Any, Self
 
+from overlane.config import PlanConfig
 from overlane.errors import OverlaneError
 from overlane.mesh.view import View
 from overlane.model.base import Model, Positive, Share, Whole, from_peer
-from overlane.planner.actions import entries, entry_of, outcome_of
+from overlane.planner.actions import entries, key_written_by, outcome_of
 from overlane.planner.launcher import NO_PROBLEMS
 from overlane.runtime.slices import in_slices
 from overlane.state.catalog import LiveCatalog
@@ -25,6 +26,7 @@ from overlane_protocol.messages import Member, Record
 
 MAX_FETCHES = 2  # in one refresh, as each node that does not answer costs a timeout
 FOLLOW_EVERY_S = 5.0  # between background fetches of unattended plans, which may come each second
+STORE_KEY = "parcel"  # as release 1.0 named it
 
 Plan = dict[str, Any]
 
@@ -48,6 +50,10 @@ class Settings(Model):
     every_s: Positive = 300
     max_blocking: Share = 0.01
 
+    @classmethod
+    def of(cls, config: PlanConfig) -> Self:
+        return cls(**config.model_dump(include=set(cls.model_fields)))
+
 
 class Plans:
     """Owns this node's copy of the latest plan. Gossip announces a plan, and a call fetches it."""
@@ -70,7 +76,7 @@ class Plans:
         rpc.serve(calls.GET_PLAN, lambda caller, _: self.packed)
 
     async def load(self) -> None:
-        if packed := (await self._store.documents("plan")).get("parcel"):
+        if packed := (await self._store.documents("plan")).get(STORE_KEY):
             self.adopt(PackedPlan(*packed))
             self._unsaved = False
 
@@ -113,7 +119,7 @@ class Plans:
         if self._unsaved:
             self._unsaved = False
             with suppress(StoreError):  # the other nodes have it too
-                await self._store.put("plan", "parcel", self.packed)
+                await self._store.put("plan", STORE_KEY, self.packed)
 
     async def problems(self) -> bytes:
         """Those of the latest plan, by kind, as JSON."""
@@ -148,7 +154,7 @@ async def why_stale(plan: Plan, view: View, catalog: LiveCatalog) -> str | None:
     if time.time() > plan["expires"]:
         return f"it is {time.time() - plan['time']:.0f} s old"
     then, now = plan["basis"], await basis_of(view, catalog)
-    own = {entry_of(action): outcome_of(action, catalog) for action in plan["actions"]}
+    own = {key_written_by(action): outcome_of(action, catalog) for action in plan["actions"]}
     for key in sorted(then["catalog"].keys() | now["catalog"].keys()):
         found = now["catalog"].get(key)
         ours = key in own and found == _digest(own[key]) and (found or "lease/" not in key)

@@ -7,7 +7,7 @@ from itertools import pairwise, permutations
 
 from overlane.mesh.base_view import BaseView
 from overlane.mesh.node import Node
-from overlane.model.catalog import Lease, Service
+from overlane.model.catalog import Lease, Service, on_standby
 from overlane.planner.surprise import SurpriseDetector
 from overlane.policy.rerouting import admissible_ms
 from overlane.policy.routing import Router
@@ -89,7 +89,7 @@ def nodes_to_wake(
     `causes` says why each server refused. It is None for an open lane that has lost its way.
     Nodes whose wake has failed come last, and then take turns.
     """
-    standby = {name for name, state in view.out_of_service.items() if not state.draining}
+    standby = on_standby(view.out_of_service)
     present = {node.name: node for node in view.present()} if standby else {}
     if view.name not in present:
         return ()
@@ -116,7 +116,7 @@ def nodes_to_wake(
         holds_it = causes is None and name not in standby  # its use may include this very lane
         if (
             usable
-            and _could_host(service, node, check_room=not holds_it)
+            and _could_host(service, node, must_fit=not holds_it)
             and (route := router.route(name, admissible_ms(max_rtt_ms)))
             and (asleep := standby & {*route.path[1:], name})
         ):
@@ -140,7 +140,7 @@ def needs_larger_lease(
 ) -> bool:
     """Whether some host is within the SLA by a way on which a lease is full."""
     full, router = _full_hops(view, leases, service), view.router(protocol=service.protocol)
-    hosts = (x.name for x in view.present() if _could_host(service, x, check_room=False))
+    hosts = (x.name for x in view.present() if _could_host(service, x, must_fit=False))
     routes = (router.route(host, admissible_ms(max_rtt_ms)) for host in hosts)
     return any(route and not full.isdisjoint(pairwise(route.path)) for route in routes)
 
@@ -161,10 +161,10 @@ def _full_hops(
     return full
 
 
-def _could_host(service: Service, node: Node, *, check_room: bool) -> bool:
+def _could_host(service: Service, node: Node, *, must_fit: bool) -> bool:
     if node.profile is None or why_not_host(service, node.name, node.profile):
         return False
-    return not check_room or fits(need_at_host(service, node.has_place(service.name)), node.free)
+    return not must_fit or fits(need_at_host(service, node.has_place(service.name)), node.free)
 
 
 def might_host(service: Service, node: Node | None) -> bool:

@@ -13,7 +13,7 @@ from overlane.config import PlanConfig
 from overlane.mesh.node import Node
 from overlane.mesh.view import View
 from overlane.model.base import compact
-from overlane.model.catalog import Lease, Service
+from overlane.model.catalog import Lease, Service, lease_name, on_standby
 from overlane.model.records import Profile, Usage
 from overlane.model.resources import Resources
 from overlane.planner.demand import Interval, Totals
@@ -150,7 +150,7 @@ class Snapshot:
 
     def leases_on(self, path: Sequence[str]) -> list[tuple[str, bool]]:
         """Each lease's name, and whether requests cross it from the first end to the second."""
-        hops = (("/".join(sorted(ends)), ends[0] < ends[1]) for ends in pairwise(path))
+        hops = ((lease_name(ends), ends[0] < ends[1]) for ends in pairwise(path))
         return [hop for hop in hops if hop[0] in self.leases]
 
 
@@ -168,7 +168,7 @@ async def pack(
     services, leases = sorted(catalog.services.items()), sorted(catalog.leases.items())
     rewards = {name: reward.factor for name, reward in catalog.rewards.items()}
     present = {node.name: node for node in view.present()}
-    standby = {name for name, state in catalog.nodes.items() if not state.draining}
+    standby = on_standby(catalog.nodes)
     away = map(view.nodes.get, (standby - present.keys()).union(booting))
     stopped = {node.name: node for node in away if node}
     for name, node in stopped.items():
@@ -178,11 +178,7 @@ async def pack(
     async for _, node in in_slices(sorted((present | stopped).items())):
         if node.profile:
             out_of_service = catalog.nodes.get(node.name)
-            state = (
-                ("draining" if out_of_service.draining else "standby")
-                if out_of_service
-                else "awake"
-            )
+            state = out_of_service.kind if out_of_service else "awake"
             awake_s = now - catalog.stamp_ms(f"node/{node.name}") / 1000
             # A hook may stop the machine, and this one has the rest of the plan to carry out.
             needed = node.name == view.name and config.hook is not None

@@ -8,7 +8,7 @@ from overlane.errors import InputError, NotFoundError, suggest
 from overlane.lanes.steering import Preferences
 from overlane.mesh.view import View
 from overlane.planner.actions import describe_paths
-from overlane.planner.executor import require_planner
+from overlane.planner.node_actions import require_planner
 from overlane.policy.routing import MAX_HOPS
 from overlane.runtime.events import EventLog
 from overlane.runtime.tasks import Tasks

@@ -29,7 +29,7 @@ from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
 from overlane_protocol import revisions
 
-MAX_WAITS = 4  # of one lane: those that shared its wait may have filled the node that was woken
+MAX_ASKS = 4  # of one lane: those that shared its wait may have filled the node that was woken
 REPLAN_WAIT_S = 10.0  # enough to start a worker and call a quick hook
 RETRY_S = 5.0  # after a wake has failed, during which lanes are refused at once
 REPAIR_S = 1.0  # between wakes for open lanes, which need that long to move to the first
@@ -53,7 +53,7 @@ class StandbyWaker:
         booting: BootingNodes,
         tasks: Tasks,
     ) -> None:
-        self._own_settings = Settings(**config.model_dump(include=set(Settings.model_fields)))
+        self._own_settings = Settings.of(config)
         self._view = view
         self._catalog = catalog
         self._lanes = ingress.lanes
@@ -63,10 +63,10 @@ class StandbyWaker:
         self._booting = booting
         self._tasks = tasks
         self._detector = SurpriseDetector(config.every_s)
-        self._coming: dict[str, asyncio.Task[bool]] = {}  # these three by service
+        self._waits: dict[str, asyncio.Task[bool]] = {}  # these three by service
         self._failed_until: dict[str, float] = {}
         self._repairing_until: dict[str, float] = {}
-        self._unwoken: dict[str, float] = {}  # by node: when a wake of it last failed
+        self._failed_at: dict[str, float] = {}  # by node: when a wake of it last failed
         self._responses: dict[object, Response] = {}
         ingress.capacity_wanted.subscribe(self._offer_wait)
         ingress.placed_at_once.subscribe(lambda x: self._detector.admitted(x, time.monotonic()))
@@ -82,21 +82,21 @@ class StandbyWaker:
             wait.asks += 1
 
     def _request_capacity(
-        self, request: PlacementRequest, error: NoHostError, waits: int
+        self, request: PlacementRequest, error: NoHostError, asks: int
     ) -> asyncio.Future[bool] | None:
         """None refuses the lane."""
         name, now = request.service.name, time.monotonic()
-        if error.cause in INCURABLE or waits >= MAX_WAITS or name not in self._catalog.services:
+        if error.cause in INCURABLE or asks >= MAX_ASKS or name not in self._catalog.services:
             return None
-        if coming := self._coming.get(name):
-            return coming
+        if wait := self._waits.get(name):
+            return wait
         if booting := tuple(x for x in self._booting.names() if self._might_serve(x, request)):
             return self._share(name, self._await_joining(booting))
         limit = request.service.max_blocking_or(self._settings().max_blocking)
         response = self._respond(request, error, self._detector.allows_refusal(name, limit))
         if response.wake and now >= self._failed_until.get(name, now):
             return self._share(name, self._wake(name, response.wake, "has no server with room"))
-        if waits:  # the detector hears of each lane once
+        if asks:  # the detector hears of each lane once
             return None
         if response.asks_for_plan(self._detector, name, limit, now):
             return self._share(name, self._replan(name))
@@ -110,11 +110,11 @@ class StandbyWaker:
 
     def _help_repair(self, lane: Lane, now: float) -> None:
         name, pauses = lane.service.name, (self._failed_until, self._repairing_until)
-        if name in self._coming or any(now < until.get(name, now) for until in pauses):
+        if name in self._waits or any(now < until.get(name, now) for until in pauses):
             return
         self._repairing_until[name] = now + REPAIR_S
         view, leases, need = self._view, self._catalog.leases, (lane.service, lane.max_path_ms)
-        if names := nodes_to_wake(view, leases, *need, None, self._unwoken):
+        if names := nodes_to_wake(view, leases, *need, None, self._failed_at):
             self._share(name, self._wake(name, names, "has no way that meets its SLA"))
         elif (
             self._replans()
@@ -141,23 +141,31 @@ class StandbyWaker:
     def _respond(self, request: PlacementRequest, error: NoHostError, allowed: bool) -> Response:
         service, replans = request.service, self._replans()
         preferred = self._preferences.paths.get(service.name, ())
-        plan = preferred, replans, allowed
-        key = service.name, request.max_rtt_ms, tuple(error.causes.items()), plan
+        refusal = request.max_rtt_ms, tuple(error.causes.items())
+        key = service.name, refusal, preferred, replans, allowed
         if key not in self._responses:
             if len(self._responses) >= MAX_REMEMBERED:
                 self._responses.clear()
-            refusal = request.max_rtt_ms, error.cause, error.causes
             self._responses[key] = respond(
-                self._view, self._catalog.leases, service, *refusal, *plan, self._unwoken
+                self._view,
+                self._catalog.leases,
+                service,
+                request.max_rtt_ms,
+                error.cause,
+                error.causes,
+                preferred,
+                replans,
+                allowed,
+                self._failed_at,
             )
         return self._responses[key]
 
     def _share(self, service: str, work: Coroutine[Any, Any, bool]) -> asyncio.Task[bool]:
         def ended(task: asyncio.Task[bool]) -> None:
-            del self._coming[service]
+            del self._waits[service]
             self._repairing_until[service] = time.monotonic() + REPAIR_S
 
-        task = self._coming[service] = self._tasks.spawn(work)
+        task = self._waits[service] = self._tasks.spawn(work)
         task.add_done_callback(ended)
         return task
 
@@ -171,7 +179,7 @@ class StandbyWaker:
             woken = await self._await_joining(names)
         if not woken:
             self._failed_until[service] = time.monotonic() + RETRY_S
-            self._unwoken |= dict.fromkeys(names, time.monotonic())
+            self._failed_at |= dict.fromkeys(names, time.monotonic())
             self._responses.clear()
         return woken
 
@@ -203,7 +211,7 @@ class StandbyWaker:
 
     def _follow_catalog(self) -> None:
         self._responses.clear()
-        self._unwoken = {x: at for x, at in self._unwoken.items() if x in self._catalog.nodes}
+        self._failed_at = {x: at for x, at in self._failed_at.items() if x in self._catalog.nodes}
         for table in (self._detector.services, self._failed_until, self._repairing_until):
             for name in table.keys() - self._catalog.services.keys():
                 del table[name]

@@ -1,7 +1,6 @@
 """The blocking probability of one link: Erlang B and Kaufman-Roberts. Loads are in erlangs."""
 
 import math
-from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -48,20 +47,6 @@ def _inverse_below_one(load: float, fraction: float) -> float:
     for step in range(60, 0, -1):
         tail = step * (shape - step) / (load + 2 * step + 1 - shape + tail)
     return load / (load + 1 - shape + tail)
-
-
-def circuits_for(load: float, max_blocking: float) -> int:
-    """The fewest circuits that block no more than `max_blocking`, which must be above 0."""
-    if max_blocking <= 0:
-        raise ValueError("no number of circuits blocks nothing")
-    # A link carries less than its size, so the search can start there.
-    circuits = max(0, math.floor(load * (1 - max_blocking)) - 1)
-    stride = max(1, math.isqrt(circuits))
-    while erlang_b(load, circuits + stride) > max_blocking:
-        circuits += stride
-        stride *= 2
-    sizes = range(circuits, circuits + stride)
-    return circuits + bisect_left(sizes, True, key=lambda n: erlang_b(load, n) <= max_blocking)
 
 
 def kaufman_roberts(classes: Sequence[tuple[float, int]], capacity: int) -> list[float]:

@@ -51,7 +51,7 @@ def history_of(
 
 
 def _lanes_can_try(good: Service, new: Service) -> bool:
-    """Lanes are placed by the good version, and a match never takes a change."""
+    """Lanes are placed by the good version, and a room's own instance takes no change."""
 
     def needs(service: Service) -> tuple[object, ...]:
         run = service.run

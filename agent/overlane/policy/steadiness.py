@@ -42,8 +42,7 @@ def steady_rate(arrivals: Floats, seconds: Floats, expected: float) -> float | N
             break
         is_level = calm or (off @ off < MAX_DEVIANCE and abs(off @ TREND) < MAX_TREND)
         leeway = LEEWAY * count + 2 * math.sqrt(len(TREND) * (count + 1))
-        if is_level and abs(expected * length_s - count) <= leeway * (
-            CALM_LEEWAY if calm or first_day else 1
-        ):
+        leeway *= CALM_LEEWAY if calm or first_day else 1
+        if is_level and abs(expected * length_s - count) <= leeway:
             return count / length_s
     return None

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from overlane.planner.snapshot import StreamKey
+from overlane.policy.arrays import Floats
 from overlane.replay.scenario import Trace
-from overlane.solvers.kind import Floats
 
 ROWS_AT_ONCE = 64  # of a trace, whose arrivals are drawn together and held in memory
 

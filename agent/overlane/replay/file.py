@@ -12,6 +12,7 @@ from overlane.errors import InputError
 from overlane.files.documents import read_model
 from overlane.files.traces import Counts, read_trace
 from overlane.files.units import duration_text
+from overlane.model.catalog import lease_name
 from overlane.policy.routing import Graph, Link
 from overlane.replay.keys import Demand, ReplayFile
 from overlane.replay.scenario import Scenario, Trace
@@ -39,7 +40,7 @@ def load_with_warnings(path: Path) -> tuple[Scenario, list[str]]:
         nodes={node.name: node.profile for node in file.nodes},
         graph=_graph(file),
         services={service.name: service.as_service() for service in file.services},
-        leases={"/".join(sorted(lease.between)): lease for lease in file.leases},
+        leases={lease_name(lease.between): lease for lease in file.leases},
         traces=traces,
         warm_up_s=file.warm_up_h * file.plan.hour_s,
         start_s=start_s,

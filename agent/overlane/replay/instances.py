@@ -9,7 +9,7 @@ from overlane.hosting.replicas import surplus_hosts
 from overlane.mesh.base_view import BaseView
 from overlane.mesh.coverage import Coverage
 from overlane.model.catalog import Service
-from overlane.model.versions import share_a_port
+from overlane.model.versions import one_per_node
 from overlane.policy.selection import fits, need_at_host, rendezvous_rank, why_not_host
 from overlane.replay.clock import VirtualClock, run_at_once
 from overlane.replay.nodes import VirtualInstance, VirtualNode
@@ -41,7 +41,7 @@ class VirtualInstances:
         for instance in running:
             if instance.lanes != instance.max_lanes:
                 return instance
-        if running and (service.run.endpoints or share_a_port(service, service)):
+        if running and one_per_node(service):
             raise RefusedError("its only instance is full", cause="full")
         node.accounts.require(need_at_host(service, running=False))
         if self._view.instances.at_limit(service):

@@ -1,12 +1,10 @@
 """The keys of a replay's file."""
 
-from collections.abc import Collection
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from overlane.config import PlanConfig
-from overlane.errors import suggest
 from overlane.files.latency import LatencyField
 from overlane.files.traces import TraceFormat
 from overlane.model.base import (
@@ -17,6 +15,7 @@ from overlane.model.base import (
     Name,
     Positive,
     fits_a_url,
+    require_known,
     require_unique,
 )
 from overlane.model.catalog import Catalog, Lease, Service
@@ -127,10 +126,10 @@ class ReplayFile(Model):
         elif len(names) > 1:
             raise ValueError("latency: this key is required when there are several nodes")
         for end in (end for lease in self.leases for end in lease.between):
-            _require(end, names, "a lease ends at", "nodes")
+            require_known(end, names, "a lease ends at", "nodes")
         for service in self.services:
             for name in service.run.endpoints or ():
-                _require(name, names, f"service {service.name!r} has an endpoint at", "nodes")
+                require_known(name, names, f"service {service.name!r} has an endpoint at", "nodes")
         return self
 
     @model_validator(mode="after")
@@ -138,8 +137,8 @@ class ReplayFile(Model):
         nodes = {node.name: node.profile for node in self.nodes}
         services = {service.name: service.as_service() for service in self.services}
         for index, demand in enumerate(self.demand):
-            _require(demand.service, services, f"demand[{index}] is for", "services")
-            _require(demand.ingress, nodes, f"demand[{index}] enters at", "nodes")
+            require_known(demand.service, services, f"demand[{index}] is for", "services")
+            require_known(demand.ingress, nodes, f"demand[{index}] enters at", "nodes")
             if nodes[demand.ingress].role == "relay":
                 raise ValueError(
                     f"demand[{index}] enters at {demand.ingress!r}, but a relay lets no clients "
@@ -152,8 +151,3 @@ class ReplayFile(Model):
                 why = f"{servers[0]}: {reasons[servers[0]]}" if servers else "none is a server"
                 raise ValueError(f"no node may host {name!r} ({why})")
         return self
-
-
-def _require(name: str, known: Collection[str], who: str, where: str) -> None:
-    if name not in known:
-        raise ValueError(f"{who} {name!r}, which is not in {where}{suggest(name, known)}")

@@ -58,8 +58,8 @@ class VirtualOverlay:
         self._catalog = catalog = CatalogTables({}, Counter())
         catalog.services.update(scenario.services)
         catalog.leases.update(scenario.leases)
-        self.leases = catalog.leases  # by the two names, sorted and joined with "/"
-        self.rewards = catalog.rewards  # by service
+        self.leases = catalog.leases  # by `lease_name`
+        self.standby = catalog.nodes.keys()  # nothing drains in a replay
         self.preferences = {name: Preferences() for name in scenario.nodes}
         self._nodes = {name: self._new_node(name, each) for name, each in scenario.nodes.items()}
         index = InstanceIndex()
@@ -134,7 +134,7 @@ class VirtualOverlay:
         self._instances.sweep()
 
     def set_reward(self, service: str, factor: float) -> None:
-        self.rewards[self._catalog.service(service).name] = Reward(factor=factor)
+        self._catalog.rewards[self._catalog.service(service).name] = Reward(factor=factor)
         self._price_again()
 
     def usage(self, name: str) -> Usage:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+from overlane.model.catalog import lease_name
 from overlane.planner.actions import Action, removes_capacity
 from overlane.planner.builder import decide
 from overlane.planner.decision.paths import CandidatePaths
@@ -34,7 +35,6 @@ class VirtualPlanner:
     def __init__(self, scenario: Scenario, overlay: VirtualOverlay) -> None:
         ingresses = sorted({trace.ingress for trace in scenario.traces})
         self.logs = {name: DemandLog(scenario.config, scenario.services, 0) for name in ingresses}
-        self.standby: set[str] = set()
         self.actions = 0  # carried out so far
         self._overlay = overlay
         self._first = first_snapshot(scenario)
@@ -62,7 +62,7 @@ class VirtualPlanner:
         first, overlay, nodes = self._first, self._overlay, {}
         awake_since_s = now_s - MIN_AWAKE_PERIODS * first.config.every_s
         for name, node in first.nodes.items():
-            state = "standby" if name in self.standby else "awake"
+            state = "standby" if name in overlay.standby else "awake"
             just_woken = self._woken_at.get(name, -math.inf) > awake_since_s
             nodes[name] = NodeInfo(node.profile, overlay.usage(name), state, just_woken=just_woken)
         snapshot = Snapshot(first.config, nodes, first.graph, first.services, dict(overlay.leases))
@@ -80,16 +80,14 @@ class VirtualPlanner:
         overlay = self._overlay
         match action["action"]:
             case "resize-lease":
-                overlay.resize("/".join(action["between"]), action["to_mbps"])
+                overlay.resize(lease_name(action["between"]), action["to_mbps"])
             case "steer":
                 overlay.preferences[action["ingress"]].set(action["service"], action["paths"])
             case "wake":
                 overlay.set_standby(action["node"], False)
-                self.standby.discard(action["node"])
                 self._woken_at[action["node"]] = now_s
             case "standby" if not overlay.usage(action["node"]).lanes:
                 overlay.set_standby(action["node"], True)
-                self.standby.add(action["node"])
             case _:
                 return
         self.actions += 1

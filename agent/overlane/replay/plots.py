@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from overlane.model.catalog import lease_name
 from overlane.replay.result import Period, Provision, ReplayResult
 from overlane.replay.scenario import Scenario
 from overlane.solvers.kind import Figure, Floats, Plot, Table
@@ -82,7 +83,7 @@ class Timeline:
 
     def _sizes(self, period: Period | Provision) -> list[float | None]:
         """None, which becomes NaN, is no limit."""
-        sizes = {"/".join(sorted(size.between)): size.capacity_mbps for size in period.leases}
+        sizes = {lease_name(size.between): size.capacity_mbps for size in period.leases}
         return [sizes.get(key, 0.0) for key in self._scenario.leases]
 
     def _binned(self, values: Floats, points: int = MAX_POINTS) -> tuple[Floats, Floats]:

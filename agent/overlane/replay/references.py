@@ -12,11 +12,11 @@ from overlane.planner.decision.stream import Stream, blocking_limit, mean_blocki
 from overlane.planner.decision.target import Target
 from overlane.planner.kinds import is_solved
 from overlane.planner.snapshot import StreamKey
+from overlane.policy.arrays import Floats
 from overlane.replay.arrivals import true_demand
 from overlane.replay.planner import first_snapshot, solve
 from overlane.replay.result import LeaseSize, Provision, Reference
 from overlane.replay.scenario import Scenario
-from overlane.solvers.kind import Floats
 
 
 class References:

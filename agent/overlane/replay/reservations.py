@@ -48,7 +48,9 @@ class VirtualReservations:
         terms: RoomTerms | None,
     ) -> None:
         """The selector's view is never stale, so no node on standby is asked."""
-        footprints = self._footprints.get((service.name, path)) or self._work_out(service, path)
+        footprints = self._footprints.get((service.name, path)) or self._footprints_on(
+            service, path
+        )
         host, instance = footprints[-1][0], None
         for node, footprint in footprints:
             try:
@@ -78,7 +80,7 @@ class VirtualReservations:
             self._instances.note_idle(footprints[-1][0], instance)
         return True
 
-    def _work_out(self, service: Service, path: Path) -> Footprints:
+    def _footprints_on(self, service: Service, path: Path) -> Footprints:
         footprints = self._footprints[service.name, path] = []
         for name in path:
             before, after = neighbours_on(path, name)

@@ -83,7 +83,7 @@ class _Replay:
                 await log.end_interval(slot_end_s, slot_end_s)
         await self._run_until(end_s)
         # Within a period capacity is only added, so what it ends with is what it pays for.
-        leases, awake = self._overlay.leases, sorted(scenario.nodes.keys() - planner.standby)
+        leases, awake = self._overlay.leases, sorted(scenario.nodes.keys() - self._overlay.standby)
         sizes = {n: x.capacity_mbps for n, x in leases.items() if x.capacity_mbps is not None}
         per_hour = sum(scenario.nodes[name].cost.per_hour for name in awake)
         per_hour += sum(mbps * leases[name].cost_per_mbps_hour for name, mbps in sizes.items())

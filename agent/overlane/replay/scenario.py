@@ -6,8 +6,8 @@ from typing import NamedTuple
 from overlane.config import PlanConfig
 from overlane.model.catalog import Lease, Service
 from overlane.model.records import Profile
+from overlane.policy.arrays import Floats
 from overlane.policy.routing import Graph
-from overlane.solvers.kind import Floats
 
 
 class Trace(NamedTuple):
@@ -28,7 +28,7 @@ class Scenario:
     nodes: dict[str, Profile]  # every server may host every service whose labels it has
     graph: Graph
     services: dict[str, Service]
-    leases: dict[str, Lease]  # by the two names, sorted and joined with "/"
+    leases: dict[str, Lease]  # by `lease_name`
     traces: list[Trace]  # an ingress and a service may have several, which add up
     warm_up_s: float = 0.0
     start_s: float = 0.0  # of the earliest row, since 1970; it only labels plots

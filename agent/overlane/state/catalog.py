@@ -34,7 +34,7 @@ Changes = Mapping[str, Model | None]  # by key; None deletes
 Check = Callable[[], Awaitable[None]]
 
 
-def require_room(names: int) -> None:
+def require_within_limit(names: int) -> None:
     if names > MAX_ENTRIES:
         raise RefusedError(f"The catalog holds at most {MAX_ENTRIES} names.")
 
@@ -195,7 +195,7 @@ class LiveCatalog(CatalogTables):
             if is_name(key)
         )
         if added > 0:  # both sides of a partition may have filled it
-            require_room(self._entries.names + added)
+            require_within_limit(self._entries.names + added)
         credentials, operator_key = self._gossip.credentials, cache(self._operator_key)
 
         def signer(key: str) -> SigningKey | None:

@@ -42,7 +42,7 @@ class CatalogTables:
     def __init__(self, held: Mapping[str, Entry], rejected: Counter[str]) -> None:
         self.services: dict[str, Service] = {}  # as they are in force
         self.versions: dict[str, Versions] = {}  # of the services whose entries have a history
-        self.leases: dict[str, Lease] = {}  # by the two names, sorted and joined with "/"
+        self.leases: dict[str, Lease] = {}  # by `lease_name`
         self.nodes: dict[str, NodeState] = {}
         self.rewards: dict[str, Reward] = {}  # by service
         self.claims: dict[str, ListenClaim] = {}  # by service
@@ -102,14 +102,8 @@ class CatalogTables:
         if not stamps and before is None:
             self._stamps.pop(key, None)  # an old deletion was dropped, which is no news
             return
-        value: Any = None
-        versions = None
         try:
-            if entry and entry.payload is not None:
-                plain = without_revision_label(codec.unpack(entry.payload), "requires")
-                value = from_peer(model, plain)
-                if kind == "service" and (versions := self._versions_in(entry, value, plain)):
-                    value = versions.in_force
+            value, versions = self._value_of(entry, model)
         except (ValueError, RejectedError):
             self._rejected["bad_value"] += 1
             self._stamps[key] = max(stamps)
@@ -134,14 +128,34 @@ class CatalogTables:
         else:
             batch.removed.append((self._stamps, key))
         if kind == "service":
-            if versions:
-                batch.versions[name] = versions
-            elif name in self.versions:
-                batch.removed.append((self.versions, name))
-            indexes = self.by_listen, self.by_run_port
-            for index, old, new in zip(indexes, _ports(before), _ports(value), strict=True):
-                if old != new:
-                    batch.moved.append((index, name, old, new))
+            self._stage_service(name, before, value, versions, batch)
+
+    def _stage_service(
+        self,
+        name: str,
+        old: Service | None,
+        new: Service | None,
+        versions: Versions | None,
+        batch: Batch,
+    ) -> None:
+        if versions:
+            batch.versions[name] = versions
+        elif name in self.versions:
+            batch.removed.append((self.versions, name))
+        indexes = self.by_listen, self.by_run_port
+        for index, before, after in zip(indexes, _ports(old), _ports(new), strict=True):
+            if before != after:
+                batch.moved.append((index, name, before, after))
+
+    def _value_of(self, entry: Entry | None, model: type[Model]) -> tuple[Any, Versions | None]:
+        """Of a service with a history, it is the version in force."""
+        if entry is None or entry.payload is None:
+            return None, None
+        plain = without_revision_label(codec.unpack(entry.payload), "requires")
+        value = from_peer(model, plain)
+        if isinstance(value, Service) and (versions := self._versions_in(entry, value, plain)):
+            return versions.in_force, versions
+        return value, None
 
     def _versions_in(self, entry: Entry, service: Service, plain: Any) -> Versions | None:
         if (written := plain.get("history")) is None:

@@ -47,9 +47,9 @@ class Identity:
         if invite is None and not (self.claim or config.cluster_key()):
             invite = earlier  # it may leave the config before a member has answered
         if invite:
-            self._take(invite, again=invite == earlier)
+            self._redeem(invite, again=invite == earlier)
         if self.claim:
-            self._follow(self.claim)
+            self._take_name_and_role(self.claim)
 
     async def public_key(self, credentials: Credentials) -> bytes:
         """The key is made when it is first asked for, and is on disk before anyone is told."""
@@ -63,7 +63,7 @@ class Identity:
         async with self._saving:
             self._invited &= not credentials.certified
             if self.key and not self._invited:
-                self._note(self.key, credentials)
+                self._record(self.key, credentials)
             if (fields := dict(self._fields)) != self._saved:
                 encoded = {name: base64.b64encode(x).decode() for name, x in fields.items()}
                 text = json.dumps({"format": FORMAT} | encoded)
@@ -73,7 +73,7 @@ class Identity:
                     raise StoreError(f"Cannot write {self.path}: {error.strerror}.") from None
                 self._saved = fields
 
-    def _note(self, key: SigningKey, credentials: Credentials) -> None:
+    def _record(self, key: SigningKey, credentials: Credentials) -> None:
         self._fields = {n: x for n, x in self._fields.items() if n not in _PENDING}
         self._fields["key"] = key.secret
         if catalog := credentials.catalog:
@@ -111,7 +111,7 @@ class Identity:
                 "or move it away and start the agent with a new invite."
             ) from None
 
-    def _take(self, invite: Invite, *, again: bool) -> None:
+    def _redeem(self, invite: Invite, *, again: bool) -> None:
         held, operators, folder = self.claim, invite.operators, self.path.parent
         if held and self.entries[0].proof != operators.overlay:
             raise InputError(f"invite: it is for another overlay than {folder} is in")
@@ -135,7 +135,7 @@ class Identity:
         certificate = certificate_in(entry)
         return bool(certificate and self.key and certificate.key == self.key.public)
 
-    def _follow(self, entry: Entry) -> None:
+    def _take_name_and_role(self, entry: Entry) -> None:
         certificate, config = certificate_in(entry), self.config
         certified = {"name": entry.key.removeprefix(MEMBER)}
         certified |= {"role": certificate.role} if certificate else {}

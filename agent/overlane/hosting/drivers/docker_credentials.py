@@ -6,14 +6,13 @@ A credential helper for the registry comes first, then the one for all, and only
 import asyncio
 import base64
 import json
-import os
 import re
 from contextlib import suppress
 from pathlib import Path
 from subprocess import DEVNULL, PIPE
 from typing import Any, NamedTuple
 
-from overlane.config import docker_config_file
+from overlane.config import docker_config_file, environ_without_settings
 
 HUB = "docker.io"
 HUB_KEY = "https://index.docker.io/v1/"  # under which `docker login` stores Docker Hub's login
@@ -88,9 +87,8 @@ def _stored_auth(auths: dict[str, Any], key: str) -> dict[str, str]:
 
 
 async def _ask_helper(program: str, key: str) -> dict[str, str]:
-    env = {name: value for name, value in os.environ.items() if not name.startswith("OVERLANE_")}
     helper = await asyncio.create_subprocess_exec(
-        program, "get", stdin=PIPE, stdout=PIPE, stderr=DEVNULL, env=env
+        program, "get", stdin=PIPE, stdout=PIPE, stderr=DEVNULL, env=environ_without_settings()
     )
     try:
         answer, _ = await asyncio.wait_for(helper.communicate(key.encode()), HELPER_TIMEOUT_S)

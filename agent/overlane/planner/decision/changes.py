@@ -108,7 +108,7 @@ class Changes:
         return action("steer", why, gain, 0, **fields)
 
     def _preferred(self, stream: Stream, now: Sequence[Path]) -> tuple[Path, ...]:
-        """None where there is no choice, or no money in it: OSP packs lanes better."""
+        """Empty where there is no choice, or no money in it: OSP packs lanes better."""
         target, options, cost = self._target, self._options[stream], self._snapshot.cost_per_hour
         by_use = {x: target.price_of_use(stream, x) for x in options}
         matters = any(

@@ -7,7 +7,7 @@ from overlane.planner.decision.paths import Candidate, CandidatePaths, Path
 from overlane.planner.decision.stream import Stream
 from overlane.planner.snapshot import Snapshot, StreamKey
 
-MIN_HABIT_ERLANGS = 0.5  # on one path; less is a stray lane, and keeps no node awake
+MIN_FIXED_ERLANGS = 0.5  # on one path; less is a stray lane, and keeps no node awake
 MIN_ERLANGS = 1e-6  # a stream with less needs only a path, and no room on it
 
 
@@ -35,7 +35,7 @@ class Choices:
         weights = self._seen[stream.key] or dict.fromkeys(preferred, 1.0)
         return {path: weight / sum(weights.values()) for path, weight in weights.items()}
 
-    def habits(self, stream: Stream) -> list[tuple[float, Candidate | None]]:
+    def fixed_shares(self, stream: Stream) -> list[tuple[float, Candidate | None]]:
         """Shares of it, each with the path that it takes whatever is decided, if that has room.
 
         Lanes that cannot be steered go where they have gone, and leases must follow them.
@@ -44,7 +44,7 @@ class Choices:
         if self._snapshot.steers(*stream.key) or not any(each.leases for each in candidates):
             return [(1.0, None)]
         seen = {x: in_use[x.path] for x in candidates if x.path in in_use} or {candidates[0]: 1}
-        least = min(max(seen.values()), MIN_HABIT_ERLANGS / stream.mean)
+        least = min(max(seen.values()), MIN_FIXED_ERLANGS / stream.mean)
         seen = {x: share for x, share in seen.items() if share >= least}
         return [(share / sum(seen.values()), x) for x, share in seen.items()]
 

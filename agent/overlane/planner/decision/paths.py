@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from overlane.model.catalog import Service
-from overlane.planner.kinds.what_if import Reachability
 from overlane.planner.snapshot import Snapshot
+from overlane.planner.what_if import Reachability
 from overlane.policy.rerouting import LOSSY, VERY_LOSSY, admissible_ms
 from overlane.policy.routing import Route, Router, detour_limit_ms, measure
 from overlane.policy.selection import NEAREST
@@ -61,10 +61,10 @@ class CandidatePaths:
         route, bound_ms = measure(self._snapshot.graph, path), admissible_ms(service.max_rtt_ms)
         if route is None or route.rtt_ms > (bound_ms or math.inf) or route.loss >= VERY_LOSSY:
             return None
-        serves = path[-1] in self.hosts(service) and self._reach.forwarders.issuperset(path[1:])
-        return (
-            found if serves and (found := self._describe(path, service)).bottleneck.lanes else None
-        )
+        if path[-1] not in self.hosts(service) or not self._reach.forwarders.issuperset(path[1:]):
+            return None
+        found = self._describe(path, service)
+        return found if found.bottleneck.lanes else None
 
     def _search(self, ingress: str, service: Service) -> list[Candidate]:
         snapshot, protocol = self._snapshot, service.protocol
@@ -125,8 +125,8 @@ class CandidatePaths:
         sized = tuple(hop for hop in crossed if leases[hop[0]].capacity_mbps is not None)
         prices = {hop: leases[hop[0]].cost_per_mbps_hour for hop in crossed}
         metered = sum(price for hop, price in prices.items() if hop not in sized)
-        price, room = sum(prices[hop] for hop in sized), _bottleneck(self._snapshot, path, service)
-        return Candidate(path, sized, price, metered * mbps, room)
+        bottleneck = _bottleneck(self._snapshot, path, service)
+        return Candidate(path, sized, sum(prices[hop] for hop in sized), metered * mbps, bottleneck)
 
 
 def _bottleneck(snapshot: Snapshot, path: Path, service: Service) -> Bottleneck:

@@ -10,7 +10,7 @@ from overlane.model.resources import Resources
 from overlane.planner.decision.choices import Choices
 from overlane.planner.decision.paths import Candidate, CandidatePaths
 from overlane.planner.decision.pools import Split
-from overlane.planner.decision.room import lanes_on_leases, lanes_on_nodes
+from overlane.planner.decision.sizing import lanes_on_leases, lanes_on_nodes
 from overlane.planner.decision.stream import Stream
 from overlane.planner.kinds import NoDataError, Problem, Result
 from overlane.planner.snapshot import Snapshot
@@ -57,9 +57,10 @@ class SteeringProblem:
         self._on_leases = lanes_on_leases(self.options)
         self._on_nodes = lanes_on_nodes(self.options, snapshot.config.max_blocking)
         for stream, candidates in self.options.items():
-            for share, habit in [(1.0, None)] if from_scratch else self._choices.habits(stream):
+            shares = [(1.0, None)] if from_scratch else self._choices.fixed_shares(stream)
+            for share, fixed in shares:
                 self._parts.append((stream, share, candidates))
-                self._demands.append(self._demand(stream, share, habit))
+                self._demands.append(self._demand(stream, share, fixed))
         self._add_reserves()
         self._add_repairs()
         self._replicas = self._least_hosts()
@@ -98,7 +99,7 @@ class SteeringProblem:
                 reserves.append((stream, candidate))
         return {stream: list(split.items()) for stream, split in shares.items()}, reserves
 
-    def _demand(self, stream: Stream, share: float, habit: Candidate | None) -> Problem:
+    def _demand(self, stream: Stream, share: float, fixed: Candidate | None) -> Problem:
         service, mean, free = stream.service, share * stream.mean, self._on_nodes.get(stream, 0)
         leased, pool_mbps = self._on_leases.get(stream, (free, 0))
         in_use, change = self._choices.in_use(stream), self._change_cost(stream.holding_h)
@@ -118,13 +119,13 @@ class SteeringProblem:
             lanes *= exact / whole if whole < math.inf else 1
             paths.append({"nodes": candidate.path, "cost": cost, "lanes": lanes})
         for candidate, path in zip(self.options[stream], paths, strict=True):
-            if habit not in (None, candidate) or self._choices.has_failed(candidate):
+            if fixed not in (None, candidate) or self._choices.has_failed(candidate):
                 path["cost"] += LAST_RESORT_FACTOR * (dearest or 1)
         refusal_cost = share * stream.revenue_per_hour
         if stream.limit is not None:
             refusal_cost += REFUSAL_FACTOR * (dearest or 1) * max(1, service.priority)
-        room = {"lanes": share * leased, "mean_lanes": mean, "refusal_cost": refusal_cost}
-        return {"service": service.name, "ingress": stream.ingress, **room, "paths": paths}
+        amounts = {"lanes": share * leased, "mean_lanes": mean, "refusal_cost": refusal_cost}
+        return {"service": service.name, "ingress": stream.ingress, **amounts, "paths": paths}
 
     def _price_of_rounding(self, candidate: Candidate, mbps: float, service: Service) -> float:
         """Of the unused part of a step on its first lease, for each Mb/s of a pool so large."""

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence, Set
 
 from overlane.model.catalog import Service
-from overlane.planner.kinds.what_if import Reachability, ResidualCapacity
 from overlane.planner.snapshot import OpenLane, Snapshot
+from overlane.planner.what_if import Reachability, ResidualCapacity
 
 MAX_STANDBYS = 5  # in one plan, which bounds the harm of a wrong one
 MAX_TRIED = 20  # candidates with lanes, as each is checked by routing those again
@@ -15,17 +15,19 @@ def can_sleep(
     snapshot: Snapshot, unwanted: Set[str], awake: Set[str], sizes: Mapping[str, float]
 ) -> list[str]:
     """Those whose lanes have gone, or can move to the nodes and leases that stay. Dearest first."""
+    if not unwanted:
+        return []
     cost, found, tried = snapshot.cost_per_hour, list[str](), 0
-    room = _Room(snapshot, awake - unwanted, sizes) if unwanted else None
+    spare = _SpareCapacity(snapshot, awake - unwanted, sizes)
     for name in sorted(filter(cost, unwanted), key=lambda name: (-cost(name), name)):
         lanes = [lane for lane in snapshot.lanes if name in lane.path]
         tried += bool(lanes)
-        if room and (not lanes or (tried <= MAX_TRIED and room.take_all(lanes))):
+        if not lanes or (tried <= MAX_TRIED and spare.take_all(lanes)):
             found.append(name)
     return found[:MAX_STANDBYS]
 
 
-class _Room:
+class _SpareCapacity:
     """Tracks what nodes and leases would have free as lanes move onto them."""
 
     def __init__(self, snapshot: Snapshot, awake: Set[str], sizes: Mapping[str, float]) -> None:

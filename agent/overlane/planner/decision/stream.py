@@ -49,10 +49,10 @@ class Stream:
     def revenue_per_hour(self) -> float:
         return self.rate_per_hour * (self.service.charge or 0)
 
-    def offer(self, width: float, share: float = 1.0, in_series: int = 1) -> Offer:
+    def offer(self, width: float, in_series: int) -> Offer:
         """To one of so many pools in series, each of which gets a part of its limit and revenue."""
         limit = 1.0 if self.limit is None else self.limit / in_series
-        return Offer(self.erlangs * share, width, limit, self.revenue_per_hour * share / in_series)
+        return Offer(self.erlangs, width, limit, self.revenue_per_hour / in_series)
 
 
 def mean_blocking(blocking: Mapping[Stream, float], streams: Collection[Stream]) -> float:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from overlane.planner.decision.paths import Candidate
 from overlane.planner.decision.pools import LeasePools, Split
 from overlane.planner.decision.problem import SteeringProblem
-from overlane.planner.decision.room import blocking_at_nodes
+from overlane.planner.decision.sizing import blocking_at_nodes
 from overlane.planner.decision.stream import Stream
 from overlane.planner.kinds import Result
 from overlane.planner.snapshot import Snapshot

@@ -6,8 +6,8 @@ from statistics import fmean
 
 from overlane.planner.kinds import NoDataError, Problem, Result
 from overlane.planner.kinds.design import capacity_mbps, mbps_of
-from overlane.planner.kinds.what_if import Reachability
 from overlane.planner.snapshot import Snapshot
+from overlane.planner.what_if import Reachability
 
 SERVICE_LEVEL = 0.95  # the share of demand with an SLA that the model must serve within it
 

@@ -8,8 +8,8 @@ from itertools import islice, pairwise
 from overlane.model.catalog import Service
 from overlane.model.resources import Resources
 from overlane.planner.kinds import NoDataError, Problem, Result
-from overlane.planner.kinds.what_if import Reachability
 from overlane.planner.snapshot import Snapshot
+from overlane.planner.what_if import Reachability
 from overlane.policy.selection import NEAREST
 
 MIN_DEMAND = 0.01  # of a lane or a Mb/s, so that what has none still needs a site

@@ -99,9 +99,8 @@ class LeaseStudy:
         for demand in snapshot.demands:
             service, usage = snapshot.services[demand.service], self._lease_usage(demand)
             if widths := {n: mbps for (n, way), mbps in usage if busier[n] == way and mbps}:
-                limit = service.max_blocking
-                if limit is None and not service.charge:
-                    limit = snapshot.config.max_blocking
+                usual = service.max_blocking_or(snapshot.config.max_blocking)
+                limit = None if service.for_profit_alone else usual
                 new = TrafficClass(service, tuple(sorted(widths)), max(widths.values()), limit)
                 classes.setdefault(new.name, new).add(demand, snapshot.config.hour_s)
         return sorted(classes.values(), key=lambda traffic: traffic.name)

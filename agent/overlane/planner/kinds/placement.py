@@ -3,11 +3,12 @@
 from collections import defaultdict
 from collections.abc import Set
 
+from overlane.model.catalog import lease_name
 from overlane.model.service import ServiceTerms
 from overlane.planner.actions import Action, action
 from overlane.planner.kinds import Problem, Result
-from overlane.planner.kinds.what_if import Reachability, ResidualCapacity
 from overlane.planner.snapshot import OpenLane, Snapshot
+from overlane.planner.what_if import Reachability, ResidualCapacity
 
 
 def problem(snapshot: Snapshot, awake: Set[str]) -> Problem:
@@ -50,7 +51,7 @@ def actions(
     """The moves that empty a server. Others would disturb clients and free nothing."""
     target = {lane["client"]: lane["node"] for lane in result["lanes"]}
     kept = set(target.values())
-    resized = {"/".join(x["between"]) for x in decided if x["action"] == "resize-lease"}
+    resized = {lease_name(x["between"]) for x in decided if x["action"] == "resize-lease"}
     steered = {(x["ingress"], x["service"]): x["paths"] for x in decided if x["action"] == "steer"}
     preferences = snapshot.preferences | steered
     hosted: dict[str, list[OpenLane]] = defaultdict(list)

@@ -1,13 +1,20 @@
 """The placement problem and its result."""
 
-from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from overlane.errors import suggest
 from overlane.files.latency import LatencyField
-from overlane.model.base import Amount, Labels, Model, Name, Share, Whole, require_unique
+from overlane.model.base import (
+    Amount,
+    Labels,
+    Model,
+    Name,
+    Share,
+    Whole,
+    require_known,
+    require_unique,
+)
 from overlane.model.resources import Capacity, Role
 from overlane.model.service import InstanceTerms, ServiceTerms
 from overlane.policy.selection import NEAREST
@@ -101,18 +108,13 @@ class Placement(Model):
             who = f"client {client.name!r}"
             self.latency.require(client.place, f"{who} is at")
             for index, name in enumerate(client.wants):
-                _require(name, services, f"{who} wants", "services")
+                require_known(name, services, f"{who} wants", "services")
                 if name in client.wants[:index]:
                     raise ValueError(f"{who} wants {name!r} twice; make two clients of it")
             for name, host in client.now.items():
-                _require(name, client.wants, f"{who} has a `now` for", "its wants")
-                _require(host, servers, f"{who} is now on", "servers")
+                require_known(name, client.wants, f"{who} has a `now` for", "its wants")
+                require_known(host, servers, f"{who} is now on", "servers")
         return self
-
-
-def _require(name: str, known: Collection[str], who: str, where: str) -> None:
-    if name not in known:
-        raise ValueError(f"{who} {name!r}, which is not in {where}{suggest(name, known)}")
 
 
 class PlacedLane(BaseModel):

@@ -1,4 +1,4 @@
-"""How much room a stream needs beyond its mean load, before it is known where it goes."""
+"""How much capacity a stream needs beyond its mean load, before it is known where it goes."""
 
 import math
 from collections import defaultdict
