@@ -144,7 +144,7 @@ class AdmissionControl:
         waited_s = instance.unavailable_s
         if waited_s is not None and waited_s >= UNAVAILABLE_S[instance.service.protocol]:
             unused = instance.lanes - self._connections.keys()
-            requests = [self._ledger.grants[id].request for id in unused]
+            requests = [self._ledger.grants[id].request for id in sorted(unused)]
             self._revoke(requests, instance.error or "the instance is not ready")
 
     def _connection_ended(self, id: str) -> None:
@@ -255,7 +255,7 @@ class AdmissionControl:
         self._revoke([self._ledger.grants[id].request for id in room.lanes], why)
 
     def _instance_stopped(self, instance: Instance) -> None:
-        requests = [self._ledger.grants[id].request for id in instance.lanes]
+        requests = [self._ledger.grants[id].request for id in sorted(instance.lanes)]
         self._revoke(requests, f"the instance stopped: {instance.error}")
 
     def _revoke(self, requests: list[ReservationRequest], why: str) -> None:

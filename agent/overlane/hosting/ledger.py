@@ -60,7 +60,7 @@ class LeaseAccounts(Protocol):
 
 
 class Ledger(Accounts):
-    """Owns the grants behind the totals. It has no clock or I/O, so the simulator runs it too."""
+    """Owns the grants behind the totals. It has no clock or I/O of its own."""
 
     def __init__(self, name: str, capacity: Resources, leases: LeaseAccounts) -> None:
         super().__init__(capacity, leases.capacity_mbps)

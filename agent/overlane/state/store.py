@@ -85,7 +85,7 @@ class Store:
         self._thread = ThreadPoolExecutor(1, "store")
 
     async def entries(self) -> list[Entry]:
-        query = "SELECT * FROM catalog"
+        query = "SELECT * FROM catalog ORDER BY key"
         return await self._run(lambda: [Entry(*row) for row in self._db.execute(query)])
 
     async def put_entries(self, entries: Iterable[Entry], removing: Iterable[str] = ()) -> None:

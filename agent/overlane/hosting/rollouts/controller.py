@@ -84,7 +84,7 @@ class RolloutController:
 
     async def _step(self) -> None:
         due, self._due = self._due, set()
-        async for name in in_slices(due):
+        async for name in in_slices(sorted(due)):
             self._follow(name)
             versions = self._catalog.versions.get(name)
             if versions and versions.outcome == "pending" and self._is_involved(versions):

@@ -134,7 +134,7 @@ class RoomDirectory:
             if self._learnt_term == term or asked_at - began_at > CUT_OFF_S:
                 hosts = {name for name in hosts if not self._view.is_cut_off(name)}
             answers, _ = await self._rpc.call_all(
-                calls.LIST_ROOMS, True, names=hosts, timeout_s=CALL_S
+                calls.LIST_ROOMS, True, names=sorted(hosts), timeout_s=CALL_S
             )
             await self._adopt(answers, asked_at)
             agreed = sum(answer.servers == checksum for answer in answers.values()) == len(hosts)
@@ -156,7 +156,7 @@ class RoomDirectory:
                 if len(holders[report.room]) > 1:
                     splits[report.room] = holders[report.room]
         verdicts = await self._splits.resolve(splits)
-        async for room in in_slices(self._entries.keys() | holders.keys()):
+        async for room in in_slices(self._entries | holders):
             entry = self._entries.get(room)
             if entry and entry.at >= asked_at:
                 continue

@@ -75,7 +75,7 @@ class Shaper:
         for each in self._tcp_port.senders.values():
             for sender in each:
                 senders[sender.peer].append(sender)
-        for peer in senders.keys() - self.hops.keys():
+        for peer in senders:
             self.hop(peer)
         hops = [h for h in self.hops.values() if senders[h.peer] or h.datagrams or h.is_live(now)]
         for hop in hops:
