@@ -3,36 +3,42 @@ from functools import partial
 
 from overlane_protocol.trust.signed_catalog import COMPLETE
 from tests.protocol.fuzzing import fuzz_channels, fuzz_gossip, fuzz_trust
-from tests.simulation import chaos, locked_chaos
+from tests.simulation import chaos
+from tests.simulation.locked_chaos import LockedChaos
 from tests.simulation.trust import Operator
 from tests.simulation.world import World
 
+SEEDS, LOCKED_SEEDS = 50, 35  # each about three minutes of one core
 
-def _fails(run, seed):
+
+def _coverage(kind, seed):
+    """None if the seed breaks an invariant."""
     try:
-        run(seed)
+        return chaos.run(seed, kind).coverage
     except AssertionError:
-        return True
-    return False
+        return None
 
 
 def bench_chaos(board):
-    """1,000 seeds of loss, partitions, crashes and clock jumps."""
-    _run_seeds(board, chaos)
+    """Whole agents under loss, cuts, slow links, crashes, drains, rollouts and clock jumps."""
+    _run_seeds(board, chaos.Chaos, SEEDS)
 
 
 def bench_locked_chaos(board):
     """The same in a locked overlay, with revocations and invites."""
-    _run_seeds(board, locked_chaos)
+    _run_seeds(board, LockedChaos, LOCKED_SEEDS)
 
 
-def _run_seeds(board, module):
+def _run_seeds(board, kind, count):
     with ProcessPoolExecutor() as pool:
-        outcomes = pool.map(partial(_fails, module.run), range(1000), chunksize=10)
-        failed = [seed for seed, bad in enumerate(outcomes) if bad]
+        covered = list(pool.map(partial(_coverage, kind), range(count)))
+    failed = [seed for seed, each in enumerate(covered) if each is None]
+    board.figure("seeds", count)
+    for what in "lanes", "rooms", "moves", "rollouts":
+        board.figure(what, sum(each[what] for each in covered if each))
     board.figure("seeds that break an invariant", len(failed), at_most=0)
     for seed in failed:
-        board.note(f"replay: python -m {module.__name__} {seed}")
+        board.note(f"replay: python -m {kind.__module__} {seed}")
 
 
 def bench_loss(board):

@@ -1,71 +1,94 @@
 """The chaos run in a locked overlay, which is locked under loss, and also revokes and invites.
 
-python -m tests.simulation.locked_chaos SEED      # replays one run
+python -m tests.simulation.locked_chaos SEED      # replays one run, and prints its log
 """
 
-import sys
-
+from overlane.errors import OverlaneError, RefusedError
 from overlane_protocol.trust.certificates import MEMBER
-from overlane_protocol.trust.operators import OPERATORS
-from overlane_protocol.trust.signed_catalog import load_order
+from overlane_protocol.trust.signing import OPERATOR_PREFIX, to_text
 from tests.simulation import chaos
-from tests.simulation.trust import Operator
+from tests.simulation.agents.scenario import RECOVER_WITHIN_S
 
 TTL_S = 10 * 86_400  # clocks jump by a day
+LOCK_WITHIN_S = 240
 
 
 class LockedChaos(chaos.Chaos):
-    def __init__(self, seed):
-        super().__init__(seed)
-        self.operator = Operator(self.world)
-        self.signer = self.operator.key
+    """Every agent has the operator's key. It spares n0, so that one node can always invite."""
+
+    def __init__(self, overlay):
+        super().__init__(overlay)
+        self.key_file = overlay.folder / "operator.key"
+        self.key_file.write_text(to_text(OPERATOR_PREFIX, self.random.randbytes(32)))
         self.revoked = set()  # the nodes' public keys
 
+    def settings(self):
+        return {"operator_key_file": self.key_file}
+
     def begin(self):
-        world = self.world
-        world.until(world.converged, 120)
-        self.operator.lock(self.agents["n0"].machine, within_s=120)
+        first, deadline = self.overlay.agents["n0"], self.overlay.now + LOCK_WITHIN_S
+        while True:
+            try:
+                answer = self.finish(first, first.request("POST", "/v1/lock"), LOCK_WITHIN_S)
+            except RefusedError as error:  # it says to repeat it
+                assert self.overlay.now < deadline, f"it cannot be locked: {error.reasons}"
+            else:
+                break
+        self.revoked |= {self._key_of(name) for name in answer.absent}
         return [*super().begin(), self.revoke]
 
     def revoke(self, agent):
-        """It spares n0, so that one node is always there to admit others."""
-        other = self.agents[self.random.choice(sorted(self.agents.keys() - {"n0"}))]
-        if other is not agent:
-            self.operator.revoke(agent.machine, other.name)
-            self.revoked.add(other.machine.gossip.credentials.key.public)
+        name = self.random.choice(sorted(self.overlay.agents.keys() - {"n0"}))
 
-    def boot(self, agent, former):
-        """The file `identity` outlives the store. A node that was revoked gets a new invite."""
-        if former is None:
-            return
-        credentials, old = agent.machine.gossip.credentials, former.machine.gossip
-        credentials.key, credentials.claim = old.credentials.key, old.credentials.certificate
-        identity = [old.replica.catalog[OPERATORS]]
-        if credentials.key.public in self.revoked:
-            credentials.key = self.operator.new_key()
-            invite = self.operator.invite(agent.name, ttl_s=TTL_S)
-            credentials.claim = invite.redeem(credentials.key.public)
-        elif old.credentials.admitted:
-            identity.append(credentials.claim)
-        agent.machine.gossip.commit(sorted([*identity, *agent.disk.values()], key=load_order))
+        async def revoke():
+            certificate = agent.mesh.gossip.credentials.certificate_of(name)
+            if certificate and name != agent.name:
+                self.revoked.add(certificate.key)
+                self.invariants.disturbed_at = self.overlay.now
+                await agent.request("DELETE", "/v1/members/{name}", name=name)
 
-    async def recover(self):
-        for agent in self.agents.values():
-            if agent.machine.gossip.credentials.key.public in self.revoked:
-                self.crash(agent)
-        await super().recover()
-        for agent in self.agents.values():
-            gossip = agent.machine.gossip
-            assert gossip.replica.catalog.keys() >= {MEMBER + name for name in self.agents}
+        self.operate(agent, revoke, f"revoke {name}")
+
+    def restart(self, agent, **options):
+        """A node that was revoked, or whose invite was refused, gets a new one if it can."""
+        first = self.overlay.agents["n0"]
+        if self._is_out(agent) and first.up:
+            asked = {"name": agent.name, "role": agent.settings["role"], "ttl_s": TTL_S}
+            options["invite"] = self.finish(
+                first, first.request("POST", "/v1/invites", asked)
+            ).invite
+        super().restart(agent, **options)
+
+    def restart_all(self):
+        """A revocation may still be on its way, and then it ends that node once more."""
+        agents, deadline = self.overlay.agents, self.overlay.now + 2 * RECOVER_WITHIN_S
+        while not self.overlay.converged() or any(map(self._is_out, agents.values())):
+            assert self.overlay.now < deadline, "it did not converge"
+            for agent in list(agents.values()):
+                if agent.up and self._is_out(agent):
+                    agent.crash(silent=False)
+                if not agent.running:
+                    self.restart(agent)
+            self.wait(0.5)
+
+    def recover(self):
+        super().recover()
+        for agent in self.overlay.agents.values():
+            gossip = agent.mesh.gossip
+            assert gossip.replica.catalog.keys() >= {MEMBER + name for name in self.overlay.agents}
             assert all(entry.proof for entry in gossip.replica.catalog.values())
-            assert not self.revoked & {
-                x.key for x in gossip.credentials.catalog.certificates.values()
-            }
+            certified = {x.key for x in gossip.credentials.catalog.certificates.values()}
+            assert not self.revoked & certified, "a revoked key is certified"
 
+    def _key_of(self, name):
+        runs = (x for x in reversed(self.overlay.runs) if x.name == name and x.mesh)
+        key = next(runs).mesh.gossip.credentials.key
+        return key and key.public
 
-def run(seed):
-    return chaos.run(seed, LockedChaos)
+    def _is_out(self, agent):
+        ended = agent.main.done() and isinstance(agent.main.exception(), OverlaneError)
+        return ended or self._key_of(agent.name) in self.revoked
 
 
 if __name__ == "__main__":
-    print(run(int(sys.argv[1])))
+    chaos.replay(LockedChaos)

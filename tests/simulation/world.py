@@ -1,6 +1,5 @@
 """The real gossip code on a simulated clock and network. A seed replays a run exactly."""
 
-import heapq
 import itertools
 from collections import Counter
 from random import Random
@@ -14,6 +13,7 @@ from overlane_protocol.messages import Member, Status
 from overlane_protocol.tcp_checks import Dialling
 from overlane_protocol.trust.keychain import Keychain
 from tests.simulation.nat import Router
+from tests.simulation.network import Network
 
 KEYRING = Keyring(Key(bytes(range(32))))
 IP_AND_UDP_HEADER_BYTES = 28
@@ -44,27 +44,18 @@ class Machine:
         return {m.name for m in self.gossip.replica.members.values() if m.status is status}
 
 
-class World:
-    """Owns the clock, the queue of events and the network between the machines."""
+class World(Network):
+    """Runs the gossip of machines that may be behind routers."""
 
-    def __init__(self, seed, *, loss=0.0, duplication=0.0, span_ms=100.0, jitter_ms=0.3):
-        self.random = Random(seed)
-        self.now = 0.0
-        self.loss = loss
-        self.duplication = duplication
-        self.span_ms = span_ms  # the one-way delay across the unit square
-        self.jitter_ms = jitter_ms
-        self.cuts = set()  # of (sender, receiver) names
-        self.tcp_cuts = set()  # the same, for links that pass only UDP
+    def __init__(self, seed, **conditions):
+        super().__init__(seed, **conditions)
+        self.tcp_cuts = set()  # as `cuts`, for links that pass only UDP
         self.machines = {}  # by address, or by name if it is behind a router
         self.routers = {}  # by outside host
         self.on_send = lambda machine, to, data: None
-        self.sent_bytes, self.received_bytes = Counter(), Counter()
+        self.received_bytes = Counter()
         self.deaths = []  # (time, observer, member) for each death that a node believed
         self.on_change = lambda machine, item: None
-        self._queue = []
-        self._order = itertools.count()
-        self._hosts = itertools.count(1)
         self._tcp_ports = itertools.count(50_000)
 
     def __getitem__(self, name):
@@ -78,7 +69,7 @@ class World:
     ):
         if router:
             address = address or f"192.168.1.{len(router.lan) + 2}:7600"
-        address = address or f"{self._new_host()}:7600"
+        address = address or f"{self.new_host()}:7600"
         if seeds is None:
             seeds = [machine.address for machine in self.running() if not machine.router][:2]
         machine = Machine(self, name, address, seeds, keyring, router, advertised)
@@ -89,7 +80,7 @@ class World:
         return machine
 
     def router(self, kind):
-        router = Router(kind, self._new_host())
+        router = Router(kind, self.new_host())
         self.routers[router.host] = router
         return router
 
@@ -101,7 +92,7 @@ class World:
             machine.tunnels.clear()
         if new_address:
             del self.routers[router.host]
-            router.host = self._new_host()
+            router.host = self.new_host()
             self.routers[router.host] = router
 
     def form(self, count, within_s=30):
@@ -109,52 +100,17 @@ class World:
         self.until(self.converged, within_s)
         return machines
 
-    def cut(self, these, those):
-        self.cuts |= {pair for a in these for b in those for pair in ((a, b), (b, a))}
-
     def converged(self):
         running = self.running()
         names = {machine.name for machine in running}
         summaries = {machine.gossip.replica.digest.summary for machine in running}
         return len(summaries) == 1 and all(machine.sees() == names for machine in running)
 
-    def at(self, time, action, *arguments):
-        heapq.heappush(self._queue, (time, next(self._order), action, arguments))
-
-    def run(self, seconds):
-        end = self.now + seconds
-        while self._queue and self._queue[0][0] <= end:
-            self.now, _, action, arguments = heapq.heappop(self._queue)
-            action(*arguments)
-        self.now = end
-
-    def until(self, condition, within_s):
-        """Runs until the condition holds, and returns how long that took."""
-        started = self.now
-        while not condition():
-            assert self.now - started < within_s, f"not within {within_s} simulated seconds"
-            self.run(TICK_S)
-        return self.now - started
-
-    def wall_ms(self, machine):
-        return 1.8e12 + self.now * 1000 + machine.clock_error_ms
-
     def write(self, machine, key, payload, signer=None):
         entry = machine.gossip.stamp_entry(key, payload, self.wall_ms(machine), signer)
         machine.gossip.commit([entry])
         self.flush(machine)
         return entry
-
-    def delay_s(self, sender, receiver):
-        distance = abs(complex(*sender.place) - complex(*receiver.place))
-        return (distance * self.span_ms + self.random.uniform(0, self.jitter_ms)) / 1000
-
-    def transmit(self, sender, receiver, action, *arguments):
-        """Runs the action at the receiver as often as the network delivers: 0, 1 or 2 times."""
-        if (sender.name, receiver.name) in self.cuts or self.random.random() < self.loss:
-            return
-        for _ in range(1 + (self.random.random() < self.duplication)):
-            self.at(self.now + self.delay_s(sender, receiver), action, *arguments)
 
     def flush(self, machine):
         for to, data in machine.gossip.flush():
@@ -181,10 +137,6 @@ class World:
             self.received_bytes[machine.name] += len(data) + IP_AND_UDP_HEADER_BYTES
             machine.gossip.receive(data, source, self.now, self.wall_ms(machine))
             self.flush(machine)
-
-    def _new_host(self):
-        number = next(self._hosts)
-        return f"127.0.{number // 250}.{number % 250 + 1}"
 
     def _send(self, machine, to, data):
         router, source, far = machine.router, machine.source, self.routers.get(host_of(to))
