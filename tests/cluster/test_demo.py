@@ -1,47 +1,24 @@
-import re
 import signal
-
-import psutil
 
 from overlane.files.latency import Latency
 from overlane.testbed.topology import choose_topology
-from tests.support import spawn_overlane
-
-
-def working_in(folder):
-    everyone = psutil.process_iter(["cwd"])
-    return [process for process in everyone if (process.info["cwd"] or "").startswith(str(folder))]
+from tests.demo import assert_common_steps, assert_usable_as_printed, running_demo
 
 
 async def test_the_demo_shows_every_step_and_leaves_nothing_when_interrupted(tmp_path):
-    demo = await spawn_overlane("demo", env={"TMPDIR": str(tmp_path)})
-    out = (await demo.stdout.readuntil(b"export OVERLANE_API")).decode()
-    started = working_in(tmp_path)
-    demo.send_signal(signal.SIGINT)
-    await demo.communicate()
-    assert demo.returncode == 0
-    assert len(started) >= 7  # five agents and two instances
-    assert working_in(tmp_path) == []
-    assert "Absent" not in out
-    host = re.search(r"`final` has 2 lanes, in one instance on (\S+)\.\n", out)[1]
-    assert (
-        len(
-            re.findall(
-                rf"^   \S+ > (?:\S+ > )*{host}: [\d.]+ ms",
-                out.split("\n3. ")[1].split("\n4. ")[0],
-                re.M,
-            )
-        )
-        == 2
-    )
-    direct, relayed = (
-        float(re.search(rf"{w}:.*: ([\d.]+) ms", out)[1]) for w in ("Direct", "Relayed")
-    )
-    assert relayed < 190 <= direct
-    assert "The same connection answers" in out and "was rerouted" in out
-    before, after = map(int, re.findall(r"lanes refused \((\d+)%\)", out))
-    assert "resize-lease" in out and before > 30 and after < before / 3
-    assert re.search(r"http://127.0.0.1:\d+/#token=\w+", out)
+    async with running_demo(tmp_path) as demo:
+        await demo.read_until("connect echo\n")
+        assert_common_steps(demo)
+        await assert_usable_as_printed(demo)
+        assert len(demo.descendants()) >= 7  # five agents and two instances
+        assert await demo.end(signal.SIGINT) == 0
+
+
+async def test_a_killed_demo_leaves_nothing(tmp_path):
+    async with running_demo(tmp_path, "--nodes", 2) as demo:
+        await demo.read_until("on a socket")
+        assert len(demo.descendants()) >= 3 and list(demo.folder.glob("*/operator.key"))
+        assert await demo.end(signal.SIGKILL) == -signal.SIGKILL
 
 
 def test_a_detour_is_found_only_where_the_latencies_have_one():

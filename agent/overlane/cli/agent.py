@@ -24,11 +24,14 @@ def demo(
     latency: LatencyFile = None,
     nodes: Annotated[int, typer.Option(min=2, max=64, help="How many agents.")] = 6,
     once: Annotated[bool, typer.Option("--once", help="Stop after the last step.")] = False,
+    packets: Annotated[
+        bool, typer.Option("--packets", help="Use network namespaces, not emulation; needs root.")
+    ] = False,
 ) -> None:
-    """Start a local overlay of real agents on emulated links, and show it at work."""
+    """Start a local overlay of real agents, and show it at work."""
     from overlane.cli.demo import run_demo
 
-    raise typer.Exit(run_demo(latency, nodes, once))
+    raise typer.Exit(run_demo(latency, nodes, once=once, packets=packets))
 
 
 @app.command()

@@ -7,6 +7,7 @@ import asyncio
 import socket
 import sys
 import time
+from collections.abc import Awaitable
 from contextlib import closing, suppress
 from typing import Any
 
@@ -22,9 +23,15 @@ def echo_service(name: str, **settings: object) -> dict[str, Any]:
 
 
 async def round_trip_ms(address: str, tries: int = 5) -> float:
+    return await best_round_trip_ms(asyncio.open_connection(*split_address(address)), tries)
+
+
+async def best_round_trip_ms(
+    connecting: Awaitable[tuple[asyncio.StreamReader, asyncio.StreamWriter]], tries: int = 5
+) -> float:
     """The best of several echoes on one connection, as `ping` gives its minimum."""
     async with asyncio.timeout(30):
-        reader, writer = await asyncio.open_connection(*split_address(address))
+        reader, writer = await connecting
         with closing(writer):
             seconds = []
             for _ in range(tries):

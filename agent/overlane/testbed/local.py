@@ -1,8 +1,7 @@
-"""An overlay of real agent processes on this machine, on free ports."""
+"""An overlay of real agent processes on this machine."""
 
 import asyncio
 import base64
-import csv
 import json
 import os
 import secrets
@@ -20,6 +19,7 @@ import psutil
 from overlane.api.connection import AgentConnection
 from overlane.errors import OverlaneError
 from overlane.state.store import write_secret
+from overlane.testbed.network import EmulatedNetwork, Network
 from overlane_protocol.trust.signing import OPERATOR_PREFIX, to_text
 
 T = TypeVar("T")
@@ -43,6 +43,7 @@ class LocalAgent:
         self.name: str = config["name"]
         self.folder = folder
         self.config = dict(config)
+        self.command_prefix: tuple[str, ...] = ()
         self.address = ""
         self.api = AgentConnection("", "")
         self.process: asyncio.subprocess.Process | None = None
@@ -74,7 +75,7 @@ class LocalAgent:
         self.address, self.api = found["bind"], AgentConnection(found["api"], self.config["token"])
 
     async def _launch(self) -> None:
-        command = sys.executable, "-m", "overlane", "agent", "--until-eof"
+        command = *self.command_prefix, sys.executable, "-m", "overlane", "agent", "--until-eof"
         with (self.folder / "log").open("a") as log:
             self.process = await asyncio.create_subprocess_exec(
                 *command,
@@ -109,16 +110,20 @@ class LocalAgent:
 
 
 class LocalOverlay:
-    """Starts agents that share a key and a latency file, and stops them all on exit."""
+    """Starts agents that share a key and a network, and on exit stops them and closes that."""
 
-    def __init__(self, folder: Path, agent_type: type[LocalAgent] = LocalAgent) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        agent_type: type[LocalAgent] = LocalAgent,
+        network: Network | None = None,
+    ) -> None:
         self.folder = folder
+        self.network = network or EmulatedNetwork(folder)
         self._agent_type = agent_type
         self.agents: dict[str, LocalAgent] = {}
         self.token = secrets.token_hex(16)
         self.key = base64.b64encode(secrets.token_bytes(32)).decode()
-        self._rtt_ms: dict[tuple[str, str], float] | None = None
-        self._loss: dict[tuple[str, str], float] = {}
         self._started = 0
 
     async def __aenter__(self) -> Self:
@@ -126,6 +131,7 @@ class LocalOverlay:
 
     async def __aexit__(self, *_: object) -> None:
         await asyncio.gather(*(agent.stop() for agent in self.agents.values()))
+        self.network.close()
 
     def __getitem__(self, name: str) -> LocalAgent:
         return self.agents[name]
@@ -135,32 +141,21 @@ class LocalOverlay:
         rtt_ms: Mapping[str, Mapping[str, float]],
         loss: Mapping[tuple[str, str], float] | None = None,
     ) -> None:
-        """Sets links, before the agents start or while they run. Others stay as they were."""
-        self._rtt_ms = self._rtt_ms or {}
-        for a, row in rtt_ms.items():
-            for b, ms in row.items():
-                self._rtt_ms[a, b] = self._rtt_ms[b, a] = ms
-        self._loss |= loss or {}
-        scratch = self.folder / "rtt.new"
-        with scratch.open("w", newline="", encoding="utf-8") as file:
-            rows = [(*pair, ms, self._loss.get(pair, 0)) for pair, ms in self._rtt_ms.items()]
-            csv.writer(file).writerows([("from", "to", "rtt_ms", "loss"), *rows])
-        scratch.replace(self.folder / "rtt.csv")
+        self.network.set_links(rtt_ms, loss)
 
     async def start(self, name: str, **settings: object) -> LocalAgent:
         self._started += 1
         config = {
             "name": name,
-            "bind": "127.0.0.1:0",
-            "api": "127.0.0.1:0",
             "key": self.key,
             "token": self.token,
             "drivers": ["process"],
             "join": [agent.address for agent in self._seeds_for(name)[:3]],
-            "emulate": None if self._rtt_ms is None else str(self.folder / "rtt.csv"),
+            **self.network.attach(name),
         }
         folder = self.folder / str(self._started)
         agent = self.agents[name] = self._agent_type(folder, config | settings)
+        agent.command_prefix = self.network.command_prefix(name)
         await agent.start()
         return agent
 
@@ -187,7 +182,7 @@ class LocalOverlay:
         Unless `strict`, any measurement will do after 15 s, as the machine may be too busy.
         """
         running = {name: agent for name, agent in self.agents.items() if agent.running}
-        pairs = [(a, b) for a in running for b in running if a != b and self._linked(a, b)]
+        pairs = [(a, b) for a in running for b in running if a != b and self.network.linked(a, b)]
         lenient_at = time.monotonic() + (float("inf") if strict else 15)
 
         async def sees_all(agent: LocalAgent) -> bool:
@@ -203,15 +198,11 @@ class LocalOverlay:
             await until(partial(sees_all, agent), f"{name} to measure the overlay")
 
     def _is_accurate(self, pair: tuple[str, str], link: Mapping[str, float]) -> bool:
-        true_ms = self._rtt_ms[pair] if self._rtt_ms else 0
-        lossy = self._loss.get(pair) or self._loss.get(pair[::-1])
+        true_ms = self.network.rtt_ms.get(pair, 0)
+        lossy = self.network.loss.get(pair) or self.network.loss.get(pair[::-1])
         close = abs(link["rtt_ms"] - true_ms) < 4 + 0.05 * true_ms
         return close and bool(lossy or link["loss"] < 0.03)
 
-    def _linked(self, a: str, b: str) -> bool:
-        cut = 1 in (self._loss.get((a, b)), self._loss.get((b, a)))
-        return self._rtt_ms is None or ((a, b) in self._rtt_ms and not cut)
-
     def _seeds_for(self, name: str) -> list[LocalAgent]:
         up = (agent for agent in self.agents.values() if agent.running and agent.address)
-        return [agent for agent in up if self._linked(name, agent.name)]
+        return [agent for agent in up if self.network.linked(name, agent.name)]
