@@ -4,7 +4,7 @@ python -m tests.simulation.locked_chaos SEED      # replays one run, and prints 
 """
 
 from overlane.errors import OverlaneError, RefusedError
-from overlane_protocol.trust.certificates import MEMBER
+from overlane_protocol.trust.certificates import MEMBER, signer_of
 from overlane_protocol.trust.signing import OPERATOR_PREFIX, to_text
 from tests.simulation import chaos
 from tests.simulation.agents.scenario import RECOVER_WITHIN_S
@@ -70,6 +70,10 @@ class LockedChaos(chaos.Chaos):
                 if not agent.running:
                     self.restart(agent)
             self.wait(0.5)
+
+    def lasting_entries(self):
+        """What a node has signed itself goes with its key."""
+        return [x for x in super().lasting_entries() if signer_of(x) not in self.revoked]
 
     def recover(self):
         super().recover()

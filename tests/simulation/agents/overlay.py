@@ -66,13 +66,13 @@ class Agent:
         host = self.machine.host
         request = SimpleNamespace(
             match_info=names,
-            query={},
             headers={},
             remote=host,
             read=read,
             get_extra_info=lambda name: (host, PORT + 1),
         )
-        return await self.routes[method, path](request)
+        route, handler = self.routes[method, path]
+        return await handler(request, **({"query": route.query()} if route.query else {}))
 
     def crash(self, *, silent):
         self.crashed = True
@@ -178,7 +178,7 @@ def _keeping_layers(wire_routes):
 
 async def _keep_routes(base, groups):
     agent = asyncio.get_running_loop().machine.agent
-    agent.routes = {(route.method, route.path): handler for route, handler in routes_of(groups)}
+    agent.routes = {(x.method, x.path): (x, handler) for x, handler in routes_of(groups)}
     return SimpleNamespace(cleanup=lambda: asyncio.sleep(0))
 
 

@@ -148,7 +148,7 @@ class Scenario:
         overlay.loss, overlay.jitter_ms = 0, min(overlay.jitter_ms, 1)
         self.heal()
         self.restart_all()
-        on_disks = [entry for agent in overlay.up() for entry in agent.stored().values()]
+        on_disks = self.lasting_entries()
         self._settle(lambda: recovery.catalog_faults(overlay, on_disks))
         self._repair_catalog(overlay.agents["n0"])
         self._settle(self._lane_faults)
@@ -165,6 +165,9 @@ class Scenario:
             if not agent.running:
                 self.restart(agent)
         self.until(lambda: all(agent.up for agent in agents), RECOVER_WITHIN_S)
+
+    def lasting_entries(self):
+        return [entry for agent in self.overlay.up() for entry in agent.stored().values()]
 
     def open_clients(self):
         return [client for client in self.clients if client.held]
