@@ -36,7 +36,7 @@ class Server(Backend):
         return f"{self.service} {self.revision} ({self.behaviour}) at {self.machine.name}"
 
     async def start(self):
-        self.address = f"{self.machine.host}:{next(self.machine.free_ports)}"
+        self.addresses = [f"{self.machine.host}:{next(self.machine.free_ports)}"]
         self.machine.servers.append(self)
         self.machine.network.started[self.id] = self
         if self.behaviour != "hangs":
@@ -70,7 +70,7 @@ class Server(Backend):
     def _listen(self):
         if self._ended.is_set():
             return
-        tcp = bind(self.address, socket.SOCK_STREAM)
+        tcp = bind(self.addresses[0], socket.SOCK_STREAM)
         udp = bind(address_of(tcp), socket.SOCK_DGRAM)
         self._sockets, self.listening = [tcp, udp], True
         Acceptor(tcp, self._accepted)
