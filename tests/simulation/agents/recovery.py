@@ -87,7 +87,7 @@ def leftovers(overlay):
         yield "min_instances is not met"
     for agent in overlay.up():
         ledger, cpu = agent.hosting.ledger, catalog.INSTANCE_CPU * len(agent.machine.servers)
-        if ledger.grants or ledger.links or ledger.reserved != Resources(cpu).rounded():
+        if ledger.grants or ledger.links or ledger.reserved != Resources(round(cpu, 9)):
             yield f"something stays reserved at {agent.name}: {ledger.reserved}"
         if agent.mesh.view.nodes[agent.name].usage.rooms:
             yield f"a room stays at {agent.name}"
