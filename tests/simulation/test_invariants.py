@@ -18,8 +18,7 @@ from overlane.lanes.lane import Lane
 from overlane.lanes.remedies import Remedies
 from overlane.mesh.view import View
 from overlane.state.catalog import LiveCatalog
-from tests.simulation.agents.overlay import simulated_overlay
-from tests.simulation.agents.scenario import Scenario
+from tests.simulation.agents.scenario import play
 from tests.simulation.agents.servers import GOOD
 
 
@@ -82,14 +81,6 @@ def drain(run, n0, n1, n2):
     for server in "n0", "n1":
         run.drain(n0, server, 1)
     run.wait(1)
-
-
-def play(script):
-    with simulated_overlay(0, span_ms=20, jitter_ms=1) as overlay:
-        run = Scenario(overlay, recover_within_s=12)
-        run.form(["server", "server", "edge"])
-        script(run, *overlay.agents.values())
-        run.recover()
 
 
 def nothing(*arguments, **options):

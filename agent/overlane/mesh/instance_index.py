@@ -1,11 +1,12 @@
 """Where each service's instances are, kept up to date as the nodes' records arrive."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from functools import partial
 
 from overlane.model.catalog import Service
 from overlane.model.records import InstanceReport
 from overlane.policy.selection import rendezvous_rank
+from overlane.runtime.topic import Topic
 
 Reports = Mapping[str, InstanceReport]
 
@@ -14,6 +15,7 @@ class InstanceIndex:
     """Owns the view's instances by service, so that counting them never walks the nodes."""
 
     def __init__(self) -> None:
+        self.changed: Topic[Set[str]] = Topic()  # services whose reports or hosts may differ
         self._by_node: dict[str, Reports] = {}
         self._by_service: dict[str, dict[str, InstanceReport]] = {}
         self._hosts: dict[str, set[str]] = {}
@@ -43,7 +45,8 @@ class InstanceIndex:
 
     def update(self, node: str, reports: Reports, *, in_service: bool) -> None:
         """Replaces a node's reports, which are by service."""
-        for service in self._by_node.pop(node, {}).keys() - reports.keys():
+        gone = self._by_node.pop(node, {}).keys() - reports.keys()
+        for service in gone:
             self._set_host(service, node, False)
             del self._by_service[service][node]
             if not self._by_service[service]:
@@ -53,6 +56,7 @@ class InstanceIndex:
             self._by_service.setdefault(service, {})[node] = report
         if reports:
             self._by_node[node] = reports
+        self.changed.publish(gone | reports.keys())
 
     def _set_host(self, service: str, node: str, is_host: bool) -> None:
         if is_host != (node in self._hosts.get(service, ())):

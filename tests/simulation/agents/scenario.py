@@ -10,6 +10,7 @@ from tests.simulation.agents import recovery
 from tests.simulation.agents.catalog import CAPACITY, LEASE_MBPS, SERVICES, declaration
 from tests.simulation.agents.clients import ANSWER_WITHIN_S, Client
 from tests.simulation.agents.invariants import Invariants
+from tests.simulation.agents.overlay import simulated_overlay
 from tests.simulation.agents.servers import GOOD
 
 SERVICE = "/v1/services/{name}"
@@ -227,3 +228,12 @@ class Scenario:
         while fault := next(faults(), None):
             assert self.overlay.now < deadline, fault
             self.wait(LOOK_EVERY_S)
+
+
+def play(script, roles=("server", "server", "edge")):
+    """Gives the script a scenario and its agents, on fast links. They must then recover."""
+    with simulated_overlay(0, span_ms=20, jitter_ms=1) as overlay:
+        scenario = Scenario(overlay, recover_within_s=12)
+        scenario.form(roles)
+        script(scenario, *overlay.agents.values())
+        scenario.recover()

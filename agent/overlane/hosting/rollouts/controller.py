@@ -7,7 +7,7 @@ has failed is tried again while nothing better runs, and a pass then overrules t
 
 import logging
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Set
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -74,6 +74,7 @@ class RolloutController:
         self._due = set(self._pending)
         catalog.service_changed.subscribe(self._service_changed)
         view.updated.subscribe(self._node_changed)
+        view.instances.changed.subscribe(self._hosts_changed)
         instances.starting.subscribe(self._instance_starting)
         instances.state_changed.subscribe(self._instance_changed)
         instances.canary_failed.subscribe(self._canary_failed)
@@ -208,13 +209,13 @@ class RolloutController:
         self._events.emit("rollout", text, level, service=name, outcome=outcome)
 
     def _node_changed(self, item: Member | Record) -> None:
-        if not ((self._pending or self._failed) and isinstance(item, Record)):
-            return
-        if item.section == "usage" and (node := self._view.nodes.get(item.name)):
-            for names in self._pending, self._failed:
-                self._due |= names.intersection(node.usage.instances)
-        elif item.section == "profile" and item.name == self._view.name:
+        if isinstance(item, Record) and (item.name, item.section) == (self._view.name, "profile"):
             self._due |= self._pending
+
+    def _hosts_changed(self, services: Set[str]) -> None:
+        """By a report, or as a node has come, gone, or entered or left service."""
+        for names in self._pending, self._failed:
+            self._due |= names & services
 
     def _instance_starting(self, instance: Instance) -> None:
         versions = self._catalog.versions.get(instance.service.name)
