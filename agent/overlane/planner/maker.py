@@ -19,9 +19,9 @@ from overlane.planner.actions import (
     removes_capacity,
 )
 from overlane.planner.booting import BootingNodes
-from overlane.planner.launcher import DECIDING_KIND, NO_PROBLEMS, Job, Worker
+from overlane.planner.launcher import Job, Worker
 from overlane.planner.plans import Plan, Plans, Settings, basis_of
-from overlane.planner.studies import Fields, Studies, failed_fields
+from overlane.planner.studies import Fields, Studies, failed_answer
 from overlane.runtime.tasks import Tasks
 from overlane.state.catalog import LiveCatalog
 from overlane.transport.rpc import Rpc
@@ -131,9 +131,7 @@ class PlanMaker:
         try:
             return await self._worker.run(job, self._config.time_limit_s)
         except OverlaneError as error:
-            if job.verb == "decide":
-                return failed_fields(str(error), DECIDING_KIND), NO_PROBLEMS
-            return failed_fields(str(error)), NO_PROBLEMS
+            return failed_answer(job, error)
         finally:
             if self._config.apply == "manual" or self._config.every_s > KEEP_WORKER_S:
                 await self._worker.close()

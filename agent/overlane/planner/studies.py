@@ -73,7 +73,7 @@ class Studies:
         try:
             fields, problems = await run_worker(job, self._config.time_limit_s)
         except OverlaneError as error:
-            fields, problems = failed_fields(str(error)), NO_PROBLEMS
+            fields, problems = failed_answer(job, error)
         self._keep(fields, problems, began_at)
         self.unpublished = True
 
@@ -94,8 +94,9 @@ class Studies:
         return earlier
 
 
-def failed_fields(reason: str, kind: str = "placement") -> Fields:
+def failed_answer(job: Job, error: OverlaneError) -> tuple[Fields, bytes]:
     """In place of the answer of a worker that gave none."""
     nothing = {"thin": True, "history_s": 0, "today": None, "proposed": None}
-    results = {kind: failed_result(kind, reason)}
-    return nothing | {"actions": [], "notes": [], "skipped": {}, "results": results}
+    kind = DECIDING_KIND if job.verb == "decide" else "placement"
+    results = {kind: failed_result(kind, str(error))}
+    return nothing | {"actions": [], "notes": [], "skipped": {}, "results": results}, NO_PROBLEMS

@@ -90,9 +90,10 @@ class StandbyWaker:
             return None
         if wait := self._waits.get(name):
             return wait
-        if booting := tuple(x for x in self._booting.names() if self._might_serve(x, request)):
+        service, nodes = request.service, self._view.nodes
+        if booting := tuple(x for x in self._booting.names() if might_host(service, nodes.get(x))):
             return self._share(name, self._await_joining(booting))
-        limit = request.service.max_blocking_or(self._settings().max_blocking)
+        limit = service.max_blocking_or(self._settings().max_blocking)
         response = self._respond(request, error, self._detector.allows_refusal(name, limit))
         if response.wake and now >= self._failed_until.get(name, now):
             return self._share(name, self._wake(name, response.wake, "has no server with room"))
@@ -134,9 +135,6 @@ class StandbyWaker:
             return False
         planner = self._view.nodes.get(self._planner.elected())
         return planner is not None and planner.speaks(revisions.STEERING)
-
-    def _might_serve(self, name: str, request: PlacementRequest) -> bool:
-        return might_host(request.service, self._view.nodes.get(name))
 
     def _respond(self, request: PlacementRequest, error: NoHostError, allowed: bool) -> Response:
         service, replans = request.service, self._replans()

@@ -19,7 +19,7 @@ class Reachability:
         self._graph = snapshot.graph
         self._nodes = {name: node for name, node in snapshot.nodes.items() if name in in_service}
         self.forwarders = {n for n, node in self._nodes.items() if node.profile.role != "edge"}
-        self._routers: dict[str, Router] = {}
+        self._routers: dict[tuple[str, str], Router] = {}
         self._hosts: dict[str, list[str]] = {}
 
     def hosts(self, service: Service) -> list[str]:
@@ -28,10 +28,11 @@ class Reachability:
             self._hosts[service.name] = list(able)
         return self._hosts[service.name]
 
-    def router(self, ingress: str) -> Router:
-        if ingress not in self._routers:
-            self._routers[ingress] = Router(self._graph, ingress, self.forwarders.__contains__)
-        return self._routers[ingress]
+    def router(self, ingress: str, protocol: str = "tcp") -> Router:
+        if (key := (ingress, protocol)) not in self._routers:
+            can_relay = self.forwarders.__contains__
+            self._routers[key] = Router(self._graph, ingress, can_relay, protocol)
+        return self._routers[key]
 
     def routes(self, ingress: str, service: Service, bound_ms: float | None) -> Iterator[Route]:
         """One to each host within the bound, those with the nearest direct link first."""

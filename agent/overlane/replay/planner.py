@@ -13,7 +13,6 @@ from overlane.planner.snapshot import MIN_AWAKE_PERIODS, NodeInfo, OpenLane, Sna
 from overlane.replay.overlay import VirtualLane, VirtualOverlay
 from overlane.replay.scenario import Scenario
 from overlane.solvers import runner
-from overlane_protocol import revisions
 
 
 def solve(problem: Problem, limit_s: float) -> Result:
@@ -22,10 +21,7 @@ def solve(problem: Problem, limit_s: float) -> Result:
 
 def first_snapshot(scenario: Scenario) -> Snapshot:
     """Every node is awake and empty."""
-    nodes = {
-        name: NodeInfo(profile.model_copy(update={"revision": revisions.LATEST}))
-        for name, profile in scenario.nodes.items()
-    }
+    nodes = {name: NodeInfo(profile) for name, profile in scenario.nodes.items()}
     return Snapshot(scenario.config, nodes, scenario.graph, scenario.services, scenario.leases)
 
 

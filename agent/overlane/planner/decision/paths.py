@@ -8,7 +8,7 @@ from overlane.model.catalog import Service
 from overlane.planner.snapshot import Snapshot
 from overlane.planner.what_if import Reachability
 from overlane.policy.rerouting import LOSSY, VERY_LOSSY, admissible_ms
-from overlane.policy.routing import Route, Router, detour_limit_ms, measure
+from overlane.policy.routing import Route, detour_limit_ms, measure
 from overlane.policy.selection import NEAREST
 
 CHEAPEST = 5  # hosts beyond the nearest; each adds a column for every stream
@@ -42,7 +42,6 @@ class CandidatePaths:
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
         self._reach = Reachability(snapshot, snapshot.in_state("awake", "standby"))
-        self._routers: dict[tuple[str, str], Router] = {}
         self._found: dict[object, list[Candidate]] = {}
 
     def hosts(self, service: Service) -> list[str]:
@@ -67,11 +66,8 @@ class CandidatePaths:
         return found if found.bottleneck.lanes else None
 
     def _search(self, ingress: str, service: Service) -> list[Candidate]:
-        snapshot, protocol = self._snapshot, service.protocol
-        if (ingress, protocol) not in self._routers:
-            can_relay = self._reach.forwarders.__contains__
-            self._routers[ingress, protocol] = Router(snapshot.graph, ingress, can_relay, protocol)
-        router, bound_ms = self._routers[ingress, protocol], admissible_ms(service.max_rtt_ms)
+        snapshot, router = self._snapshot, self._reach.router(ingress, service.protocol)
+        bound_ms = admissible_ms(service.max_rtt_ms)
         routes = [x for host in self.hosts(service) if (x := router.route(host, bound_ms))]
         routes = [route for route in routes if route.loss < VERY_LOSSY] or routes
         routes.sort(key=lambda route: (round(route.rtt_ms), route.path))

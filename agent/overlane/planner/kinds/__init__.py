@@ -10,5 +10,5 @@ class NoDataError(Exception):
     """A kind's problem cannot be built. The message says what it lacks."""
 
 
-def is_solved(result: Result | None) -> bool:
-    return result is not None and result["status"] in ("optimal", "feasible")
+def is_solved(result: Result) -> bool:
+    return result["status"] in ("optimal", "feasible")
