@@ -13,6 +13,7 @@ from overlane.config import load_config
 from overlane.hosting.ports import BACKEND_PORTS, is_unused
 from overlane.node.agent import run_agent
 from overlane.runtime.sockets import bind
+from overlane.testbed.echo import best_round_trip_ms
 from overlane.testbed.local import LocalAgent, until
 from overlane_protocol.address import split_address
 
@@ -141,3 +142,7 @@ _PORTS = _own_ports()
 def free_port():
     """One that nothing else takes before the test binds it."""
     return next(filter(is_unused, _PORTS))
+
+
+async def round_trip_ms(address, tries=5):
+    return await best_round_trip_ms(connect(address), tries)

@@ -60,3 +60,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
         candidate for candidate in candidates if name and candidate.startswith(folded)
     ]
     return f"; did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def not_found(what: str, name: str, known: Iterable[str]) -> NotFoundError:
+    return NotFoundError(f"There is no {what} {name!r}{suggest(name, known) or '.'}")

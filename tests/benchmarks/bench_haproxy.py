@@ -9,11 +9,11 @@ import time
 from contextlib import AsyncExitStack, asynccontextmanager
 from statistics import median
 
-from overlane.testbed.echo import echo_service, round_trip_ms
+from overlane.testbed.echo import echo_service
 from overlane_protocol.address import split_address
 from tests.benchmarks.peers import HAPROXY_DEFAULTS, SELF_SIGNED, lacking, output, running
 from tests.benchmarks.scoreboard import scratch_overlay
-from tests.support import declare, free_port, open_lane
+from tests.support import declare, free_port, open_lane, round_trip_ms
 
 ROUNDS = 9
 SECONDS = 2

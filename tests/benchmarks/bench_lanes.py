@@ -14,10 +14,18 @@ from overlane.errors import RefusedError
 from overlane.files.latency import read_latency
 from overlane.solvers import solve
 from overlane.testbed.cities import city_latencies
-from overlane.testbed.echo import echo_service, round_trip_ms
+from overlane.testbed.echo import echo_service
 from tests.benchmarks.peers import running
 from tests.benchmarks.scoreboard import public_data, scratch_overlay
-from tests.support import connect, declare, eventually, exchange, free_port, open_lane
+from tests.support import (
+    connect,
+    declare,
+    eventually,
+    exchange,
+    free_port,
+    open_lane,
+    round_trip_ms,
+)
 
 
 class QuickClient:

@@ -85,4 +85,4 @@ def demand(folder, source, service, ingress, *, days, from_h, peak_erlangs):
 
 def scenario(folder, content):
     (folder / "replay.yaml").write_text(yaml.safe_dump(content))
-    return load(folder / "replay.yaml")
+    return load(folder / "replay.yaml")[0]

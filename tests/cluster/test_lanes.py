@@ -4,8 +4,17 @@ import random
 import pytest
 
 from overlane.errors import NotFoundError, RefusedError
-from overlane.testbed.echo import echo_service, round_trip_ms
-from tests.support import connect, declare, eventually, exchange, holds_nothing, member, open_lane
+from overlane.testbed.echo import echo_service
+from tests.support import (
+    connect,
+    declare,
+    eventually,
+    exchange,
+    holds_nothing,
+    member,
+    open_lane,
+    round_trip_ms,
+)
 
 DETOUR = {"a": {"relay": 35, "b": 240}, "relay": {"b": 35}}
 

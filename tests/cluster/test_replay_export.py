@@ -9,7 +9,7 @@ import pytest
 
 from overlane.model.catalog import STANDBY
 from overlane.policy.selection import why_not_host
-from overlane.replay.file import load_with_warnings
+from overlane.replay.file import load
 from tests.release import RELEASE_1_0, python_path_of
 from tests.support import declare, eventually, open_lane, overlane
 
@@ -48,7 +48,7 @@ async def test_the_history_of_every_ingress_becomes_a_replay(overlay, echo, tmp_
 
     done = await overlane("plan", "export", out, "--json", agent=b)
     assert json.loads(done.out)["replay"] == str(out / "replay.yaml")
-    scenario, warnings = load_with_warnings(out / "replay.yaml")
+    scenario, warnings = load(out / "replay.yaml")
     assert [warning for warning in warnings if "ends before any plan" not in warning] == []
     arrivals = {(t.ingress, t.service): t.arrivals.sum() for t in scenario.traces}
     assert arrivals == pytest.approx({(EDGE, "s"): 5, ("b", "p"): 1}, abs=0.01)

@@ -9,7 +9,7 @@ import pytest
 
 from overlane.errors import InputError
 from overlane.files.documents import read_document
-from overlane.replay.file import load_with_warnings
+from overlane.replay import file as replay_file
 from overlane.solvers.runner import load, solve
 
 CASES = Path(__file__).parent / "cases"
@@ -63,7 +63,7 @@ def test_each_case(path):
         (CDN, load),
         (CDN | {"max_rtt_ms": None}, load),
         (PLACEMENT, load),
-        (REPLAY, load_with_warnings),
+        (REPLAY, replay_file.load),
     ],
 )
 def test_a_latency_file_with_none_of_the_names_is_an_error(tmp_path, content, read):

@@ -22,14 +22,20 @@ REPLAY = {
 
 
 @pytest.fixture
-def loaded(tmp_path):
+def doubts():
+    return []
+
+
+@pytest.fixture
+def loaded(tmp_path, doubts):
     (tmp_path / "rtt.csv").write_text(f"from,to,rtt_ms\nlisbon,paris,30\nparis,{TOKYO},210\n")
     (tmp_path / "a.csv").write_text("time,n\n2030-01-01 01:00,10\n2030-01-01 02:00,20\n")
     (tmp_path / "b.csv").write_text("time,n,m\n2030-01-01 00:30,1,2\n2030-01-01 01:00,3,4\n")
 
     def loaded(**changes):
         (path := tmp_path / "replay.yaml").write_text(yaml.safe_dump(REPLAY | changes))
-        return load(path)
+        scenario, doubts[:] = load(path)
+        return scenario
 
     return loaded
 
@@ -39,7 +45,7 @@ def hosts(scenario):
     return [name for name, node in scenario.nodes.items() if not why_not_host(service, name, node)]
 
 
-def test_the_overlay_is_as_written(loaded, caplog):
+def test_the_overlay_is_as_written(loaded, doubts):
     scenario = loaded(plan={"hour_s": 60, "hook": {"command": ["false"]}}, warm_up_h=2, seed=7)
     assert scenario.graph == {
         "lisbon": {"paris": Link(30)},
@@ -51,7 +57,7 @@ def test_the_overlay_is_as_written(loaded, caplog):
     assert [node.capacity.cpu for node in scenario.nodes.values()] == [None, None, 4]
     assert scenario.leases["lisbon/paris"].capacity_mbps == 10
     assert (scenario.config.apply, scenario.config.hook) == ("auto", None)
-    assert (scenario.warm_up_s, scenario.seed, caplog.messages) == (120, 7, [])
+    assert (scenario.warm_up_s, scenario.seed, doubts) == (120, 7, [])
 
 
 @pytest.mark.parametrize(
@@ -99,9 +105,9 @@ def test_nodes_at_one_place_are_no_time_apart(loaded):
         ({"latency": {"lisbon": {"paris": 0.03}, "paris": {TOKYO: 0.2}}}, "looks like seconds"),
     ],
 )
-def test_doubts_are_logged(loaded, caplog, changes, warning):
+def test_doubts_are_reported(loaded, doubts, changes, warning):
     loaded(**changes)
-    assert len(caplog.messages) == 1 and warning in caplog.messages[0]
+    assert len(doubts) == 1 and warning in doubts[0]
 
 
 @pytest.mark.parametrize(

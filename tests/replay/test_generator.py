@@ -11,10 +11,10 @@ from tests.support import overlane
 EXAMPLE = Path(__file__).parents[2] / "deploy/examples/replay.yaml"
 
 
-def test_the_example_is_the_generators(caplog):
+def test_the_example_is_the_generators():
     assert read_document(EXAMPLE) == generate() != generate(seed=1)
-    scenario = load(EXAMPLE)
-    assert (scenario.duration_s, caplog.messages) == (4 * 86_400, [])
+    scenario, warnings = load(EXAMPLE)
+    assert (scenario.duration_s, warnings) == (4 * 86_400, [])
     assert sum(trace.arrivals.sum() for trace in scenario.traces) <= 100_000
 
 
@@ -34,6 +34,6 @@ async def test_the_command_writes_a_replay_that_loads(tmp_path):
     file = tmp_path / "day.json"
     done = await overlane("generate", "replay", "--days", 1, "--seed", 3, "-o", file)
     assert done.status == 0 and json.loads(file.read_text()) == generate(3, days=1)
-    assert load(file).warm_up_s == 12 * 3600
+    assert load(file)[0].warm_up_s == 12 * 3600
     typo = await overlane("generate", "repaly")
     assert typo.status == 2 and "did you mean 'replay'" in typo.err

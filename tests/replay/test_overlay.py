@@ -5,6 +5,7 @@ import pytest
 
 from overlane.errors import NotFoundError
 from overlane.lanes.ingress import Refusal
+from overlane.model.catalog import Reward
 from overlane.policy.erlang import erlang_b
 from overlane.replay.clock import run_at_once
 from tests.replay.overlays import EDGE, ONE_MBPS, blocking, offer, virtual
@@ -48,7 +49,7 @@ async def test_a_cheap_lane_is_refused_on_price_where_dear_ones_crowd_a_lease(st
     overlay.close(outcomes[0])
     refusal = await overlay.open("a", "cheap")
     assert refusal[1:] == ("unprofitable", {"b": "unprofitable"}, ("a", "b"))
-    overlay.set_reward("cheap", 1000)
+    overlay._catalog.rewards["cheap"] = Reward(factor=1000)  # no replay sets one
     for name in services:
         lane = await overlay.open("a", name)
         assert lane.path == ("a", "b") and not isinstance(lane, Refusal)
@@ -114,10 +115,6 @@ def test_a_run_never_waits_and_is_the_same_whatever_the_wall_clock_does(monkeypa
 
 def test_a_change_to_something_unknown_names_it():
     overlay = virtual(NODES, LINKS, {"s": {}}, {"a/b": 2})
-    for change, name in (
-        (overlay.resize, "b/a"),
-        (overlay.set_standby, "d"),
-        (overlay.set_reward, "t"),
-    ):
+    for change, name in (overlay.resize, "b/a"), (overlay.set_standby, "d"):
         with pytest.raises(NotFoundError, match=f"There is no .* '{name}'"):
             change(name, 1)

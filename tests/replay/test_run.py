@@ -39,7 +39,7 @@ def replayed(
     }
     content["nodes"][-1] |= dict(far)
     (folder / "replay.yaml").write_text(yaml.safe_dump(content))
-    return replay(load(folder / "replay.yaml"), seed)
+    return replay(load(folder / "replay.yaml")[0], seed)
 
 
 def size(period, server="far"):

@@ -20,7 +20,7 @@ from overlane.cli.long_run import (
 )
 from overlane.cli.output import print_json, print_table
 from overlane.files.units import duration_text
-from overlane.replay.file import load_with_warnings
+from overlane.replay.file import load
 from overlane.replay.report import report_page, summary
 from overlane.replay.result import ReplayResult
 from overlane.replay.scenario import Scenario
@@ -53,7 +53,7 @@ def replay_file(file: Path, seed: int | None, report: Path | None, as_json: bool
     if report:
         check_writable(report, file, "replay")
     check_seed(seed or 0)
-    scenario, warnings = load_with_warnings(file)
+    scenario, warnings = load(file)
     if seed is not None:
         scenario = replace(scenario, seed=seed)
     for warning in warnings:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from overlane.errors import NotFoundError, OverlaneError, RefusedError, suggest
+from overlane.errors import OverlaneError, RefusedError, not_found
 from overlane.mesh.standings import Standings
 from overlane.mesh.view import View
 from overlane.model.resources import Role
@@ -71,8 +71,7 @@ class Authority:
         if name not in signed.certificates:  # it may be news to an agent that has just started
             await self._standings.wait_for_members()
         if not ({MEMBER + name, INVITED + name} & self._held.keys() or name in self._view.nodes):
-            hint = suggest(name, signed.certificates) or "."
-            raise NotFoundError(f"There is no node or invite {name!r}{hint}")
+            raise not_found("node or invite", name, signed.certificates)
         entry = Entry(MEMBER + name, self._next_stamp_ms(name), self._view.name, None)
         revocation = sign_entry(entry, signer, signed.overlay)
         await self._write_after_signing_anew(self._written_by(name), revocation)

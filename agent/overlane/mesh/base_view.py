@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence, Set
 
-from overlane.errors import NotFoundError, suggest
+from overlane.errors import not_found
 from overlane.mesh.instance_index import InstanceIndex
 from overlane.mesh.node import Node
 from overlane.model.catalog import NodeState, Service
@@ -43,7 +43,7 @@ class BaseView(ABC):
 
     def node(self, name: str) -> Node:
         if name not in self.nodes:
-            raise NotFoundError(f"There is no node {name!r}{suggest(name, self.nodes) or '.'}")
+            raise not_found("node", name, self.nodes)
         return self.nodes[name]
 
     def is_legacy(self, name: str) -> bool:

@@ -6,7 +6,7 @@ agent has not seen. So a change needs most members, and all present ones must ag
 
 import asyncio
 
-from overlane.errors import NotFoundError, RefusedError, suggest
+from overlane.errors import RefusedError, not_found
 from overlane.mesh.standings import Standings
 from overlane.runtime.events import EventLog
 from overlane.state.catalog import LiveCatalog
@@ -54,7 +54,7 @@ class OperatorKeys:
             signer, signed = self._operator_key.require_locked()
             keys = {fingerprint(key): key for key in signed.operators.keys}
             if id not in keys:
-                raise NotFoundError(f"There is no operator's key {id!r}{suggest(id, keys) or '.'}")
+                raise not_found("operator's key", id, keys)
             if (key := keys[id]) == signer.public:
                 raise RefusedError("A key cannot remove itself. Add another, and use that one.")
             await self._agree(force=force or dry_run)

@@ -1,9 +1,7 @@
 """Reads a replay's file and its traces into a scenario."""
 
-import logging
 import math
 from collections.abc import Iterator
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -20,18 +18,9 @@ from overlane.replay.scenario import Scenario, Trace
 MAX_ARRIVALS = 100_000_000  # each is replayed, so more would take many hours
 MAX_PERIODS = 200_000  # nearly two years of five-minute plans; the result lists every one
 
-log = logging.getLogger(__name__)
 
-
-def load(path: str | PathLike[str]) -> Scenario:
-    """Logs a warning for whatever it had to assume."""
-    scenario, warnings = load_with_warnings(Path(path))
-    for warning in warnings:
-        log.warning("%s", warning)
-    return scenario
-
-
-def load_with_warnings(path: Path) -> tuple[Scenario, list[str]]:
+def load(path: Path) -> tuple[Scenario, list[str]]:
+    """Also returns a warning for whatever it had to assume."""
     file = read_model(ReplayFile, path)
     counts = [_counts(demand) for demand in file.demand]
     traces, start_s = _on_one_clock(file, counts)

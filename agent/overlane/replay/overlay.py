@@ -9,7 +9,7 @@ from collections import Counter
 from functools import partial
 from typing import NamedTuple
 
-from overlane.errors import NotFoundError, suggest
+from overlane.errors import not_found
 from overlane.hosting.lease_pricer import LeasePricer
 from overlane.lanes.host_ranking import HostRanker
 from overlane.lanes.host_selection import HostSelector
@@ -22,7 +22,7 @@ from overlane.lanes.steering import Preferences
 from overlane.mesh.base_view import BaseView
 from overlane.mesh.coverage import Coverage
 from overlane.mesh.instance_index import InstanceIndex
-from overlane.model.catalog import STANDBY, Reward, Service
+from overlane.model.catalog import STANDBY, Service
 from overlane.model.records import LeaseReports, Profile, Usage
 from overlane.policy.selection import NEAREST
 from overlane.replay.clock import VirtualClock, run_at_once
@@ -115,7 +115,7 @@ class VirtualOverlay:
     def resize(self, name: str, mbps: float) -> None:
         """Lanes beyond the new capacity stay until they end."""
         if name not in self.leases:
-            raise NotFoundError(f"There is no lease {name!r}{suggest(name, self.leases) or '.'}")
+            raise not_found("lease", name, self.leases)
         self.leases[name] = self.leases[name].model_copy(update={"capacity_mbps": mbps})
         self._catalog.changed.publish()
         self._price_again()
@@ -133,10 +133,6 @@ class VirtualOverlay:
         self._instances.index(node)
         self._instances.sweep()
 
-    def set_reward(self, service: str, factor: float) -> None:
-        self._catalog.rewards[self._catalog.service(service).name] = Reward(factor=factor)
-        self._price_again()
-
     def usage(self, name: str) -> Usage:
         return self._node(name).usage
 
@@ -147,7 +143,7 @@ class VirtualOverlay:
 
     def _node(self, name: str) -> VirtualNode:
         if name not in self._nodes:
-            raise NotFoundError(f"There is no node {name!r}{suggest(name, self._nodes) or '.'}")
+            raise not_found("node", name, self._nodes)
         return self._nodes[name]
 
     def _new_node(self, name: str, profile: Profile) -> VirtualNode:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from overlane.errors import NotFoundError, suggest
+from overlane.errors import not_found
 from overlane.model.adjustment import Adjustment
 from overlane.model.base import Model, from_peer
 from overlane.model.catalog import Lease, NodeState, Reward, Service
@@ -61,9 +61,7 @@ class CatalogTables:
 
     def service(self, name: str) -> Service:
         if name not in self.services:
-            raise NotFoundError(
-                f"There is no service {name!r}{suggest(name, self.services) or '.'}"
-            )
+            raise not_found("service", name, self.services)
         return self.services[name]
 
     def declared(self, name: str) -> Service | None:

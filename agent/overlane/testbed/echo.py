@@ -13,17 +13,12 @@ from typing import Any
 
 from overlane.runtime.datagrams import DatagramPort
 from overlane.runtime.sockets import bind_both
-from overlane_protocol.address import split_address
 
 
 def echo_service(name: str, **settings: object) -> dict[str, Any]:
     """A catalog entry for a service that runs this module."""
     command = [sys.executable, "-m", "overlane.testbed.echo", "{port}"]
     return {"name": name, "run": {"command": command}, **settings}
-
-
-async def round_trip_ms(address: str, tries: int = 5) -> float:
-    return await best_round_trip_ms(asyncio.open_connection(*split_address(address)), tries)
 
 
 async def best_round_trip_ms(
