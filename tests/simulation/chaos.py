@@ -36,7 +36,7 @@ class Chaos(Scenario):
 
     def run(self):
         overlay, random = self.overlay, self.random
-        more = random.choices(["server", "server", "relay", "edge"], k=random.randint(1, 4))
+        more = random.choices(["server", "relay", "edge"], k=random.randint(1, 4))
         self.form(["server", "server", *more])
         if random.random() < 0.6:
             overlay.loss, overlay.duplication = random.uniform(0, 0.3), random.uniform(0, 0.2)
@@ -74,6 +74,9 @@ class Chaos(Scenario):
     def open_one(self, agent):
         random, service = self.random, self.random.choice(list(SERVICES))
         room = random.choice("ab") if service in WITH_ROOMS else None
+        # Half enter at an edge, if there is one: a lane that its own ingress hosts seldom moves.
+        edges = [each for each in self.overlay.up() if each.settings["role"] == "edge"]
+        agent = random.choice(edges) if edges and random.random() < 0.5 else agent
         if agent.settings["role"] != "relay":
             self.open(agent, service, room, chat=random.random() < 0.3)
 

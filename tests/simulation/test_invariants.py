@@ -4,11 +4,12 @@ import asyncio
 
 import pytest
 
-from overlane.api import rollout_status
-from overlane.hosting.assignment import InstanceAssigner
+from overlane.api import service_entries
+from overlane.hosting.assignment import InstanceAssigner, Wanted
 from overlane.hosting.instances import Instances
 from overlane.hosting.lease_pricer import LeasePricer
 from overlane.hosting.ledger import Ledger
+from overlane.hosting.permits import StartPermits
 from overlane.hosting.replicas import ReplicaController
 from overlane.hosting.rollouts import canaries
 from overlane.hosting.rooms.directory import RoomDirectory
@@ -16,8 +17,10 @@ from overlane.hosting.rooms.hosted import HostedRooms
 from overlane.hosting.upgrade import Upgrade
 from overlane.lanes.lane import Lane
 from overlane.lanes.remedies import Remedies
+from overlane.lanes.tcp_ingress import TcpIngress
 from overlane.mesh.view import View
 from overlane.state.catalog import LiveCatalog
+from overlane.transport.stream import Stream
 from tests.simulation.agents.scenario import play
 from tests.simulation.agents.servers import GOOD
 
@@ -27,6 +30,12 @@ def overload(run, n0, n1, n2):
         run.open(n0, "web")
     for _ in range(8):
         run.open(n2, "voice")
+    run.wait(2)
+
+
+def two_lanes(run, n0, n1, n2):
+    run.open(n2, "match", "a", chat=True)
+    run.open(n0, "broker")
     run.wait(2)
 
 
@@ -107,6 +116,10 @@ def never_undrain(set_states):
     return lambda self, states: set_states(self, self.out_of_service | states)
 
 
+def twice(received):
+    return lambda self, data: received(self, data * 2)
+
+
 def fail(*arguments):
     raise KeyError("a bug")
 
@@ -115,17 +128,21 @@ BREAKS = [
     (overload, Ledger, "require_room", nothing, "overcommitted"),
     (overload, LeasePricer, "capacity_mbps", returns(1000), r"overcommitted: \d+ of \("),
     (overload, InstanceAssigner, "choose", first_instance, "exceed max_lanes"),
-    (overload, Instances, "stop", nothing, "stays running"),
-    (overload, LeasePricer, "update_prices", fail, "a task crashed"),
-    (overload, LiveCatalog, "save", answers(True), "the disks differ"),
+    (two_lanes, Instances, "sweep", nothing, "stays running"),
+    (two_lanes, ReplicaController, "step", nothing, "min_instances is not met"),
+    (two_lanes, Wanted, "only_room", nothing, "against max_rooms"),
+    (two_lanes, TcpIngress, "accept", nothing, "reaches no server"),
+    (two_lanes, Stream, "received", twice(Stream.received), "lost or repeated bytes"),
+    (two_lanes, LeasePricer, "update_prices", fail, "a task crashed"),
+    (two_lanes, LiveCatalog, "save", answers(True), "the disks differ"),
     (ingress_dies, Ledger, "expired", returns([]), "stays"),
-    (race, ReplicaController, "_permit", nothing, "exceed max_instances"),
+    (race, StartPermits, "request", answers(None), "exceed max_instances"),
     (race, RoomDirectory, "_claim", grant_every_claim, "is split between"),
     (partition, HostedRooms, "_contest", returns(True), "stays split"),
     (slow_link, Remedies, "apply", answers(False), "not back within its SLA"),
     (no_fast_way, Lane, "violating", False, "is not flagged"),
     (rollouts, canaries, "has_settled", returns(True), "a failing revision"),
-    (rollouts, rollout_status, "history_of", nothing, "a failing revision"),
+    (rollouts, service_entries, "history_of", nothing, "a failing revision"),
     (rollouts, Upgrade, "next_step", returns("wait"), "the rollout has no outcome"),
     (drain, View, "_set_out_of_service", never_undrain(View._set_out_of_service), "still refuses"),
 ]

@@ -111,7 +111,7 @@ class Invariants:
 
     def _check_max_instances(self):
         overlay = self._overlay
-        if overlay.loss or any(agent.mesh.catalog.nodes for agent in overlay.up()):
+        if overlay.loss or overlay.cuts or any(agent.mesh.catalog.nodes for agent in overlay.up()):
             self.disturbed_at = overlay.now
         hosts = [x.name for x in overlay.up() for _ in x.hosting.instances.of("broker")]
         if len(hosts) > SERVICES["broker"]["max_instances"]:
@@ -139,6 +139,13 @@ class Invariants:
         """A member that is wrongly taken for dead is a partition like any other."""
         overlay = self._overlay
         met = [agent for agent in overlay.up() if overlay.now - agent.started_at > MEET_WITHIN_S]
-        return bool(overlay.cuts) or not all(
-            a.mesh.view.is_present(b.name) for a in met for b in met
-        )
+        if not all(a.mesh.view.is_present(b.name) for a in met for b in met):
+            return True
+        return bool(overlay.cuts) and any(self._reached_from(a) != set(overlay.up()) for a in met)
+
+    def _reached_from(self, agent):
+        reached, cuts = [agent], self._overlay.cuts
+        for relay in (x for x in reached if x is agent or x.settings["role"] != "edge"):
+            linked = (x for x in self._overlay.up() if (relay.name, x.name) not in cuts)
+            reached += [x for x in linked if x not in reached]
+        return set(reached)

@@ -31,13 +31,13 @@ def sla_faults(overlay, clients):
         lane = client.held
         rtt_ms = _rtt_ms(overlay, lane.path)
         late = rtt_ms > MAX_RTT_MS * (1 + MARGIN)
-        if late and not lane.violating:
+        if client.server is None and not lane.violating:
+            yield f"{client} reaches no server, and is not flagged"
+        elif late and not lane.violating:
             yield f"{client} is over its SLA, at {rtt_ms:.0f} ms, and is not flagged"
         elif late or client.server is None:
             for path in _ways_within_sla(overlay, client, use):
                 yield f"{client} is not back within its SLA, though {path} would do"
-        if client.server is None and not lane.violating:
-            yield f"{client} reaches no server, and is not flagged"
 
 
 def room_faults(overlay, clients):
@@ -91,6 +91,17 @@ def leftovers(overlay):
             yield f"something stays reserved at {agent.name}: {ledger.reserved}"
         if agent.mesh.view.nodes[agent.name].usage.rooms:
             yield f"a room stays at {agent.name}"
+
+
+def ingresses_within_sla(overlay):
+    roles = {agent: agent.settings["role"] for agent in overlay.up()}
+    servers = [agent.name for agent, role in roles.items() if role == "server"]
+    return [
+        agent
+        for agent, role in roles.items()
+        if role != "relay"
+        and min(_rtt_ms(overlay, (agent.name, x)) for x in servers) <= MAX_RTT_MS * (1 - MARGIN)
+    ]
 
 
 def _servers(overlay):

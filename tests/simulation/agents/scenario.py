@@ -210,9 +210,9 @@ class Scenario:
         yield from recovery.sla_faults(overlay, clients)
 
     def _refusals(self):
-        """One at a time, at a server, which can host what no other is near enough to."""
-        agent = self.overlay.agents["n0"]
-        for name, room in ("web", None), ("match", "last"):
+        """A plain lane and one in a room, by the first and the last ingress with a near server."""
+        first, *_, last = recovery.ingresses_within_sla(self.overlay)
+        for agent, name, room in (first, "web", None), (last, "match", "last"):
             client = Client(agent, name, room)
             self.finish(agent, client.open())
             if client.refusal:
