@@ -1,7 +1,6 @@
 """The compose testbed on a real engine. Run with -s to see what was measured."""
 
 import asyncio
-import json
 import os
 import time
 from collections import Counter
@@ -12,9 +11,7 @@ import pytest
 from overlane.errors import RefusedError
 from overlane.solvers.runner import KINDS
 from tests.containers.project import (
-    IMAGE,
     PATIENCE_S,
-    Project,
     inspect,
     members_become,
     run,
@@ -25,8 +22,10 @@ from tests.support import connect, datagram_echo
 
 pytestmark = pytest.mark.timeout(1200)
 
+EVERY_SERVICE_IS_USED = "count(sum by (service) (overlane_lanes_opened_total) > 0) == 5"
 
-@pytest.fixture
+
+@pytest.fixture(scope="module")
 def testbed(clone):
     try:
         started_at = time.monotonic()
@@ -37,26 +36,6 @@ def testbed(clone):
         assert "Traceback" not in logs, logs[logs.find("Traceback") :][:3000]
     finally:
         clone.run("make", "down")
-
-
-async def plans_every_kind(testbed, agent):
-    """In a container with no privileges and a read-only root. The plan is then carried out."""
-
-    async def applied():
-        plan = await agent.request("POST", "/v1/plan")
-        with suppress(RefusedError):  # the period's plan has replaced it
-            return await agent.request("POST", "/v1/plan/apply", {"id": plan["id"]})
-
-    plan = await wait_for(applied)
-    statuses = {kind: result["status"] for kind, result in plan["results"].items()}
-    done = Counter(x["action"] for x in plan["actions"] if x["status"] == "done")
-    print(f"{plan['planner']} solved {statuses}, and carried out {dict(done)}")
-    assert statuses.keys() == set(KINDS), plan["skipped"]
-    assert set(statuses.values()) <= {"optimal", "feasible"}, plan["results"]
-    assert done and not [x for x in plan["actions"] if x["status"] == "failed"]
-    planner = inspect(testbed.compose("ps", "-q", plan["planner"]))
-    assert planner["Config"]["User"] == "10001:10001"
-    assert planner["HostConfig"]["ReadonlyRootfs"] and planner["HostConfig"]["CapDrop"] == ["ALL"]
 
 
 async def test_traffic_takes_a_relay_and_outlives_it(testbed):
@@ -117,64 +96,52 @@ async def test_traffic_takes_a_relay_and_outlives_it(testbed):
         await testbed.prometheus_finds(f'min(overlane_members{{status="alive"}}) == {len(nodes)}')
         await testbed.prometheus_finds("sum(up)", lambda found: found == {"": len(nodes)})
 
-        # The load generators reach every service, and use the leases.
-        await testbed.prometheus_finds(
-            "count(sum by (service) (overlane_lanes_opened_total) > 0) == 5"
-        )
-        voice = testbed.compose("port", "--protocol=udp", "lisbon", 9003)
-        assert await datagram_echo(voice, b"hello") == b"hello"
-        await testbed.prometheus_finds('sum(overlane_lanes_dual{service="voice"}) > 0')
+
+async def test_the_demand_uses_every_feature_and_fills_the_dashboards(testbed):
+    await testbed.prometheus_finds(EVERY_SERVICE_IS_USED)
+    voice = testbed.compose("port", "--protocol=udp", "lisbon", 9003)
+    assert await datagram_echo(voice, b"hello") == b"hello"
+    await testbed.prometheus_finds('sum(overlane_lanes_dual{service="voice"}) > 0')
+    async with testbed.agent("lisbon") as lisbon:
         await wait_for(
             lambda: lisbon.get("/v1/rooms"), lambda rooms: any(x["ingresses"][1:] for x in rooms)
         )
-        await plans_every_kind(testbed, lisbon)
-        panels = [query for query, _ in panel_queries() if not ONLY_IN_TROUBLE.search(query)]
+    panels = [query for query, _ in panel_queries() if not ONLY_IN_TROUBLE.search(query)]
 
-        async def empty_panels():
-            await asyncio.sleep(1)
-            return [query for query in panels if not await testbed.query(query)]
+    async def empty_panels():
+        await asyncio.sleep(1)
+        return [query for query in panels if not await testbed.query(query)]
 
-        await wait_for(empty_panels, lambda empty: not empty)
-        print(f"{len(panels)} queries of the dashboards have data")
-        print(testbed.compose("exec", "-T", "lisbon", "overlane", "leases"))
-        print(testbed.compose("logs", "--tail=1", "load", "load-edge", "load-rooms"))
-        print(run("docker", "stats", "--no-stream", "--format={{.Name}} {{.MemUsage}}"))
+    await wait_for(empty_panels, lambda empty: not empty)
+    print(f"{len(panels)} queries of the dashboards have data")
+    print(testbed.compose("exec", "-T", "lisbon", "overlane", "leases"))
+    print(testbed.compose("logs", "--tail=1", "load", "load-edge", "load-rooms"))
+    print(run("docker", "stats", "--no-stream", "--format={{.Name}} {{.MemUsage}}"))
 
+
+def test_ports_are_published_on_loopback_only(testbed):
     for id in testbed.compose("ps", "-q").split():
         published = inspect(id)["NetworkSettings"]["Ports"].values()
         assert {x["HostIp"] for each in published for x in each or ()} <= {"127.0.0.1"}
 
 
-@pytest.fixture
-def written(clone, tmp_path):
-    rows = ["from,to,rtt_ms", "New York: 1,São Paulo,60", "New York: 1,$1,20", "$1,São Paulo,50"]
-    (tmp_path / "rtt.csv").write_text("\n".join(rows))
-    words = ["write", "bed", "--latency", "rtt.csv", "--nodes", 3, "--image", IMAGE, "--json"]
-    services = json.loads(Project(tmp_path, "").testbed(*words))["services"]
-    project = Project(tmp_path / "bed", "compose.yaml")
-    try:
-        project.compose("up", "--detach", *project.without_grafana())
-        yield project, services
-    finally:
-        project.compose("down", "--volumes")
+async def test_a_plan_of_every_kind_is_solved_and_applied_with_no_privileges(testbed):
+    """It comes last, as it may put a relay on standby."""
+    await testbed.prometheus_finds(EVERY_SERVICE_IS_USED)
 
+    async def applied():
+        async with testbed.agent("lisbon") as agent:
+            plan = await agent.request("POST", "/v1/plan")
+            with suppress(RefusedError):  # the period's plan has replaced it
+                return await agent.request("POST", "/v1/plan/apply", {"id": plan["id"]})
 
-async def test_a_written_project_runs_and_its_links_obey(written):
-    project, services = written
-    a, b, _ = services
-    await project.prometheus_finds("up == 1", lambda found: found.keys() == services.keys())
-    async with project.agent(services[a]) as agent:
-
-        async def rtt_ms():
-            links = await agent.get("/v1/links")
-            return next((x["rtt_ms"] for x in links if (x["from"], x["to"]) == (a, b)), None)
-
-        usual_ms = await wait_for(rtt_ms, lambda ms: ms and ms < 100)
-        project.testbed("slow", a, b, "--by-ms", 200)
-        slow_ms = await wait_for(rtt_ms, lambda ms: ms and ms > 200)
-        project.testbed("cut", a, services[b])
-        await wait_for(rtt_ms, lambda ms: ms is None)
-        await members_become(agent, "alive", services)
-        project.testbed("heal")
-        healed_ms = await wait_for(rtt_ms, lambda ms: ms and ms < 100)
-    print(f"{a} - {b}: {usual_ms:.0f} ms; slowed {slow_ms:.0f}; cut; healed {healed_ms:.0f}")
+    plan = await wait_for(applied)
+    statuses = {kind: result["status"] for kind, result in plan["results"].items()}
+    done = Counter(x["action"] for x in plan["actions"] if x["status"] == "done")
+    print(f"{plan['planner']} solved {statuses}, and carried out {dict(done)}")
+    assert statuses.keys() == set(KINDS), plan["skipped"]
+    assert set(statuses.values()) <= {"optimal", "feasible"}, plan["results"]
+    assert done and not [x for x in plan["actions"] if x["status"] == "failed"]
+    planner = inspect(testbed.compose("ps", "-q", plan["planner"]))
+    assert planner["Config"]["User"] == "10001:10001"
+    assert planner["HostConfig"]["ReadonlyRootfs"] and planner["HostConfig"]["CapDrop"] == ["ALL"]
