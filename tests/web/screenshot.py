@@ -8,7 +8,6 @@ import asyncio
 import random
 import sys
 import tempfile
-from collections import defaultdict
 from itertools import combinations
 from pathlib import Path
 from urllib.parse import quote
@@ -28,9 +27,9 @@ SETTINGS = {
 }
 LANE = {"cpu": 0.1, "memory_mib": 48, "request_mbps": 1, "reply_mbps": 4}
 SERVICES = {
-    "game": {"hosts": ["stockholm"], "max_rtt_ms": 170},
-    "video": {"hosts": ["singapore"], "max_rtt_ms": 200},
-    "voice": {"hosts": ["frankfurt", "virginia"], "max_rtt_ms": 180, "protocol": "both"},
+    "game": {"hosts": ["stockholm"]},
+    "video": {"hosts": ["singapore"], "max_rtt_ms": 300},
+    "voice": {"hosts": ["frankfurt", "virginia"], "max_rtt_ms": 300, "protocol": "both"},
 }
 LEASES = {"lisbon/london": 120, "lisbon/singapore": 40, "sao-paulo/virginia": 100}
 CUT = ("frankfurt", "virginia")
@@ -69,22 +68,17 @@ def start(network):
     for name, terms in SERVICES.items():
         network.declare(name, lane=LANE, charge=0.01, max_blocking=0.01, **terms)
     network.wan.cut(*CUT)
-    until(lambda: network.get("lisbon", "/v1/overview")["down"], lambda down: [*CUT] in down)
+    until(lambda: network.get("lisbon", "/v1/overview")["down"], lambda down: down == [[*CUT]])
 
 
 def load(network):
-    dice, addresses = random.Random(1), defaultdict(list)
+    dice = random.Random(1)
     for service in [*SERVICES] * LANES_PER_SERVICE:
         place = dice.choice(["lisbon", "lisbon", "sao-paulo", "tokyo"])
         request = {"service": service, "ttl_s": 600}
         if service == "voice":
             request |= {"room": f"team-{dice.randint(1, ROOMS)}"}
-        status, lane = network.request(place, "POST", "/v1/lanes", request)
-        if status == 201:
-            addresses[place].append(lane["address"])
-    for place, some in addresses.items():
-        network.chat(place, some, 600, every_s=0.5)
-    until(lambda: network.get("lisbon", "/v1/lanes"), lambda xs: all(x["rate_mbps"] for x in xs))
+        network.request(place, "POST", "/v1/lanes", request)  # a refusal is worth showing too
     network.ask("POST", "/v1/plan")
 
 
@@ -97,6 +91,7 @@ async def photograph(file):
             async with watched_page(browser, url, **options) as page:
                 await expect(page.locator("#connection")).to_have_text("Live")
                 await expect(page.locator("#summary")).not_to_contain_text("over SLA")
+                await expect(page.locator("#services .warn[title]")).to_have_count(0)
                 events = await page.locator("section:has(#events)").bounding_box()
                 clip = {"x": 0, "y": 0, "width": page.viewport_size["width"], "height": events["y"]}
                 await page.screenshot(path=path, full_page=True, clip=None if options else clip)

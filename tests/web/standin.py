@@ -44,6 +44,7 @@ class StandIn:
             {"service": "s", "path": x, "count": rng.randint(1, 40), "violating": 0, "rtt_ms": 50}
             for x in paths
         ]
+        self.leases = []
         self.overview = {"lanes": lanes, "refusals": [], "sla": [], "down": [], "silent": []}
 
     @route("GET", "/v1/{name}")
@@ -55,7 +56,7 @@ class StandIn:
         ]
         status = {"name": self.names[0], "version": "1", "plan": None}
         known = {"status": status, "members": self.members, "overview": self.overview}
-        return (known | {"links": links}).get(request.match_info["name"], [])
+        return (known | {"links": links, "leases": self.leases}).get(request.match_info["name"], [])
 
 
 def _member(name):

@@ -218,6 +218,20 @@ async def test_a_hidden_member_is_marked_counted_and_found(browser):
         await expect(page.locator("#nodes b")).to_have_text([standin.names[2]])
 
 
+@pytest.mark.parametrize("width", [1000, 1360])
+async def test_no_table_is_cut_off_on_a_laptop(browser, width):
+    standin = StandIn(5)
+    for member in standin.members:
+        member["capacity"] = dict.fromkeys(("cpu", "memory_mib", "in_mbps", "out_mbps"), 4096)
+    figures = ("used_mbps", "capacity_mbps", "blocking", "revenue_per_hour", "cost_per_hour")
+    lease = {"between": standin.names[:2], "shadow_price": 3.25e-19}
+    standin.leases = [lease | dict.fromkeys(figures, 1)]
+    async with serving(standin) as url, watched_page(browser, url, width=width) as page:
+        await expect(page.locator("#leases")).to_contain_text("e-19")
+        too_wide = "all => all.filter(x => x.scrollWidth > x.clientWidth).map(x => x.id)"
+        assert await page.locator("main .scroll").evaluate_all(too_wide) == []
+
+
 async def test_a_hundred_nodes_are_legible_and_keep_still_on_any_screen(browser, tmp_path):
     standin = StandIn(100)
     async with serving(standin) as url, watched_page(browser, url, color_scheme="dark") as page:

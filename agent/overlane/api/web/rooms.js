@@ -9,7 +9,7 @@ const filter = byId("rooms-filter");
 let rooms = [];
 
 const COLUMNS = [
-  ["Room", (x) => html("b", {}, x.room), "prose"],
+  ["Room", (x) => html("b", {}, x.room), "prose short"],
   ["Service", (x) => x.service],
   ["Host", (x) => [x.node, span("faint", ` instance ${x.instance}`)]],
   ["Lanes", (x) => (x.lanes ? number(x.lanes) : span("faint", "ending")), "number"],

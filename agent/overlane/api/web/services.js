@@ -41,9 +41,11 @@ function instances(service) {
   return html("span", { title: each.join("\n") }, total(Object.values(service.instances), "count"));
 }
 
-function slowest({ lanes }) {
+function slowest({ lanes, max_rtt_ms }) {
   if (!lanes.length) return nothing();
-  return span(total(lanes, "violating") ? "bad" : undefined, ms(Math.max(...lanes.map((x) => x.p99_ms ?? x.rtt_ms))));
+  const worst = Math.max(...lanes.map((x) => x.p99_ms ?? x.rtt_ms));
+  const style = total(lanes, "violating") ? "bad" : worst > max_rtt_ms ? "warn" : undefined;
+  return html("span", { class: style, title: "The worst lane's 99th percentile" }, ms(worst));
 }
 
 function withinSla({ sla }) {

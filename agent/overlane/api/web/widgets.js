@@ -4,8 +4,9 @@ import { html, span, svg } from "./dom.js";
 
 const WHOLE = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const SMALL = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+const TINY = 1e-4; // the price of an idle lease can have twenty leading zeros
 
-export const number = (x) => (Math.abs(x) >= 100 ? WHOLE : SMALL).format(x);
+export const number = (x) => (x && Math.abs(x) < TINY ? x.toExponential(1) : (Math.abs(x) >= 100 ? WHOLE : SMALL).format(x));
 export const ms = (x) => `${x < 10 ? x.toFixed(1) : WHOLE.format(x)} ms`;
 export const percent = (share) => `${number(Math.round(share * 1000) / 10)}%`;
 export const plural = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
