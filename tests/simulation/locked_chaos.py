@@ -7,7 +7,7 @@ from overlane.errors import OverlaneError, RefusedError
 from overlane_protocol.trust.certificates import MEMBER, signer_of
 from overlane_protocol.trust.signing import OPERATOR_PREFIX, to_text
 from tests.simulation import chaos
-from tests.simulation.agents.scenario import RECOVER_WITHIN_S
+from tests.simulation.agents.scenario import LOOK_EVERY_S, RECOVER_WITHIN_S
 
 TTL_S = 10 * 86_400  # clocks jump by a day
 LOCK_WITHIN_S = 240
@@ -69,7 +69,7 @@ class LockedChaos(chaos.Chaos):
                     agent.crash(silent=False)
                 if not agent.running:
                     self.restart(agent)
-            self.wait(0.5)
+            self.wait(LOOK_EVERY_S)
 
     def lasting_entries(self):
         """What a node has signed itself goes with its key."""

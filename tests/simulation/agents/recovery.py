@@ -27,6 +27,7 @@ def catalog_faults(overlay, on_disks):
 def sla_faults(overlay, clients):
     """Judged on the network's own delays, and not on what the agents have measured."""
     use = {agent.name: use_of(agent) for agent in overlay.up()}
+    rooms = room_hosts(overlay, clients)
     for client in clients:
         lane = client.held
         rtt_ms = _rtt_ms(overlay, lane.path)
@@ -36,7 +37,7 @@ def sla_faults(overlay, clients):
         elif late and not lane.violating:
             yield f"{client} is over its SLA, at {rtt_ms:.0f} ms, and is not flagged"
         elif late or client.server is None:
-            for path in _ways_within_sla(overlay, client, use):
+            for path in _ways_within_sla(overlay, client, use, rooms):
                 yield f"{client} is not back within its SLA, though {path} would do"
 
 
@@ -114,12 +115,13 @@ def _rtt_ms(overlay, path):
     return sum(delay_ms(a, b) + delay_ms(b, a) for a, b in pairwise(machines))
 
 
-def _ways_within_sla(overlay, client, use):
-    """Those with room for the lane, and for a new instance if it leads to another host."""
+def _ways_within_sla(overlay, client, use, rooms):
+    """Those with room for the lane, and for a new instance besides."""
     roles = {name: agent.settings["role"] for name, agent in overlay.agents.items()}
-    ingress, host = client.agent.name, client.held.path[-1]
-    may_move = not (client.room or "max_instances" in SERVICES[client.service])
-    hosts = [name for name in roles if roles[name] == "server" and (may_move or name == host)]
+    ingress, only = client.agent.name, rooms.get((client.service, client.room))
+    if "max_instances" in SERVICES[client.service]:
+        only = {x.machine.name for x in _servers(overlay) if x.service == client.service}
+    hosts = sorted(only or (name for name in roles if roles[name] == "server"))
     relays = [name for name in roles if roles[name] != "edge"]
     paths = [
         (ingress, *via, end) for end in hosts for k in (0, 1, 2) for via in permutations(relays, k)
