@@ -26,7 +26,6 @@ def catalog_faults(overlay, on_disks):
 
 def sla_faults(overlay, clients):
     """Judged on the network's own delays, and not on what the agents have measured."""
-    use = {agent.name: use_of(agent) for agent in overlay.up()}
     rooms = room_hosts(overlay, clients)
     for client in clients:
         lane = client.held
@@ -37,7 +36,10 @@ def sla_faults(overlay, clients):
         elif late and not lane.violating:
             yield f"{client} is over its SLA, at {rtt_ms:.0f} ms, and is not flagged"
         elif late or client.server is None:
-            for path in _ways_within_sla(overlay, client, use, rooms):
+            hosts = rooms.get((client.service, client.room))
+            if client.service == "broker":
+                hosts = _broker_hosts(overlay)
+            for path in _ways_within_sla(overlay, client, hosts):
                 yield f"{client} is not back within its SLA, though {path} would do"
 
 
@@ -60,9 +62,14 @@ def instance_faults(overlay, clients):
     for client in served:
         if client.service == "match" and client.server.room != client.room:
             yield f"{client} reaches the server of {client.server.room}, against max_rooms"
-    brokers = [server for server in _servers(overlay) if server.service == "broker"]
-    if len(brokers) > SERVICES["broker"]["max_instances"]:
-        yield f"{brokers} exceed max_instances"
+    # After a partition, an extra one stays for as long as its lanes can go nowhere else.
+    hosts = _broker_hosts(overlay)
+    if len(hosts) > SERVICES["broker"]["max_instances"] and all(
+        any(_ways_within_sla(overlay, client, set(hosts) - {client.held.path[-1]} or hosts))
+        for client in clients
+        if client.service == "broker"
+    ):
+        yield f"the instances at {hosts} exceed max_instances"
 
 
 def revision_faults(overlay):
@@ -115,13 +122,15 @@ def _rtt_ms(overlay, path):
     return sum(delay_ms(a, b) + delay_ms(b, a) for a, b in pairwise(machines))
 
 
-def _ways_within_sla(overlay, client, use, rooms):
-    """Those with room for the lane, and for a new instance besides."""
+def _broker_hosts(overlay):
+    return [server.machine.name for server in _servers(overlay) if server.service == "broker"]
+
+
+def _ways_within_sla(overlay, client, hosts):
+    """To those hosts, or else to any, with room for the lane and for a new instance besides."""
     roles = {name: agent.settings["role"] for name, agent in overlay.agents.items()}
-    ingress, only = client.agent.name, rooms.get((client.service, client.room))
-    if "max_instances" in SERVICES[client.service]:
-        only = {x.machine.name for x in _servers(overlay) if x.service == client.service}
-    hosts = sorted(only or (name for name in roles if roles[name] == "server"))
+    ingress, use = client.agent.name, {agent.name: use_of(agent) for agent in overlay.up()}
+    hosts = sorted(hosts or (name for name in roles if roles[name] == "server"))
     relays = [name for name in roles if roles[name] != "edge"]
     paths = [
         (ingress, *via, end) for end in hosts for k in (0, 1, 2) for via in permutations(relays, k)
