@@ -45,7 +45,8 @@ class Demo:
         await until(gone, "the demo's processes to end", 30 if number == signal.SIGKILL else 0)
         cwds = (process.info["cwd"] or "" for process in psutil.process_iter(["cwd"]))
         assert [cwd for cwd in cwds if cwd.startswith(str(self.folder))] == []
-        assert list(self.folder.iterdir()) == [] and errors.decode() == ""
+        assert not errors, errors.decode()
+        assert list(self.folder.iterdir()) == []
         return self.process.returncode
 
 

@@ -123,7 +123,13 @@ async def serving(network: Network, node: str, ip: str, handler: Handler) -> Asy
     """Gives the address of a TCP server at the node. Its connections end with the block."""
 
     async def handle(sock: socket.socket) -> None:
-        await handler(*await asyncio.open_connection(sock=sock))
+        reader, writer = await asyncio.open_connection(sock=sock)
+        try:
+            await handler(reader, writer)
+        finally:
+            writer.transport.abort()
+            with suppress(OSError):  # unless it is taken, asyncio may print a client's reset
+                await writer.wait_closed()
 
     with network.at(node):
         listener = bind(f"{ip}:0", socket.SOCK_STREAM)

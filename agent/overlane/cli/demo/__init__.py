@@ -1,6 +1,7 @@
 """`overlane demo`: a tour of a local overlay. Every figure is measured, by an agent or a client."""
 
 import asyncio
+import os
 import shlex
 import sys
 from pathlib import Path
@@ -31,6 +32,7 @@ def run_demo(latency: Path | None, nodes: int, *, once: bool, packets: bool) -> 
     for warning in latencies.warnings:
         print(f"Warning: {warning}")
     with scratch_folder("overlane-demo-") as folder:
+        os.environ["TMPDIR"] = str(folder)  # a killed agent cannot remove its temporary files
         interrupted = asyncio.run(run(folder))
     print("\nEvery agent has stopped.")
     return 130 if interrupted and once else 0

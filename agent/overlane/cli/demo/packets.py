@@ -46,6 +46,7 @@ GREEDY = 4  # downloads, which keep the queue full between them
 MAX_LATE = 0.01  # of packets; the figures are about the last few percent of echoes
 WARM_S = 2.5  # for TCP to leave slow start, and a lane to measure the loss
 GREEDY_WARM_S = 4.5  # for CUBIC to fill the queue, and a paced lane to find the link's rate
+DRAIN_S = 0.5  # for the lanes' last bytes, which would end the next downloads' slow start early
 MEASURE_S = 3.0  # longer would be steadier, but five of these run in turn
 LOSSY_CHATS_S = 5.0  # so that the chats meet some 25 losses
 
@@ -123,6 +124,7 @@ class _Comparisons:
         ):
             on_lanes = await measure(chats, downloads)
         # Last, as agents that have just seen a queue of cross traffic do not pace for a while.
+        await asyncio.sleep(DRAIN_S)
         _row("Bare link", await measure([chat] * CHATS, [files] * GREEDY))
         _row("Lanes", on_lanes)
 
