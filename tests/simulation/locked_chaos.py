@@ -21,6 +21,7 @@ class LockedChaos(chaos.Chaos):
         self.key_file = overlay.folder / "operator.key"
         self.key_file.write_text(to_text(OPERATOR_PREFIX, self.random.randbytes(32)))
         self.revoked = set()  # the nodes' public keys
+        self.invariants.may_end = _was_expelled
 
     def settings(self):
         return {"operator_key_file": self.key_file}
@@ -90,8 +91,11 @@ class LockedChaos(chaos.Chaos):
         return key and key.public
 
     def _is_out(self, agent):
-        ended = agent.main.done() and isinstance(agent.main.exception(), OverlaneError)
-        return ended or self._key_of(agent.name) in self.revoked
+        return _was_expelled(agent) or self._key_of(agent.name) in self.revoked
+
+
+def _was_expelled(agent):
+    return agent.main.done() and isinstance(agent.main.exception(), OverlaneError)
 
 
 if __name__ == "__main__":

@@ -7,9 +7,11 @@ import pytest
 from tests.simulation import chaos
 from tests.simulation.locked_chaos import LockedChaos
 
+# These seeds have three or four agents, which cost the least. The benchmarks run many more.
+
 
 @pytest.mark.parametrize(
-    ("module", "kind", "seed"), [("chaos", chaos.Chaos, 2), ("locked_chaos", LockedChaos, 1)]
+    ("module", "kind", "seed"), [("chaos", chaos.Chaos, 7), ("locked_chaos", LockedChaos, 5)]
 )
 def test_a_seed_replays_in_another_process(module, kind, seed):
     other_hashes = "2" if os.environ.get("PYTHONHASHSEED") == "1" else "1"
@@ -24,10 +26,10 @@ def test_a_seed_replays_in_another_process(module, kind, seed):
     assert outcome.coverage["lanes"] and outcome.coverage["rooms"]
 
 
-@pytest.mark.parametrize("seed", [4, 6])
+@pytest.mark.parametrize("seed", [2, 4])
 def test_the_invariants_hold(seed):
     chaos.run(seed)
 
 
 def test_the_invariants_hold_in_a_locked_overlay():
-    chaos.run(2, LockedChaos)
+    chaos.run(8, LockedChaos)

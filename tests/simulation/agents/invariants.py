@@ -9,7 +9,6 @@ from itertools import pairwise
 
 from tests.simulation.agents import catalog
 from tests.simulation.agents.catalog import CAPACITY, REPLY_MBPS, REQUEST_MBPS, SERVICES
-from tests.simulation.agents.overlay import why_crashed
 from tests.simulation.agents.servers import GOOD
 
 TOLERANCE = 1e-6
@@ -64,6 +63,7 @@ class Invariants:
     def __init__(self, overlay, clients):
         self.not_held_back = set()  # failing revisions that replaced one which worked nowhere
         self.disturbed_at = -math.inf  # when `max_instances` last had a reason not to hold
+        self.may_end = lambda agent: False  # with an error
         self._overlay, self._clients = overlay, clients
         self._divided_at = -math.inf
         self._split = set()  # rooms, by a partition
@@ -75,8 +75,7 @@ class Invariants:
         overlay = self._overlay
         assert not self._broken, self._broken
         for agent in overlay.runs:
-            if crash := why_crashed(agent):
-                raise AssertionError(f"a task crashed at {agent.name}: {crash[0]}") from crash[1]
+            self._check_tasks(agent)
         if self._is_divided():
             self._divided_at = self.disturbed_at = overlay.now
         for agent in overlay.up():
@@ -88,6 +87,12 @@ class Invariants:
 
     def _watch(self, agent):
         agent.hosting.ledger.changed.subscribe(lambda: self._check_grants(agent))
+
+    def _check_tasks(self, agent):
+        for what, error in agent.machine.loop.failures:
+            raise AssertionError(f"a task crashed at {agent.name}: {what}") from error
+        if agent.main.done() and (error := agent.main.exception()) and not self.may_end(agent):
+            raise AssertionError(f"{agent.name} has ended: {error!r}") from error
 
     def _check_grants(self, agent):
         """A node that has lost its store may grant before it hears of a lease again."""

@@ -14,7 +14,6 @@ from unittest.mock import patch
 
 from overlane.api.routes import routes_of
 from overlane.config import IDENTITY_FILE, Config
-from overlane.errors import OverlaneError
 from overlane.node import agent as wiring
 from overlane.state.store import FILE_NAME
 from overlane_protocol.messages import Entry, Status
@@ -180,14 +179,6 @@ async def _keep_routes(base, groups):
     agent = asyncio.get_running_loop().machine.agent
     agent.routes = {(x.method, x.path): (x, handler) for x, handler in routes_of(groups)}
     return SimpleNamespace(cleanup=lambda: asyncio.sleep(0))
-
-
-def why_crashed(agent):
-    """An agent may end with a message for its operator, but nothing in it may raise."""
-    failures = list(agent.machine.loop.failures)
-    if agent.main.done() and not isinstance(agent.main.exception(), OverlaneError | None):
-        failures.append(("the agent failed", agent.main.exception()))
-    return failures[0] if failures else None
 
 
 @contextmanager
