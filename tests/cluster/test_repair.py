@@ -7,7 +7,9 @@ from contextlib import suppress
 import pytest
 
 from overlane.errors import NotFoundError, RefusedError
+from overlane.lanes import tcp_connections
 from overlane.testbed.echo import echo_service
+from overlane.transport.stream import Stream
 from tests.support import (
     connect,
     declare,
@@ -172,3 +174,21 @@ async def test_requests_still_pass_a_draining_relay_that_is_the_only_way(overlay
     await overlay.settled()
     await overlay["a"].api.request("POST", "/v1/members/relay/drain")
     assert (await overlay["a"].api.get("/v1/keys"))["silent"] == {}
+
+
+async def test_a_stream_whose_working_channel_closes_dials_again_with_no_pause(
+    overlay, echo, monkeypatch
+):
+    """As when a lock or a rotation retires the channels of the old key."""
+    streams, open_stream = [], Stream.open
+    monkeypatch.setattr(tcp_connections, "REDIAL_S", 3600)
+    monkeypatch.setattr(Stream, "open", lambda *each: streams.append(each[0]) or open_stream(*each))
+    await overlay.start_all({"a": {"role": "edge"}, "b": {}})
+    await overlay.settled(strict=False)
+    await declare(overlay["a"], "s", run={"endpoints": {"b": echo}})
+    reader, writer = await connect((await open_lane(overlay["a"], "s"))["address"])
+    for _ in range(3):
+        writer.write(b"ping")
+        assert await reader.readexactly(4) == b"ping"
+        streams[0].channel.close("a key was removed")
+    writer.close()

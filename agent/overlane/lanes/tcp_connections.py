@@ -25,7 +25,7 @@ from overlane.transport.splice import Splice
 from overlane.transport.tcp_port import TcpPort
 from overlane_protocol.frames import Opening, Undelivered
 
-REDIAL_S = 0.25  # after a channel breaks; at once would spin on a port that refuses
+REDIAL_S = 0.25  # after a try that failed; at once would spin on a port that refuses
 LASTING_S = 0.4  # a stream that still talks after this is worth a handshake
 FAR_MS = 5.0  # on a shorter path a shared stall is too brief to matter
 IDLE_S = 30.0  # a stream gives its channel back after this
@@ -125,7 +125,8 @@ class StreamConnection:
     def stream_detached(self) -> None:
         """The path may be fine, and only the channel broken."""
         self._release()
-        asyncio.get_running_loop().call_later(REDIAL_S, self.use_current_path)
+        pause_s = 0 if self._stream.confirmed else REDIAL_S
+        asyncio.get_running_loop().call_later(pause_s, self.use_current_path)
 
     def stream_undelivered(self, why: Undelivered) -> None:
         if (sent := self._stream.replay()) is None:

@@ -178,6 +178,7 @@ class Stream:
         self._resume_timer = self._resume_timer or loop.call_later(self.owner.resume_s, self.reset)
         self._update_reading()
         self.owner.stream_detached()
+        self.confirmed = False
 
     # From the local socket
 
