@@ -39,7 +39,7 @@ async def test_trouble_shows_in_every_command(overlay, echo):
     try:
         await follower.stdout.readline()
         await a.api.request("POST", "/v1/members/b/drain")
-        await follower.stdout.readuntil(b"node b was written")
+        await follower.stdout.readuntil(b"node b was drained")
     finally:
         follower.terminate()
         await follower.wait()
