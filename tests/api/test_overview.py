@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from overlane.api.overview import can_have_link
+from overlane.mesh.node import Node
 from overlane_protocol.reach import Exposure
 
 
@@ -23,4 +23,4 @@ def node(exposure, site):
 )
 def test_a_link_that_nat_rules_out_is_not_called_down(a, b, same_site, expected):
     ends = node(a, "here"), node(b, "here" if same_site else "there")
-    assert can_have_link(*ends) == can_have_link(*ends[::-1]) == expected
+    assert Node.can_link_to(*ends) == Node.can_link_to(*ends[::-1]) == expected

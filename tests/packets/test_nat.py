@@ -105,6 +105,7 @@ def test_behind_symmetric_nat_lanes_stay_on_the_best_relay_and_every_view_says_w
             )
         assert f"warning: This node reaches b through relay: {why}." in findings(sites, "a")
         assert sites.get("a", "/v1/doctor")["ok"]
+        assert sites.get("a", "/metrics").count("\noverlane_link_up{") == 2  # to the relays
 
 
 @pytest.mark.skipif(not shutil.which("dig"), reason="dig is not installed")

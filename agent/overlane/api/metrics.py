@@ -71,7 +71,10 @@ def network_metrics(
     yield Family("tunnel_dropped_total", "Datagrams that a tunnel would have made late.", dropped)
 
     links = view.graph.get(view.name, {})
-    up = {peer: int(peer in links) for peer in {*links, *me.links} if view.is_present(peer)}
+    tried = (
+        peer for peer in me.links if view.is_present(peer) and me.can_link_to(view.nodes[peer])
+    )
+    up = {peer: int(peer in links) for peer in {*links, *tried}}
     yield Family("link_up", "Whether the direct link to a present member works.", up, "peer")
     counts = Counter(view.way(view.name, peer) for peer in links)
     ways = {way.name.lower(): counts[way] for way in Way}

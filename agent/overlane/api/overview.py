@@ -12,14 +12,12 @@ from overlane.api.routes import route
 from overlane.lanes.ingress import Ingress
 from overlane.lanes.lane import Lane
 from overlane.lanes.sla_monitor import SlaTime
-from overlane.mesh.node import Node
 from overlane.mesh.view import View
 from overlane.runtime.events import EventLog
 from overlane.runtime.slices import in_slices
 from overlane.transport.rpc import Rpc
 from overlane_protocol import calls
 from overlane_protocol.calls.lanes import IngressReport, LaneGroup, RecentSla, Refusals
-from overlane_protocol.reach import Exposure
 
 CALL_TIMEOUT_S = 1.5  # the page waits this long for a member that does not answer
 CACHE_S = 1.0  # so that many open pages cost the overlay no more calls than one
@@ -120,17 +118,11 @@ async def _merge_refusals(refusals: Iterable[Refusals]) -> list[Refusals]:
     return [total for _, total in sorted(totals.items())]
 
 
-def can_have_link(a: Node, b: Node) -> bool:
-    """No hole is punched through symmetric NAT, or without UDP, so that lack is no fault."""
-    easier, harder = sorted((a.reach.exposure, b.reach.exposure))
-    return not easier.hidden or harder < Exposure.SYMMETRIC_NAT or a.outside_host == b.outside_host
-
-
 def _down_links(view: View) -> list[tuple[str, str]]:
     down = {
         (min(node.name, peer), max(node.name, peer))
         for node in view.present()
         for peer, quality in node.links.items()
-        if quality is None and view.is_present(peer) and can_have_link(node, view.nodes[peer])
+        if quality is None and view.is_present(peer) and node.can_link_to(view.nodes[peer])
     }
     return sorted(down)

@@ -67,6 +67,12 @@ class Node:
         """Equal for nodes that offer their ports at one address. Private ones recur at each NAT."""
         return self.client_host, self.outside_host if self.hidden else ""
 
+    def can_link_to(self, other: "Node") -> bool:
+        """No hole is punched through symmetric NAT, or without UDP, so that lack is no fault."""
+        easier, harder = sorted((self.reach.exposure, other.reach.exposure))
+        same_site = self.outside_host == other.outside_host
+        return not easier.hidden or harder < Exposure.SYMMETRIC_NAT or same_site
+
     def speaks(self, revision: int) -> bool:
         """Whether it has said that it knows that revision of the wire version."""
         return self.profile is not None and self.profile.revision >= revision
