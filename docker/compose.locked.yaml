@@ -4,7 +4,7 @@
 name: overlane
 
 x-overlane: &overlane
-  image: ${OVERLANE_IMAGE:-overlane:1.0.0}
+  image: ${OVERLANE_IMAGE:-overlane:1.1.0}
   pull_policy: never
   read_only: true
   tmpfs: [/tmp]

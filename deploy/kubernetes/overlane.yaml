@@ -71,7 +71,7 @@ spec:
       initContainers:
         # The kubelet makes a hostPath root's, and fsGroup does not apply to one.
         - name: own-data
-          image: overlane:1.0.0
+          image: overlane:1.1.0
           command: [chown, "10001:10001", /var/lib/overlane]
           securityContext:
             runAsNonRoot: false
@@ -83,7 +83,7 @@ spec:
             - {name: data, mountPath: /var/lib/overlane}
       containers:
         - name: agent
-          image: overlane:1.0.0
+          image: overlane:1.1.0
           args: [agent]
           env:
             - name: OVERLANE_NAME

@@ -85,7 +85,7 @@ def write_project(
 ) -> dict[str, str]:
     """Returns each node's compose service. With no `image`, a checkout builds its own."""
     if image is not None and not re.fullmatch(r"[A-Za-z0-9][\w.:/@-]*", image):
-        raise InputError(f"--image: expected an image, such as overlane:1.0.0, got {image!r}")
+        raise InputError(f"--image: expected an image, such as overlane:1.1.0, got {image!r}")
     if folder.is_dir() and any(folder.iterdir()) and not (folder / BASELINE).exists():
         raise InputError(f"{folder} holds other files than a testbed's; name a new folder.")
     source = deploy_path("").parent

@@ -10,7 +10,7 @@ spec:
       initContainers:
         # Holds a new node's pod until it is invited, and shows the agent no other node's invite.
         - name: take-invite
-          image: overlane:1.0.0
+          image: overlane:1.1.0
           command: [sh, -ec]
           args:
             - |

@@ -41,7 +41,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: agent
-          image: overlane:1.0.0
+          image: overlane:1.1.0
           args: [agent]
           # The API stays on loopback, with a token of its own: every node has the shared token,
           # and whoever can use this API is an operator.
