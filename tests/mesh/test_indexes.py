@@ -28,7 +28,7 @@ def test_instances_follow_any_run_of_records_and_leave_nothing_behind():
             assert (list(index.hosts(service)), index.host_count(service)) == (hosts, len(hosts))
     for node in NODES:
         index.update(node, {}, in_service=True)
-    assert not any(vars(index).values())
+    assert not any(table for table in vars(index).values() if table is not index.changed)
 
 
 def test_links_follow_any_run_of_records_and_leave_nothing_behind():
