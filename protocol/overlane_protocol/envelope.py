@@ -26,9 +26,10 @@ MAX_SESSIONS = 4096  # twice the most members, so that restarts evict no live se
 RETIRE_AFTER_S = 30.0  # of silence; by then nothing that was overtaken is still on its way
 STRANGERS_REMEMBERED = 1024  # envelopes; the replay of an older one costs a limited answer
 
-# version, purpose, key id, sender's session, recipient's session, counter
-_HEADER = struct.Struct("!BB4s8s8sQ")
+# version and purpose, key id, sender's session, recipient's session, counter
+_HEADER = struct.Struct("!2s4s8s8sQ")
 _NONCE = slice(_HEADER.size - 12, _HEADER.size)
+_CLEAR, _SEALED = slice(_HEADER.size), slice(_HEADER.size, None)
 _TAG_BYTES = 16
 OVERHEAD = _HEADER.size + _TAG_BYTES
 
@@ -84,21 +85,22 @@ class ReplayWindow:
     def __init__(self, used: int = 0) -> None:
         """Counters up to `used` are refused."""
         self.highest = used
-        self._seen = (2 << min(used, REPLAY_WINDOW - 1)) - 1
+        self._missing = 0  # a bit for each counter behind the highest; none while all is in order
 
     def has(self, counter: int) -> bool:
         behind = self.highest - counter
-        return behind >= REPLAY_WINDOW or (behind >= 0 and bool(self._seen >> behind & 1))
+        return behind >= REPLAY_WINDOW or (behind >= 0 and not self._missing >> behind & 1)
 
     def accept(self, counter: int) -> bool:
-        behind = self.highest - counter
-        if behind < 0:
-            self._seen = (self._seen << min(-behind, REPLAY_WINDOW) | 1) & self._MASK
+        if (gap := counter - self.highest) > 0:
+            if gap > 1 or self._missing:
+                gap = min(gap, REPLAY_WINDOW)
+                self._missing = ((self._missing + 1 << gap) - 2) & self._MASK
             self.highest = counter
             return True
         if self.has(counter):
             return False
-        self._seen |= 1 << behind
+        self._missing ^= 1 << -gap
         return True
 
 
@@ -117,7 +119,7 @@ class Sealer:
     def __init__(self, keys: Keys, session: bytes, purpose: Purpose) -> None:
         self.session = session
         self._keys = keys
-        self._purpose = int(purpose)
+        self._prefix = bytes([VERSION, purpose])
         self._counter = 0
         self._ciphers: dict[bytes, AESGCM] = {}  # of the keys that sealed lately, by secret
         # By session and key id, so that who has one key cannot spoil the window of another.
@@ -131,9 +133,7 @@ class Sealer:
         if (cipher := self._ciphers.get(key.secret)) is None:
             cipher = self._ciphers[key.secret] = self._cipher_for(key, self.session)
         self._counter += 1
-        header = _HEADER.pack(
-            VERSION, self._purpose, key.id, self.session, recipient, self._counter
-        )
+        header = _HEADER.pack(self._prefix, key.id, self.session, recipient, self._counter)
         return header + cipher.encrypt(header[_NONCE], body, header)
 
     def open(self, data: bytes) -> Opened:
@@ -143,14 +143,8 @@ class Sealer:
         sender = self._senders.get(id := session + key_id)
         cipher = sender.cipher if sender else self._cipher_for(key, session)
         body = _decrypt(cipher, data)
-        # Put back at the end, so that the table retires the longest silent session first.
-        sender = self._senders.pop(id, None) or _SenderState(
-            cipher, ReplayWindow(self._retired.pop(id, 0))
-        )
-        sender.heard = True
-        self._senders[id] = sender
-        if len(self._senders) > MAX_SESSIONS:
-            self._retire(next(iter(self._senders)))
+        if not (sender and sender.heard):
+            sender = self._heard_from(id, cipher)
         if not sender.window.accept(counter):
             raise RejectedError("replayed")
         return Opened(session, recipient == self.session, body, key)
@@ -180,14 +174,19 @@ class Sealer:
             sender.heard = False
 
     def _read_header(self, data: bytes) -> tuple[bytes, bytes, bytes, int]:
-        if len(data) < OVERHEAD:
-            raise RejectedError("malformed")
-        version, purpose, key_id, session, recipient, counter = _HEADER.unpack_from(data)
-        if version != VERSION:
-            raise RejectedError("version")
-        if purpose != self._purpose:
-            raise RejectedError("malformed")
-        return key_id, session, recipient, counter
+        if len(data) < OVERHEAD or not data.startswith(self._prefix):
+            is_other = len(data) >= OVERHEAD and data[0] != VERSION
+            raise RejectedError("version" if is_other else "malformed")
+        return _HEADER.unpack_from(data)[1:]
+
+    def _heard_from(self, id: bytes, cipher: AESGCM) -> _SenderState:
+        """Puts it at the end of the table, which retires the longest silent session first."""
+        former = self._senders.pop(id, None)
+        window = former.window if former else ReplayWindow(self._retired.pop(id, 0))
+        sender = self._senders[id] = _SenderState(cipher, window)
+        if len(self._senders) > MAX_SESSIONS:
+            self._retire(next(iter(self._senders)))
+        return sender
 
     def _retire(self, id: bytes) -> None:
         """Its highest counter is enough to refuse a replay, and to take it back if it speaks."""
@@ -196,12 +195,11 @@ class Sealer:
             del self._retired[next(iter(self._retired))]
 
     def _cipher_for(self, key: Key, session: bytes) -> AESGCM:
-        return AESGCM(key.derive(b"envelope " + bytes([self._purpose]) + session))
+        return AESGCM(key.derive(b"envelope " + self._prefix[1:] + session))
 
 
 def _decrypt(cipher: AESGCM, data: bytes) -> bytes:
-    header = data[: _HEADER.size]
     try:
-        return cipher.decrypt(header[_NONCE], data[_HEADER.size :], header)
+        return cipher.decrypt(data[_NONCE], data[_SEALED], data[_CLEAR])
     except InvalidTag:
         raise RejectedError("forged") from None

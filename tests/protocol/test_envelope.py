@@ -1,6 +1,8 @@
+from random import Random
+
 import pytest
 
-from overlane_protocol.envelope import REPLAY_WINDOW, Purpose, RejectedError, Sealer
+from overlane_protocol.envelope import REPLAY_WINDOW, Purpose, RejectedError, ReplayWindow, Sealer
 from overlane_protocol.keyring import Key, Keyring
 
 OLD, NEW = Key(b"o" * 32), Key(b"n" * 32)
@@ -44,3 +46,26 @@ def test_any_key_in_the_ring_opens():
     sealed = sealer(b"a", NEW).seal(b"b" * 8, b"x")
     assert reason(sealer(b"b", OLD), sealed) == "unknown_key"
     assert sealer(b"b", OLD, NEW).open(sealed).body == b"x"
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_window_accepts_what_a_set_of_counters_would(seed):
+    random = Random(seed)
+    window, seen = ReplayWindow(used := random.choice([0, 5, 3 * REPLAY_WINDOW])), set()
+    steps = (
+        1,
+        1,
+        1,
+        2,
+        0,
+        -1,
+        -2,
+        -9,
+        9,
+        *(x * REPLAY_WINDOW + y for x in (1, -1) for y in (-1, 0, 1)),
+    )
+    for _ in range(2000):
+        counter = window.highest + random.choice(steps)
+        fresh = counter > max(used, window.highest - REPLAY_WINDOW) and counter not in seen
+        assert (window.has(counter), window.accept(counter)) == (not fresh, fresh)
+        seen.add(counter)

@@ -21,6 +21,7 @@ from overlane.lanes.mover import LaneMover
 from overlane.lanes.sla_monitor import SlaTime
 from overlane.lanes.traffic.forwarder import Forwarder
 from overlane.lanes.traffic.hop import Hop
+from overlane.mesh.gossip_loop import GossipLoop
 from overlane.mesh.view import View
 from overlane.model.catalog import Lease, Service
 from overlane.model.resources import Resources
@@ -29,9 +30,8 @@ from overlane.planner.plans import Plan
 from overlane.runtime.slices import in_slices
 from overlane.transport.peers import Path
 from overlane.transport.tcp_port import TcpPort
-from overlane.transport.udp_port import UdpPort
+from overlane.transport.tunnels import Tunnels
 from overlane_protocol.budget import BufferBudget
-from overlane_protocol.envelope import Purpose
 from overlane_protocol.gossip import Gossip
 from overlane_protocol.messages import Status
 from overlane_protocol.pacing import BYTES_PER_S_IN_MBPS
@@ -45,7 +45,7 @@ LOCKED_REJECTS = ("bad_signature", "unauthorised", "uncertified")
 
 
 def network_metrics(
-    view: View, gossip: Gossip, port: UdpPort, tcp_port: TcpPort
+    view: View, gossip: Gossip, loop: GossipLoop, tunnels: Tunnels, tcp_port: TcpPort
 ) -> Iterator[Family]:
     """An agent reports only its own links, so that series grow linearly with the overlay."""
     me = view.nodes[view.name]
@@ -57,8 +57,7 @@ def network_metrics(
     statuses = Counter(node.member.status for node in view.nodes.values())
     members = {status.name.lower(): statuses[status] for status in Status}
     yield Family("members", "Members, as this agent sees them.", members, "status")
-    sent, received = port.sent_bytes[Purpose.GOSSIP], port.received_bytes[Purpose.GOSSIP]
-    traffic = {"sent": sent, "received": received}
+    traffic = {"sent": loop.sent_bytes, "received": loop.received_bytes}
     yield Family("gossip_bytes_total", "UDP payload of gossip and pings.", traffic, "direction")
     yield Family("locked", "Whether this node has locked.", int(view.locked))
     rejects = dict.fromkeys(USUAL_REJECTS + LOCKED_REJECTS, 0) | dict(gossip.rejected)
@@ -66,8 +65,8 @@ def network_metrics(
     exposure = {me.reach.exposure.name.lower(): 1}
     yield Family("exposure_info", "What this node is behind; always 1.", exposure, "exposure")
     yield Family("channels", "Channels that begin or end here.", len(tcp_port.channels))
-    yield Family("tunnels", "TCP connections that carry datagrams.", len(port.tunnels))
-    dropped = port.tunnels.dropped
+    yield Family("tunnels", "TCP connections that carry datagrams.", len(tunnels))
+    dropped = tunnels.dropped
     yield Family("tunnel_dropped_total", "Datagrams that a tunnel would have made late.", dropped)
 
     links = view.graph.get(view.name, {})

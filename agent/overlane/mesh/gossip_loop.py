@@ -27,6 +27,7 @@ class GossipLoop:
         self.changes: Topic[Item] = Topic()  # a member, record or catalog entry that is news
         self.events: Topic[Event] = Topic()
         self.lags: Topic[float] = Topic()  # how late each tick came, in seconds
+        self.sent_bytes = self.received_bytes = 0
         self._gossip = gossip
         self._port = port
         self._reported: Counter[str] = Counter()
@@ -58,6 +59,7 @@ class GossipLoop:
 
     def flush(self) -> None:
         for to, data in self._gossip.flush():
+            self.sent_bytes += len(data)
             self._port.send(to, data)
         for item in self._gossip.take_changes():
             self.changes.publish(item)
@@ -65,6 +67,7 @@ class GossipLoop:
             self.events.publish(event)
 
     def _receive(self, data: bytes, source: str) -> None:
+        self.received_bytes += len(data)
         rejected = self._gossip.rejected.total()
         self._gossip.receive(data, source, time.monotonic(), time.time() * 1000)
         if self._gossip.rejected.total() > rejected:

@@ -95,7 +95,14 @@ def wire_metrics(
     hops, budget = traffic.shaper.hops, traffic.streams.budget
     preemptor = hosting.admission.preemptor
     exposition = Exposition(
-        partial(metrics.network_metrics, view, mesh.gossip, mesh.udp_port, mesh.tcp_port),
+        partial(
+            metrics.network_metrics,
+            view,
+            mesh.gossip,
+            mesh.gossip_loop,
+            mesh.udp_port.tunnels,
+            mesh.tcp_port,
+        ),
         partial(metrics.hosting_metrics, view, hosting.ledger, hosting.instances),
         partial(metrics.rollout_metrics, catalog.services, catalog.versions),
         partial(metrics.lane_metrics, catalog.services, ingress, lanes.mover, preemptor),

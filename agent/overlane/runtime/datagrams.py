@@ -4,14 +4,13 @@ import asyncio
 import socket
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from overlane.runtime.sockets import DATAGRAM_BUFFER_BYTES, address_of, family_of, plain_host
 from overlane_protocol.address import split_address
 
 MAX_BYTES = 65_535  # the most that UDP carries
-READS_PER_TURN = 64  # of the event loop, so that one client cannot starve the rest
+READS_PER_TURN = 64  # of the event loop, so that a flood cannot starve the timers or other clients
 IP_PKTINFO = 8  # on Linux; the socket module names it only from Python 3.12
 # A plain `recv` takes the largest size from the heap and then shrinks it, which fragments the heap.
 _SCRATCH = memoryview(bytearray(MAX_BYTES))
@@ -74,7 +73,7 @@ class DatagramPort:
                 count, arrived_at, _, address = self._sock.recvmsg_into([_SCRATCH], 64)
             except OSError:
                 return
-            source = UdpSource(address, from_same_address(arrived_at))
+            source = UdpSource(address, from_same_address(arrived_at) if arrived_at else ())
             self._received(bytes(_SCRATCH[:count]), source)
 
 
@@ -116,7 +115,7 @@ class ConnectedUdp:
         self._received = _drop
 
     def _read(self) -> None:
-        with suppress(OSError):
+        try:
             for _ in range(READS_PER_TURN):
                 count, source = self._sock.recvfrom_into(_SCRATCH)
                 if source[0] != self._server[0] or (self._connected and source != self._server):
@@ -126,6 +125,8 @@ class ConnectedUdp:
                     self._connected = True
                 self._answered = True
                 self._received(bytes(_SCRATCH[:count]))
+        except OSError:
+            return
 
 
 def _drop(*datagram: object) -> None:

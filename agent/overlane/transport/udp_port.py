@@ -7,7 +7,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 
-from overlane.runtime.datagrams import Ancillary, from_same_address, note_local_addresses
+from overlane.runtime.datagrams import (
+    READS_PER_TURN,
+    Ancillary,
+    from_same_address,
+    note_local_addresses,
+)
 from overlane.runtime.sockets import plain_host
 from overlane.runtime.topic import Topic
 from overlane.transport.emulation import Emulator
@@ -18,11 +23,12 @@ from overlane_protocol.messages import Peer
 from overlane_protocol.trust.keychain import Keychain
 from overlane_protocol.tunnel import MAX_BYTES
 
-READS_PER_TURN = 64  # of the event loop, so that a flood cannot starve the timers
-
 
 @lru_cache(maxsize=4096)
-def _destination(address: str, family: socket.AddressFamily) -> tuple[str, int]:
+def _destination(address: str, family: socket.AddressFamily) -> tuple[str, int] | None:
+    """None for a tunnel."""
+    if is_tunnel(address):
+        return None
     host, port = split_address(address)
     return f"::ffff:{host}" if family == socket.AF_INET6 and ":" not in host else host, port
 
@@ -33,15 +39,13 @@ def _source_text(source: tuple[str, int]) -> str:
 
 
 class UdpPort:
-    """Owns the socket, counts its bytes, and hands each datagram on by its purpose.
+    """Owns the socket, and hands each datagram on by its purpose.
 
     A tunnel's datagrams pass through it too, so nothing above can tell the two apart.
     """
 
     def __init__(self, sock: socket.socket, tunnels: Tunnels, emulator: Emulator | None) -> None:
-        self._receivers: dict[int, Callable[[bytes, str], None]] = {}  # by purpose
-        self.sent_bytes: Counter[int] = Counter()
-        self.received_bytes: Counter[int] = Counter()
+        self._receivers: dict[bytes, Callable[[bytes, str], None]] = {}  # by purpose
         self.family = sock.family
         self.tunnels = tunnels
         self._sock = sock
@@ -52,7 +56,7 @@ class UdpPort:
 
     def listen(self, purpose: Purpose, receive: Callable[[bytes, str], None]) -> None:
         """`receive` gets the datagram and its source address."""
-        self._receivers[purpose] = receive
+        self._receivers[bytes([purpose])] = receive
 
     def start(self) -> None:
         asyncio.get_running_loop().add_reader(self._sock.fileno(), self._read)
@@ -64,7 +68,6 @@ class UdpPort:
         self.tunnels.close()
 
     def send(self, to: Peer, data: bytes) -> None:
-        self.sent_bytes[data[1]] += len(data)
         if self._emulator is None or not to.name:  # a join attempt has no named peer yet
             self._transmit(to.address, data)
         else:
@@ -79,13 +82,15 @@ class UdpPort:
                 del self._send_from[next(iter(self._send_from))]
 
     def _transmit(self, address: str, data: bytes) -> None:
-        if is_tunnel(address):
+        if (destination := _destination(address, self.family)) is None:
             if self._sock.fileno() >= 0:  # the emulator may have held it until after the close
                 self.tunnels.send(address, data)
             return
         try:
-            local = self._send_from.get(address, ())
-            self._sock.sendmsg([data], local, 0, _destination(address, self.family))
+            if local := self._send_from.get(address):
+                self._sock.sendmsg([data], local, 0, destination)
+            else:
+                self._sock.sendto(data, destination)
         except BlockingIOError:
             return  # to the protocol it is loss like any other
         except OSError:  # no route, or the local address has gone
@@ -101,9 +106,8 @@ class UdpPort:
         self._arrived_at = []
 
     def _dispatch(self, data: bytes, source: str) -> None:
-        purpose = data[1] if len(data) > 1 and data[1] in self._receivers else Purpose.GOSSIP
-        self.received_bytes[purpose] += len(data)
-        self._receivers[purpose](data, source)
+        """Gossip gets what has no known purpose too, and counts it as rejected."""
+        (self._receivers.get(data[1:2]) or self._receivers[bytes([Purpose.GOSSIP])])(data, source)
 
 
 class SealedUdp:
