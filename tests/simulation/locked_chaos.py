@@ -3,6 +3,7 @@
 python -m tests.simulation.locked_chaos SEED      # replays one run, and prints its log
 """
 
+from overlane.config import IDENTITY_FILE
 from overlane.errors import OverlaneError, RefusedError
 from overlane_protocol.trust.certificates import MEMBER, signer_of
 from overlane_protocol.trust.signing import OPERATOR_PREFIX, to_text
@@ -58,6 +59,11 @@ class LockedChaos(chaos.Chaos):
             options["invite"] = self.finish(
                 first, first.request("POST", "/v1/invites", asked)
             ).invite
+            # Its revocation may be stamped in the future, and be lost from every other store. It
+            # then takes each new invite for an older one, until its data folder is emptied.
+            if _was_expelled(agent) and agent.mesh is None and "invite" in agent.settings:
+                (agent.folder / IDENTITY_FILE).unlink(missing_ok=True)
+                options["keep_store"] = False
         super().restart(agent, **options)
 
     def restart_all(self):
