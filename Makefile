@@ -4,8 +4,11 @@ OLDEST ?= .venv-oldest
 COMPOSE := docker compose -f docker/compose$(if $(filter-out 0,$(LOCKED)),.locked).yaml
 PYTHON_IMAGE ?= $(shell sed -n 's/^ARG PYTHON_IMAGE=//p' docker/Dockerfile)
 PLAN_TESTS := tests/planner tests/replay
+MONITORING_TESTS := tests/monitoring tests/web
+APART := tests/containers tests/packets tests/cluster/trust tests/servers tests/solvers tests/simulation \
+	$(PLAN_TESTS) $(MONITORING_TESTS)
 
-.PHONY: install demo image up down compose test test-solvers test-plan test-trust test-servers test-packets test-oldest test-containers lint bench constraints
+.PHONY: install demo image up down compose test test-solvers test-plan test-simulation test-monitoring test-trust test-servers test-packets test-oldest test-containers lint bench constraints
 
 install: .venv/installed
 
@@ -41,16 +44,20 @@ compose: install
 
 # More workers than cores, because tests of live agents mostly wait.
 test: install
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal --ignore tests/containers --ignore tests/packets \
-		--ignore tests/cluster/trust --ignore tests/servers --ignore tests/solvers \
-		$(PLAN_TESTS:%=--ignore %) $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 4 --dist worksteal $(APART:%=--ignore %) $(ARGS)
 
-# These two are apart, as they keep both cores busy, which slows the tests that wait on agents.
+# These four are apart, as they keep both cores busy, which slows the tests that wait on agents.
 test-solvers: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/solvers $(ARGS)
 
 test-plan: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist worksteal $(PLAN_TESTS) $(ARGS)
+
+test-simulation: install
+	$(BIN)/pytest -q -n 2 --dist worksteal tests/simulation $(ARGS)
+
+test-monitoring: install
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist worksteal $(MONITORING_TESTS) $(ARGS)
 
 # Apart, as each of these waits out a lock.
 test-trust: install

@@ -1,3 +1,4 @@
+import os
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -8,7 +9,7 @@ from tests.simulation.locked_chaos import LockedChaos
 from tests.simulation.trust import Operator
 from tests.simulation.world import World
 
-SEEDS, LOCKED_SEEDS = 50, 35  # each about three minutes of one core
+SEEDS = int(os.environ.get("CHAOS_SEEDS") or 100)  # each takes about 3 s of a core
 
 
 def _coverage(kind, seed):
@@ -26,7 +27,7 @@ def bench_chaos(board):
 
 def bench_locked_chaos(board):
     """The same in a locked overlay, with revocations and invites."""
-    _run_seeds(board, LockedChaos, LOCKED_SEEDS)
+    _run_seeds(board, LockedChaos, SEEDS)
 
 
 def _run_seeds(board, kind, count):

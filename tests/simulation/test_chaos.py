@@ -7,8 +7,6 @@ import pytest
 from tests.simulation import chaos
 from tests.simulation.locked_chaos import LockedChaos
 
-# These seeds have three or four agents, which cost the least. The benchmarks run many more.
-
 
 @pytest.mark.parametrize(
     ("module", "kind", "seed"), [("chaos", chaos.Chaos, 7), ("locked_chaos", LockedChaos, 5)]
@@ -26,10 +24,11 @@ def test_a_seed_replays_in_another_process(module, kind, seed):
     assert outcome.coverage["lanes"] and outcome.coverage["rooms"]
 
 
-@pytest.mark.parametrize("seed", [2, 4])
+@pytest.mark.parametrize("seed", range(30))
 def test_the_invariants_hold(seed):
     chaos.run(seed)
 
 
-def test_the_invariants_hold_in_a_locked_overlay():
-    chaos.run(8, LockedChaos)
+@pytest.mark.parametrize("seed", range(10))
+def test_the_invariants_hold_in_a_locked_overlay(seed):
+    chaos.run(seed, LockedChaos)
