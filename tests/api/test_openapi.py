@@ -170,3 +170,4 @@ async def test_a_misspelt_or_wrong_query_changes_nothing(overlay):
     assert await api.get("/v1/services") == []
     await api.request("POST", "/v1/catalog", catalog, cache_buster=1)
     assert len(await api.get("/v1/services")) == 1
+    assert await api.get("/v1/services/s/logs", since=1, nonce=2, n=3)  # release 1.0 ignored them

@@ -10,7 +10,6 @@ from pydantic_core import to_json
 from typing_extensions import TypedDict
 
 from overlane.api.bodies import load_json, read_body
-from overlane.errors import suggest
 from overlane.files.validation import parse
 from overlane.model.base import M, Model
 
@@ -92,11 +91,16 @@ async def parse_body(request: web.Request, model: type[M]) -> M:
 
 
 def parse_query(request: web.Request, model: type[M]) -> M:
-    """A flag with no value is true. An unknown key is ignored, unless it seems to be a typo."""
+    """A flag with no value is true. An unknown key is ignored, unless it mistypes a known one."""
     fields, given = model.model_fields, dict[str, object]()
+    folded = set(map(_folded, fields))
     for key, text in request.query.items():
         if key in fields and fields[key].annotation is bool:
             given.setdefault(key, text or True)
-        elif (key in fields and text) or (key not in fields and suggest(key, fields)):
+        elif (key in fields and text) or (key not in fields and _folded(key) in folded):
             given.setdefault(key, text)
     return parse(model, given, "the request")
+
+
+def _folded(key: str) -> str:
+    return key.casefold().replace("_", "").replace("-", "")
