@@ -1,6 +1,8 @@
 """Rollouts in locked overlays, beside release 1.0, and among many nodes and services."""
 
 import asyncio
+import sqlite3
+from contextlib import closing
 
 import aiohttp
 import pytest
@@ -62,10 +64,13 @@ async def test_an_outcome_that_turns_void_is_found_again(overlay, monkeypatch, o
     await op.api.request("DELETE", f"/v1/members/{FIRST}")
     await last_words(overlay[FIRST])
 
-    async def outcomes():
-        return [x async for x in op.api.events(follow=False) if x["kind"] == "rollout"]
+    async def writers():
+        """The new outcome may reach `op` before it drops the old, and then makes no event."""
+        with closing(sqlite3.connect(op.folder / "data/overlane.db")) as store:
+            query = "SELECT writer FROM catalog WHERE key IN ('passed/s', 'failed/s')"
+            return {writer for (writer,) in store.execute(query)}
 
-    await eventually(outcomes, lambda found: len(found) == 2)
+    await eventually(writers, lambda found: found and found <= {SECOND, THIRD})
     await reaches(op, outcome)
     assert await running(op) == dict.fromkeys((SECOND, THIRD), "1" if run is FAILS else "2")
     assert await printed(op, "bad flag") == ({SECOND: 1} if run is FAILS else {})
