@@ -89,7 +89,7 @@ def test_the_stage_alone_ends_near_its_bound_on_many_users(goal):
     kind, problem = runner.load(regions(1, 24, 10, 160, 50, goal=goal))
     stages = _Stages(Network(problem), SolverRun(60))
     greedy = stages.incumbent.net_cost
-    stages.split_users()
+    stages._split_users()
     result = stages.incumbent.result()
     assert kind.check(problem, result) == []
     assert result.bound == pytest.approx(result.objective, rel=0.02)
@@ -100,5 +100,5 @@ def test_a_margin_finds_the_design_that_whole_users_need_and_leaves_the_bound():
     sites = {"a": (1, 10), "b": (1, 10), "c": (1, 10), "d": (9, 10)}
     users = [(mbps, dict.fromkeys("dcba", 0), 0) for mbps in (7, 7, 6)]
     stages = _Stages(Network(runner.load(facilities(sites, users))[1]), SolverRun(60))
-    stages.split_users()
+    stages._split_users()
     assert (stages.incumbent.bound, stages.incumbent.net_cost) == (pytest.approx(2), 3)
