@@ -228,7 +228,10 @@ def bench_whole(board):
         bare = whole.bare_chats(Path(folder))
         chats, mbps, room_checks = whole.through_faults(Path(folder))
     within = {key: 100 * chat.within(whole.SLA_MS) for key, chat in chats.items()}
-    rows = [(*key, f"{x:.2f}", f"{100 * bare[key[0]]:.1f}") for key, x in within.items()]
+    rows = [
+        (*key, f"{x:.2f}", f"{100 * bare[key[0]].within(whole.SLA_MS):.1f}")
+        for key, x in within.items()
+    ]
     board.table(("ingress", "service", "protocol", "% in SLA", "bare TCP"), rows)
     board.figure("all chats", mean(within.values()), "% in SLA", at_least=99)
     for name, rate in mbps.items():

@@ -7,9 +7,10 @@ from tests.packets.whole import CHAT_S, HOME_MBPS, SLA_MS, VAN_MBPS, bare_chats,
 REROUTE_S = 3
 
 
-def test_without_the_overlay_these_links_break_the_sla(tmp_path):
-    within = bare_chats(tmp_path)
-    assert within["van"] < 0.5 and within["home"] < 0.99
+def test_without_the_overlay_one_link_breaks_the_sla_and_the_other_needs_retransmissions(tmp_path):
+    chats = bare_chats(tmp_path)
+    assert chats["van"].within(SLA_MS) < 0.5
+    assert chats["home"].within(150) < 0.99  # under two of its round trips
 
 
 @pytest.mark.timeout(CHAT_S + 150)

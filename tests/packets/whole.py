@@ -133,15 +133,15 @@ class Players:
 
 
 def bare_chats(folder):
-    """The share within the SLA with no overlay, by ingress."""
+    """With no overlay, by ingress."""
     with Overlay(folder) as network:
         network.wan.set_nat("host", "one_to_one")
         network.serve("host")
         network.serve("r1")
         network.transfer("van", [network.bare("r1")], 60)
         servers = {"home": network.bare("host"), "van": network.bare("r1")}
-        jobs = {name: network.chat(name, [x] * 10, 6, warm_s=4) for name, x in servers.items()}
-        return {name: job.result().within(SLA_MS) for name, job in jobs.items()}
+        jobs = {name: network.chat(name, [x] * 20, 6, warm_s=4) for name, x in servers.items()}
+        return {name: job.result() for name, job in jobs.items()}
 
 
 class Outcome(NamedTuple):
