@@ -5,8 +5,10 @@ from functools import partial
 
 import pytest
 
-from overlane.errors import RefusedError
+from overlane.errors import RefusedError, UnreachableError
 from overlane.hosting.rooms.arbiters import MAX_ARBITERS
+from overlane.transport.rpc import Rpc
+from overlane_protocol import calls
 from tests.servers.matches import EDGE, hosts_of, match_server, player, rooms, start, who
 from tests.servers.rollouts import reaches
 from tests.support import declare, eventually, member, open_lane
@@ -123,3 +125,24 @@ async def test_a_canary_that_crashes_leaves_a_match_on_its_old_server(overlay):
         await reaches(a, "failed")
         assert await ask() == old
     assert await who(other) == await who(lane) == old
+
+
+async def test_a_lane_enters_by_another_relay_when_the_hosts_answer_is_lost(overlay, monkeypatch):
+    relay, call = {"role": "relay"}, Rpc.call
+    rtt_ms = {"in": {"near": 2, "far": 10}, "host": {"near": 2, "far": 10}}
+    await start(overlay, {"in": EDGE, "near": relay, "far": relay, "host": {}}, rtt_ms)
+    first = await open_lane(overlay["in"], "s", room="r")
+
+    async def losing(rpc, node, what, arguments, **terms):
+        """The relay passes the request on, and then nothing more."""
+        if what is calls.RELEASE and node == "host":
+            raise UnreachableError("lost")
+        answer = await call(rpc, node, what, arguments, **terms)
+        if what is calls.RESERVE_IN_ROOM and "near" in arguments[0].path:
+            raise UnreachableError("lost")
+        return answer
+
+    monkeypatch.setattr(Rpc, "call", losing)
+    second = await open_lane(overlay["in"], "s", room="r")
+    assert second["path"] == ["in", "far", "host"] and await who(second) == await who(first)
+    assert [room["lanes"] for room in await overlay["host"].api.get("/v1/rooms")] == [2]

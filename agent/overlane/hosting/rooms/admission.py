@@ -38,6 +38,9 @@ class RoomAdmission:
     async def _reserve(self, ingress: str, asked: RoomReservation) -> None:
         request, claim, may_open, start_first = asked
         service = await self._admission.service_for(ingress, request, as_host=True)
+        earlier = self._ledger.grants.get(request.id)
+        if earlier and earlier.request.path[0] == ingress:  # a try whose answer was lost on its way
+            self._admission.release(request.id, request.version - 1)
         if claim.room.service != service.name or self._admission.hosts(request.id):
             raise RefusedError("the lane is another service's, or is here already", cause="stale")
         try:
