@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import cycle
 from typing import NamedTuple
 
-from overlane.config import load_config
+from overlane.config import environ_without_settings, load_config
 from overlane.hosting.ports import BACKEND_PORTS, is_unused
 from overlane.node.agent import run_agent
 from overlane.runtime.sockets import bind
@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
 
 
 async def spawn_overlane(*words, agent=None, env=None, cwd=None):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("OVERLANE_")}
+    environment = environ_without_settings()
     if agent:
         environment |= {"OVERLANE_API": agent.api.url, "OVERLANE_TOKEN": agent.config["token"]}
     return await asyncio.create_subprocess_exec(

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import psutil
 
+from overlane.config import environ_without_settings
 from tests.packets.wan import Wan
 
 LOAD = Path(__file__).with_name("load.py")
@@ -44,7 +45,7 @@ def until(ask, holds=bool, within_s=40):
 
 
 def _env(release):
-    env = {k: v for k, v in os.environ.items() if not k.startswith("OVERLANE_")}
+    env = environ_without_settings()
     return env | ({"PYTHONPATH": release} if release else {})
 
 

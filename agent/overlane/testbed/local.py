@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import json
-import os
 import secrets
 import signal
 import sys
@@ -17,6 +16,7 @@ from typing import Any, Self, TypeVar
 import psutil
 
 from overlane.api.connection import AgentConnection
+from overlane.config import environ_without_settings
 from overlane.errors import OverlaneError
 from overlane.state.store import write_secret
 from overlane.testbed.network import EmulatedNetwork, Network
@@ -81,7 +81,7 @@ class LocalAgent:
                 *command,
                 *("--config", "config.json"),
                 cwd=self.folder,
-                env={k: v for k, v in os.environ.items() if not k.startswith("OVERLANE_")},
+                env=environ_without_settings(),
                 stdin=asyncio.subprocess.PIPE,  # closes when we die, however we die
                 stdout=log,
                 stderr=log,
