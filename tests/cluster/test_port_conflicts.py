@@ -272,3 +272,11 @@ async def test_a_change_during_a_paused_assignment_is_followed(overlay, monkeypa
     resume.set()
     await owner_is(b"late", port, hosts=["127.0.0.1"])
     await owner_is(b"first", inner["listen"], hosts=["127.0.0.1"])
+
+
+async def test_a_small_catalogs_port_is_open_when_its_write_is_answered(overlay, monkeypatch, says):
+    monkeypatch.setattr(listeners, "REST_FACTOR", 1e9)  # as if each had met a garbage collection
+    a = await overlay.start("a")
+    for name in ("first", "second"):
+        await apply(a, service(name, port := free_port(), a=await says(name.encode())))
+        assert await exchange(f"127.0.0.1:{port}", b"") == name.encode()

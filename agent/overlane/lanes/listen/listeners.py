@@ -20,6 +20,7 @@ from overlane_protocol.address import join_address
 
 PORTS_PER_TURN = 100  # opened or closed in one turn of the event loop: about 10 ms
 REST_FACTOR = 10  # times as long as an assignment took, before the next: bounds its share of CPU
+FEW_SERVICES = 100  # these need no rest, which one garbage collection could stretch to a second
 OTHERS_NAMES_EVERY_S = 30.0  # this node's own endpoints are resolved at every review
 
 
@@ -112,7 +113,9 @@ class ServiceListeners:
         if paused:
             self._timer = asyncio.get_running_loop().call_later(0, self._assign_a_slice)
             return
-        self._assignment, self._rest_until = None, time.monotonic() + self._rest_s
+        self._assignment = None
+        if len(self._services) > FEW_SERVICES:
+            self._rest_until = time.monotonic() + self._rest_s
         self._change_ports()
         if self._outdated:
             self.sync()
