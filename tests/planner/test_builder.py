@@ -2,6 +2,7 @@ from itertools import count
 
 import pytest
 
+from overlane.model.base import MAX_LABELS
 from overlane.planner.builder import build_plan
 from overlane.planner.kinds import cdn
 from overlane.planner.launcher import failed_result
@@ -64,6 +65,14 @@ def test_an_empty_overlay_has_a_placement_and_says_what_the_rest_lack():
         plan, _ = build_plan(snapshot(nodes, []), solved)
         assert (list(plan["results"]), plan["thin"], plan["actions"]) == (["placement"], True, [])
         assert len(plan["skipped"]) == 5
+
+
+def test_a_server_may_host_more_services_than_a_node_may_have_labels():
+    names = [f"s{number}" for number in range(MAX_LABELS + 1)]
+    lanes = [lane(1, "a", "b", name=names[-1])]
+    found = snapshot({"a": EDGE, "b": node()}, [service(name) for name in names], lanes=lanes)
+    placement = build_plan(found, solved)[0]["results"]["placement"]
+    assert (placement["status"], placement["instances"]) == ("optimal", {"b": names[-1:]})
 
 
 def standbys(terms=None, dear=None, erlangs=1, rtt_ms=None, **fields):

@@ -157,9 +157,8 @@ def beside_the_file(path: Path, info: ValidationInfo) -> Path:
 Name = Annotated[str, AfterValidator(_check_name), BeforeValidator(_truth_as_text)]
 Address = Annotated[str, AfterValidator(_check_address)]  # host:port
 Text = Annotated[str, BeforeValidator(_truth_as_text)]
-Labels = Annotated[
-    dict[Text, Annotated[Text, BeforeValidator(_label_value)]], Field(max_length=MAX_LABELS)
-]
+UnlimitedLabels = dict[Text, Annotated[Text, BeforeValidator(_label_value)]]
+Labels = Annotated[UnlimitedLabels, Field(max_length=MAX_LABELS)]  # those that are gossiped
 NOT_A_TRUTH_VALUE = BeforeValidator(_not_a_truth_value)
 Amount = Annotated[float, Field(ge=0, le=1e15), NOT_A_TRUTH_VALUE]
 Positive = Annotated[float, Field(gt=0, le=1e15), NOT_A_TRUTH_VALUE]

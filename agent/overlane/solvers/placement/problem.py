@@ -7,10 +7,10 @@ from pydantic import BaseModel, Field, model_validator
 from overlane.files.latency import LatencyField
 from overlane.model.base import (
     Amount,
-    Labels,
     Model,
     Name,
     Share,
+    UnlimitedLabels,
     Whole,
     require_known,
     require_unique,
@@ -53,7 +53,7 @@ class Server(Capacity):
     at: Name | None = None
     """Its name in `latency`; by default its own."""
     role: Role = "server"
-    labels: Labels = Field(default_factory=dict)
+    labels: UnlimitedLabels = Field(default_factory=dict)
 
     @property
     def place(self) -> str:
