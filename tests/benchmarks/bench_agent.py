@@ -67,7 +67,7 @@ async def counting_cost(terms, hosts):
     )
     endpoint = address_of(server.sockets[0])
     with tempfile.TemporaryDirectory() as folder:
-        async with server, large_overlay(Path(folder)) as overlay:
+        async with server, large_overlay(Path(folder), plan={"eligible": False}) as overlay:
             await overlay.add_nodes(500)
             random, running = overlay.random, {name: [] for name in overlay.names}
 
@@ -99,9 +99,9 @@ async def counting_cost(terms, hosts):
                 **terms,
             }
             await overlay.declare({"name": f"s{number}", **service} for number in range(200))
-            instances = overlay.hosting.instances.all_running()
+            instances = overlay.hosting.instances
             expected = 200 if terms.get("min_instances", 0) > len(overlay.names) else 0
-            while sum(instance.address is not None for instance in instances) < expected:
+            while sum(each.address is not None for each in instances.all_running()) < expected:
                 await percent(1)
             await percent(3)
             return await percent(4) - before

@@ -1,6 +1,7 @@
 """Prints figures beside their targets."""
 
 import os
+import signal
 import sys
 import tempfile
 import time
@@ -11,6 +12,12 @@ from pathlib import Path
 from overlane.cli.output import print_table
 from overlane.testbed.local import LocalOverlay
 
+SILENCE_S = 45 * 60  # over twice the longest that a benchmark works between two lines
+
+
+def _give_up(*_):
+    raise RuntimeError("the benchmark hangs")
+
 
 class Scoreboard:
     def __init__(self):
@@ -20,14 +27,17 @@ class Scoreboard:
 
     @contextmanager
     def section(self, title, method):
-        """One benchmark. If it fails, that is a miss, and the hours of others are not lost."""
+        """One benchmark. If it fails or hangs, that is a miss, and the others still run."""
         self._title, began_at = title, time.monotonic()
         print(f"\n{title}: {method}", flush=True)
+        signal.signal(signal.SIGALRM, _give_up)
+        signal.alarm(SILENCE_S)
         try:
             yield
         except Exception as error:
             traceback.print_exc(file=sys.stdout)
             self.missed.append(f"{title}: FAILED with {type(error).__name__}")
+        signal.alarm(0)
         print(f"  ({time.monotonic() - began_at:.0f} s)", flush=True)
 
     def figure(self, name, value, unit="", *, at_most=None, at_least=None):
@@ -48,6 +58,7 @@ class Scoreboard:
 
     def note(self, text):
         self.shown += 1
+        signal.alarm(SILENCE_S)
         print(f"  {text}", flush=True)
 
 
