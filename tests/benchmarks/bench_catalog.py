@@ -148,7 +148,7 @@ async def bench_deletions(board):
             changes.publish(item)
 
     with tempfile.TemporaryDirectory() as folder, closing(Store(Path(folder))) as store:
-        catalog = LiveCatalog(gossip, changes, flush, None, store, EventLog(), tasks)
+        catalog = LiveCatalog(gossip, changes, flush, lambda: None, store, EventLog(), tasks)
         service, blocks = Service(name="s", run={"command": ["server"]}), {}
         for thousands in range(1, 101):
             keys = [f"service/s{thousands}-{i}" for i in range(1000)]
