@@ -1,8 +1,8 @@
-import resource
-import sys
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from statistics import fmean, median
 
 from overlane.solvers import solve
@@ -75,10 +75,9 @@ def _time_osp(servers, seeds):
     for problem in problems:
         started_s = time.process_time()
         times_s.append((solve(problem, "osp").seconds, time.process_time() - started_s))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return *map(median, zip(*times_s, strict=True)), peak / 2 ** (
-        20 if sys.platform == "darwin" else 10
-    )
+    # Not getrusage, whose peak begins at that of the parent.
+    peak_kib = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    return *map(median, zip(*times_s, strict=True)), peak_kib / 1024
 
 
 def bench_osp(board):
