@@ -16,7 +16,10 @@ def test_instances_follow_any_run_of_records_and_leave_nothing_behind():
     random, index, held = Random(1), InstanceIndex(), {}
     for _ in range(500):
         services = random.sample(SERVICES, random.randrange(4))
-        reports = {s: InstanceReport(status=random.choice(["ready", "failed"])) for s in services}
+        reports = {
+            s: InstanceReport(status=random.choice(["ready", "failed"]), count=random.randrange(3))
+            for s in services
+        }
         node, in_service = random.choice(NODES), random.random() < 0.8
         held[node] = reports, in_service
         index.update(node, reports, in_service=in_service)
@@ -26,6 +29,7 @@ def test_instances_follow_any_run_of_records_and_leave_nothing_behind():
             hosts.sort(key=lambda name: rendezvous_rank(service, name))
             assert index.reports(service) == found
             assert (list(index.hosts(service)), index.host_count(service)) == (hosts, len(hosts))
+            assert index.instance_count(service) == sum(found[name].count for name in hosts)
     for node in NODES:
         index.update(node, {}, in_service=True)
     assert not any(table for table in vars(index).values() if table is not index.changed)

@@ -18,7 +18,8 @@ class InstanceIndex:
         self.changed: Topic[Set[str]] = Topic()  # services whose reports or hosts may differ
         self._by_node: dict[str, Reports] = {}
         self._by_service: dict[str, dict[str, InstanceReport]] = {}
-        self._hosts: dict[str, set[str]] = {}
+        self._hosts: dict[str, dict[str, int]] = {}  # and how many instances each has
+        self._totals: dict[str, int] = {}
         self._ranked: dict[str, tuple[str, ...]] = {}  # sorted when they are first asked for
 
     def reports(self, service: str) -> Reports:
@@ -29,7 +30,7 @@ class InstanceIndex:
         return len(self._hosts.get(service, ()))
 
     def instance_count(self, service: str) -> int:
-        return sum(self._by_service[service][host].count for host in self._hosts.get(service, ()))
+        return self._totals.get(service, 0)
 
     def at_limit(self, service: Service) -> bool:
         limit = service.max_instances
@@ -47,21 +48,30 @@ class InstanceIndex:
         """Replaces a node's reports, which are by service."""
         gone = self._by_node.pop(node, {}).keys() - reports.keys()
         for service in gone:
-            self._set_host(service, node, False)
+            self._set_host(service, node, None)
             del self._by_service[service][node]
             if not self._by_service[service]:
                 del self._by_service[service]
         for service, report in reports.items():
-            self._set_host(service, node, in_service and report.status != "failed")
+            is_host = in_service and report.status != "failed"
+            self._set_host(service, node, report.count if is_host else None)
             self._by_service.setdefault(service, {})[node] = report
         if reports:
             self._by_node[node] = reports
         self.changed.publish(gone | reports.keys())
 
-    def _set_host(self, service: str, node: str, is_host: bool) -> None:
-        if is_host != (node in self._hosts.get(service, ())):
+    def _set_host(self, service: str, node: str, count: int | None) -> None:
+        """The count is None if the node is no host."""
+        hosts = self._hosts.get(service, {})
+        if (before := hosts.get(node)) == count:
+            return
+        if before is None or count is None:
             self._ranked.pop(service, None)
-            hosts = self._hosts.setdefault(service, set())
-            hosts ^= {node}
-            if not hosts:
-                del self._hosts[service]
+        if count is None:
+            del hosts[node]
+        else:
+            hosts[node] = count
+        self._hosts[service] = hosts
+        self._totals[service] = self.instance_count(service) + (count or 0) - (before or 0)
+        if not hosts:
+            del self._hosts[service], self._totals[service]
