@@ -148,8 +148,9 @@ def _judge_handles(board, before, samples, after):
             )
             board.figure(f"{name}, second quarter", early)
             board.figure(f"{name}, last quarter", late, at_most=1.1 * early + 0.5)
-        # The pipe of splices and the watch for hang-ups are made at their first use, and stay.
-        spare = {"descriptors": 3, "tasks": 2}.get(name, 0)
+        # Opened at their first use, and kept: the two ends of the splices' pipe, the watch for
+        # hang-ups, and logs.db with its write-ahead log.
+        spare = {"descriptors": 5, "tasks": 2}.get(name, 0)
         at_rest = after[name] if after else math.nan
         board.figure(f"{name}, at rest after", at_rest, at_most=before[name] + spare)
 
