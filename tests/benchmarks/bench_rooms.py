@@ -72,6 +72,13 @@ class Players:
 
         await asyncio.gather(*(join_one(*place) for place in places))
 
+    async def join_the_refused(self):
+        """For up to a minute, as a host that the checks have exhausted needs time to recover."""
+        for _ in range(20):
+            if self.missing():
+                await asyncio.sleep(3)
+                await self.join(self.missing())
+
     def missing(self):
         places = ((room, name) for room, names in self.ingresses.items() for name in names)
         return [x for x in places if x not in self.lanes and self.overlay[x[1]].running]
@@ -135,18 +142,19 @@ async def bench_chaos(board):
             listed = Counter(x["room"] for x in await overlay[victim].api.get("/v1/rooms"))
             listed_twice |= {room for room, count in listed.items() if count > 1}
         await players.join(players.missing())
-        await eventually(
-            lambda: overlay[victim].api.get("/v1/rooms"),
-            lambda rooms: sum(room["lanes"] for room in rooms) == 3 * ROOMS,
-            within_s=120,
-        )
         for watcher in watchers:
             watcher.cancel()
-        at_end = await players.check_all()
+        await players.join_the_refused()
         counts = players.counts
         board.note(f"{FAULTS} faults took the hosts of {moved} rooms")
         board.note(f"{counts['joins']} joins; those that failed: {dict(players.failures)}")
         board.note(f"{counts[True]} checks found a room whole, and {counts[None]} had no answer")
         board.figure("checks that found a room split", counts[False], at_most=0)
         board.figure("rooms that two hosts listed", len(listed_twice), at_most=0)
+        await eventually(
+            lambda: overlay[victim].api.get("/v1/rooms"),
+            lambda rooms: sum(room["lanes"] for room in rooms) == 3 * ROOMS,
+            within_s=120,
+        )
+        at_end = await players.check_all()
         board.figure("rooms that are whole at the end", at_end[True], at_least=ROOMS)
